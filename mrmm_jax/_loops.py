@@ -1,0 +1,112 @@
+"""Loops whose cost follows the events present, not the slots allocated, even under `vmap`.
+
+`vmap` turns a loop with a per-chain bound into one that copies its whole state on every step.
+Here the bound is the largest among the chains, so the loop stays a plain one. The price is that
+steps beyond a chain's own count must change nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def largest_among_chains(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The value itself; under `vmap`, the maximum over the batch, unbatched."""
+    return value
+
+
+@largest_among_chains.def_vmap
+def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return largest_among_chains(jnp.max(value)), False
+
+
+def repeat(count: Int[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
+    """`fori_loop` from 0 to at least `count`."""
+    return lax.fori_loop(0, largest_among_chains(count), step, start)
+
+
+def repeat_backwards(count: Int[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
+    """As `repeat`, from the last index down to 0."""
+    top = largest_among_chains(count)
+    return lax.fori_loop(0, top, lambda done, carry: step(top - 1 - done, carry), start)
+
+
+def repeat_while(
+    unfinished: Callable[[T], Array], step: Callable[[Array, T], T], start: T, limit: int
+) -> T:
+    """Step until no chain is unfinished, `limit` times at most."""
+    return lax.while_loop(
+        lambda loop: (loop[0] < limit) & largest_among_chains(jnp.any(unfinished(loop[1]))),
+        lambda loop: (loop[0] + 1, step(*loop)),
+        (jnp.int32(0), start),
+    )[1]
+
+
+def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, tile: int) -> T:
+    """`vmap` over at least the first `count` rows, a tile at a time. Later rows get zeros."""
+    slots = len(jax.tree.leaves(rows)[0])
+    mapped = jax.jit(jax.vmap(function))  # jit, so that eval_shape's trace is used again
+    if slots <= tile:
+        return mapped(*rows)
+
+    def cut(start: Array | int) -> Any:
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, tile), rows)
+
+    def step(index: Array, results: T) -> T:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * tile, 0),
+            results,
+            mapped(*cut(index * tile)),
+        )
+
+    shapes = jax.eval_shape(mapped, *cut(0))
+    empty = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype), shapes)
+    return repeat((count + tile - 1) // tile, step, empty)
+
+
+def row(rows: T, index: Int[Array, ""] | int) -> T:
+    """One row of every array. The index must be in range."""
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False),
+        rows,
+    )
+
+
+def with_row(rows: T, index: Int[Array, ""], value: Any) -> T:
+    """Every array with one row replaced, for an index that all chains share."""
+    return jax.tree.map(lambda whole, part: _set_row(whole, index, part), rows, value)
+
+
+@jax.custom_batching.custom_vmap
+def _set_row(whole: Array, index: Array, part: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(whole, part, index, 0)
+
+
+@_set_row.def_vmap
+def _(size: int, batched: list[bool], whole: Array, index: Array, part: Array) -> Any:
+    # JAX's own rule makes a scatter, which XLA runs far more slowly than an update in place.
+    if batched[1]:
+        axes = tuple(0 if is_batched else None for is_batched in batched)
+        return jax.vmap(_set_row.fun, axes)(whole, index, part), True
+    whole, part = (
+        array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+        for array, is_batched in ((whole, batched[0]), (part, batched[2]))
+    )
+    return lax.dynamic_update_index_in_dim(whole, part, index, 1), True
+
+
+def choose(condition: Bool[Array, "..."], if_true: T, if_false: T) -> T:
+    """`where` over pytrees; the condition runs along the leading axes."""
+
+    def pick(a: Array, b: Array) -> Array:
+        trailing = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)

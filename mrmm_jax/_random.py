@@ -1,0 +1,78 @@
+"""Exact samplers that JAX lacks or runs slowly."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from mrmm_jax._loops import repeat_while
+
+# Rejection rounds. Each accepts with probability over 0.65, so all fail with probability < 1e-29.
+_ROUNDS = 64
+
+
+def fast_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Split any key into Philox keys, which compile and run several times faster on a CPU."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (count, 1), "uint32"), impl="philox2x32")
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Uniform on the open interval (0, 1), so that its logarithm is finite."""
+    draws = jax.random.uniform(key, shape)
+    return draws + jnp.finfo(draws.dtype).eps / 2
+
+
+def to_normal(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:
+    return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
+
+
+def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000).
+
+    Logarithms, because a draw with a shape such as 0.001 underflows any float.
+    """
+    shape = jnp.asarray(shape, float)
+    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def attempt(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        draws, pending = carry
+        first, second = uniform(jax.random.fold_in(key, round_), (2, *shape.shape))
+        y = to_normal(first) * lax.rsqrt(9 * centre)
+        log_root, log_uniform = jnp.log1p(y), jnp.log(second)
+        # Their test, arranged so that its large terms cancel on paper and not in float32.
+        slack = 3 * centre * (log_root - y + y**2 / 2 - y**3 / 3) - log_uniform
+        # Given acceptance the slack is a fresh exponential, which small shapes need.
+        boost = jnp.where(shape < 1, slack / shape, 0)
+        draw = jnp.log(jnp.where(shape == 1, -log_uniform, centre))
+        draw += jnp.where(shape == 1, 0, 3 * log_root - boost)
+        accepted = pending & ((slack > 0) | (shape == 1))
+        return jnp.where(accepted, draw, draws), pending & ~accepted
+
+    start = jnp.full(shape.shape, jnp.nan, shape.dtype), jnp.isfinite(shape)
+    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0]
+
+
+def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Von Mises angles about 0, by rejection from a wrapped Cauchy (Best and Fisher 1979).
+
+    Written in half angles, where nothing cancels at any concentration: with y = 2κ sin²(θ/2),
+    the target over the proposal is proportional to (1 + 2y) exp(−y).
+    """
+    width = lax.rsqrt(1 + 4 * concentration)
+    peak = jnp.minimum(0.5, 2 * concentration)
+
+    def attempt(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        draws, pending = carry
+        first, second = uniform(jax.random.fold_in(key, round_), (2, *concentration.shape))
+        tangent = width * jnp.tan(jnp.pi * (first - 0.5))
+        y = 2 * concentration * tangent**2 / (1 + tangent**2)
+        accepted = pending & (second * (1 + 2 * peak) < (1 + 2 * y) * jnp.exp(peak - y))
+        return jnp.where(accepted, 2 * jnp.arctan(tangent), draws), pending & ~accepted
+
+    start = jnp.full_like(width, jnp.nan), jnp.isfinite(concentration)
+    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0]
+
+
+def acceptance(log_ratio: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The Metropolis probability. A proposal whose ratio is NaN is refused."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

@@ -1,0 +1,196 @@
+"""What the sampler asks of a component family, with generic answers where there are any."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._frozen import static_field
+from mrmm_jax._linalg import sum_rows
+from mrmm_jax._random import acceptance, uniform
+from mrmm_jax.priors import Learnable
+
+Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
+Members = Float[Array, " n"]  # 1 for a component's observations, 0 for the others
+
+
+class Component(NamedTuple):
+    """The parameters θ of one component. Repulsion acts on the location alone."""
+
+    location: Float[Array, " d"]
+    spread: Float[Array, "..."]
+
+
+class Move(NamedTuple):
+    """A proposed location, and its log Metropolis ratio if there were no repulsion."""
+
+    location: Float[Array, " d"]
+    log_ratio: Float[Array, ""]
+
+
+class Units(NamedTuple):
+    """The sampler works on (x − shift) / scale, which suits float32."""
+
+    shift: Float[np.ndarray, " d"]
+    scale: Float[np.ndarray, " d"]
+
+
+class Family(Learnable):
+    """The base of component families.
+
+    A subclass declares its fields and writes the first four methods; if components have
+    parameters besides a location, also the two on spreads. The rest have generic versions, exact
+    for any family, which a family overrides to be faster. `self.dim` is the number of columns.
+    """
+
+    dim: int = static_field(default=0, init=False, repr=False)
+
+    discrete: ClassVar[bool] = False  # whether observations are whole numbers
+    periodic: ClassVar[bool] = False  # whether observations are angles
+
+    # The model.
+
+    def draw_locations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        raise NotImplementedError(f"{type(self).__name__} must define draw_locations")
+
+    def log_prior_location(self, location: Float[Array, " d"]) -> Float[Array, ""]:
+        """Normalised, and −inf outside the support."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_prior_location")
+
+    def log_density(self, component: Component, x: Features) -> Float[Array, " n"]:
+        raise NotImplementedError(f"{type(self).__name__} must define log_density")
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Float[Array, " d"]:
+        """One observation."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample")
+
+    def draw_spreads(self, key: PRNGKeyArray, count: int) -> Float[Array, "count ..."]:
+        return jnp.zeros((count, 0))
+
+    def log_prior_spread(self, spread: Float[Array, "..."]) -> Float[Array, ""]:
+        """Normalised, and −inf outside the support."""
+        return jnp.zeros(())
+
+    def squared_distance(
+        self, location: Float[Array, " d"], others: Float[Array, "d m"]
+    ) -> Float[Array, " m"]:
+        return sum_rows((others - location[:, None]) ** 2)
+
+    # Meeting the data.
+
+    def check_data(self, x: Float[np.ndarray, "n d"]) -> None:
+        """Raise ValueError if these finite numbers cannot be observations of this family."""
+
+    def encode(self, x: Float[Array, "n d"]) -> Features:
+        """What the other methods get as `x`. Work done here is done once."""
+        return x.T
+
+    def describe(self, spread: Float[np.ndarray, "m ..."], units: Units) -> dict[str, np.ndarray]:
+        """Spreads as named float64 arrays in the data's units, one row a component."""
+        return {"spread": spread.astype(np.float64)} if spread[:1].size else {}
+
+    def _bind(self, dim: int) -> Self:
+        """Ready for data of `dim` columns."""
+        return self._with(dim=dim)
+
+    def _standardise(self, x: Float[np.ndarray, "n d"]) -> tuple[Self, Units]:
+        """Working units for these data, and the same prior expressed in them."""
+        return self, Units(np.zeros(x.shape[1]), np.ones(x.shape[1]))
+
+    def _to_working(self, x: Float[np.ndarray, "n d"], units: Units) -> Float[np.ndarray, "n d"]:
+        return (x - units.shift) / units.scale
+
+    # Updates of one component. `step` is tuned in warm-up.
+
+    def update_spread(
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
+    ) -> tuple[Float[Array, "..."], Float[Array, ""] | None]:
+        """A new spread, and the acceptance probability (None for an exact draw)."""
+        if component.spread.size == 0:
+            return component.spread, None
+        walk_key, accept_key = jax.random.split(key)
+        proposal = component._replace(spread=_walk(walk_key, component.spread, members, step))
+        chance = acceptance(self._log_posterior_ratio(proposal, component, x, members))
+        return jnp.where(uniform(accept_key) < chance, proposal.spread, component.spread), chance
+
+    def propose_location(
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
+    ) -> Move:
+        """A move from the current location."""
+        proposal = component._replace(location=_walk(key, component.location, members, step))
+        return Move(proposal.location, self._log_posterior_ratio(proposal, component, x, members))
+
+    def redraw_location(
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Members
+    ) -> Float[Array, " d"] | None:
+        """An exact draw from the location's conditional without repulsion, if one is known."""
+        return None
+
+    # Components made for a set of observations: for starting points, splits and merges.
+
+    def guess(self, x: Features, members: Members) -> Component:
+        """A component that fits the members, found without randomness."""
+        return Component(_centre(x, members)[0], self.draw_spreads(jax.random.key(0), 1)[0])
+
+    def propose(self, key: PRNGKeyArray, x: Features, members: Members) -> Component:
+        """A draw from q(θ | members), an approximation of their posterior."""
+        location_key, spread_key = jax.random.split(key)
+        mean, error = _centre(x, members)
+        location = mean + error * jax.random.normal(location_key, mean.shape)
+        return Component(location, self.draw_spreads(spread_key, 1)[0])
+
+    def log_proposal(self, component: Component, x: Features, members: Members) -> Float[Array, ""]:
+        """log q(θ | members), normalised."""
+        location_term = jnp.sum(norm.logpdf(component.location, *_centre(x, members)))
+        return location_term + self.log_prior_spread(component.spread)
+
+    # The base measure's own hyperparameters, which only built-in families have.
+
+    def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
+        return {}
+
+    def _update_hyperparameters(
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
+    ) -> dict[str, Array]:
+        return {}
+
+    def _hyperparameter_traces(
+        self, values: dict[str, np.ndarray], units: Units
+    ) -> dict[str, np.ndarray]:
+        """Draws of the hyperparameters, in the data's units, as (chain, draw) arrays."""
+        return {name: values[name] for name in self.priors()}
+
+    def _log_prior(self, component: Component) -> Float[Array, ""]:
+        return self.log_prior_location(component.location) + self.log_prior_spread(component.spread)
+
+    def _log_posterior_ratio(
+        self, new: Component, old: Component, x: Features, members: Members
+    ) -> Float[Array, ""]:
+        gains = self.log_density(new, x) - self.log_density(old, x)
+        return jnp.sum(jnp.where(members > 0, gains, 0)) + self._log_prior(new) - self._log_prior(old)
+
+
+def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:
+    # A posterior narrows as 1/√count, so one tuned step suits components of every size.
+    return value + step / jnp.sqrt(1 + jnp.sum(members)) * jax.random.normal(key, value.shape)
+
+
+def _centre(x: Features, members: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The members' mean, and its standard error, kept positive by one imagined far member."""
+    count = jnp.maximum(jnp.sum(members), 1)
+    mean = jnp.sum(x * members[None], axis=1) / count
+    scatter = jnp.sum((x - mean[:, None]) ** 2 * members[None], axis=1)
+    extent = jnp.ptp(x, axis=1) / 4
+    return mean, jnp.sqrt(scatter + jnp.where(extent > 0, extent, 1) ** 2) / count
+
+
+def refuse_cells(x: Float[np.ndarray, "n d"], bad: np.ndarray, requirement: str) -> None:
+    """Raise a ValueError that names the first bad cell, if there is one."""
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{requirement}, but row {row}, column {column} (counting from 0) is {x[row, column]:g}"
+        )

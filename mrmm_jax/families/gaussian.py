@@ -1,0 +1,253 @@
+"""Gaussian components with a full, a diagonal or a known covariance.
+
+    x ~ N(location, Σ)      location ~ N(mean, mean_cov), independent of Σ
+
+    Gaussian                 Σ ~ inverse-Wishart(cov_df, cov_scale)
+    DiagonalGaussian         Σ_jj ~ inverse-Gamma(cov_df / 2, cov_scale_jj / 2)
+    FixedCovarianceGaussian  Σ = cov
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax import _checks
+from mrmm_jax._linalg import diagonal, gram, inverse_cholesky, matmul, sum_rows
+from mrmm_jax._random import log_gamma
+from mrmm_jax.families.base import Component, Features, Members, Units
+from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
+from mrmm_jax.priors import SMALLEST, Gamma, number_or_prior
+
+
+def _chi(key: PRNGKeyArray, df: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.sqrt(jnp.maximum(2 * jnp.exp(log_gamma(key, df / 2)), SMALLEST))
+
+
+def _log_density(whitening: Array, location: Array, x: Features) -> Float[Array, " n"]:
+    return log_normal(matmul(whitening, x - location[:, None]), diagonal(whitening))
+
+
+def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
+    return location + solve_triangular(whitening, jax.random.normal(key, location.shape), lower=True)
+
+
+class _LearnedCovariance(GaussianLocation):
+    """Given a location, the covariance has its prior's form with (df + count, scale + scatter)."""
+
+    cov_df: Any
+    cov_scale: Any
+
+    learnable = ("mean", "cov_scale")
+    _covariance_fields = ("mean_cov", "cov_scale")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            cov_df=_checks.positive("cov_df", self.cov_df),
+            cov_scale=number_or_prior("cov_scale", self.cov_scale, Gamma, _checks.covariance),
+        )
+
+    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
+        """Degrees of freedom and scale, given that the location is `point`."""
+        raise NotImplementedError
+
+    def _prior_scale(self) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
+        raise NotImplementedError
+
+    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
+        """The log density of the precision, which unlike Σ needs no inversion."""
+        raise NotImplementedError
+
+    def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
+        return self._draw(key, self.cov_df, self._prior_scale(), count)
+
+    def log_prior_spread(self, spread: Array) -> Array:
+        return self._log_law(spread, self.cov_df, self._prior_scale())
+
+    def _propose_spread(
+        self, key: PRNGKeyArray, anchor: Array, x: Features, members: Members
+    ) -> Array:
+        return self._draw(key, *self._conditional(anchor, x, members), 1)[0]
+
+    def _log_spread_proposal(self, component: Component, x: Features, members: Members) -> Array:
+        return self._log_law(component.spread, *self._conditional(component.location, x, members))
+
+    def update_spread(
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
+    ) -> tuple[Array, None]:
+        return self._propose_spread(key, component.location, x, members), None
+
+    def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
+        mean_key, scale_key = jax.random.split(key)
+        values = super()._draw_hyperparameters(mean_key)
+        if isinstance(self.cov_scale, Gamma):
+            values["cov_scale"] = self.cov_scale.sample(scale_key)
+        return values
+
+    def _update_hyperparameters(
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
+    ) -> dict[str, Array]:
+        mean_key, scale_key = jax.random.split(key)
+        values = super()._update_hyperparameters(mean_key, values, survivors, thinned)
+        if isinstance(self.cov_scale, Gamma):
+            # Only survivors keep a covariance, so `cov_scale` sees G alone.
+            precisions = jax.vmap(lambda spread: diagonal(self._precision(spread)))(survivors.spread)
+            traces = jnp.sum(precisions * self.column_scale[None] ** 2, axis=1)
+            values["cov_scale"] = self.cov_scale._with(
+                shape=self.cov_scale.shape + survivors.size * self.dim * self.cov_df / 2,
+                rate=self.cov_scale.rate + jnp.sum(jnp.where(survivors.mask, traces, 0)) / 2,
+            ).sample(scale_key)
+        return values
+
+
+class Gaussian(_LearnedCovariance):
+    """Gaussian components with full covariance matrices.
+
+    Args:
+        mean: centre of the locations' prior; a `Normal` prior learns it.
+        mean_cov: covariance of the locations' prior.
+        cov_df: degrees of freedom of the inverse-Wishart prior, above d − 1.
+        cov_scale: its scale matrix; a `Gamma` prior learns a multiple of the identity.
+            In one dimension inverse-Gamma(a, b) is cov_df=2a, cov_scale=2b.
+        column_scale: each column is divided by this before distances between locations are taken.
+
+    A covariance may be a matrix, a vector (its diagonal) or a number, which stands for that
+    multiple of diag(column_scale²): by default, of the identity.
+    """
+
+    def _check_dimension(self, dim: int) -> None:
+        super()._check_dimension(dim)
+        if not _checks.is_traced(self.cov_df) and self.cov_df <= dim - 1:
+            raise ValueError(
+                f"cov_df must exceed d - 1 = {dim - 1} for data of {dim} columns, not {self.cov_df}"
+            )
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        return _log_density(component.spread, component.location, x)
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        return _sample(key, component.spread, component.location)
+
+    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
+        root = np.linalg.inv(spread.astype(np.float64)) * units.scale[:, None]
+        return {"covariance": root @ np.swapaxes(root, -1, -2)}
+
+    def _precision(self, spread: Array) -> Array:
+        return matmul(spread.T, spread)
+
+    def _prior_scale(self) -> Array:
+        return self._matrix(self.cov_scale, self.dim)
+
+    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
+        scatter = gram(x - point[:, None], members)
+        return self.cov_df + jnp.sum(members), self._prior_scale() + scatter
+
+    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
+        df, scale = self._conditional(anchor, x, members)
+        return jnp.sqrt(df) * inverse_cholesky(scale)
+
+    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
+        """Bartlett's decomposition, ordered so that the product stays lower triangular."""
+        chi_key, normal_key = jax.random.split(key)
+        dim, root = self.dim, inverse_cholesky(scale)
+        chis = _chi(chi_key, jnp.broadcast_to((df - np.arange(dim)[::-1])[:, None], (dim, count)))
+        entries = jnp.concatenate([jnp.zeros((1, count)), chis])
+        if dim > 1:
+            normals = jax.random.normal(normal_key, (dim * (dim - 1) // 2, count))
+            entries = jnp.concatenate([entries, normals])
+        layout = np.diag(1 + np.arange(dim))
+        layout[np.tril_indices(dim, -1)] = np.arange(dim + 1, len(entries))
+        return jax.vmap(matmul, (2, None))(entries[layout], root)
+
+    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
+        dim = self.dim
+        log_whitening = jnp.sum(jnp.log(diagonal(spread)))
+        log_scale_root = -jnp.sum(jnp.log(diagonal(inverse_cholesky(scale))))
+        normaliser = jnp.sum(gammaln((df - np.arange(dim)) / 2)) + dim * (dim - 1) / 4 * np.log(np.pi)
+        return (
+            df * (log_whitening + log_scale_root - dim * np.log(2) / 2)
+            - (dim + 1) * log_whitening
+            - jnp.sum(matmul(spread, scale) * spread) / 2
+            - normaliser
+        )
+
+
+class DiagonalGaussian(_LearnedCovariance):
+    """Gaussian components whose columns are independent. The arguments are those of `Gaussian`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        scale = self.cov_scale
+        is_matrix = isinstance(scale, np.ndarray) and scale.ndim == 2
+        if is_matrix and np.any(scale != np.diag(np.diag(scale))):
+            raise ValueError("DiagonalGaussian's cov_scale must be diagonal")
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        location, spread = component
+        return log_normal(spread[:, None] * (x - location[:, None]), spread)
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        return component.location + jax.random.normal(key, (self.dim,)) / component.spread
+
+    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
+        variances = (units.scale / spread.astype(np.float64)) ** 2
+        return {"covariance": variances[..., None] * np.eye(len(units.scale))}
+
+    def _precision(self, spread: Array) -> Array:
+        return jnp.diag(spread**2)
+
+    def _prior_scale(self) -> Array:
+        return diagonal(self._matrix(self.cov_scale, self.dim))
+
+    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
+        scatter = jnp.sum((x - point[:, None]) ** 2 * members[None], axis=1)
+        return self.cov_df + jnp.sum(members), self._prior_scale() + scatter
+
+    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
+        df, scale = self._conditional(anchor, x, members)
+        return jnp.sqrt(df / scale)
+
+    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
+        return (_chi(key, jnp.full((self.dim, count), df)) / jnp.sqrt(scale)[:, None]).T
+
+    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
+        return sum_rows(Gamma(1, 1)._with(shape=df / 2, rate=scale / 2).log_density(spread**2))
+
+
+class FixedCovarianceGaussian(GaussianLocation):
+    """Gaussian components that all have the known covariance `cov`. See `Gaussian` for the rest."""
+
+    cov: Any
+
+    learnable = ("mean",)
+    _covariance_fields = ("mean_cov", "cov")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(cov=_checks.covariance("cov", self.cov))
+
+    def _bind(self, dim: int) -> Self:
+        bound = super()._bind(dim)
+        whitening = inverse_cholesky(bound._matrix(self.cov, dim))
+        return bound._with(factors=bound.factors | {"whitening": whitening})
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        return _log_density(self.factors["whitening"], component.location, x)
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        return _sample(key, self.factors["whitening"], component.location)
+
+    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
+        cov = self._matrix(self.cov, len(units.scale), np)
+        return {"covariance": np.broadcast_to(cov, (len(spread), *cov.shape))}
+
+    def _precision(self, spread: Array) -> Array:
+        return matmul(self.factors["whitening"].T, self.factors["whitening"])

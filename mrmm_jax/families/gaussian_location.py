@@ -1,0 +1,202 @@
+"""What the Gaussian families share: location ~ N(mean, mean_cov), and working units.
+
+A covariance Σ is held as its whitening matrix: the lower triangular W with WᵀW = Σ⁻¹.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import jax.random
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax import _checks
+from mrmm_jax._linalg import diagonal, inverse_cholesky, matmul, matvec, sum_rows
+from mrmm_jax.families.base import Component, Features, Members, Move, Units
+from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
+from mrmm_jax.priors import Normal, Prior, number_or_prior
+
+
+def log_normal(whitened: Float[Array, "d n"], scales: Float[Array, " d"]) -> Float[Array, " n"]:
+    """The normal log density, from W(x − μ) and the diagonal of W."""
+    return sum_rows(jnp.log(scales) - np.log(2 * np.pi) / 2) - sum_rows(whitened**2) / 2
+
+
+class NormalLaw(NamedTuple):
+    """A normal distribution whose precision has the inverse Cholesky factor `root`."""
+
+    mean: Float[Array, " d"]
+    precision: Float[Array, "d d"]
+    root: Float[Array, "d d"]
+
+    @classmethod
+    def about(cls, point: Array, precision: Array, pull: Array) -> Self:
+        """The law with mean point + precision⁻¹ pull."""
+        root = inverse_cholesky(precision)
+        return cls(point + matvec(root.T, matvec(root, pull)), precision, root)
+
+    def centre(self) -> Array:
+        return self.mean
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.mean + matvec(self.root.T, jax.random.normal(key, self.mean.shape))
+
+    def log_density(self, location: Array) -> Array:
+        whitened = matvec(self.root, matvec(self.precision, location - self.mean))
+        return log_normal(whitened[:, None], 1 / diagonal(self.root))[0]
+
+    def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
+        """The elliptical move, which leaves this law unchanged by itself."""
+        sine, noise = stride_and_noise(key, len(location))
+        offset = (location - self.mean) * jnp.sqrt(1 - sine**2) + matvec(self.root.T, noise) * sine
+        return Move(self.mean + offset, jnp.zeros(()))
+
+
+def robust_units(x: Float[np.ndarray, "n d"]) -> Units:
+    """Each column's median and standard deviation, the latter without far outliers."""
+    shift = np.median(x, axis=0)
+    scale = np.ones(x.shape[1])
+    for column, values in enumerate((x - shift).T):
+        deviations = np.abs(values)
+        if deviations.any():
+            typical = np.quantile(deviations[deviations > 0], 0.9, method="lower")
+            scale[column] = typical * np.std(np.clip(values / typical, -10, 10))
+    return Units(shift, scale)
+
+
+class GaussianLocation(ConjugateFamily):
+    mean: Any
+    mean_cov: Any
+    column_scale: Any = dataclasses.field(default=1.0, kw_only=True)
+    factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
+
+    _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
+
+    def __post_init__(self) -> None:
+        self._set(
+            mean=number_or_prior(
+                "mean", self.mean, Normal, lambda *named: _checks.numbers(*named, max_rank=1)
+            ),
+            mean_cov=_checks.covariance("mean_cov", self.mean_cov),
+            column_scale=_checks.positive("column_scale", self.column_scale, max_rank=1),
+        )
+
+    def _precision(self, spread: Array) -> Float[Array, "d d"]:
+        raise NotImplementedError
+
+    # Meeting the data.
+
+    def _check_dimension(self, dim: int) -> None:
+        sized = {name: getattr(self, name) for name in ("mean", "column_scale")}
+        sized |= {name: getattr(self, name) for name in self._covariance_fields}
+        if isinstance(self.mean, Normal):
+            sized |= {"mean": self.mean.mean, "the cov of mean's prior": self.mean.cov}
+        for name, value in sized.items():
+            if not isinstance(value, Prior):
+                _checks.fits_dimension(name, value, dim)
+
+    def _matrix(self, value: Any, dim: int, xp: Any = jnp) -> Any:
+        """A covariance written out. A number stands for that multiple of diag(column_scale²)."""
+        if np.ndim(value) == 2:
+            return xp.asarray(value, dtype=float)
+        entries = value if np.ndim(value) else value * self.column_scale**2
+        return xp.diag(xp.asarray(xp.broadcast_to(entries, (dim,)), dtype=float))
+
+    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
+        dim = x.shape[1]
+        self._check_dimension(dim)
+        units = robust_units(x)
+        # A column with no spread of its own is measured against the prior's.
+        prior_scale = np.sqrt(np.diag(self._matrix(self.mean_cov, dim, np)))
+        units = units._replace(scale=np.where(np.ptp(x, axis=0) > 0, units.scale, prior_scale))
+
+        def point(value: Any) -> np.ndarray:
+            return (value - units.shift) / units.scale
+
+        def matrix(value: Any) -> Any:
+            if isinstance(value, Prior):  # a multiple of diag(column_scale²), in any units
+                return value
+            return self._matrix(value, dim, np) / units.scale[:, None] / units.scale[None]
+
+        mean = self.mean
+        if isinstance(mean, Normal):
+            mean = mean._with(mean=point(mean.mean), cov=matrix(mean.cov))
+        else:
+            mean = point(mean)
+        matrices = {name: matrix(getattr(self, name)) for name in self._covariance_fields}
+        return self._with(mean=mean, column_scale=self.column_scale / units.scale, **matrices), units
+
+    def _bind(self, dim: int) -> Self:
+        self._check_dimension(dim)
+
+        def vector(value: Any) -> Array:
+            return jnp.broadcast_to(jnp.asarray(value, float), (dim,))
+
+        def law(mean: Any, cov: Any) -> dict[str, Array]:
+            cov = self._matrix(cov, dim)
+            whitening = inverse_cholesky(cov)
+            precision = matmul(whitening.T, whitening)
+            root = matmul(cov, whitening.T)
+            return {"mean": vector(mean), "whitening": whitening, "precision": precision, "root": root}
+
+        factors: dict[str, Any] = {"location": law(0.0, self.mean_cov)}
+        if isinstance(self.mean, Normal):
+            factors["mean"] = law(self.mean.mean, self.mean.cov)
+        mean = self.mean if isinstance(self.mean, Normal) else vector(self.mean)
+        return self._with(dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors)
+
+    # Locations.
+
+    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
+        noise = jax.random.normal(key, (self.dim, count))
+        return (self.mean[:, None] + matmul(self.factors["location"]["root"], noise)).T
+
+    def log_prior_location(self, location: Array) -> Array:
+        whitening = self.factors["location"]["whitening"]
+        return log_normal(matvec(whitening, location - self.mean)[:, None], diagonal(whitening))[0]
+
+    def squared_distance(self, location: Array, others: Array) -> Array:
+        return sum_rows(((others - location[:, None]) * (1 / self.column_scale)[:, None]) ** 2)
+
+    def _anchor(self, x: Features, members: Members) -> Array:
+        return jnp.sum(x * members[None], axis=1) / jnp.maximum(jnp.sum(members), 1)
+
+    def _location_law(self, component: Component, x: Features, members: Members) -> NormalLaw:
+        point, prior = component.location, self.factors["location"]["precision"]
+        precision = self._precision(component.spread)
+        residual = jnp.sum((x - point[:, None]) * members[None], axis=1)
+        pull = matvec(prior, self.mean - point) + matvec(precision, residual)
+        return NormalLaw.about(point, prior + jnp.sum(members) * precision, pull)
+
+    # The hyperprior on `mean`.
+
+    def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
+        if not isinstance(self.mean, Normal):
+            return {}
+        prior = self.factors["mean"]
+        return {"mean": prior["mean"] + matvec(prior["root"], jax.random.normal(key, (self.dim,)))}
+
+    def _update_hyperparameters(
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
+    ) -> dict[str, Array]:
+        if not isinstance(self.mean, Normal):
+            return {}
+        # Thinned events have locations too, so `mean` sees all of F.
+        prior, precision = self.factors["mean"], self.factors["location"]["precision"]
+        residual = sum(
+            jnp.sum(jnp.where(events.mask[:, None], events.location - prior["mean"][None], 0), 0)
+            for events in (survivors, thinned)
+        )
+        total = prior["precision"] + (survivors.size + thinned.size) * precision
+        law = NormalLaw.about(prior["mean"], total, matvec(precision, jnp.asarray(residual)))
+        return {"mean": law.sample(key)}
+
+    def _hyperparameter_traces(
+        self, values: dict[str, np.ndarray], units: Units
+    ) -> dict[str, np.ndarray]:
+        traces = super()._hyperparameter_traces(values, units)
+        if "mean" in traces:
+            means = traces.pop("mean") * units.scale + units.shift
+            traces |= {f"mean[{column}]": means[..., column] for column in range(len(units.scale))}
+        return traces

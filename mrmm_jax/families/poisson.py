@@ -1,0 +1,74 @@
+"""Independent counts: x_j ~ Poisson(μ_j), with μ_j ~ Gamma. The location is the vector of rates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mrmm_jax._linalg import sum_rows
+from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
+from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
+from mrmm_jax.priors import Gamma, stirling_gap
+
+LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
+
+
+class _GammaLaw(NamedTuple):
+    law: Gamma
+
+    def centre(self) -> Array:
+        return self.law.shape / self.law.rate
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.law.sample(key)
+
+    def log_density(self, location: Array) -> Array:
+        return jnp.sum(self.law.log_density(location))
+
+    def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
+        return random_walk(key, self, location, jnp.sqrt(self.law.shape) / self.law.rate)
+
+
+class Poisson(ConjugateFamily):
+    """Counts, any number of columns. `rate` is the Gamma prior of each component's rates."""
+
+    rate: Gamma
+
+    discrete = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rate, Gamma):
+            raise ValueError(f"Poisson's rate must be a Gamma prior, not {self.rate!r}")
+
+    def check_data(self, x: np.ndarray) -> None:
+        bad = (x < 0) | (x > LARGEST_COUNT) | (x != np.round(x))
+        refuse_cells(x, bad, f"Poisson takes whole numbers from 0 to {LARGEST_COUNT:,}")
+
+    def encode(self, x: Array) -> Features:
+        """The counts, and one more row with what their log density owes to them alone."""
+        return jnp.concatenate([x.T, sum_rows(stirling_gap(x.T))[None]])
+
+    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
+        return self.rate.sample(key, (self.dim, count)).T
+
+    def log_prior_location(self, location: Array) -> Array:
+        return jnp.sum(self.rate.log_density(location))
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        # As a deviance, since x log μ − μ − log x! cancels in float32 for large counts.
+        counts, rate = x[:-1], component.location[:, None]
+        excess = (rate - counts) / jnp.maximum(counts, 1)
+        ratio = rate / jnp.maximum(counts, 1)
+        log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(ratio))
+        return sum_rows(jnp.where(counts > 0, counts * (log_ratio - excess), -rate)) - x[-1]
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        # JAX's Poisson sampler accepts threefry keys alone.
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
+        return jax.random.poisson(key, component.location).astype(float)
+
+    def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
+        shape = self.rate.shape + jnp.sum(x[:-1] * members[None], axis=1)
+        return _GammaLaw(self.rate._with(shape=shape, rate=self.rate.rate + jnp.sum(members)))

@@ -1,0 +1,1 @@
+"""The Matérn type-III process on padded arrays."""

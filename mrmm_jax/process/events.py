@@ -1,0 +1,78 @@
+"""Sets of events in arrays of a fixed number of slots. The events present come first."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mrmm_jax._linalg import running_sum
+from mrmm_jax._loops import choose
+
+
+class Survivors(NamedTuple):
+    """G: the mixture's components."""
+
+    location: Float[Array, "slots d"]
+    spread: Float[Array, "slots ..."]  # the family's other parameters
+    reach: Float[Array, "slots r"]  # the thinning kernel's own parameters of each event
+    log_weight: Float[Array, " slots"]  # not normalised
+    time: Float[Array, " slots"]
+    mask: Bool[Array, " slots"]
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return jnp.sum(self.mask, axis=-1, dtype=jnp.int32)
+
+
+class Thinned(NamedTuple):
+    """G̃, oldest first. A thinned event matters only through its location and birth time."""
+
+    location: Float[Array, "slots d"]
+    time: Float[Array, " slots"]
+    mask: Bool[Array, " slots"]
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return jnp.sum(self.mask, axis=-1, dtype=jnp.int32)
+
+
+Events = TypeVar("Events", Survivors, Thinned)
+
+
+def cleared(events: Events) -> Events:
+    """With zeros in the masked slots, whatever they held."""
+    return choose(events.mask, events, jax.tree.map(jnp.zeros_like, events))
+
+
+def gathered(events: Events, slots: Int[Array, " slots"]) -> Events:
+    return jax.tree.map(lambda a: a.at[slots].get(mode="promise_in_bounds"), events)
+
+
+def packed(events: Events) -> Events:
+    """The events present moved to the front, in the same order."""
+    index = jnp.arange(len(events.mask), dtype=jnp.int32)
+    seen = running_sum(events.mask.astype(float)).astype(jnp.int32)
+    target = jnp.where(events.mask, seen - 1, len(index))
+    source = jnp.zeros_like(index).at[target].set(index, mode="drop")
+    return gathered(events, source)._replace(mask=index < seen[-1])
+
+
+def oldest_first(time: Float[Array, " slots"]) -> Int[Array, " slots"]:
+    """A stable `argsort`. For few slots, comparing all pairs is ten times as fast on a CPU."""
+    if len(time) > 256:
+        return jnp.argsort(time).astype(jnp.int32)
+    index = jnp.arange(len(time), dtype=jnp.int32)
+    earlier_slot = index[:, None] < index[None]
+    older = jnp.where(earlier_slot, time[:, None] <= time[None], time[:, None] < time[None])
+    return jnp.zeros_like(index).at[jnp.sum(older, axis=0, dtype=jnp.int32)].set(index)
+
+
+def resized(events: Events, slots: int) -> Events:
+    """With another number of slots, which must hold the events present."""
+
+    def resize(array: Array) -> Array:
+        padding = [(0, max(0, slots - len(array)))] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array[:slots], padding)
+
+    return jax.tree.map(resize, events)

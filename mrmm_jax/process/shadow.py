@@ -1,0 +1,134 @@
+"""The shadow: the probability that older survivors thin an event. Light is 1 − shadow.
+
+    shadow(θ, t) = 1 − ∏ over survivors g older than t of (1 − K(θ, θ_g))
+    ρ = ∏ over survivors of (1 − shadow) × ∏ over thinned events of shadow
+
+Birth times can tie in float32. A survivor then counts as older than a thinned event, and of two
+survivors the one in the earlier slot is the older.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mrmm_jax._loops import repeat, repeat_backwards, row, with_row
+from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.process.thinning import Thinning
+
+T = TypeVar("T")
+
+
+class Repulsion(NamedTuple):
+    """A thinning kernel, its parameters known, with the distance that it acts on."""
+
+    thinning: Thinning
+    squared_distance: Callable[[Array, Array], Array]
+
+    def spares(
+        self, survivor: Survivors, others: Float[Array, "d m"], younger: Bool[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """1 − K from one survivor to each younger event; 1 for the rest."""
+        distance = self.squared_distance(survivor.location, others)
+        strength = self.thinning.strength(distance, survivor.reach[:, None])
+        return jnp.where(younger & survivor.mask, 1 - strength, 1)
+
+    def spares_thinned(self, survivor: Survivors, thinned: Thinned) -> Float[Array, " m"]:
+        younger = thinned.mask & (survivor.time <= thinned.time)
+        return self.spares(survivor, thinned.location.T, younger)
+
+    def coexistence(
+        self, survivor: Survivors, slot: Int[Array, ""], survivors: Survivors
+    ) -> Float[Array, " slots"]:
+        """For each survivor in another slot, the chance that the older of the pair spared it."""
+        index = jnp.arange(len(survivors.mask))
+        is_older = jnp.where(
+            slot < index, survivor.time <= survivors.time, survivor.time < survivors.time
+        )
+        reach = jnp.where(is_older[None], survivor.reach[:, None], survivors.reach.T)
+        distance = self.squared_distance(survivor.location, survivors.location.T)
+        is_pair = survivors.mask & survivor.mask & (index != slot)
+        return jnp.where(is_pair, 1 - self.thinning.strength(distance, reach), 1)
+
+
+def shadow(repulsion: Repulsion, survivors: Survivors, events: Thinned) -> Float[Array, " m"]:
+    def dim(slot: Array, light: Array) -> Array:
+        return light * repulsion.spares_thinned(row(survivors, slot), events)
+
+    return 1 - repeat(survivors.size, dim, jnp.ones_like(events.time))
+
+
+def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) -> Float[Array, ""]:
+    """log ρ, the repulsion terms of the joint density."""
+    if not repulsion.thinning.repels:
+        return jnp.zeros(())
+
+    def dim(slot: Array, lights: tuple[Array, Array]) -> tuple[Array, Array]:
+        survivor = row(survivors, slot)
+        later = jnp.arange(len(survivors.mask)) > slot  # each pair once
+        return (
+            lights[0] * jnp.where(later, repulsion.coexistence(survivor, slot, survivors), 1),
+            lights[1] * repulsion.spares_thinned(survivor, thinned),
+        )
+
+    start = jnp.ones_like(survivors.time), jnp.ones_like(thinned.time)
+    spared, light = repeat(survivors.size, dim, start)
+    return jnp.sum(jnp.log(spared) + jnp.log(jnp.where(thinned.mask, 1 - light, 1)))
+
+
+def revise_each_survivor(
+    repulsion: Repulsion,
+    survivors: Survivors,
+    thinned: Thinned,
+    field: str,
+    revise: Callable[[Array, Survivors, Array], tuple[Array, T]],
+    totals: T,
+) -> tuple[Survivors, T]:
+    """Replace one field of each survivor in turn, and add up what `revise` reports.
+
+    `revise(slot, survivors, light)` gets the light that the other survivors leave on each thinned
+    event: the product over those already revised times the product over those still to come.
+    Dividing one survivor's factor out of a total would fail, since the factor can be 0.
+    """
+    slots = len(survivors.mask)
+    full_light = jnp.ones_like(thinned.time)
+
+    def look_ahead(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, light = carry
+        spared = repulsion.spares_thinned(row(survivors, slot), thinned)
+        return with_row(table, slot, light), light * spared
+
+    table = jnp.ones((slots, len(full_light)))
+    ahead, _ = repeat_backwards(survivors.size, look_ahead, (table, full_light))
+
+    def step(slot: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        values, behind, totals = carry
+        current = replaced(survivors, values)
+        value, report = revise(slot, current, behind * row(ahead, slot))
+        revised = replaced(row(survivors, slot), value)
+        totals = jax.tree.map(lambda a, b: a + jnp.where(revised.mask, b, 0), totals, report)
+        behind *= repulsion.spares_thinned(revised, thinned)
+        return with_row(values, slot, value), behind, totals
+
+    def replaced(events: Survivors, value: Any) -> Survivors:
+        return events._replace(**{field: value})
+
+    values, _, totals = repeat(
+        survivors.size, step, (getattr(survivors, field), full_light, totals)
+    )
+    return replaced(survivors, values), totals
+
+
+def repulsion_factors(
+    repulsion: Repulsion,
+    survivor: Survivors,
+    slot: Int[Array, ""],
+    survivors: Survivors,
+    thinned: Thinned,
+    light: Float[Array, " slots"],
+) -> Float[Array, " slots"]:
+    """The factors of ρ that depend on one survivor, given the light that the others leave."""
+    shadows = 1 - light * repulsion.spares_thinned(survivor, thinned)
+    return repulsion.coexistence(survivor, slot, survivors) * jnp.where(thinned.mask, shadows, 1)

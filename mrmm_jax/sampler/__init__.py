@@ -1,0 +1,1 @@
+"""The Gibbs sampler: one file an update, composed in `kernel`."""

@@ -1,0 +1,58 @@
+"""Update 3. Assignments given the components, and weights given the assignments."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from mrmm_jax._loops import map_first, repeat
+from mrmm_jax._random import log_gamma, uniform
+from mrmm_jax.families.base import Members
+from mrmm_jax.sampler.mixture import largest_log_column, log_column, normalised
+from mrmm_jax.sampler.state import Problem, State
+
+
+def members_of(slot: Int[Array, ""], state: State, problem: Problem) -> Members:
+    return ((state.assignments == slot) & problem.valid).astype(float)
+
+
+def member_counts(state: State, problem: Problem) -> Float[Array, " slots"]:
+    slots = jnp.arange(len(state.survivors.mask))
+    return map_first(
+        state.survivors.size, lambda slot: jnp.sum(members_of(slot, state, problem)), slots, tile=4
+    )
+
+
+def update_assignments(
+    key: PRNGKeyArray, state: State, problem: Problem
+) -> tuple[State, Float[Array, ""]]:
+    """Also returns the log-likelihood with the assignments summed out."""
+    family, survivors = problem.model.family.given(state.learned), normalised(state.survivors)
+    scale = largest_log_column(family, survivors, problem.x)
+
+    def add_column(slot: Array, total: Array) -> Array:
+        # Far out, a density recomputed with other rounding can differ from `scale` by hundreds.
+        relative = log_column(family, survivors, slot, problem.x) - scale
+        return total + jnp.exp(jnp.where(relative > 1e-6 * -jnp.abs(scale), 0, relative))
+
+    total = repeat(survivors.size, add_column, jnp.zeros_like(scale))
+    threshold = uniform(key, total.shape) * total
+
+    def pass_column(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, chosen = carry
+        after = add_column(slot, before)
+        return after, jnp.where((before < threshold) & (after > before), slot, chosen)
+
+    start = jnp.zeros_like(total), jnp.zeros(total.shape, jnp.int32)
+    _, assignments = repeat(survivors.size, pass_column, start)
+    log_likelihood = jnp.sum(jnp.where(problem.valid, scale + jnp.log(total), 0))
+    return state._replace(assignments=assignments), log_likelihood
+
+
+def update_weights(key: PRNGKeyArray, state: State, problem: Problem) -> State:
+    """Shares ~ Dirichlet(α + counts). Their total, which the data never see, ~ Gamma(|G| α)."""
+    survivors, alpha = state.survivors, problem.model.alpha
+    shapes = jnp.where(survivors.mask, alpha + member_counts(state, problem), 1)
+    draws = log_gamma(key, jnp.append(shapes, survivors.size * alpha))
+    shares = jax.nn.log_softmax(jnp.where(survivors.mask, draws[:-1], -jnp.inf))
+    log_weight = jnp.where(survivors.mask, shares + draws[-1], 0)
+    return state._replace(survivors=survivors._replace(log_weight=log_weight))

@@ -1,0 +1,107 @@
+"""Update 4, first half: each survivor's spread, location and reach.
+
+Spreads do not repel, so all are updated at once. Locations are proposed as if there were no
+repulsion, and then accepted one after another with the ratio ρ′/ρ.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._loops import choose, map_first, row
+from mrmm_jax._random import acceptance, uniform
+from mrmm_jax.families.base import Component, Move
+from mrmm_jax.model import component
+from mrmm_jax.process.events import Survivors
+from mrmm_jax.process.shadow import repulsion_factors, revise_each_survivor
+from mrmm_jax.sampler.assignments import members_of
+from mrmm_jax.sampler.state import Acceptance, Problem, State
+
+Rates = dict[str, Acceptance]
+
+
+def update_components(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Rates]:
+    propose_key, accept_key, reach_key, reach_accept_key = jax.random.split(key, 4)
+    spread, spread_chance, moves = _propose(propose_key, state, problem)
+    state = state._replace(survivors=state.survivors._replace(spread=spread))
+    state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)
+    if spread_chance is not None:
+        rates["spread"] = _total(spread_chance, state.survivors)
+
+    slots, own_parameters = state.survivors.reach.shape
+    if own_parameters:
+        reaches = problem.model.thinning.given(state.learned).draw_reaches(reach_key, slots)
+        moves = {"reach": Move(reaches, jnp.zeros(slots))}
+        state, reach_rates = _accept_in_turn(reach_accept_key, state, problem, "reach", moves)
+        rates |= reach_rates
+    return state, rates
+
+
+def _propose(
+    key: PRNGKeyArray, state: State, problem: Problem
+) -> tuple[Array, Array | None, dict[str, Move]]:
+    """New spreads, their acceptance probabilities, and the locations to try."""
+    model, x = problem.model._given(state.learned), problem.x
+    family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
+    wants_short_move = problem.moves != "paper" and model.thinning.repels
+
+    def propose(slot: Array, keys: PRNGKeyArray, current: Component) -> tuple:
+        members = members_of(slot, state, problem)
+        spread, chance = family.update_spread(keys[0], current, x, members, steps["spread"])
+        current, moves = current._replace(spread=spread), {}
+        redrawn = family.redraw_location(keys[1], current, x, members)
+        if redrawn is None or wants_short_move:
+            moves["location"] = family.propose_location(
+                keys[2], current, x, members, steps["location"]
+            )
+        if redrawn is not None:
+            moves["location_redraw"] = Move(redrawn, jnp.zeros(()))
+        return spread, chance, moves
+
+    slots = len(state.survivors.mask)
+    arguments = jnp.arange(slots), jax.random.split(key, (slots, 3)), component(state.survivors)
+    return map_first(state.survivors.size, propose, *arguments, tile=8)
+
+
+def _accept_in_turn(
+    key: PRNGKeyArray, state: State, problem: Problem, field: str, moves: dict[str, Move]
+) -> tuple[State, Rates]:
+    """Try the moves on each survivor. A redraw comes last, since it ignores the current value."""
+    model, survivors = problem.model._given(state.learned), state.survivors
+    names = sorted(moves)
+    uniforms = uniform(key, (len(names), len(survivors.mask)))
+
+    if not model.thinning.repels:
+        [name] = names
+        chance = acceptance(moves[name].log_ratio)
+        values = choose(uniforms[0] < chance, moves[name].location, getattr(survivors, field))
+        rates = {name: _total(chance, survivors)}
+        return state._replace(survivors=survivors._replace(**{field: values})), rates
+
+    def revise(slot: Array, current: Survivors, light: Array) -> tuple[Array, dict[str, Array]]:
+        survivor = row(current, slot)
+
+        def factors(value: Array) -> Array:
+            moved = survivor._replace(**{field: value})
+            return repulsion_factors(model._repulsion, moved, slot, current, state.thinned, light)
+
+        value = getattr(survivor, field)
+        before, log_gain, chances = factors(value), jnp.zeros(()), {}
+        for name, threshold in zip(names, row(uniforms.T, slot), strict=True):
+            move = row(moves[name], slot)
+            proposed_gain = jnp.log(jnp.prod(factors(move.location) / before))
+            chances[name] = acceptance(move.log_ratio + proposed_gain - log_gain)
+            value, log_gain = choose(
+                threshold < chances[name], (move.location, proposed_gain), (value, log_gain)
+            )
+        return value, chances
+
+    survivors, totals = revise_each_survivor(
+        model._repulsion, survivors, state.thinned, field, revise, dict.fromkeys(names, jnp.zeros(()))
+    )
+    tried = survivors.size.astype(float)
+    return state._replace(survivors=survivors), {n: Acceptance(totals[n], tried) for n in names}
+
+
+def _total(chances: Float[Array, " slots"], survivors: Survivors) -> Acceptance:
+    return Acceptance(jnp.sum(jnp.where(survivors.mask, chances, 0)), survivors.size.astype(float))

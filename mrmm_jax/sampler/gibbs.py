@@ -1,0 +1,132 @@
+"""The public face of the pure sampler."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from mrmm_jax import _checks
+from mrmm_jax._frozen import Frozen, static_field
+from mrmm_jax._input import as_matrix
+from mrmm_jax._limits import MAX_AUGMENTATION, MAX_CAPACITY
+from mrmm_jax._random import fast_keys
+from mrmm_jax.model import Model
+from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
+from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.starts import STARTS
+from mrmm_jax.sampler.state import MOVES, Info, Problem, State, Usage, make_problem
+from mrmm_jax.sampler.tuning import tune
+
+
+class Sampler(Frozen):
+    """Pure functions of a state and a key, for one chain. Make one with `gibbs`.
+
+    `kernel` is the whole sweep. Each `update_...` method is one of the paper's five updates and
+    leaves the posterior unchanged by itself.
+    """
+
+    _problem: Problem
+    _slots: int = static_field()
+    _start: str = static_field()
+
+    def init(self, key: PRNGKeyArray) -> State:
+        return _init(self, key)
+
+    def kernel(self, state: State, key: PRNGKeyArray) -> tuple[State, Info]:
+        """One sweep. Check `info.overflow`: unlike `fit`, this cannot grow its capacity."""
+        return _sweep(key, state, self._problem)
+
+    def tune(self, state: State, info: Info) -> State:
+        """Adjust the random walks' scales after a sweep. Call it in warm-up only."""
+        return tune(state, info)
+
+    def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Usage]:
+        """Update 1: the thinned events."""
+        return thinned.update_thinned(fast_keys(key, 1)[0], state, self._problem)
+
+    def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Usage]:
+        """Update 2: relabelling. It sums the assignments out, so it ends by drawing them."""
+        keys = fast_keys(key, 2)
+        state, usage = pools.relabel(keys[0], state, self._problem)
+        return assignments.update_assignments(keys[1], state, self._problem)[0], usage
+
+    def update_assignments(self, state: State, key: PRNGKeyArray) -> State:
+        """Update 3: assignments, then weights."""
+        keys = fast_keys(key, 2)
+        state, _ = assignments.update_assignments(keys[0], state, self._problem)
+        return assignments.update_weights(keys[1], state, self._problem)
+
+    def update_components(self, state: State, key: PRNGKeyArray) -> State:
+        """Update 4: the survivors' parameters, then their birth times."""
+        keys = fast_keys(key, 2)
+        state, _ = components.update_components(keys[0], state, self._problem)
+        return birth_times.update_birth_times(keys[1], state, self._problem)
+
+    def update_hyperparameters(self, state: State, key: PRNGKeyArray) -> State:
+        """Update 5: the intensity, the kernel's parameters and the family's hyperparameters."""
+        keys = fast_keys(key, 4)
+        empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
+        state = hyperparameters.update_intensity(keys[1], state, self._problem, empty_draws)
+        state, _ = hyperparameters.update_thinning(keys[2], state, self._problem)
+        return hyperparameters.update_base_measure(keys[3], state, self._problem)
+
+
+_sweep = jax.jit(sweep)
+
+
+@jax.jit
+def _init(sampler: Sampler, key: PRNGKeyArray) -> State:
+    return STARTS[sampler._start](key, sampler._problem, sampler._slots)
+
+
+def check_options(capacity: Any, augmentation: Any, moves: str) -> None:
+    if capacity is not None:
+        _checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
+    if moves not in MOVES:
+        raise ValueError(f"moves must be one of {MOVES}, not {moves!r}")
+    if augmentation is not None and not _checks.is_traced(augmentation):
+        factor = _checks.positive("augmentation", augmentation)
+        if factor > MAX_AUGMENTATION:
+            raise ValueError(f"augmentation must be at most {MAX_AUGMENTATION:,}, not {factor:g}")
+
+
+def gibbs(
+    model: Model,
+    x: ArrayLike,
+    *,
+    capacity: int = 64,
+    augmentation: float | None = None,
+    moves: str = "all",
+    init: str = "data",
+    length: ArrayLike | None = None,
+) -> Sampler:
+    """The sampler as pure functions, to jit, vmap and scan. The model and `x` may be traced.
+
+    It works in the data's own units, so centre data that lie far from 0 (`fit` does).
+
+    Args:
+        capacity: slots for events, survivors and thinned together.
+        augmentation: the paper's factor γ for a Poisson pool, or None to fill every free slot.
+        moves: "all", or "paper" for the five updates alone.
+        init: "data" for dispersed starts drawn from the data, or "prior".
+        length: the number of real rows, if `x` is padded. The padding may hold anything.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"gibbs takes a Model first and the data second, not {type(model)}")
+    check_options(_checks.whole_number("capacity", capacity, 2), augmentation, moves)
+    if init not in STARTS:
+        raise ValueError(f"init must be one of {tuple(STARTS)}, not {init!r}")
+    if _checks.is_traced(x) or _checks.is_traced(length):
+        points = jnp.asarray(x, float)
+        points = points[:, None] if points.ndim == 1 else points
+    else:
+        rows = None if length is None else _checks.whole_number("length", np.asarray(length)[()], 1)
+        matrix = as_matrix(x, length=rows).values
+        model.family.check_data(matrix[:rows])
+        points = jnp.asarray(matrix, float)
+    problem = make_problem(
+        model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves
+    )
+    return Sampler(problem, capacity, init)

@@ -1,0 +1,34 @@
+"""The mixture's terms w p(x | θ), one survivor at a time, so that no slots × n array is needed."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mrmm_jax._loops import repeat, row
+from mrmm_jax.families.base import Family, Features
+from mrmm_jax.model import component
+from mrmm_jax.process.events import Survivors
+
+
+def normalised(survivors: Survivors) -> Survivors:
+    """With weights that sum to 1."""
+    log_weight = jnp.where(survivors.mask, survivors.log_weight, -jnp.inf)
+    return survivors._replace(log_weight=jax.nn.log_softmax(log_weight))
+
+
+def log_column(
+    family: Family, survivors: Survivors, slot: Int[Array, ""], x: Features
+) -> Float[Array, " n"]:
+    """log w p(x | θ) of one slot: −inf if it is masked."""
+    survivor = row(survivors, slot)
+    column = survivor.log_weight + family.log_density(component(survivor), x)
+    return jnp.where(survivor.mask, column, -jnp.inf)
+
+
+def largest_log_column(family: Family, survivors: Survivors, x: Features) -> Float[Array, " n"]:
+    """Each row's scale. Densities divided by it stay in range however far away the row is."""
+
+    def raise_to(slot: Array, largest: Array) -> Array:
+        return jnp.maximum(largest, log_column(family, survivors, slot, x))
+
+    return repeat(survivors.size, raise_to, jnp.full(x.shape[1], -jnp.inf))

@@ -1,0 +1,132 @@
+"""Update 2. Augment F with prior events, relabel them all, and drop the augmented ones.
+
+The full pool fills every free place up to the capacity. The paper's pool is Poisson with mean γλ;
+it is revealed in order of birth, one array-full at a time, so its size needs no memory.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._loops import choose, repeat_while
+from mrmm_jax._random import uniform
+from mrmm_jax.model import draw_events
+from mrmm_jax.priors import Gamma
+from mrmm_jax.process.events import Thinned, gathered, oldest_first, packed
+from mrmm_jax.process.matern import arrival_times
+from mrmm_jax.sampler.hyperparameters import intensity_conditional
+from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel_pool
+from mrmm_jax.sampler.state import Problem, State, Usage
+
+_UNUSED = 2.0  # the birth time of a slot that is not in the pool
+_MOST_WINDOWS = 100_000
+
+
+def relabel(
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None = None
+) -> tuple[State, Usage]:
+    """Leaves the assignments stale.
+
+    Given `empty_draws`, the full pool sums the intensity out, so that it does not hold |F| back.
+    `update_intensity` must then follow, with the same `empty_draws`.
+    """
+    if problem.augmentation is not None:
+        return _relabel_poisson_pool(key, state, problem, problem.augmentation)
+    time_key, scale_key, pass_key = jax.random.split(key, 3)
+    index = jnp.arange(len(state.survivors.mask))
+    times = jnp.where(index < problem.capacity, uniform(time_key, index.shape), _UNUSED)
+    augmentation = _full_pool_augmentation(scale_key, state, problem, empty_draws)
+    state, peak = _relabel_window(pass_key, state, problem, times, augmentation, -1.0, 1.0)
+    return state, Usage(peak, peak >= problem.capacity)
+
+
+def _full_pool_augmentation(
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None
+) -> Callable[[Array], Array]:
+    """γ, given the number k of other events in F. With M in the pool, it is (M − k) / λ."""
+    prior = problem.model.intensity
+    if problem.moves == "paper":  # the auxiliary Gamma draw makes γ a constant, as in the paper
+        shape = problem.capacity - _size(state) + 1.0
+        constant = Gamma(1, 1)._with(shape=shape, rate=state.intensity).sample(key)
+        return lambda events: constant
+
+    def mean_intensity(events: Array) -> Array:
+        if empty_draws is None or not isinstance(prior, Gamma):
+            return state.intensity
+        law = intensity_conditional(prior, events, empty_draws)
+        return law.shape / law.rate
+
+    return lambda events: (problem.capacity - events) / mean_intensity(events)
+
+
+class _Revealed(NamedTuple):
+    state: State
+    until: Float[Array, ""]
+    peak: Array
+
+
+def _relabel_poisson_pool(
+    key: PRNGKeyArray, state: State, problem: Problem, augmentation: Float[Array, ""]
+) -> tuple[State, Usage]:
+    index = jnp.arange(len(state.survivors.mask))
+
+    def unfinished(revealed: _Revealed) -> Array:
+        return (revealed.until < 1) & (revealed.peak < problem.capacity)
+
+    def next_window(window: Array, revealed: _Revealed) -> _Revealed:
+        time_key, pass_key = jax.random.split(jax.random.fold_in(key, window))
+        arrivals = arrival_times(time_key, augmentation * state.intensity, len(index))
+        times = jnp.roll(revealed.until + arrivals, _size(revealed.state))
+        end = jnp.minimum(times[problem.capacity - 1], 1)
+        times = jnp.where((index < problem.capacity) & (times < 1), times, _UNUSED)
+        after, peak = _relabel_window(
+            pass_key, revealed.state, problem, times, lambda _: augmentation, revealed.until, end
+        )
+        advanced = _Revealed(after, end, jnp.maximum(revealed.peak, peak))
+        return choose(unfinished(revealed), advanced, revealed)
+
+    start = _Revealed(state, jnp.zeros(()), _size(state))
+    end = repeat_while(unfinished, next_window, start, _MOST_WINDOWS)
+    return end.state, Usage(end.peak, end.until < 1)
+
+
+def _relabel_window(
+    key: PRNGKeyArray,
+    state: State,
+    problem: Problem,
+    times: Float[Array, " slots"],
+    augmentation: Callable[[Array], Array],
+    start: Array | float,
+    end: Array | float,
+) -> tuple[State, Array]:
+    """Relabel new events born at `times`, and the events of F born in (start, end]."""
+    event_key, label_key = jax.random.split(key)
+    model, index = problem.model._given(state.learned), jnp.arange(len(times))
+    survivors, in_f = state.survivors, index < _size(state)
+
+    # A thinned event keeps its place and time, and takes its other parameters from the prior.
+    events = draw_events(event_key, model, times)
+    thinned = gathered(state.thinned, jnp.maximum(index - survivors.size, 0))
+    placed = events._replace(location=thinned.location, time=thinned.time, mask=in_f)
+    events = choose(survivors.mask, survivors, choose(in_f, placed, events))
+    label = jnp.where(survivors.mask, SURVIVOR, jnp.where(in_f, THINNED, AUGMENTED))
+    visit = jnp.where(in_f, (start < events.time) & (events.time <= end), events.mask)
+
+    order = oldest_first(events.time)
+    events = gathered(events, order)
+    pool = Pool(events, label[order].astype(jnp.int32), visit[order])
+    uniforms = uniform(label_key, (2, len(times))).T
+    label, peak = relabel_pool(pool, uniforms, augmentation, model, problem)
+
+    state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
+    if model.thinning.repels:
+        thinned = packed(Thinned(events.location, events.time, label == THINNED))
+        state = state._replace(thinned=thinned)
+    return state, peak
+
+
+def _size(state: State) -> Array:
+    return state.survivors.size + state.thinned.size

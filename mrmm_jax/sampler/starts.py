@@ -1,0 +1,110 @@
+"""First states: dispersed ones drawn from the data, or draws from the prior."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from mrmm_jax._loops import choose, map_first, repeat, row, with_row
+from mrmm_jax._random import fast_keys, uniform
+from mrmm_jax.families.base import Family
+from mrmm_jax.model import draw_hyperparameters, draw_process
+from mrmm_jax.priors import Gamma
+from mrmm_jax.process.events import Survivors, Thinned, packed
+from mrmm_jax.process.matern import survives
+from mrmm_jax.sampler.assignments import update_assignments
+from mrmm_jax.sampler.hyperparameters import intensity_conditional
+from mrmm_jax.sampler.state import Problem, State, tidied
+from mrmm_jax.sampler.tuning import first_log_steps
+
+_MOST_SEEDS = 12
+
+
+def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
+    """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
+    hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
+    intensity, learned = draw_hyperparameters(hyper_key, problem.model)
+    model, index = problem.model._given(learned), jnp.arange(slots)
+    most = jnp.minimum(jnp.clip(problem.capacity // 2, 1, _MOST_SEEDS), problem.length)
+    count = 1 + (uniform(count_key) * most).astype(jnp.int32)
+    seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
+    nearest = _nearest(model.family, seeds, count, problem)
+
+    def fit(slot: Array) -> tuple:
+        members = ((nearest == slot) & problem.valid).astype(float)
+        return model.family.guess(problem.x, members), jnp.sum(members)
+
+    fitted, sizes = map_first(count, fit, index, tile=1)
+    events = Survivors(
+        *fitted,
+        reach=model.thinning.draw_reaches(reach_key, slots),
+        log_weight=jnp.zeros(slots),
+        time=(index + 0.5) / slots,
+        mask=sizes > 0,  # repeated rows can leave a seed with no members
+    )
+    events = packed(events)
+    if model.thinning.repels:
+        events = packed(events._replace(mask=survives(thin_key, model._repulsion, events)))
+    if isinstance(model.intensity, Gamma):
+        # Not a prior draw, whose tail would size the capacity for nothing.
+        law = intensity_conditional(model.intensity, events.size, jnp.zeros(()))
+        intensity = law.shape / law.rate
+    nobody = Thinned(events.location, events.time, jnp.zeros(slots, bool))
+    assignments = _nearest(model.family, events.location, events.size, problem)
+    steps = first_log_steps(problem.model)
+    return tidied(State(events, nobody, assignments, intensity, learned, steps, jnp.int32(0)))
+
+
+def draw_prior_state(
+    key: PRNGKeyArray, problem: Problem, slots: int
+) -> tuple[State, Bool[Array, ""]]:
+    """A prior draw, its assignments not yet drawn, and whether it needed more slots."""
+    hyper_key, process_key = fast_keys(key, 2)
+    intensity, learned = draw_hyperparameters(hyper_key, problem.model)
+    model = problem.model._given(learned)
+    survivors, thinned, overflow = draw_process(process_key, model, intensity, slots)
+    assignments, steps = jnp.zeros(len(problem.points), jnp.int32), first_log_steps(problem.model)
+    state = State(survivors, thinned, assignments, intensity, learned, steps, jnp.int32(0))
+    return tidied(state), overflow
+
+
+def start_from_prior(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
+    """Of a draw too large for the capacity, the oldest survivors are kept: any start will do."""
+    prior_key, assignment_key = fast_keys(key, 2)
+    state, _ = draw_prior_state(prior_key, problem, slots)
+    index, room = jnp.arange(slots), jnp.maximum(problem.capacity - 1, 1)
+    fits = state.survivors.size + state.thinned.size <= room
+    state = state._replace(
+        survivors=state.survivors._replace(mask=state.survivors.mask & (index < room)),
+        thinned=state.thinned._replace(mask=state.thinned.mask & fits),
+    )
+    return tidied(update_assignments(assignment_key, state, problem)[0])
+
+
+STARTS = {"data": start_from_data, "prior": start_from_prior}
+
+
+def _spread_seeds(
+    key: PRNGKeyArray, family: Family, problem: Problem, count: Int[Array, ""], slots: int
+) -> Float[Array, "slots d"]:
+    """Each seed is a row, drawn in proportion to its squared distance from the nearest so far."""
+
+    def add_seed(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        seeds, distance = carry
+        clocks = -jnp.log(uniform(jax.random.fold_in(key, slot), distance.shape))
+        seed = row(problem.points, jnp.argmax(jnp.where(problem.valid, distance / clocks, -1)))
+        new = family.squared_distance(seed, problem.points.T)
+        return with_row(seeds, slot, seed), jnp.where(slot == 0, new, jnp.minimum(distance, new))
+
+    rows, dim = problem.points.shape
+    return repeat(count, add_seed, (jnp.zeros((slots, dim)), jnp.ones(rows)))[0]
+
+
+def _nearest(
+    family: Family, locations: Float[Array, "slots d"], count: Int[Array, ""], problem: Problem
+) -> Int[Array, " n"]:
+    def compare(slot: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        distance = family.squared_distance(row(locations, slot), problem.points.T)
+        return choose((slot < count) & (distance < best[1]), (slot, distance), best)
+
+    rows = len(problem.points)
+    return repeat(count, compare, (jnp.zeros(rows, jnp.int32), jnp.full(rows, jnp.inf)))[0]

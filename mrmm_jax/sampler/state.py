@@ -1,0 +1,112 @@
+"""What a sweep is given (`Problem`), what it changes (`State`) and what it reports (`Info`)."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mrmm_jax._frozen import Frozen, static_field
+from mrmm_jax.families.base import Features
+from mrmm_jax.model import Model
+from mrmm_jax.process.events import Survivors, Thinned, cleared, resized
+
+MOVES = ("all", "paper")
+
+
+class State(NamedTuple):
+    """One chain's state. Masked slots may hold anything."""
+
+    survivors: Survivors
+    thinned: Thinned
+    assignments: Int[Array, " n"]  # each observation's slot in `survivors`
+    intensity: Float[Array, ""]
+    learned: dict[str, Array]  # the parameters of the kernel and the family that have priors
+    log_steps: dict[str, Array]  # scales of the random walks; no sweep changes them
+    sweep: Int[Array, ""]  # sweeps done; it schedules the moves that do not run every time
+
+
+class Acceptance(NamedTuple):
+    """The sum of some proposals' acceptance probabilities, and their number."""
+
+    accepted: Float[Array, ""]
+    proposed: Float[Array, ""]
+
+
+class Usage(NamedTuple):
+    peak: Int[Array, ""]  # the most events, |G| + |G̃|, held at once
+    overflow: Bool[Array, ""]  # whether capacity limited the update
+
+
+class Info(NamedTuple):
+    """What happened in one sweep. If `overflow` is ever true, the capacity is too small."""
+
+    components: Int[Array, ""]
+    occupied: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
+    capacity_used: Int[Array, ""]
+    overflow: Bool[Array, ""]
+    acceptance: dict[str, Acceptance]
+
+
+class Problem(Frozen):
+    """A model that has met its data, and the sampler's options. Build it with `make_problem`."""
+
+    model: Model
+    points: Float[Array, "n d"]
+    x: Features
+    length: Int[Array, ""]  # rows from here on are padding
+    capacity: Int[Array, ""]  # the most events allowed; a state may have more slots than this
+    augmentation: Float[Array, ""] | None
+    split_period: Int[Array, ""]  # sweeps from one split or merge to the next
+    moves: str = static_field()
+
+    @property
+    def valid(self) -> Bool[Array, " n"]:
+        return jnp.arange(len(self.points)) < self.length
+
+
+def default_split_period(dim: int) -> int:
+    """In one or two dimensions relabelling finds clusters by itself, and far more cheaply."""
+    return 8 if dim <= 2 else 1
+
+
+def make_problem(
+    model: Model,
+    points: Float[Array, "n d"],
+    *,
+    capacity: Any,
+    length: Any = None,
+    augmentation: Any = None,
+    moves: str = "all",
+    split_period: Any = None,
+) -> Problem:
+    points = jnp.asarray(points, float)
+    chex.assert_rank(points, 2)
+    rows, dim = points.shape
+    length = jnp.asarray(rows if length is None else length, jnp.int32)
+    # Padding becomes copies of a real row: whatever it held, every density of it is finite.
+    points = jnp.where((jnp.arange(rows) < length)[:, None], points, points[:1])
+    model = model._bind(dim)
+    return Problem(
+        model=model,
+        points=points,
+        x=model.family.encode(points),
+        length=length,
+        capacity=jnp.asarray(capacity, jnp.int32),
+        augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
+        split_period=jnp.asarray(
+            default_split_period(dim) if split_period is None else split_period, jnp.int32
+        ),
+        moves=moves,
+    )
+
+
+def tidied(state: State) -> State:
+    return state._replace(survivors=cleared(state.survivors), thinned=cleared(state.thinned))
+
+
+def with_slots(state: State, slots: int) -> State:
+    return state._replace(
+        survivors=resized(state.survivors, slots), thinned=resized(state.thinned, slots)
+    )

@@ -1,0 +1,28 @@
+"""Tuning the random walks' scales. For warm-up alone: a chain that keeps tuning is not exact."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from mrmm_jax.model import Model
+from mrmm_jax.sampler.state import Info, State
+
+_TARGET_ACCEPTANCE = 0.35  # between the best rates for one dimension and for many
+
+
+def first_log_steps(model: Model) -> dict[str, Array]:
+    steps = dict.fromkeys(("location", "spread"), jnp.zeros(()))
+    return steps | dict.fromkeys(model.thinning.priors(), jnp.full((), -0.7))
+
+
+def tune(state: State, info: Info) -> State:
+    """One Robbins–Monro step: lengthen the walks that are accepted too often, and vice versa."""
+    shortfalls = dict.fromkeys(state.log_steps, jnp.zeros(()))
+    for name in shortfalls.keys() & info.acceptance.keys():
+        accepted, proposed = info.acceptance[name]
+        shortfalls[name] = _TARGET_ACCEPTANCE - accepted / proposed
+    optimiser = optax.sgd(1.5 * (state.sweep + 4.0) ** -0.6)
+    updates, _ = optimiser.update(shortfalls, optimiser.init(state.log_steps))
+    log_steps = optax.apply_updates(state.log_steps, updates)
+    return state._replace(log_steps=jax.tree.map(lambda step: jnp.clip(step, -20, 10), log_steps))
