@@ -11,15 +11,15 @@ from mrmm_jax._loops import repeat_while
 _ROUNDS = 64
 
 
-def fast_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """Split any key into Philox keys, which compile and run several times faster on a CPU."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (count, 1), "uint32"), impl="philox2x32")
-
-
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1), so that its logarithm is finite."""
     draws = jax.random.uniform(key, shape)
-    return draws + jnp.finfo(draws.dtype).eps / 2
+    # The divisor is 1. XLA computes a quotient once, but would repeat the generator for each use.
+    return (draws + jnp.finfo(draws.dtype).eps / 2) / jnp.maximum(draws, 1)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return to_normal(uniform(key, shape))
 
 
 def to_normal(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._frozen import static_field
 from mrmm_jax._linalg import sum_rows
-from mrmm_jax._random import acceptance, uniform
+from mrmm_jax._random import acceptance, normal, uniform
 from mrmm_jax.priors import Learnable
 
 Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
@@ -139,7 +139,7 @@ class Family(Learnable):
         """A draw from q(θ | members), an approximation of their posterior."""
         location_key, spread_key = jax.random.split(key)
         mean, error = _centre(x, members)
-        location = mean + error * jax.random.normal(location_key, mean.shape)
+        location = mean + error * normal(location_key, mean.shape)
         return Component(location, self.draw_spreads(spread_key, 1)[0])
 
     def log_proposal(self, component: Component, x: Features, members: Members) -> Float[Array, ""]:
@@ -175,7 +175,7 @@ class Family(Learnable):
 
 def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:
     # A posterior narrows as 1/√count, so one tuned step suits components of every size.
-    return value + step / jnp.sqrt(1 + jnp.sum(members)) * jax.random.normal(key, value.shape)
+    return value + step / jnp.sqrt(1 + jnp.sum(members)) * normal(key, value.shape)
 
 
 def _centre(x: Features, members: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
 from mrmm_jax._linalg import diagonal, gram, inverse_cholesky, matmul, sum_rows
-from mrmm_jax._random import log_gamma
+from mrmm_jax._random import log_gamma, normal
 from mrmm_jax.families.base import Component, Features, Members, Units
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
 from mrmm_jax.priors import SMALLEST, Gamma, number_or_prior
@@ -33,7 +33,7 @@ def _log_density(whitening: Array, location: Array, x: Features) -> Float[Array,
 
 
 def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
-    return location + solve_triangular(whitening, jax.random.normal(key, location.shape), lower=True)
+    return location + solve_triangular(whitening, normal(key, location.shape), lower=True)
 
 
 class _LearnedCovariance(GaussianLocation):
@@ -161,7 +161,7 @@ class Gaussian(_LearnedCovariance):
         chis = _chi(chi_key, jnp.broadcast_to((df - np.arange(dim)[::-1])[:, None], (dim, count)))
         entries = jnp.concatenate([jnp.zeros((1, count)), chis])
         if dim > 1:
-            normals = jax.random.normal(normal_key, (dim * (dim - 1) // 2, count))
+            normals = normal(normal_key, (dim * (dim - 1) // 2, count))
             entries = jnp.concatenate([entries, normals])
         layout = np.diag(1 + np.arange(dim))
         layout[np.tril_indices(dim, -1)] = np.arange(dim + 1, len(entries))
@@ -195,7 +195,7 @@ class DiagonalGaussian(_LearnedCovariance):
         return log_normal(spread[:, None] * (x - location[:, None]), spread)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return component.location + jax.random.normal(key, (self.dim,)) / component.spread
+        return component.location + normal(key, (self.dim,)) / component.spread
 
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         variances = (units.scale / spread.astype(np.float64)) ** 2

@@ -7,12 +7,13 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import jax.random
+
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
 from mrmm_jax._linalg import diagonal, inverse_cholesky, matmul, matvec, sum_rows
+from mrmm_jax._random import normal
 from mrmm_jax.families.base import Component, Features, Members, Move, Units
 from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
 from mrmm_jax.priors import Normal, Prior, number_or_prior
@@ -40,7 +41,7 @@ class NormalLaw(NamedTuple):
         return self.mean
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.mean + matvec(self.root.T, jax.random.normal(key, self.mean.shape))
+        return self.mean + matvec(self.root.T, normal(key, self.mean.shape))
 
     def log_density(self, location: Array) -> Array:
         whitened = matvec(self.root, matvec(self.precision, location - self.mean))
@@ -149,7 +150,7 @@ class GaussianLocation(ConjugateFamily):
     # Locations.
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        noise = jax.random.normal(key, (self.dim, count))
+        noise = normal(key, (self.dim, count))
         return (self.mean[:, None] + matmul(self.factors["location"]["root"], noise)).T
 
     def log_prior_location(self, location: Array) -> Array:
@@ -175,7 +176,7 @@ class GaussianLocation(ConjugateFamily):
         if not isinstance(self.mean, Normal):
             return {}
         prior = self.factors["mean"]
-        return {"mean": prior["mean"] + matvec(prior["root"], jax.random.normal(key, (self.dim,)))}
+        return {"mean": prior["mean"] + matvec(prior["root"], normal(key, (self.dim,)))}
 
     def _update_hyperparameters(
         self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from mrmm_jax._loops import choose, largest_among_chains
-from mrmm_jax._random import fast_keys
+from mrmm_jax._keys import fast_keys
 from mrmm_jax.sampler.assignments import member_counts, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
 from mrmm_jax.sampler.components import update_components
