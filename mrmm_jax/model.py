@@ -1,10 +1,10 @@
 """The Matérn repulsive mixture model.
 
-    λ ~ intensity
-    F ~ Poisson process of mean size λ, given that it is not empty. Each event has parameters θ
-        from the family's prior, a weight w ~ Gamma(alpha, 1) and a uniform birth time.
-    G, G̃ = the survivors and the thinned events of F
-    x_i ~ Σ over G of w p(x | θ) / Σ over G of w
+λ ~ intensity
+F ~ Poisson process of mean size λ, given that it is not empty. Each event has parameters θ
+    from the family's prior, a weight w ~ Gamma(alpha, 1) and a uniform birth time.
+G, G̃ = the survivors and the thinned events of F
+x_i ~ Σ over G of w p(x | θ) / Σ over G of w
 """
 
 from typing import Any, Self

@@ -170,7 +170,9 @@ class Family(Learnable):
         self, new: Component, old: Component, x: Features, members: Members
     ) -> Float[Array, ""]:
         gains = self.log_density(new, x) - self.log_density(old, x)
-        return jnp.sum(jnp.where(members > 0, gains, 0)) + self._log_prior(new) - self._log_prior(old)
+        return (
+            jnp.sum(jnp.where(members > 0, gains, 0)) + self._log_prior(new) - self._log_prior(old)
+        )
 
 
 def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:

@@ -1,10 +1,10 @@
 """Gaussian components with a full, a diagonal or a known covariance.
 
-    x ~ N(location, Σ)      location ~ N(mean, mean_cov), independent of Σ
+x ~ N(location, Σ)      location ~ N(mean, mean_cov), independent of Σ
 
-    Gaussian                 Σ ~ inverse-Wishart(cov_df, cov_scale)
-    DiagonalGaussian         Σ_jj ~ inverse-Gamma(cov_df / 2, cov_scale_jj / 2)
-    FixedCovarianceGaussian  Σ = cov
+Gaussian                 Σ ~ inverse-Wishart(cov_df, cov_scale)
+DiagonalGaussian         Σ_jj ~ inverse-Gamma(cov_df / 2, cov_scale_jj / 2)
+FixedCovarianceGaussian  Σ = cov
 """
 
 from typing import Any, Self
@@ -99,7 +99,9 @@ class _LearnedCovariance(GaussianLocation):
         values = super()._update_hyperparameters(mean_key, values, survivors, thinned)
         if isinstance(self.cov_scale, Gamma):
             # Only survivors keep a covariance, so `cov_scale` sees G alone.
-            precisions = jax.vmap(lambda spread: diagonal(self._precision(spread)))(survivors.spread)
+            precisions = jax.vmap(lambda spread: diagonal(self._precision(spread)))(
+                survivors.spread
+            )
             traces = jnp.sum(precisions * self.column_scale[None] ** 2, axis=1)
             values["cov_scale"] = self.cov_scale._with(
                 shape=self.cov_scale.shape + survivors.size * self.dim * self.cov_df / 2,
@@ -171,7 +173,9 @@ class Gaussian(_LearnedCovariance):
         dim = self.dim
         log_whitening = jnp.sum(jnp.log(diagonal(spread)))
         log_scale_root = -jnp.sum(jnp.log(diagonal(inverse_cholesky(scale))))
-        normaliser = jnp.sum(gammaln((df - np.arange(dim)) / 2)) + dim * (dim - 1) / 4 * np.log(np.pi)
+        normaliser = jnp.sum(gammaln((df - np.arange(dim)) / 2)) + dim * (dim - 1) / 4 * np.log(
+            np.pi
+        )
         return (
             df * (log_whitening + log_scale_root - dim * np.log(2) / 2)
             - (dim + 1) * log_whitening

@@ -7,7 +7,6 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -126,7 +125,9 @@ class GaussianLocation(ConjugateFamily):
         else:
             mean = point(mean)
         matrices = {name: matrix(getattr(self, name)) for name in self._covariance_fields}
-        return self._with(mean=mean, column_scale=self.column_scale / units.scale, **matrices), units
+        return self._with(
+            mean=mean, column_scale=self.column_scale / units.scale, **matrices
+        ), units
 
     def _bind(self, dim: int) -> Self:
         self._check_dimension(dim)
@@ -139,13 +140,20 @@ class GaussianLocation(ConjugateFamily):
             whitening = inverse_cholesky(cov)
             precision = matmul(whitening.T, whitening)
             root = matmul(cov, whitening.T)
-            return {"mean": vector(mean), "whitening": whitening, "precision": precision, "root": root}
+            return {
+                "mean": vector(mean),
+                "whitening": whitening,
+                "precision": precision,
+                "root": root,
+            }
 
         factors: dict[str, Any] = {"location": law(0.0, self.mean_cov)}
         if isinstance(self.mean, Normal):
             factors["mean"] = law(self.mean.mean, self.mean.cov)
         mean = self.mean if isinstance(self.mean, Normal) else vector(self.mean)
-        return self._with(dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors)
+        return self._with(
+            dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors
+        )
 
     # Locations.
 

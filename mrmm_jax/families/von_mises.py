@@ -81,7 +81,9 @@ class VonMises(ConjugateFamily):
         return isinstance(self.concentration, Gamma)
 
     def _concentrations(self, spread: Array) -> Float[Array, " d"]:
-        return jnp.exp(spread) if self._is_learned else jnp.full(self.dim, self.concentration, float)
+        return (
+            jnp.exp(spread) if self._is_learned else jnp.full(self.dim, self.concentration, float)
+        )
 
     def check_data(self, x: np.ndarray) -> None:
         refuse_cells(

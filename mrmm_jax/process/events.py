@@ -66,13 +66,3 @@ def oldest_first(time: Float[Array, " slots"]) -> Int[Array, " slots"]:
     earlier_slot = index[:, None] < index[None]
     older = jnp.where(earlier_slot, time[:, None] <= time[None], time[:, None] < time[None])
     return jnp.zeros_like(index).at[jnp.sum(older, axis=0, dtype=jnp.int32)].set(index)
-
-
-def resized(events: Events, slots: int) -> Events:
-    """With another number of slots, which must hold the events present."""
-
-    def resize(array: Array) -> Array:
-        padding = [(0, max(0, slots - len(array)))] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array[:slots], padding)
-
-    return jax.tree.map(resize, events)

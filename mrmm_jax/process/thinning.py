@@ -1,9 +1,9 @@
 """Thinning kernels: the probability K that a survivor thins a younger event at distance d.
 
-    Hardcore             K = 1[d < radius]
-    Probabilistic        K = probability · 1[d < radius]
-    SquaredExponential   K = exp(−d² / (2 · lengthscale))
-    SoftCore             K = 1[d < the survivor's own radius]
+Hardcore             K = 1[d < radius]
+Probabilistic        K = probability · 1[d < radius]
+SquaredExponential   K = exp(−d² / (2 · lengthscale))
+SoftCore             K = 1[d < the survivor's own radius]
 """
 
 from functools import partial

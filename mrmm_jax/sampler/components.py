@@ -97,7 +97,12 @@ def _accept_in_turn(
         return value, chances
 
     survivors, totals = revise_each_survivor(
-        model._repulsion, survivors, state.thinned, field, revise, dict.fromkeys(names, jnp.zeros(()))
+        model._repulsion,
+        survivors,
+        state.thinned,
+        field,
+        revise,
+        dict.fromkeys(names, jnp.zeros(())),
     )
     tried = survivors.size.astype(float)
     return state._replace(survivors=survivors), {n: Acceptance(totals[n], tried) for n in names}

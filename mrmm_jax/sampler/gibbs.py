@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from mrmm_jax import _checks
 from mrmm_jax._frozen import Frozen, static_field
 from mrmm_jax._input import as_matrix
-from mrmm_jax._limits import MAX_AUGMENTATION, MAX_CAPACITY
 from mrmm_jax._keys import fast_keys
+from mrmm_jax._limits import MAX_AUGMENTATION, MAX_CAPACITY
 from mrmm_jax.model import Model
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mrmm_jax._loops import choose, largest_among_chains
 from mrmm_jax._keys import fast_keys
+from mrmm_jax._loops import choose, largest_among_chains
 from mrmm_jax.sampler.assignments import member_counts, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
 from mrmm_jax.sampler.components import update_components
@@ -36,7 +36,9 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
     state, log_likelihood = update_assignments(next(keys), state, problem)
     state = update_base_measure(next(keys), state, problem)
 
-    usage = jax.tree.map(lambda *all_: jnp.stack(all_).max(), thinned_usage, split_usage, pool_usage)
+    usage = jax.tree.map(
+        lambda *all_: jnp.stack(all_).max(), thinned_usage, split_usage, pool_usage
+    )
     info = Info(
         components=state.survivors.size,
         occupied=jnp.sum(member_counts(state, problem) > 0, dtype=jnp.int32),

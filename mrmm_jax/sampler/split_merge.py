@@ -61,7 +61,9 @@ def split_or_merge(
     )
 
     newborn = row(survivors, kept)._replace(
-        **row(parts, 1)._asdict(), reach=model.thinning.draw_reaches(reach_key, 1)[0], time=birth_time
+        **row(parts, 1)._asdict(),
+        reach=model.thinning.draw_reaches(reach_key, 1)[0],
+        time=birth_time,
     )
     after = choose(
         is_split,
@@ -134,7 +136,9 @@ def _log_weight_terms(
     # Γ(z) / Γ(z + α) by way of Stirling's formula, since at large n the two logarithms cancel.
     z = problem.length + total
     gaps = stirling_gap(jnp.stack([z, z + alpha]))
-    falling = gaps[0] - gaps[1] - (z - 1) * jnp.log1p(alpha / z) - alpha * jnp.log(z + alpha) + alpha
+    falling = (
+        gaps[0] - gaps[1] - (z - 1) * jnp.log1p(alpha / z) - alpha * jnp.log(z + alpha) + alpha
+    )
     return jnp.sum(terms[:3] - terms[3:]) + falling
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._keys import fast_keys
+from mrmm_jax._loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._random import uniform
 from mrmm_jax.families.base import Family
 from mrmm_jax.model import draw_hyperparameters, draw_process

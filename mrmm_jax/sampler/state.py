@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mrmm_jax._frozen import Frozen, static_field
 from mrmm_jax.families.base import Features
 from mrmm_jax.model import Model
-from mrmm_jax.process.events import Survivors, Thinned, cleared, resized
+from mrmm_jax.process.events import Survivors, Thinned, cleared
 
 MOVES = ("all", "paper")
 
@@ -66,9 +66,9 @@ class Problem(Frozen):
         return jnp.arange(len(self.points)) < self.length
 
 
-def default_split_period(dim: int) -> int:
-    """In one or two dimensions relabelling finds clusters by itself, and far more cheaply."""
-    return 8 if dim <= 2 else 1
+def default_split_period(rows: int, dim: int) -> int:
+    """On small data in one or two dimensions, relabelling finds clusters far more cheaply."""
+    return 8 if dim <= 2 and rows <= 400 else 1
 
 
 def make_problem(
@@ -96,7 +96,7 @@ def make_problem(
         capacity=jnp.asarray(capacity, jnp.int32),
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
         split_period=jnp.asarray(
-            default_split_period(dim) if split_period is None else split_period, jnp.int32
+            default_split_period(rows, dim) if split_period is None else split_period, jnp.int32
         ),
         moves=moves,
     )
@@ -104,9 +104,3 @@ def make_problem(
 
 def tidied(state: State) -> State:
     return state._replace(survivors=cleared(state.survivors), thinned=cleared(state.thinned))
-
-
-def with_slots(state: State, slots: int) -> State:
-    return state._replace(
-        survivors=resized(state.survivors, slots), thinned=resized(state.thinned, slots)
-    )

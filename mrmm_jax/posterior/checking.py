@@ -1,0 +1,7 @@
+"""Summaries, diagnostics and modes."""
+
+from mrmm_jax.posterior.sample import Sample
+
+
+class Checking(Sample):
+    pass

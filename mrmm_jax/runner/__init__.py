@@ -1,0 +1,1 @@
+"""The host's side of a run: checks, chunks, capacity and devices."""

@@ -1,0 +1,204 @@
+"""One data set's chains as they progress: everything that a run would need to carry on."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from mrmm_jax.posterior.draws import Draws, join_stretches
+from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.record import RunRecord, Settings, Subject
+from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.program import Chunk, Inputs, Stretch, Tally
+from mrmm_jax.sampler.state import State, default_split_period
+
+
+class Stored(NamedTuple):
+    """The draws of one chunk."""
+
+    trace: dict[str, np.ndarray]  # (chain, draw, ...), in working units
+    draws: Draws
+
+
+class Outcome(NamedTuple):
+    """One chunk of some chains, on the host and without padding."""
+
+    state: State
+    tally: Tally
+    stored: Stored | None
+
+
+def outcome_of(chunk: Chunk, stretch: Stretch) -> Outcome:
+    """`chunk` holds NumPy arrays with a leading axis of chains."""
+    if stretch.is_warmup:
+        return Outcome(chunk.state, chunk.tally, None)
+    records = jax.tree.map(lambda a: a[:, : stretch.sweeps // stretch.thin], chunk.records)
+    present = np.arange(records.log_weight.shape[-1]) < records.components[..., None]
+    scalars = {name: getattr(records, name) for name in records._fields[:4]} | records.learned
+    trace = {name: values.copy() for name, values in scalars.items()}
+    parts = (a[present] for a in (records.location, records.spread, records.log_weight))
+    return Outcome(chunk.state, chunk.tally, Stored(trace, Draws(trace["components"], *parts)))
+
+
+def start_ids(chains: int) -> Int[np.ndarray, " chains"]:
+    """Each run of 32 chains shares 8 starts, which gives nested R-hat its groups."""
+    index = np.arange(chains)
+    return index // 32 * 8 + index % 8
+
+
+def resized_state(state: State, slots: int) -> State:
+    """A batch of states, on the host, with another number of slots."""
+
+    def resize(array: np.ndarray) -> np.ndarray:
+        padding = [(0, 0), (0, max(0, slots - array.shape[1]))] + [(0, 0)] * (array.ndim - 2)
+        return np.pad(array[:, :slots], padding)
+
+    survivors, thinned = jax.tree.map(resize, (state.survivors, state.thinned))
+    return state._replace(survivors=survivors, thinned=thinned)
+
+
+@dataclass
+class Job:
+    subject: Subject
+    settings: Settings
+    rows: int  # the data's length with padding
+    capacity: int
+    slots: int
+    alive: Bool[np.ndarray, " chains"]
+    peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
+    state: State | None = None
+    sweeps_done: int = 0
+    stored: list[Stored] = field(default_factory=list)
+    acceptance: dict[str, np.ndarray] = field(default_factory=dict)
+    regrown: int = 0
+    seconds: float = 0.0
+    error: Exception | None = None
+
+    @classmethod
+    def new(cls, subject: Subject, settings: Settings, rows: int | None = None) -> "Job":
+        needed = capacities.first_capacity(subject.model)  # refuses an impossible prior
+        capacity = settings.capacity or needed
+        alive, peaks = np.ones(settings.chains, bool), np.zeros(settings.chains, np.int32)
+        rows = rows or len(subject.data)
+        return cls(subject, settings, rows, capacity, capacities.slots_for(capacity), alive, peaks)
+
+    @property
+    def total_sweeps(self) -> int:
+        return self.settings.warmup + self.settings.draws * self.settings.thin
+
+    @property
+    def is_running(self) -> bool:
+        return self.error is None and self.sweeps_done < self.total_sweeps
+
+    @property
+    def records_per_chunk(self) -> int:
+        """It depends on the data's shape alone, so chunks end at the same sweeps on any machine."""
+        return int(np.clip(2**19 // (self.rows * self.subject.data.shape[1]), 5, 100))
+
+    def inputs(self) -> Inputs:
+        subject, augmentation = self.subject, self.settings.augmentation
+        length, dim = subject.data.shape
+        points = np.pad(subject.to_working(subject.data), [(0, self.rows - length), (0, 0)])
+        period = default_split_period(length, dim)
+        inputs = Inputs(subject.working_model, points, length, self.capacity, augmentation, period)
+        return jax.tree.map(_device_typed, inputs)
+
+    def identities(self, *, of_starts: bool = False) -> np.ndarray:
+        chains, seed = self.settings.chains, self.settings.seed
+        identities = np.empty((chains, 4), np.uint32)
+        identities[:, :3] = seed >> 32, seed & 0xFFFFFFFF, self.settings.stream
+        identities[:, 3] = start_ids(chains) if of_starts else np.arange(chains)
+        return identities
+
+    def next_stretch(self) -> Stretch:
+        warmup_left = self.settings.warmup - self.sweeps_done
+        thin = 1 if warmup_left > 0 else self.settings.thin
+        left = warmup_left if warmup_left > 0 else self.total_sweeps - self.sweeps_done
+        sweeps = min(left, max(1, self.records_per_chunk // thin) * thin)
+        return Stretch(np.int32(sweeps), np.int32(thin), np.bool_(warmup_left > 0))  # type: ignore[arg-type]
+
+    def absorb(self, outcome: Outcome, stretch: Stretch) -> None:
+        """Keep a chunk, unless capacity limited it: then make room, so that it runs again."""
+        tally = outcome.tally
+        alive = self.alive & tally.finite
+        if not alive.any():
+            self.error = FloatingPointError(
+                "every chain went non-finite. The priors may be far from the data's scale, or a"
+                " learned cov_scale may have collapsed onto repeated values"
+            )
+            return
+        peak, overflowed = int(tally.peak[alive].max()), bool(tally.overflow[alive].any())
+        if not overflowed:
+            self.alive = alive
+            self._keep(outcome, stretch)
+        if self.sweeps_done == self.total_sweeps:
+            return
+        try:
+            capacity = capacities.grown(self.capacity, self.slots, peak, overflowed)
+        except capacities.CapacityError as error:
+            self.error = error
+            return
+        self.regrown += capacity > self.capacity
+        if not overflowed and self.sweeps_done == self.settings.warmup:
+            if self.settings.capacity is None and self.settings.augmentation is None:
+                capacity = capacities.fitted(capacity, int(self.peaks[alive].max()))
+            self.peaks = np.zeros_like(self.peaks)
+        self._set_capacity(capacity)
+
+    def _keep(self, outcome: Outcome, stretch: Stretch) -> None:
+        self.state = outcome.state
+        self.sweeps_done += int(stretch.sweeps)
+        if 2 * self.sweeps_done > self.settings.warmup:
+            self.peaks = np.maximum(self.peaks, outcome.tally.peak)
+        if outcome.stored is not None:
+            self.stored.append(outcome.stored)
+            for name, pair in outcome.tally.acceptance.items():
+                counts = np.stack(pair, axis=1).astype(np.float64)
+                self.acceptance[name] = self.acceptance.get(name, 0) + counts
+
+    def _set_capacity(self, capacity: int) -> None:
+        if capacity > self.slots:
+            assert self.state is not None
+            self.slots = capacities.slots_for(capacity)
+            self.state = resized_state(self.state, self.slots)
+        # The Poisson pool is revealed one array-full at a time, so it may as well use every slot.
+        fills_slots = self.settings.augmentation is not None and capacity > self.capacity
+        self.capacity = self.slots if fills_slots else capacity
+
+    def posterior(self) -> Posterior:
+        """The draws so far, without the chains that went non-finite."""
+        subject, chains = self.subject, self.settings.chains
+        raw = {
+            name: np.concatenate([part.trace[name] for part in self.stored], axis=1)
+            for name in self.stored[0].trace
+        }
+        shift = len(subject.data) * subject.log_jacobian
+        trace = {name: raw[name] for name in ("components", "occupied", "intensity")}
+        trace["log_likelihood"] = raw["log_likelihood"].astype(np.float64) + shift
+        trace |= {name: raw[name] for name in subject.model.thinning.priors()}
+        trace |= subject.model.family._hyperparameter_traces(raw, subject.units)
+        # Averaged in float32, a long trace would lose digits.
+        trace = {k: v.astype(np.float64) if v.dtype.kind == "f" else v for k, v in trace.items()}
+        run = RunRecord(
+            chain_ids=np.arange(chains),
+            start_ids=start_ids(chains),
+            failed_chains=tuple(np.flatnonzero(~self.alive).tolist()),
+            acceptance=self.acceptance,
+            capacity=self.capacity,
+            capacity_used=self.peaks,
+            regrown=self.regrown,
+            seconds=self.seconds,
+            state=self.state,
+        )
+        draws = join_stretches([part.draws for part in self.stored])
+        posterior = Posterior(trace, draws, subject, self.settings, run)
+        return posterior if self.alive.all() else posterior._of_chains(np.flatnonzero(self.alive))
+
+
+def _device_typed(leaf: Any) -> np.ndarray:
+    """In the dtype that JAX will use, so that Python and NumPy numbers share one compilation."""
+    array = np.asarray(leaf)
+    is_float = array.dtype.kind == "f"
+    return array.astype(jax.dtypes.canonicalize_dtype(float) if is_float else np.int32)

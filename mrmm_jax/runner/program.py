@@ -1,0 +1,153 @@
+"""The two compiled programs of a run: start a block of chains, and advance it by one chunk."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from mrmm_jax._loops import choose, with_row
+from mrmm_jax.model import Model
+from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.mixture import normalised
+from mrmm_jax.sampler.starts import STARTS
+from mrmm_jax.sampler.state import Acceptance, Problem, State, make_problem
+from mrmm_jax.sampler.tuning import tune
+
+
+class Inputs(NamedTuple):
+    """A data set and its model, in working units. New values of these compile nothing."""
+
+    model: Model
+    points: Float[Array, "rows d"]
+    length: Int[Array, ""]
+    capacity: Int[Array, ""]
+    augmentation: Float[Array, ""] | None
+    split_period: Int[Array, ""]
+
+
+class Stretch(NamedTuple):
+    """What one chunk is to do. All chains of a block share it."""
+
+    sweeps: Int[Array, ""]
+    thin: Int[Array, ""]
+    is_warmup: Bool[Array, ""]
+
+
+class Layout(NamedTuple):
+    """What a compiled program depends on, besides the shapes of its arguments."""
+
+    slots: int
+    records: int  # the most draws that a chunk stores
+    moves: str
+    is_shared: bool  # one `Inputs` for the whole block, or one for each chain
+    platform: str
+
+
+class Record(NamedTuple):
+    """One stored draw."""
+
+    components: Int[Array, ""]
+    occupied: Int[Array, ""]
+    intensity: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    learned: dict[str, Array]
+    location: Float[Array, "slots d"]
+    spread: Float[Array, "slots ..."]
+    log_weight: Float[Array, " slots"]
+
+
+class Tally(NamedTuple):
+    """Over every sweep of a chunk, stored or not."""
+
+    peak: Int[Array, ""]
+    overflow: Bool[Array, ""]
+    finite: Bool[Array, ""]
+    acceptance: dict[str, Acceptance]
+
+
+class Chunk(NamedTuple):
+    state: State
+    records: Record  # with a leading axis of `Layout.records`, the first sweeps // thin in use
+    tally: Tally
+
+
+# A chain's identity: the seed's two halves, its member of a batch, and its own (or its start's) index.
+Identity = UInt32[Array, " 4"]
+_START, _SWEEPS = range(2)
+
+
+def _key(identity: Identity, purpose: int) -> Array:
+    key = jax.random.wrap_key_data(identity[:2], impl="threefry2x32")
+    words = jnp.concatenate([identity[2:], jnp.array([purpose], jnp.uint32)])
+    return jax.lax.fori_loop(0, len(words), lambda i, key: jax.random.fold_in(key, words[i]), key)
+
+
+def _problem(inputs: Inputs, layout: Layout) -> Problem:
+    return make_problem(**inputs._asdict(), moves=layout.moves)
+
+
+def _start(layout: Layout, init: str, inputs: Inputs, identity: Identity) -> State:
+    return STARTS[init](_key(identity, _START), _problem(inputs, layout), layout.slots)
+
+
+def _advance(
+    layout: Layout, inputs: Inputs, identity: Identity, state: State, stretch: Stretch
+) -> Chunk:
+    problem, key = _problem(inputs, layout), _key(identity, _SWEEPS)
+
+    @jax.jit  # so that eval_shape's trace is used again
+    def one_sweep(state: State) -> Chunk:
+        state, info = sweep(jax.random.fold_in(key, state.sweep), state, problem)
+        log_steps = choose(stretch.is_warmup, tune(state, info).log_steps, state.log_steps)
+        survivors = normalised(state.survivors)
+        scalars = info.log_likelihood, state.intensity, *state.learned.values()
+        finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))
+        record = Record(
+            info.components,
+            info.occupied,
+            state.intensity,
+            info.log_likelihood,
+            state.learned,
+            survivors.location,
+            survivors.spread,
+            survivors.log_weight,
+        )
+        tally = Tally(info.capacity_used, info.overflow, finite, info.acceptance)
+        return Chunk(state._replace(log_steps=log_steps), record, tally)
+
+    def step(index: Array, chunk: Chunk) -> Chunk:
+        state, record, new = one_sweep(chunk.state)
+        old = chunk.tally
+        tally = Tally(
+            jnp.maximum(old.peak, new.peak),
+            old.overflow | new.overflow,
+            old.finite & new.finite,
+            jax.tree.map(jnp.add, old.acceptance, new.acceptance),
+        )
+        return Chunk(state, with_row(chunk.records, index // stretch.thin, record), tally)
+
+    _, record, tally = jax.eval_shape(one_sweep, state)
+    records = jax.tree.map(lambda a: jnp.zeros((layout.records, *a.shape), a.dtype), record)
+    tally = jax.tree.map(jnp.zeros_like, tally)._replace(finite=jnp.array(True))
+    return jax.lax.fori_loop(0, stretch.sweeps, step, Chunk(state, records, tally))
+
+
+def start_block(layout: Layout, init: str) -> Callable[[Inputs, Identity], State]:
+    """Not yet compiled. Identities have a leading axis of chains; so do inputs unless shared."""
+    return jax.vmap(functools.partial(_start, layout, init), (None if layout.is_shared else 0, 0))
+
+
+def advance_block(layout: Layout) -> Callable[[Inputs, Identity, State, Stretch], Chunk]:
+    """As `start_block`. States have a leading axis of chains."""
+    axes = None if layout.is_shared else 0, 0, 0, None
+    return jax.vmap(functools.partial(_advance, layout), axes)
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    # YNNPACK's reductions cost more to launch than these small arrays take to add up.
+    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
