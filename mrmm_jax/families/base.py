@@ -103,6 +103,10 @@ class Family(Learnable):
     def _to_working(self, x: Float[np.ndarray, "n d"], units: Units) -> Float[np.ndarray, "n d"]:
         return (x - units.shift) / units.scale
 
+    def _rescale_spread(self, spread: np.ndarray, scale: Float[np.ndarray, " d"]) -> np.ndarray:
+        """Spreads, with any leading axes, for data that have been divided by `scale`."""
+        return spread
+
     # Updates of one component. `step` is tuned in warm-up.
 
     def update_spread(

@@ -66,6 +66,9 @@ class _LearnedCovariance(GaussianLocation):
         """The log density of the precision, which unlike Σ needs no inversion."""
         raise NotImplementedError
 
+    def _rescale_spread(self, spread: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return spread * scale
+
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         return self._draw(key, self.cov_df, self._prior_scale(), count)
 
