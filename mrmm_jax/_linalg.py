@@ -2,43 +2,71 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
 
 
+def _add(terms: list[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
 def sum_rows(rows: Float[Array, "k ..."]) -> Float[Array, "..."]:
     if 0 < len(rows) <= SMALL:
-        return functools.reduce(operator.add, [rows[i] for i in range(len(rows))])
+        return _add([rows[i] for i in range(len(rows))])
     return jnp.sum(rows, axis=0)
+
+
+def sum_over_rows(term: Callable[..., Array], *arrays: Array) -> Float[Array, "..."]:
+    """Σ_k term(a[k], b[k], ...). XLA vectorises this, but not slices of an intermediate result."""
+    if len(arrays[0]) > SMALL:
+        return jnp.sum(jax.vmap(term)(*arrays), axis=0)
+    return _add([term(*(array[k] for array in arrays)) for k in range(len(arrays[0]))])
+
+
+def whitened_norms(
+    whitening: Float[Array, "d d"], location: Float[Array, " d"], x: Float[Array, "d n"]
+) -> Float[Array, " n"]:
+    """‖W(x − location)‖² for a lower triangular W."""
+    if len(x) > SMALL:
+        return jnp.sum(matmul(whitening, x - location[:, None]) ** 2, axis=0)
+    offsets = [x[k] - location[k] for k in range(len(x))]
+    rows = [_add([whitening[j, k] * offsets[k] for k in range(j + 1)]) for j in range(len(x))]
+    return _add([row**2 for row in rows])
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if len(b) <= SMALL:
-        return functools.reduce(operator.add, [a[:, k, None] * b[None, k] for k in range(len(b))])
+        return _add([a[:, k, None] * b[None, k] for k in range(len(b))])
     # A GPU would otherwise multiply float32 with a 10-bit mantissa.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
-    return sum_rows(a.T * v[:, None])
+    return sum_over_rows(operator.mul, a.T, v)
 
 
-def gram(rows: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, "d d"]:
-    """The weighted sum of the columns' outer products."""
-    dim, weighted = len(rows), rows * weights[None]
+def scatter(
+    x: Float[Array, "d n"], point: Float[Array, " d"], weights: Float[Array, " n"]
+) -> Float[Array, "d d"]:
+    """The weighted sum of (x − point)(x − point)ᵀ."""
+    dim = len(x)
     if dim > SMALL:
-        return jnp.matmul(weighted, rows.T, precision=lax.Precision.HIGHEST)
-    entry = {(i, j): jnp.sum(weighted[i] * rows[j]) for i in range(dim) for j in range(i + 1)}
+        offsets = x - point[:, None]
+        return jnp.matmul(offsets * weights[None], offsets.T, precision=lax.Precision.HIGHEST)
+    rows = [x[k] - point[k] for k in range(dim)]
+    entry = {(i, j): total(weights * rows[i] * rows[j]) for i in range(dim) for j in range(i + 1)}
     flat = [entry[max(i, j), min(i, j)] for i in range(dim) for j in range(dim)]
     return jnp.stack(flat).reshape(dim, dim)
 
 
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
-    return sum_rows(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0))
+    return matrix.ravel()[:: len(matrix) + 1]
 
 
 def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -66,6 +94,18 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     if dim > 2:
         return lax.fori_loop(0, dim, eliminate, pair)[1]
     return eliminate(1, eliminate(0, pair))[1]
+
+
+def total(values: Float[Array, "... m"]) -> Float[Array, "..."]:
+    """The sum over the last axis. As a product with ones it is three times as fast on a CPU."""
+    if values.shape[-1] > 4096:  # pairwise summation is the more accurate
+        return jnp.sum(values, axis=-1)
+    ones = jnp.ones(values.shape[-1], values.dtype)
+    return jnp.matmul(values, ones, precision=lax.Precision.HIGHEST)
+
+
+def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
+    return running_sum(flags.astype(float)).astype(jnp.int32)
 
 
 def running_sum(values: Float[Array, " m"]) -> Float[Array, " m"]:

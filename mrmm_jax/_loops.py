@@ -57,14 +57,13 @@ def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, til
         return mapped(*rows)
 
     def cut(start: Array | int) -> Any:
-        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, tile), rows)
+        return jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, tile, allow_negative_indices=False), rows
+        )
 
     def step(index: Array, results: T) -> T:
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * tile, 0),
-            results,
-            mapped(*cut(index * tile)),
-        )
+        start = index * tile
+        return jax.tree.map(lambda a, b: _set_rows(a, start, b), results, mapped(*cut(start)))
 
     shapes = jax.eval_shape(mapped, *cut(0))
     empty = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype), shapes)
@@ -81,25 +80,27 @@ def row(rows: T, index: Int[Array, ""] | int) -> T:
 
 def with_row(rows: T, index: Int[Array, ""], value: Any) -> T:
     """Every array with one row replaced, for an index that all chains share."""
-    return jax.tree.map(lambda whole, part: _set_row(whole, index, part), rows, value)
+    return jax.tree.map(lambda whole, part: _set_rows(whole, index, part[None]), rows, value)
 
 
 @jax.custom_batching.custom_vmap
-def _set_row(whole: Array, index: Array, part: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(whole, part, index, 0)
+def _set_rows(whole: Array, index: Array, part: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(whole, part, index, 0, allow_negative_indices=False)
 
 
-@_set_row.def_vmap
+@_set_rows.def_vmap
 def _(size: int, batched: list[bool], whole: Array, index: Array, part: Array) -> Any:
     # JAX's own rule makes a scatter, which XLA runs far more slowly than an update in place.
     if batched[1]:
         axes = tuple(0 if is_batched else None for is_batched in batched)
-        return jax.vmap(_set_row.fun, axes)(whole, index, part), True
+        return jax.vmap(_set_rows.fun, axes)(whole, index, part), True
     whole, part = (
         array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
         for array, is_batched in ((whole, batched[0]), (part, batched[2]))
     )
-    return lax.dynamic_update_index_in_dim(whole, part, index, 1), True
+    return lax.dynamic_update_slice_in_dim(
+        whole, part, index, 1, allow_negative_indices=False
+    ), True
 
 
 def choose(condition: Bool[Array, "..."], if_true: T, if_false: T) -> T:

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._frozen import static_field
-from mrmm_jax._linalg import sum_rows
+from mrmm_jax._linalg import sum_over_rows
 from mrmm_jax._random import acceptance, normal, uniform
 from mrmm_jax.priors import Learnable
 
@@ -77,7 +77,7 @@ class Family(Learnable):
     def squared_distance(
         self, location: Float[Array, " d"], others: Float[Array, "d m"]
     ) -> Float[Array, " m"]:
-        return sum_rows((others - location[:, None]) ** 2)
+        return sum_over_rows(lambda a, b: (a - b) ** 2, others, location)
 
     # Meeting the data.
 

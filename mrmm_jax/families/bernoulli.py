@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mrmm_jax._linalg import sum_rows
+from mrmm_jax._linalg import sum_over_rows
 from mrmm_jax._random import uniform
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
@@ -53,8 +53,8 @@ class Bernoulli(ConjugateFamily):
         return jnp.sum(self.probability.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
-        chance = component.location[:, None]
-        return sum_rows(jnp.where(x > 0, jnp.log(chance), jnp.log1p(-chance)))
+        logs = jnp.log(component.location), jnp.log1p(-component.location)
+        return sum_over_rows(lambda bit, one, zero: jnp.where(bit > 0, one, zero), x, *logs)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return (uniform(key, (self.dim,)) < component.location).astype(float)

@@ -17,7 +17,16 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
-from mrmm_jax._linalg import diagonal, gram, inverse_cholesky, matmul, sum_rows
+from mrmm_jax._linalg import (
+    diagonal,
+    inverse_cholesky,
+    matmul,
+    scatter,
+    sum_over_rows,
+    sum_rows,
+    total,
+    whitened_norms,
+)
 from mrmm_jax._random import log_gamma, normal
 from mrmm_jax.families.base import Component, Features, Members, Units
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
@@ -29,7 +38,7 @@ def _chi(key: PRNGKeyArray, df: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _log_density(whitening: Array, location: Array, x: Features) -> Float[Array, " n"]:
-    return log_normal(matmul(whitening, x - location[:, None]), diagonal(whitening))
+    return log_normal(whitened_norms(whitening, location, x), diagonal(whitening))
 
 
 def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
@@ -152,8 +161,7 @@ class Gaussian(_LearnedCovariance):
         return self._matrix(self.cov_scale, self.dim)
 
     def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
-        scatter = gram(x - point[:, None], members)
-        return self.cov_df + jnp.sum(members), self._prior_scale() + scatter
+        return self.cov_df + total(members), self._prior_scale() + scatter(x, point, members)
 
     def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
         df, scale = self._conditional(anchor, x, members)
@@ -199,7 +207,8 @@ class DiagonalGaussian(_LearnedCovariance):
 
     def log_density(self, component: Component, x: Features) -> Array:
         location, spread = component
-        return log_normal(spread[:, None] * (x - location[:, None]), spread)
+        norms = sum_over_rows(lambda x, mean, scale: (scale * (x - mean)) ** 2, x, location, spread)
+        return log_normal(norms, spread)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return component.location + normal(key, (self.dim,)) / component.spread
@@ -215,8 +224,8 @@ class DiagonalGaussian(_LearnedCovariance):
         return diagonal(self._matrix(self.cov_scale, self.dim))
 
     def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
-        scatter = jnp.sum((x - point[:, None]) ** 2 * members[None], axis=1)
-        return self.cov_df + jnp.sum(members), self._prior_scale() + scatter
+        squares = total((x - point[:, None]) ** 2 * members[None])
+        return self.cov_df + total(members), self._prior_scale() + squares
 
     def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
         df, scale = self._conditional(anchor, x, members)

@@ -11,16 +11,24 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
-from mrmm_jax._linalg import diagonal, inverse_cholesky, matmul, matvec, sum_rows
+from mrmm_jax._linalg import (
+    diagonal,
+    inverse_cholesky,
+    matmul,
+    matvec,
+    sum_over_rows,
+    sum_rows,
+    total,
+)
 from mrmm_jax._random import normal
 from mrmm_jax.families.base import Component, Features, Members, Move, Units
 from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
 from mrmm_jax.priors import Normal, Prior, number_or_prior
 
 
-def log_normal(whitened: Float[Array, "d n"], scales: Float[Array, " d"]) -> Float[Array, " n"]:
-    """The normal log density, from W(x − μ) and the diagonal of W."""
-    return sum_rows(jnp.log(scales) - np.log(2 * np.pi) / 2) - sum_rows(whitened**2) / 2
+def log_normal(norms: Float[Array, "..."], scales: Float[Array, " d"]) -> Float[Array, "..."]:
+    """The normal log density, from ‖W(x − μ)‖² and the diagonal of W."""
+    return sum_rows(jnp.log(scales)) - len(scales) * np.log(2 * np.pi) / 2 - norms / 2
 
 
 class NormalLaw(NamedTuple):
@@ -44,7 +52,7 @@ class NormalLaw(NamedTuple):
 
     def log_density(self, location: Array) -> Array:
         whitened = matvec(self.root, matvec(self.precision, location - self.mean))
-        return log_normal(whitened[:, None], 1 / diagonal(self.root))[0]
+        return log_normal(sum_rows(whitened**2), 1 / diagonal(self.root))
 
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
         """The elliptical move, which leaves this law unchanged by itself."""
@@ -148,6 +156,7 @@ class GaussianLocation(ConjugateFamily):
             }
 
         factors: dict[str, Any] = {"location": law(0.0, self.mean_cov)}
+        factors["metric"] = 1 / vector(self.column_scale)
         if isinstance(self.mean, Normal):
             factors["mean"] = law(self.mean.mean, self.mean.cov)
         mean = self.mean if isinstance(self.mean, Normal) else vector(self.mean)
@@ -163,20 +172,24 @@ class GaussianLocation(ConjugateFamily):
 
     def log_prior_location(self, location: Array) -> Array:
         whitening = self.factors["location"]["whitening"]
-        return log_normal(matvec(whitening, location - self.mean)[:, None], diagonal(whitening))[0]
+        return log_normal(
+            sum_rows(matvec(whitening, location - self.mean) ** 2), diagonal(whitening)
+        )
 
     def squared_distance(self, location: Array, others: Array) -> Array:
-        return sum_rows(((others - location[:, None]) * (1 / self.column_scale)[:, None]) ** 2)
+        return sum_over_rows(
+            lambda a, b, unit: ((a - b) * unit) ** 2, others, location, self.factors["metric"]
+        )
 
     def _anchor(self, x: Features, members: Members) -> Array:
-        return jnp.sum(x * members[None], axis=1) / jnp.maximum(jnp.sum(members), 1)
+        return total(x * members[None]) / jnp.maximum(total(members), 1)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> NormalLaw:
         point, prior = component.location, self.factors["location"]["precision"]
         precision = self._precision(component.spread)
-        residual = jnp.sum((x - point[:, None]) * members[None], axis=1)
+        residual = total((x - point[:, None]) * members[None])
         pull = matvec(prior, self.mean - point) + matvec(precision, residual)
-        return NormalLaw.about(point, prior + jnp.sum(members) * precision, pull)
+        return NormalLaw.about(point, prior + total(members) * precision, pull)
 
     # The hyperprior on `mean`.
 
@@ -197,8 +210,8 @@ class GaussianLocation(ConjugateFamily):
             jnp.sum(jnp.where(events.mask[:, None], events.location - prior["mean"][None], 0), 0)
             for events in (survivors, thinned)
         )
-        total = prior["precision"] + (survivors.size + thinned.size) * precision
-        law = NormalLaw.about(prior["mean"], total, matvec(precision, jnp.asarray(residual)))
+        joint = prior["precision"] + (survivors.size + thinned.size) * precision
+        law = NormalLaw.about(prior["mean"], joint, matvec(precision, jnp.asarray(residual)))
         return {"mean": law.sample(key)}
 
     def _hyperparameter_traces(

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mrmm_jax._linalg import sum_rows
+from mrmm_jax._linalg import sum_over_rows, sum_rows
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.priors import Gamma, stirling_gap
 
 LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
+
+
+def _half_deviance(counts: Array, rate: Array) -> Array:
+    """In this form because x log μ − μ − log x! cancels in float32 for large counts."""
+    excess = (rate - counts) / jnp.maximum(counts, 1)
+    log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(rate / jnp.maximum(counts, 1)))
+    return jnp.where(counts > 0, counts * (excess - log_ratio), rate)
 
 
 class _GammaLaw(NamedTuple):
@@ -57,12 +64,7 @@ class Poisson(ConjugateFamily):
         return jnp.sum(self.rate.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
-        # As a deviance, since x log μ − μ − log x! cancels in float32 for large counts.
-        counts, rate = x[:-1], component.location[:, None]
-        excess = (rate - counts) / jnp.maximum(counts, 1)
-        ratio = rate / jnp.maximum(counts, 1)
-        log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(ratio))
-        return sum_rows(jnp.where(counts > 0, counts * (log_ratio - excess), -rate)) - x[-1]
+        return -sum_over_rows(_half_deviance, x[:-1], component.location) - x[-1]
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         # JAX's Poisson sampler accepts threefry keys alone.

@@ -8,13 +8,14 @@ chord, which needs no trigonometry in the inner loops and does not cancel at lar
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
-from mrmm_jax._linalg import sum_rows
+from mrmm_jax._linalg import sum_over_rows, sum_rows
 from mrmm_jax._random import uniform, von_mises
 from mrmm_jax.families.base import Component, Features, Members, Move, Units, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
@@ -32,11 +33,17 @@ def _log_normaliser(concentration: Array) -> Array:
     return jnp.log(TURN * i0e(concentration))
 
 
-def _versines(location: Float[Array, " d"], x: Features) -> Float[Array, "d n"]:
-    """1 − cos(x − location)."""
-    cosines, sines = jnp.split(x, 2)
-    across = cosines - jnp.cos(location)[:, None]
-    return (across**2 + (sines - jnp.sin(location)[:, None]) ** 2) / 2
+def _versine(cosines: Array, sines: Array, cosine: Array, sine: Array) -> Array:
+    """1 − cos of the angles between some directions and one."""
+    return ((cosines - cosine) ** 2 + (sines - sine) ** 2) / 2
+
+
+def _directions(x: Features, location: Float[Array, " d"]) -> tuple[Array, ...]:
+    return *jnp.split(x, 2), jnp.cos(location), jnp.sin(location)
+
+
+def _arc(a: Array, b: Array) -> Array:
+    return jnp.minimum(jnp.abs(a - b), TURN - jnp.abs(a - b))
 
 
 class _VonMisesLaw(NamedTuple):
@@ -121,15 +128,18 @@ class VonMises(ConjugateFamily):
 
     def log_density(self, component: Component, x: Features) -> Array:
         concentration = self._concentrations(component.spread)
-        exponent = sum_rows(concentration[:, None] * _versines(component.location, x))
+        exponent = sum_over_rows(
+            lambda kappa, *pair: kappa * _versine(*pair),
+            concentration,
+            *_directions(x, component.location),
+        )
         return -exponent - sum_rows(_log_normaliser(concentration))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _VonMisesLaw(component.location, self._concentrations(component.spread)).sample(key)
 
     def squared_distance(self, location: Array, others: Array) -> Array:
-        gap = jnp.abs(others - location[:, None])
-        return sum_rows(jnp.minimum(gap, TURN - gap) ** 2)
+        return sum_over_rows(lambda a, b: _arc(a, b) ** 2, others, location)
 
     def _resultant(self, x: Features, members: Members) -> tuple[Array, Array]:
         """The direction and length of the members' sum."""
@@ -145,7 +155,7 @@ class VonMises(ConjugateFamily):
 
     def _concentration_law(self, anchor: Array, x: Features, members: Members) -> Gamma:
         """The posterior of κ in the limit where a von Mises is a normal."""
-        versines = jnp.sum(_versines(anchor, x) * members[None], axis=1)
+        versines = jnp.sum(jax.vmap(_versine)(*_directions(x, anchor)) * members[None], axis=1)
         return self.concentration._with(
             shape=self.concentration.shape + jnp.maximum(jnp.sum(members) - 1, 0) / 2,
             rate=self.concentration.rate + versines,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._linalg import running_sum
+from mrmm_jax._linalg import running_count
 from mrmm_jax._loops import choose
 
 
@@ -49,10 +49,16 @@ def gathered(events: Events, slots: Int[Array, " slots"]) -> Events:
     return jax.tree.map(lambda a: a.at[slots].get(mode="promise_in_bounds"), events)
 
 
+def appended(first: Events, second: Events) -> Events:
+    """The events of both, as far as the slots hold them."""
+    shifted = gathered(second, jnp.maximum(jnp.arange(len(first.mask)) - first.size, 0))
+    return choose(first.mask, first, shifted)
+
+
 def packed(events: Events) -> Events:
     """The events present moved to the front, in the same order."""
     index = jnp.arange(len(events.mask), dtype=jnp.int32)
-    seen = running_sum(events.mask.astype(float)).astype(jnp.int32)
+    seen = running_count(events.mask)
     target = jnp.where(events.mask, seen - 1, len(index))
     source = jnp.zeros_like(index).at[target].set(index, mode="drop")
     return gathered(events, source)._replace(mask=index < seen[-1])

@@ -62,7 +62,7 @@ class Record(NamedTuple):
 class Tally(NamedTuple):
     """Over every sweep of a chunk, stored or not."""
 
-    peak: Int[Array, ""]
+    peak: Int[Array, ""]  # the room needed: the most survivors, or the mean number of events
     overflow: Bool[Array, ""]
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
@@ -99,7 +99,7 @@ def _advance(
     problem, key = _problem(inputs, layout), _key(identity, _SWEEPS)
 
     @jax.jit  # so that eval_shape's trace is used again
-    def one_sweep(state: State) -> Chunk:
+    def one_sweep(state: State) -> tuple[Chunk, Array]:
         state, info = sweep(jax.random.fold_in(key, state.sweep), state, problem)
         log_steps = choose(stretch.is_warmup, tune(state, info).log_steps, state.log_steps)
         survivors = normalised(state.survivors)
@@ -115,11 +115,12 @@ def _advance(
             survivors.spread,
             survivors.log_weight,
         )
-        tally = Tally(info.capacity_used, info.overflow, finite, info.acceptance)
-        return Chunk(state._replace(log_steps=log_steps), record, tally)
+        tally = Tally(info.components, info.overflow, finite, info.acceptance)
+        return Chunk(state._replace(log_steps=log_steps), record, tally), info.capacity_used
 
-    def step(index: Array, chunk: Chunk) -> Chunk:
-        state, record, new = one_sweep(chunk.state)
+    def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
+        chunk, total_events = carry
+        (state, record, new), events = one_sweep(chunk.state)
         old = chunk.tally
         tally = Tally(
             jnp.maximum(old.peak, new.peak),
@@ -127,12 +128,16 @@ def _advance(
             old.finite & new.finite,
             jax.tree.map(jnp.add, old.acceptance, new.acceptance),
         )
-        return Chunk(state, with_row(chunk.records, index // stretch.thin, record), tally)
+        records = with_row(chunk.records, index // stretch.thin, record)
+        return Chunk(state, records, tally), total_events + events
 
-    _, record, tally = jax.eval_shape(one_sweep, state)
+    (_, record, tally), _ = jax.eval_shape(one_sweep, state)
     records = jax.tree.map(lambda a: jnp.zeros((layout.records, *a.shape), a.dtype), record)
     tally = jax.tree.map(jnp.zeros_like, tally)._replace(finite=jnp.array(True))
-    return jax.lax.fori_loop(0, stretch.sweeps, step, Chunk(state, records, tally))
+    start = Chunk(state, records, tally), jnp.zeros(())
+    chunk, total_events = jax.lax.fori_loop(0, stretch.sweeps, step, start)
+    peak = jnp.maximum(chunk.tally.peak, jnp.ceil(total_events / stretch.sweeps).astype(jnp.int32))
+    return chunk._replace(tally=chunk.tally._replace(peak=peak))
 
 
 def start_block(layout: Layout, init: str) -> Callable[[Inputs, Identity], State]:

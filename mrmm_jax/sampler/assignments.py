@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax._linalg import total
 from mrmm_jax._loops import map_first, repeat
 from mrmm_jax._random import log_gamma, uniform
 from mrmm_jax.families.base import Members
@@ -18,7 +19,7 @@ def members_of(slot: Int[Array, ""], state: State, problem: Problem) -> Members:
 def member_counts(state: State, problem: Problem) -> Float[Array, " slots"]:
     slots = jnp.arange(len(state.survivors.mask))
     return map_first(
-        state.survivors.size, lambda slot: jnp.sum(members_of(slot, state, problem)), slots, tile=4
+        state.survivors.size, lambda slot: total(members_of(slot, state, problem)), slots, tile=4
     )
 
 
@@ -29,22 +30,22 @@ def update_assignments(
     family, survivors = problem.model.family.given(state.learned), normalised(state.survivors)
     scale = largest_log_column(family, survivors, problem.x)
 
-    def add_column(slot: Array, total: Array) -> Array:
+    def add_column(slot: Array, mixture: Array) -> Array:
         # Far out, a density recomputed with other rounding can differ from `scale` by hundreds.
         relative = log_column(family, survivors, slot, problem.x) - scale
-        return total + jnp.exp(jnp.where(relative > 1e-6 * -jnp.abs(scale), 0, relative))
+        return mixture + jnp.exp(jnp.where(relative > 1e-6 * -jnp.abs(scale), 0, relative))
 
-    total = repeat(survivors.size, add_column, jnp.zeros_like(scale))
-    threshold = uniform(key, total.shape) * total
+    mixture = repeat(survivors.size, add_column, jnp.zeros_like(scale))
+    threshold = uniform(key, mixture.shape) * mixture
 
     def pass_column(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         before, chosen = carry
         after = add_column(slot, before)
         return after, jnp.where((before < threshold) & (after > before), slot, chosen)
 
-    start = jnp.zeros_like(total), jnp.zeros(total.shape, jnp.int32)
+    start = jnp.zeros_like(mixture), jnp.zeros(mixture.shape, jnp.int32)
     _, assignments = repeat(survivors.size, pass_column, start)
-    log_likelihood = jnp.sum(jnp.where(problem.valid, scale + jnp.log(total), 0))
+    log_likelihood = jnp.sum(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
     return state._replace(assignments=assignments), log_likelihood
 
 

@@ -8,7 +8,7 @@ events after it, so the segment's probability is its length times, for each earl
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._linalg import running_sum
+from mrmm_jax._linalg import running_sum, total
 from mrmm_jax._loops import row
 from mrmm_jax._random import uniform
 from mrmm_jax.process.events import Survivors
@@ -35,7 +35,7 @@ def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> Sta
         spared = repulsion.spares(survivor, thinned.location.T, thinned.mask)
         losses = jnp.where(spared < 1, (1 - light) / (1 - light * spared), 1)
         cumulative = running_sum(segment_weights(ends - starts, losses))
-        segment = jnp.sum(cumulative < pick * cumulative[-1])
+        segment = total((cumulative < pick * cumulative[-1]).astype(float)).astype(jnp.int32)
         start, end = row((starts, ends), segment)
         # Never on the start itself: a tie would put the survivor before that thinned event.
         time = jnp.clip(start + place * (end - start), jnp.nextafter(start, 1.0), end)

@@ -5,18 +5,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mrmm_jax import _checks
 from mrmm_jax._frozen import Frozen, static_field
 from mrmm_jax._input import as_matrix
 from mrmm_jax._keys import fast_keys
 from mrmm_jax._limits import MAX_AUGMENTATION, MAX_CAPACITY
+from mrmm_jax._loops import choose
 from mrmm_jax.model import Model
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.starts import STARTS
-from mrmm_jax.sampler.state import MOVES, Info, Problem, State, Usage, make_problem
+from mrmm_jax.sampler.state import MOVES, Info, Problem, State, make_problem
 from mrmm_jax.sampler.tuning import tune
 
 
@@ -42,15 +43,17 @@ class Sampler(Frozen):
         """Adjust the random walks' scales after a sweep. Call it in warm-up only."""
         return tune(state, info)
 
-    def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Usage]:
-        """Update 1: the thinned events."""
-        return thinned.update_thinned(fast_keys(key, 1)[0], state, self._problem)
+    def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
+        """Update 1: the thinned events. Also returns overflow: they did not fit, and none changed."""
+        drawn = thinned.draw_thinned(fast_keys(key, 1)[0], state, self._problem)
+        fits = drawn.is_complete & (state.survivors.size + drawn.count <= self._problem.capacity)
+        return state._replace(thinned=choose(fits, drawn.thinned, state.thinned)), ~fits
 
-    def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Usage]:
-        """Update 2: relabelling. It sums the assignments out, so it ends by drawing them."""
+    def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
+        """Update 2: relabelling, then the assignments that it summed out. Also returns overflow."""
         keys = fast_keys(key, 2)
-        state, usage = pools.relabel(keys[0], state, self._problem)
-        return assignments.update_assignments(keys[1], state, self._problem)[0], usage
+        state, overflow = pools.relabel(keys[0], state, self._problem)
+        return assignments.update_assignments(keys[1], state, self._problem)[0], overflow
 
     def update_assignments(self, state: State, key: PRNGKeyArray) -> State:
         """Update 3: assignments, then weights."""
@@ -68,7 +71,9 @@ class Sampler(Frozen):
         """Update 5: the intensity, the kernel's parameters and the family's hyperparameters."""
         keys = fast_keys(key, 4)
         empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
-        state = hyperparameters.update_intensity(keys[1], state, self._problem, empty_draws)
+        state = hyperparameters.update_intensity(
+            keys[1], state, self._problem, state.size, empty_draws
+        )
         state, _ = hyperparameters.update_thinning(keys[2], state, self._problem)
         return hyperparameters.update_base_measure(keys[3], state, self._problem)
 

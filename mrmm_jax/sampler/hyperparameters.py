@@ -1,5 +1,7 @@
 """Update 5. The intensity, the thinning kernel's parameters and the family's hyperparameters."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -10,7 +12,7 @@ from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
-_WALK_STEPS = 2  # for each of the kernel's parameters, in each sweep
+_WALK_STEPS = int(os.environ.get("WS", 2))  # for each of the kernel's parameters, in each sweep
 
 
 def draw_empty_draws(key: PRNGKeyArray, state: State) -> Float[Array, ""]:
@@ -23,12 +25,11 @@ def intensity_conditional(prior: Gamma, events: Array, empty_draws: Array) -> Ga
 
 
 def update_intensity(
-    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Float[Array, ""]
+    key: PRNGKeyArray, state: State, problem: Problem, events: Array, empty_draws: Array
 ) -> State:
     prior = problem.model.intensity
     if not isinstance(prior, Gamma):
         return state._replace(intensity=jnp.asarray(prior, float))
-    events = state.survivors.size + state.thinned.size
     return state._replace(intensity=intensity_conditional(prior, events, empty_draws).sample(key))
 
 

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._keys import fast_keys
 from mrmm_jax._loops import choose, largest_among_chains
@@ -17,47 +17,57 @@ from mrmm_jax.sampler.hyperparameters import (
 )
 from mrmm_jax.sampler.pools import relabel
 from mrmm_jax.sampler.split_merge import split_or_merge
-from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, Usage, tidied
-from mrmm_jax.sampler.thinned import update_thinned
+from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, tidied
+from mrmm_jax.sampler.thinned import draw_thinned
 
 
 def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Info]:
-    keys = iter(fast_keys(key, 11))
-    state, thinned_usage = update_thinned(next(keys), state, problem)
-    state, thinning_rates = update_thinning(next(keys), state, problem)
-    state = update_birth_times(next(keys), state, problem)
-    state, split_usage, split_rates = _split_or_merge_when_due(next(keys), state, problem)
-    state, component_rates = update_components(next(keys), state, problem)
-    state = update_weights(next(keys), state, problem)
+    thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(key, 5)
+    drawn = draw_thinned(thinned_key, state, problem)
+    events = state.survivors.size + drawn.count
+    # λ has a long tail under repulsion. Out there, only the thinned events' number is needed.
+    paused = events > problem.capacity
+    state = state._replace(thinned=drawn.thinned._replace(mask=drawn.thinned.mask & ~paused))
 
-    empty_draws = draw_empty_draws(next(keys), state)
-    state, pool_usage = relabel(next(keys), state, problem, empty_draws)
-    state = update_intensity(next(keys), state, problem, empty_draws)
-    state, log_likelihood = update_assignments(next(keys), state, problem)
-    state = update_base_measure(next(keys), state, problem)
+    empty_draws = draw_empty_draws(empty_key, state)
+    moved, overflow, rates = _update_given_thinned(survivor_key, state, problem, empty_draws)
+    state, events = choose(paused, (state, events), (moved, moved.size))
+    state = update_intensity(intensity_key, state, problem, events, empty_draws)
+    state, log_likelihood = update_assignments(assignment_key, state, problem)
 
-    usage = jax.tree.map(
-        lambda *all_: jnp.stack(all_).max(), thinned_usage, split_usage, pool_usage
-    )
     info = Info(
         components=state.survivors.size,
         occupied=jnp.sum(member_counts(state, problem) > 0, dtype=jnp.int32),
         log_likelihood=log_likelihood,
-        capacity_used=usage.peak,
-        overflow=usage.overflow,
-        acceptance=thinning_rates | split_rates | component_rates,
+        capacity_used=events,
+        paused=paused,
+        overflow=(overflow & ~paused) | ~drawn.is_complete,
+        acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates),
     )
     return tidied(state)._replace(sweep=state.sweep + 1), info
 
 
+def _update_given_thinned(
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array
+) -> tuple[State, Array, dict[str, Acceptance]]:
+    keys = iter(jax.random.split(key, 7))
+    state = update_base_measure(next(keys), state, problem)
+    state, thinning_rates = update_thinning(next(keys), state, problem)
+    state = update_birth_times(next(keys), state, problem)
+    state, split_rates = _split_or_merge_when_due(next(keys), state, problem)
+    state, component_rates = update_components(next(keys), state, problem)
+    state = update_weights(next(keys), state, problem)
+    state, overflow = relabel(next(keys), state, problem, empty_draws)
+    return state, overflow, thinning_rates | split_rates | component_rates
+
+
 def _split_or_merge_when_due(
     key: PRNGKeyArray, state: State, problem: Problem
-) -> tuple[State, Usage, dict[str, Acceptance]]:
-    unused = Usage(jnp.int32(0), jnp.array(False))
+) -> tuple[State, dict[str, Acceptance]]:
     if problem.moves == "paper":
-        return state, unused, {}
+        return state, {}
     untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
-    skipped = state, unused, {"split": untried, "merge": untried}
+    skipped = state, {"split": untried, "merge": untried}
     is_due = state.sweep % problem.split_period == 0
     return jax.lax.cond(
         largest_among_chains(is_due),

@@ -5,11 +5,10 @@ it is revealed in order of birth, one array-full at a time, so its size needs no
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._loops import choose, repeat_while
 from mrmm_jax._random import uniform
@@ -19,7 +18,7 @@ from mrmm_jax.process.events import Thinned, gathered, oldest_first, packed
 from mrmm_jax.process.matern import arrival_times
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
 from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel_pool
-from mrmm_jax.sampler.state import Problem, State, Usage
+from mrmm_jax.sampler.state import Problem, State
 
 _UNUSED = 2.0  # the birth time of a slot that is not in the pool
 _MOST_WINDOWS = 100_000
@@ -27,8 +26,8 @@ _MOST_WINDOWS = 100_000
 
 def relabel(
     key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None = None
-) -> tuple[State, Usage]:
-    """Leaves the assignments stale.
+) -> tuple[State, Bool[Array, ""]]:
+    """Leaves the assignments stale. Also returns whether the capacity limited the survivors.
 
     Given `empty_draws`, the full pool sums the intensity out, so that it does not hold |F| back.
     `update_intensity` must then follow, with the same `empty_draws`.
@@ -39,8 +38,8 @@ def relabel(
     index = jnp.arange(len(state.survivors.mask))
     times = jnp.where(index < problem.capacity, uniform(time_key, index.shape), _UNUSED)
     augmentation = _full_pool_augmentation(scale_key, state, problem, empty_draws)
-    state, peak = _relabel_window(pass_key, state, problem, times, augmentation, -1.0, 1.0)
-    return state, Usage(peak, peak >= problem.capacity)
+    state = _relabel_window(pass_key, state, problem, times, augmentation, -1.0, 1.0)
+    return state, state.survivors.size >= problem.capacity
 
 
 def _full_pool_augmentation(
@@ -49,7 +48,7 @@ def _full_pool_augmentation(
     """γ, given the number k of other events in F. With M in the pool, it is (M − k) / λ."""
     prior = problem.model.intensity
     if problem.moves == "paper":  # the auxiliary Gamma draw makes γ a constant, as in the paper
-        shape = problem.capacity - _size(state) + 1.0
+        shape = problem.capacity - state.size + 1.0
         constant = Gamma(1, 1)._with(shape=shape, rate=state.intensity).sample(key)
         return lambda events: constant
 
@@ -62,35 +61,28 @@ def _full_pool_augmentation(
     return lambda events: (problem.capacity - events) / mean_intensity(events)
 
 
-class _Revealed(NamedTuple):
-    state: State
-    until: Float[Array, ""]
-    peak: Array
-
-
 def _relabel_poisson_pool(
-    key: PRNGKeyArray, state: State, problem: Problem, augmentation: Float[Array, ""]
-) -> tuple[State, Usage]:
+    key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Array, ""]
+) -> tuple[State, Bool[Array, ""]]:
     index = jnp.arange(len(state.survivors.mask))
+    room = problem.capacity - 1  # one place stays free, to reveal the next event in
 
-    def unfinished(revealed: _Revealed) -> Array:
-        return (revealed.until < 1) & (revealed.peak < problem.capacity)
+    def augmentation(events: Array) -> Array:
+        return jnp.where(events < room, factor, jnp.inf)
 
-    def next_window(window: Array, revealed: _Revealed) -> _Revealed:
+    def next_window(window: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        current, start = carry
         time_key, pass_key = jax.random.split(jax.random.fold_in(key, window))
-        arrivals = arrival_times(time_key, augmentation * state.intensity, len(index))
-        times = jnp.roll(revealed.until + arrivals, _size(revealed.state))
-        end = jnp.minimum(times[problem.capacity - 1], 1)
-        times = jnp.where((index < problem.capacity) & (times < 1), times, _UNUSED)
-        after, peak = _relabel_window(
-            pass_key, revealed.state, problem, times, lambda _: augmentation, revealed.until, end
-        )
-        advanced = _Revealed(after, end, jnp.maximum(revealed.peak, peak))
-        return choose(unfinished(revealed), advanced, revealed)
+        arrivals = arrival_times(time_key, factor * state.intensity, len(index))
+        times = start + arrivals[jnp.maximum(index - current.size, 0)]
+        end = jnp.minimum(times[room], 1)
+        times = jnp.where((index <= room) & (times < 1), times, _UNUSED)
+        after = _relabel_window(pass_key, current, problem, times, augmentation, start, end)
+        return choose(start < 1, (after, end), carry)
 
-    start = _Revealed(state, jnp.zeros(()), _size(state))
-    end = repeat_while(unfinished, next_window, start, _MOST_WINDOWS)
-    return end.state, Usage(end.peak, end.until < 1)
+    start = state, jnp.where(state.size <= room, 0.0, 1.0)
+    state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
+    return state, (end < 1) | (state.survivors.size >= room)
 
 
 def _relabel_window(
@@ -101,11 +93,11 @@ def _relabel_window(
     augmentation: Callable[[Array], Array],
     start: Array | float,
     end: Array | float,
-) -> tuple[State, Array]:
+) -> State:
     """Relabel new events born at `times`, and the events of F born in (start, end]."""
     event_key, label_key = jax.random.split(key)
     model, index = problem.model._given(state.learned), jnp.arange(len(times))
-    survivors, in_f = state.survivors, index < _size(state)
+    survivors, in_f = state.survivors, index < state.size
 
     # A thinned event keeps its place and time, and takes its other parameters from the prior.
     events = draw_events(event_key, model, times)
@@ -118,15 +110,10 @@ def _relabel_window(
     order = oldest_first(events.time)
     events = gathered(events, order)
     pool = Pool(events, label[order].astype(jnp.int32), visit[order])
-    uniforms = uniform(label_key, (2, len(times))).T
-    label, peak = relabel_pool(pool, uniforms, augmentation, model, problem)
+    label = relabel_pool(pool, uniform(label_key, (2, len(times))), augmentation, model, problem)
 
     state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
     if model.thinning.repels:
         thinned = packed(Thinned(events.location, events.time, label == THINNED))
         state = state._replace(thinned=thinned)
-    return state, peak
-
-
-def _size(state: State) -> Array:
-    return state.survivors.size + state.thinned.size
+    return state

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mrmm_jax._linalg import running_count, total
 from mrmm_jax._loops import choose, repeat, repeat_backwards, row, with_row
 from mrmm_jax.model import Model, component
 from mrmm_jax.process.events import Survivors, packed
@@ -43,124 +44,109 @@ class Pool(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Some survivors: their mixture, its total weight, and the light they leave on the pool."""
+    """Some survivors. Weights are relative to the largest, so that tiny ones lose nothing."""
 
-    density: Float[Array, " n"]  # of the normalised mixture, so that tiny weights lose nothing
-    log_weight: Float[Array, ""]
-    light: Float[Array, " slots"]
+    log_largest: Float[Array, ""]
+    weight: Float[Array, ""]
+    mixture: Float[Array, " n"]
+    light: Float[Array, " slots"]  # what they leave on the pool
 
     def joined(self, other: "Group") -> "Group":
-        gap = self.log_weight - other.log_weight
+        gap = self.log_largest - other.log_largest
+        smaller = jnp.exp(-jnp.abs(gap))
+        mine, theirs = jnp.where(gap > 0, 1, smaller), jnp.where(gap > 0, smaller, 1)
         return Group(
-            jax.nn.sigmoid(gap) * self.density + jax.nn.sigmoid(-gap) * other.density,
-            jnp.logaddexp(self.log_weight, other.log_weight),
+            jnp.maximum(self.log_largest, other.log_largest),
+            mine * self.weight + theirs * other.weight,
+            mine * self.mixture + theirs * other.mixture,
             self.light * other.light,
         )
 
 
-class _Progress(NamedTuple):
-    visited: Group
-    passed: Int[Array, ""]  # how many of the original survivors have been visited
-    survivors: Int[Array, ""]
-    events: Int[Array, ""]  # |G| + |G̃|
-    peak: Int[Array, ""]
-    label: Int[Array, " slots"]
-
-
-def label_probabilities(
-    log_survivor: Float[Array, ""], shadow: Float[Array, ""], augmentation: Float[Array, ""]
-) -> tuple[Array, Array]:
-    """The log odds of surviving, and the probability of "thinned" for an event that does not."""
-    return log_survivor - jnp.log(shadow + augmentation), shadow / (shadow + augmentation)
+def label_weights(
+    own: Group,
+    others: Group,
+    light: Float[Array, ""],
+    labels: Int[Array, " slots"],
+    problem: Problem,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log weight of "survivor" and the weight of "thinned", where "augmented" weighs γ."""
+    log_survivor = _log_likelihood_gain(own, others, problem)
+    if own.light.size:
+        log_survivor += jnp.log(light) + _log_repulsion_gain(own, others, labels)
+    return log_survivor, 1 - light
 
 
 def relabel_pool(
     pool: Pool,
-    uniforms: Float[Array, "slots 2"],
+    uniforms: Float[Array, "2 slots"],
     augmentation: Callable[[Array], Array],
     model: Model,
     problem: Problem,
-) -> tuple[Int[Array, " slots"], Int[Array, ""]]:
-    """The new labels, and the most events that F held. γ may depend on the size of F without e."""
-    events, slots = pool.events, len(pool.label)
-    repels, repulsion = model.thinning.repels, model._repulsion
+) -> Int[Array, " slots"]:
+    """The new labels. γ may depend on the number of events in F other than e."""
+    slots, repels = len(pool.label), model.thinning.repels
     index = jnp.arange(slots, dtype=float)
-    events = events._replace(time=index)  # from here on only the order matters, and it has no ties
+    events = pool.events._replace(time=index)  # only the order matters now, and it has no ties
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
     scale = largest_log_column(model.family, normalised(originals), problem.x)
-    locations = events.location.T
+    no_shade = jnp.ones(slots if repels else 0)
+    nobody = Group(jnp.array(_NO_WEIGHT, float), jnp.zeros(()), jnp.zeros_like(scale), no_shade)
 
     def alone(event: Survivors) -> Group:
         log_density = model.family.log_density(component(event), problem.x) - scale
         density = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
-        light = repulsion.spares(event, locations, index > event.time) if repels else nobody.light
-        return Group(density, event.log_weight, light)
-
-    def with_event(group: Group, event: Group, present: Array) -> Group:
-        return choose(present, group.joined(event), group)
+        light = no_shade
+        if repels:
+            light = model._repulsion.spares(event, events.location.T, index > event.time)
+        return Group(event.log_weight, jnp.ones(()), density, light)
 
     def look_ahead(rank: Array, carry: tuple[Group, Group]) -> tuple[Group, Group]:
         table, group = carry
         event = row(originals, rank)
-        group = with_event(group, alone(event), event.mask)
+        group = choose(event.mask, group.joined(alone(event)), group)
         return with_row(table, rank, group), group
 
-    nobody = Group(jnp.zeros_like(scale), jnp.array(_NO_WEIGHT, float), jnp.ones(slots * repels))
     table = jax.tree.map(lambda a: jnp.broadcast_to(a, (slots + 1, *a.shape)), nobody)
     to_come, _ = repeat_backwards(originals.size, look_ahead, (table, nobody))
+    passed = running_count(pool.label == SURVIVOR)
+    # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
+    bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
+    bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
+    steps = pool._replace(events=events), passed, bars, uniforms[1]
 
-    def visit(slot: Array, progress: _Progress) -> _Progress:
-        event, label, is_visited = row(pool._replace(events=events), slot)
-        survived, was_in_f = label == SURVIVOR, label != AUGMENTED
-        passed, other_events = progress.passed + survived, progress.events - was_in_f
-        own, others = alone(event), progress.visited.joined(row(to_come, passed))
+    def visit(slot: Array, carry: tuple[Group, Array, Array]) -> tuple[Group, Array, Array]:
+        visited, size, labels = carry
+        (event, label, is_visited), passed, bar, draw = row(steps, slot)
+        size -= label != AUGMENTED
+        own, others = alone(event), visited.joined(row(to_come, passed))
+        light = row(visited.light, slot) if repels else jnp.ones(())
+        log_survivor, thinned = label_weights(own, others, light, pool.label, problem)
+        rest = thinned + augmentation(size)
+        drawn = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
+        drawn = jnp.where(log_survivor - jnp.log(rest) > bar, SURVIVOR, drawn)
+        # The last survivor stays, and so does one whose odds are NaN.
+        is_free = is_visited & (others.weight > 0) & ~jnp.isnan(log_survivor)
+        label = jnp.where(is_free, drawn, label)
+        visited = choose(label == SURVIVOR, visited.joined(own), visited)
+        return visited, size + (label != AUGMENTED), with_row(labels, slot, label)
 
-        log_survivor, shadow = _log_likelihood_gain(own, others, problem), jnp.zeros(())
-        if repels:
-            shadow = 1 - row(progress.visited.light, slot)
-            log_survivor += jnp.log((1 - shadow) * _repulsion_gain(own, others, pool.label))
-        log_odds, thinned_chance = label_probabilities(
-            log_survivor, shadow, augmentation(other_events)
-        )
-        first, second = row(uniforms, slot)
-        survives = _survives(first, log_odds, survived, problem.moves)
-        new_label = jnp.where(second < thinned_chance, THINNED, AUGMENTED)
-        new_label = jnp.where(survives, SURVIVOR, new_label)
-
-        is_last_survivor = progress.survivors == survived
-        new_label = jnp.where(is_visited & ~is_last_survivor, new_label, label)
-        events_now = other_events + (new_label != AUGMENTED)
-        return _Progress(
-            visited=with_event(progress.visited, own, new_label == SURVIVOR),
-            passed=passed,
-            survivors=progress.survivors - survived + (new_label == SURVIVOR),
-            events=events_now,
-            peak=jnp.maximum(progress.peak, events_now),
-            label=with_row(progress.label, slot, new_label),
-        )
-
-    size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
-    start = _Progress(nobody, jnp.int32(0), originals.size, size, size, pool.label)
-    end = repeat(events.size, visit, start)
-    return end.label, end.peak
+    start = nobody, jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32), pool.label
+    last = jnp.max(jnp.where(pool.visit, jnp.arange(slots, dtype=jnp.int32), -1))
+    return repeat(last + 1, visit, start)[2]
 
 
 def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[Array, ""]:
-    weight = jnp.exp(jnp.minimum(own.log_weight - others.log_weight, _LOG_RANGE))
-    ratios = jnp.minimum(weight * own.density / others.density, jnp.exp(2 * _LOG_RANGE))
+    weight = jnp.exp(jnp.minimum(own.log_largest - others.log_largest, _LOG_RANGE))
+    ratios = jnp.minimum(weight * own.mixture / others.mixture, jnp.exp(2 * _LOG_RANGE))
     gains = jnp.log(1 + jnp.where(problem.valid, ratios, 0))
-    return jnp.sum(gains) - problem.length * jnp.log1p(weight)
+    return total(gains) - problem.length * jnp.log1p(weight / others.weight)
 
 
-def _repulsion_gain(own: Group, others: Group, label: Int[Array, " slots"]) -> Float[Array, ""]:
+def _log_repulsion_gain(
+    own: Group, others: Group, labels: Int[Array, " slots"]
+) -> Float[Array, ""]:
     """What e's shade does to younger events. Infinite if a thinned event has no other shade."""
-    shaded = (1 - others.light * own.light) / (1 - others.light)
-    factors = jnp.where(label == SURVIVOR, own.light, shaded)
-    return jnp.prod(jnp.where((own.light < 1) & (label != AUGMENTED), factors, 1))
-
-
-def _survives(draw: Array, log_odds: Array, survived: Array, moves: str) -> Bool[Array, ""]:
-    log_odds_of_change = jnp.where(survived, -log_odds, log_odds)
-    # The paper draws the label afresh. Metropolis changes it more often, with the same law.
-    threshold = jnp.log(draw) - (jnp.log1p(-draw) if moves == "paper" else 0)
-    return survived ^ (threshold < log_odds_of_change)
+    is_thinned = (labels == THINNED) & (own.light < 1)
+    with_e = jnp.where(labels == SURVIVOR, own.light, 1 - is_thinned * others.light * own.light)
+    return total(jnp.log(with_e / (1 - is_thinned * others.light)))

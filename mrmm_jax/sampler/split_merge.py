@@ -24,14 +24,14 @@ from mrmm_jax.model import Model, component
 from mrmm_jax.priors import stirling_gap
 from mrmm_jax.process.events import Survivors, gathered
 from mrmm_jax.process.shadow import log_repulsion
-from mrmm_jax.sampler.state import Acceptance, Problem, State, Usage
+from mrmm_jax.sampler.state import Acceptance, Problem, State
 
 _ROUNDS = 4
 
 
 def split_or_merge(
     key: PRNGKeyArray, state: State, problem: Problem
-) -> tuple[State, Usage, dict[str, Acceptance]]:
+) -> tuple[State, dict[str, Acceptance]]:
     scalar_key, side_key, component_key, reach_key = jax.random.split(key, 4)
     model, survivors = problem.model._given(state.learned), state.survivors
     *picks, birth_time, threshold = uniform(scalar_key, (4,))
@@ -75,14 +75,13 @@ def split_or_merge(
     log_ratio = jnp.where(is_split, log_split, -log_split) + log_rho[0] - log_rho[1]
 
     is_possible = problem.length > 1
-    chance = jnp.where(is_possible, acceptance(log_ratio), 0)
-    needed = survivors.size + state.thinned.size + (is_split & (threshold < chance))
-    overflow = needed > problem.capacity
+    has_room = ~is_split | (state.size < problem.capacity)
+    chance = jnp.where(is_possible & has_room, acceptance(log_ratio), 0)
     rates = {
         name: Acceptance(chance * tried, (tried & is_possible).astype(float))
         for name, tried in (("split", is_split), ("merge", ~is_split))
     }
-    return choose((threshold < chance) & ~overflow, after, state), Usage(needed, overflow), rates
+    return choose(threshold < chance, after, state), rates
 
 
 def _pick_pair(uniforms: Float[Array, " 2"], length: Int[Array, ""]) -> Int[Array, " 2"]:

@@ -25,6 +25,11 @@ class State(NamedTuple):
     log_steps: dict[str, Array]  # scales of the random walks; no sweep changes them
     sweep: Int[Array, ""]  # sweeps done; it schedules the moves that do not run every time
 
+    @property
+    def size(self) -> Int[Array, ""]:
+        """|G| + |G̃|."""
+        return self.survivors.size + self.thinned.size
+
 
 class Acceptance(NamedTuple):
     """The sum of some proposals' acceptance probabilities, and their number."""
@@ -33,18 +38,21 @@ class Acceptance(NamedTuple):
     proposed: Float[Array, ""]
 
 
-class Usage(NamedTuple):
-    peak: Int[Array, ""]  # the most events, |G| + |G̃|, held at once
-    overflow: Bool[Array, ""]  # whether capacity limited the update
-
-
 class Info(NamedTuple):
-    """What happened in one sweep. If `overflow` is ever true, the capacity is too small."""
+    """What happened in one sweep.
+
+    Attributes:
+        capacity_used: the number of events, survivors and thinned together.
+        paused: those events outnumbered the capacity. The sweep then only counted the thinned ones
+            and left the survivors alone, which is exact, but slow if it happens often.
+        overflow: the capacity limited the posterior itself. Run again with a larger one.
+    """
 
     components: Int[Array, ""]
     occupied: Int[Array, ""]
     log_likelihood: Float[Array, ""]
     capacity_used: Int[Array, ""]
+    paused: Bool[Array, ""]
     overflow: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
 
@@ -56,7 +64,7 @@ class Problem(Frozen):
     points: Float[Array, "n d"]
     x: Features
     length: Int[Array, ""]  # rows from here on are padding
-    capacity: Int[Array, ""]  # the most events allowed; a state may have more slots than this
+    capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
     augmentation: Float[Array, ""] | None
     split_period: Int[Array, ""]  # sweeps from one split or merge to the next
     moves: str = static_field()

@@ -1,32 +1,44 @@
 """Update 1. Given the survivors, thinned events are Poisson with intensity λ p(θ) shadow(θ, t)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._loops import choose
+from mrmm_jax._loops import repeat_while
 from mrmm_jax._random import uniform
-from mrmm_jax.process.events import Thinned, packed
+from mrmm_jax.process.events import Thinned, appended, packed
 from mrmm_jax.process.matern import arrival_times
 from mrmm_jax.process.shadow import shadow
-from mrmm_jax.sampler.state import Problem, State, Usage
+from mrmm_jax.sampler.state import Problem, State
+
+_MOST_BATCHES = 1000
 
 
-def update_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Usage]:
-    model = problem.model._given(state.learned)
+class Drawn(NamedTuple):
+    thinned: Thinned  # as many as the slots hold
+    count: Int[Array, ""]  # all of them
+    until: Float[Array, ""]  # the birth time that the draw has reached
+
+    @property
+    def is_complete(self) -> Bool[Array, ""]:
+        return ~(self.until < 1)
+
+
+def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
+    """Draw the primary process, one array-full at a time, and keep what falls in shadow."""
+    model, slots = problem.model._given(state.learned), len(state.thinned.mask)
+    nothing = Drawn(jax.tree.map(jnp.zeros_like, state.thinned), jnp.int32(0), jnp.zeros(()))
     if not model.thinning.repels:
-        return state, Usage(state.survivors.size, jnp.array(False))
-    time_key, location_key, keep_key = jax.random.split(key, 3)
-    slots = len(state.thinned.mask)
-    time = arrival_times(time_key, state.intensity, slots)
-    candidates = Thinned(model.family.draw_locations(location_key, slots), time, time < 1)
-    keep = uniform(keep_key, (slots,)) < shadow(model._repulsion, state.survivors, candidates)
-    thinned = packed(candidates._replace(mask=keep))
+        return nothing._replace(until=jnp.ones(()))
 
-    # If the candidates filled every slot, some are missing. Their number is then only estimated.
-    ran_out = candidates.mask[-1]
-    needed = state.survivors.size + thinned.size
-    needed = jnp.where(ran_out, jnp.maximum(needed, jnp.minimum(state.intensity, 1e9)), needed)
-    overflow = ran_out | (needed > problem.capacity)
-    state = state._replace(thinned=choose(overflow, state.thinned, thinned))
-    return state, Usage(needed.astype(jnp.int32), overflow)
+    def next_batch(batch: Array, drawn: Drawn) -> Drawn:
+        time_key, location_key, keep_key = jax.random.split(jax.random.fold_in(key, batch), 3)
+        time = drawn.until + arrival_times(time_key, state.intensity, slots)
+        events = Thinned(model.family.draw_locations(location_key, slots), time, time < 1)
+        keep = uniform(keep_key, (slots,)) < shadow(model._repulsion, state.survivors, events)
+        kept = packed(events._replace(mask=keep))
+        return Drawn(appended(drawn.thinned, kept), drawn.count + kept.size, time[-1])
+
+    return repeat_while(lambda drawn: ~drawn.is_complete, next_batch, nothing, _MOST_BATCHES)

@@ -21,7 +21,7 @@ def tune(state: State, info: Info) -> State:
     shortfalls = dict.fromkeys(state.log_steps, jnp.zeros(()))
     for name in shortfalls.keys() & info.acceptance.keys():
         accepted, proposed = info.acceptance[name]
-        shortfalls[name] = _TARGET_ACCEPTANCE - accepted / proposed
+        shortfalls[name] = (_TARGET_ACCEPTANCE * proposed - accepted) / jnp.maximum(proposed, 1)
     optimiser = optax.sgd(1.5 * (state.sweep + 4.0) ** -0.6)
     updates, _ = optimiser.update(shortfalls, optimiser.init(state.log_steps))
     log_steps = optax.apply_updates(state.log_steps, updates)
