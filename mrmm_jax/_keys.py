@@ -28,7 +28,8 @@ def _split(key: UInt32[Array, " 1"], shape: tuple[int, ...]) -> UInt32[Array, ".
 
 
 def _bits(key: UInt32[Array, " 1"], width: int, shape: tuple[int, ...]) -> Array:
-    return jax.random.bits(jax.random.wrap_key_data(key, impl="philox2x32"), shape, f"uint{width}")
+    philox = jax.random.wrap_key_data(key, impl="philox2x32")
+    return jax.random.bits(philox, (math.prod(shape),), f"uint{width}").reshape(shape)
 
 
 _NUMBERED_PHILOX = jax.extend.random.define_prng_impl(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -108,9 +109,12 @@ def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
     return running_sum(flags.astype(float)).astype(jnp.int32)
 
 
-def running_sum(values: Float[Array, " m"]) -> Float[Array, " m"]:
-    """`cumsum`. For short vectors a matrix product is three times as fast on a CPU."""
+def running_sum(values: Float[Array, " m"], *, before: bool = False) -> Float[Array, " m"]:
+    """`cumsum`, or with `before` the sum of the earlier values alone.
+
+    For short vectors a matrix product is three times as fast on a CPU.
+    """
     if len(values) > 128:
-        return jnp.cumsum(values)
-    ones = jnp.tri(len(values), dtype=values.dtype).T
+        return jnp.cumsum(jnp.pad(values[:-1], (1, 0)) if before else values)
+    ones = np.tri(len(values), k=-int(before), dtype=values.dtype).T
     return jnp.matmul(values, ones, precision=lax.Precision.HIGHEST)

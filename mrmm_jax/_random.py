@@ -31,14 +31,14 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array,
 
     Logarithms, because a draw with a shape such as 0.001 underflows any float.
     """
-    shape = jnp.asarray(shape, float)
+    size, shape = jnp.shape(shape), jnp.asarray(shape, float).ravel()  # XLA vectorises one axis
     centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
     def attempt(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         draws, pending = carry
-        first, second = uniform(jax.random.fold_in(key, round_), (2, *shape.shape))
-        y = to_normal(first) * lax.rsqrt(9 * centre)
-        log_root, log_uniform = jnp.log1p(y), jnp.log(second)
+        normal_key, test_key = jax.random.split(jax.random.fold_in(key, round_))
+        y = normal(normal_key, shape.shape) * lax.rsqrt(9 * centre)
+        log_root, log_uniform = jnp.log1p(y), jnp.log(uniform(test_key, shape.shape))
         # Their test, arranged so that its large terms cancel on paper and not in float32.
         slack = 3 * centre * (log_root - y + y**2 / 2 - y**3 / 3) - log_uniform
         # Given acceptance the slack is a fresh exponential, which small shapes need.
@@ -49,7 +49,7 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array,
         return jnp.where(accepted, draw, draws), pending & ~accepted
 
     start = jnp.full(shape.shape, jnp.nan, shape.dtype), jnp.isfinite(shape)
-    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0]
+    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0].reshape(size)
 
 
 def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array, "..."]:

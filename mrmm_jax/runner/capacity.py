@@ -12,9 +12,8 @@ from mrmm_jax._limits import MAX_CAPACITY
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 
-_USUAL_SLOTS = 64
 _SMALLEST_POOL = 24  # below this, too few new components are proposed
-_SLOT_SIZES = sorted({32, *(2**k for k in range(6, 13)), *(3 * 2**k for k in range(5, 11))})
+_SLOT_SIZES = sorted({32, *(2**k for k in range(6, 13)), *(3 * 2**k for k in range(4, 11))})
 
 
 class CapacityError(ValueError):
@@ -44,7 +43,8 @@ def first_capacity(model: Model) -> int:
 
     if room(low) > MAX_CAPACITY:
         raise CapacityError(room(low))
-    return slots_for(math.ceil(max(room(low), min(room(high), _USUAL_SLOTS))))
+    usual = 48 if model.thinning.repels else 64  # only survivors must fit, and repulsion has fewer
+    return slots_for(math.ceil(max(room(low), min(room(high), usual))))
 
 
 def _with_headroom(peak: int) -> int:

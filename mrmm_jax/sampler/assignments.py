@@ -45,7 +45,7 @@ def update_assignments(
 
     start = jnp.zeros_like(mixture), jnp.zeros(mixture.shape, jnp.int32)
     _, assignments = repeat(survivors.size, pass_column, start)
-    log_likelihood = jnp.sum(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
+    log_likelihood = total(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
     return state._replace(assignments=assignments), log_likelihood
 
 

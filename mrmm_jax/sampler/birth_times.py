@@ -56,4 +56,4 @@ def segment_weights(
 ) -> Float[Array, " slots"]:
     """Segment s ends at thinned event s, and pays the losses of the events before it."""
     log_losses = jnp.maximum(jnp.log(losses), _LOG_ZERO)
-    return lengths * jnp.exp(running_sum(jnp.concatenate([jnp.zeros(1), log_losses[:-1]])))
+    return lengths * jnp.exp(running_sum(log_losses, before=True))
