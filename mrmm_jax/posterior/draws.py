@@ -1,10 +1,12 @@
 """The components of every draw, stored without padding."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from mrmm_jax._checks import whole_number
 
 
 class Mixtures(NamedTuple):
@@ -37,6 +39,27 @@ class Draws(NamedTuple):
         rows = self.starts.ravel()[draws, None] + np.minimum(slots, counts - 1)
         log_weight = np.where(slots < counts, self.log_weight[rows], -np.inf)
         return Mixtures(self.location[rows], self.spread[rows], log_weight)
+
+    def spaced(self, most: int | None) -> Int[np.ndarray, " m"]:
+        """The flat indices of at most this many draws, evenly spaced through every chain."""
+        total = self.counts.size
+        count = total if most is None else min(total, whole_number("max_draws", most, 1))
+        return (2 * np.arange(count) + 1) * total // (2 * count)
+
+    def by_count(
+        self, draws: Int[np.ndarray, " m"]
+    ) -> Iterator[tuple[Int[np.ndarray, " g"], Int[np.ndarray, "count g"]]]:
+        """Groups of equally large draws: their places in `draws`, and their components' rows.
+
+        Components come heaviest first, so nothing computed from them depends on their slots.
+        """
+        counts, starts = self.counts.ravel()[draws], self.starts.ravel()[draws]
+        for count in np.unique(counts):
+            places = np.flatnonzero(counts == count)
+            rows = starts[places, None] + np.arange(count)
+            location = self.location[rows]
+            order = np.lexsort((location.sum(axis=-1), location[..., 0], -self.log_weight[rows]))
+            yield places, np.take_along_axis(rows, order, axis=1).T
 
     def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
         """These chains, which must be in increasing order."""

@@ -1,0 +1,130 @@
+"""The mixture of each draw at each row, a block at a time.
+
+One small program evaluates a fixed number of components at a fixed number of rows. Its shape
+depends on neither the draws nor the rows, so it is compiled once for a family and a dimension, and
+a row's result is the same in any company.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mrmm_jax.families.base import Component, Family
+from mrmm_jax.posterior.sample import Sample
+
+ROWS = 128
+_NEGLIGIBLE = -60.0  # smaller log shares are raised to this, as subnormal numbers are slow
+
+
+class Block(NamedTuple):
+    """Some draws that have equally many components, at `ROWS` rows of which `rows` are real."""
+
+    places: Int[np.ndarray, " m"]  # of the draws, among those asked for
+    components: Int[np.ndarray, "count m"]  # rows of `Draws`
+    rows: slice
+    peak: Float[np.ndarray, "m ROWS"]  # the largest log term, in the data's units and float64
+    terms: Float[np.ndarray, "count m ROWS"]  # weight × density, over the largest of them
+
+    @property
+    def length(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def log_likelihood(self) -> Float[np.ndarray, "m ROWS"]:
+        return self.peak + np.log(self.terms.sum(axis=0))
+
+    def memberships(self) -> Float[np.ndarray, "count m ROWS"]:
+        """The probability that a row came from each component, given the draw."""
+        return self.terms / self.terms.sum(axis=0)
+
+
+def block_size(dim: int) -> int:
+    """How many components a compiled program takes at once."""
+    return 1024 if dim <= 16 else 128
+
+
+def on_device(tree: Any) -> Any:
+    """As JAX's current float, so that Python and NumPy numbers share one compilation."""
+
+    def typed(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        is_float = array.dtype.kind == "f"
+        return array.astype(jax.dtypes.canonicalize_dtype(float)) if is_float else array
+
+    with np.errstate(over="ignore"):
+        return jax.device_put(jax.tree.map(typed, tree))
+
+
+@jax.jit
+def _log_terms(
+    family: Family, components: Component, log_weight: Float[Array, " m"], x: Float[Array, "n d"]
+) -> Float[Array, "m n"]:
+    family = family._bind(x.shape[1])
+    log_densities = jax.vmap(family.log_density, (0, None))(components, family.encode(x))
+    return log_weight[:, None] + log_densities
+
+
+class _Mixtures:
+    """Some components, held on the device while the rows go by."""
+
+    def __init__(self, sample: Sample, components: Int[np.ndarray, "count m"]) -> None:
+        draws, size = sample._draws, block_size(sample.data.shape[1])
+        self.sample, self.components = sample, components
+        padded = np.resize(components, (-(-components.size // size), size))
+        self.parts = [
+            on_device((Component(draws.location[p], draws.spread[p]), draws.log_weight[p]))
+            for p in padded
+        ]
+
+    def log_terms(self, family: Family, x: Array) -> Float[np.ndarray, "count m ROWS"]:
+        parts = [np.asarray(_log_terms(family, *part, x)) for part in self.parts]
+        flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return flat[: self.components.size].reshape(*self.components.shape, ROWS)
+
+
+def _relative(log_terms: Float[np.ndarray, "count m n"]) -> tuple[np.ndarray, np.ndarray]:
+    """The largest log term, and the terms over the largest."""
+    peak = log_terms.max(axis=0)
+    with np.errstate(invalid="ignore"):
+        terms = log_terms - peak
+    np.maximum(terms, np.full(ROWS, _NEGLIGIBLE, terms.dtype), out=terms)
+    return peak.astype(np.float64), np.exp(terms, out=terms)
+
+
+def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np.ndarray, ...]:
+    """For rows so far away that their log density overflows float32."""
+    sample, components = mixtures.sample, mixtures.components
+    with jax.enable_x64(True):
+        family = on_device(sample._subject.working_model.family)
+        log_terms = _Mixtures(sample, components).log_terms(family, on_device(x))
+    peak, terms = _relative(np.where(np.isnan(log_terms), -np.inf, log_terms))
+    # A row that no component can produce says nothing of which one did.
+    weights = np.exp(sample._draws.log_weight[components])[..., None]
+    return peak, np.where(peak == -np.inf, weights, terms)
+
+
+def blocks(
+    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+) -> Iterator[Block]:
+    """Every pair of a draw (by flat index) and a row of `x` (in the data's units), once."""
+    subject, (length, dim) = sample._subject, x.shape
+    with np.errstate(over="ignore"):
+        working = subject.to_working(x)
+    pages = np.pad(working, [(0, -length % ROWS), (0, 0)], "edge").reshape(-1, ROWS, dim)
+    family, device_pages = on_device((subject.working_model.family, list(pages)))
+    log_jacobian = subject.log_jacobian
+    for places, components in sample._draws.by_count(draws):
+        step = max(1, block_size(dim) // len(components))
+        for first in range(0, len(places), step):
+            part = slice(first, first + step)
+            mixtures = _Mixtures(sample, components[:, part])
+            for page, start in enumerate(range(0, length, ROWS)):
+                peak, terms = _relative(mixtures.log_terms(family, device_pages[page]))
+                lost = ~np.isfinite(peak)
+                if lost.any():
+                    wide_peak, wide_terms = _in_float64(mixtures, pages[page])
+                    peak[lost], terms[:, lost] = wide_peak[lost], wide_terms[:, lost]
+                rows = slice(start, min(start + ROWS, length))
+                yield Block(places[part], mixtures.components, rows, peak + log_jacobian, terms)
