@@ -1,0 +1,103 @@
+"""What a point partition's clusters are in each draw, whatever its components are called.
+
+In a draw, each cluster is linked to the component that holds most of its rows, and each component
+to the cluster that holds most of its rows. A component with several links is shared in proportion
+to the rows it holds of each. Where components and clusters match one to one, this relabels them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax.families.von_mises import wrapped
+from mrmm_jax.posterior.blocks import ROWS, blocks
+from mrmm_jax.posterior.density import Interval, interval
+from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
+from mrmm_jax.posterior.sample import Sample
+
+
+class Cluster(NamedTuple):
+    """One cluster of a point partition, in the data's units.
+
+    Attributes:
+        size: its number of rows.
+        weight: its share of the mixture.
+        location: for angles the mean is circular, and an interval's ends may pass ±π.
+        spread: the family's other parameters by name, such as `covariance` or `concentration`.
+    """
+
+    size: int
+    weight: Interval
+    location: Interval
+    spread: dict[str, Interval]
+
+
+class Links(NamedTuple):
+    draws: Int[np.ndarray, " m"]
+    components: Int[np.ndarray, " lines"]  # rows of `Draws`
+    held: Float[np.ndarray, "lines clusters"]  # the expected number of rows; 0 if not linked
+
+    @property
+    def shares(self) -> Float[np.ndarray, "lines clusters"]:
+        return self.held / self.held.sum(axis=1, keepdims=True)
+
+
+def link(sample: Sample, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, " m"]) -> Links:
+    first, clusters = first_lines(sample, draws), np.arange(labels.max() + 1)
+    held, components = np.zeros((first[-1], len(clusters))), np.empty(first[-1], np.int64)
+    for block in blocks(sample, sample.data, draws):
+        lines = lines_of(block, first).ravel()
+        members = (labels[block.rows, None] == clusters).astype(np.float32)
+        held[lines] += block.memberships().reshape(-1, ROWS)[:, : block.length] @ members
+        components[lines] = block.components.ravel()
+    most_of_cluster = np.repeat(np.maximum.reduceat(held, first[:-1]), np.diff(first), axis=0)
+    linked = (held == most_of_cluster) | (held == held.max(axis=1, keepdims=True))
+    # The floor gives a component that holds no rows at all somewhere to go.
+    return Links(draws, components, np.where(linked, np.maximum(held, 1e-100), 0))
+
+
+def cluster_probabilities(
+    sample: Sample, links: Links, x: Float[np.ndarray, "n d"]
+) -> Float[np.ndarray, "n clusters"]:
+    first, shares = first_lines(sample, links.draws), links.shares
+    total = np.zeros((len(x), shares.shape[1]))
+    for block in blocks(sample, x, links.draws):
+        memberships = block.memberships().reshape(-1, ROWS).astype(np.float64)
+        total[block.rows] += (memberships.T @ shares[lines_of(block, first).ravel()])[
+            : block.length
+        ]
+    return total / total.sum(axis=1, keepdims=True)
+
+
+def describe_cluster(sample: Sample, links: Links, label: int, size: int, level: float) -> Cluster:
+    """In each draw, the linked components are averaged by the rows that they hold."""
+    draws, family, units = sample._draws, sample.model.family, sample._subject.units
+    lines = np.flatnonzero(links.held[:, label])
+    rows, held = links.components[lines], links.held[lines, label]
+    starts = np.searchsorted(lines, first_lines(sample, links.draws))
+
+    def average(values: np.ndarray) -> np.ndarray:
+        totals = np.add.reduceat(values.T * held, starts[:-1], axis=-1)
+        return (totals / np.add.reduceat(held, starts[:-1])).T
+
+    weights = np.exp(draws.log_weight[rows].astype(np.float64)) * links.shares[lines, label]
+    locations = draws.location[rows] * units.scale + units.shift
+    spreads = family.describe(draws.spread[rows], units)
+    if family.periodic:
+        location = _circular_interval(np.angle(average(np.exp(1j * locations))), level)
+    else:
+        centres = average(locations)
+        location = interval(centres, level)
+        offsets = locations - np.repeat(centres, np.diff(starts), axis=0)
+        # A cluster of several components is wider than each of them.
+        if np.shape(spreads.get("covariance")) == (*offsets.shape, offsets.shape[1]):
+            spreads["covariance"] = spreads["covariance"] + offsets[:, :, None] * offsets[:, None]
+    spread = {name: interval(average(values), level) for name, values in spreads.items()}
+    return Cluster(size, interval(np.add.reduceat(weights, starts[:-1]), level), location, spread)
+
+
+def _circular_interval(angles: Float[np.ndarray, "m d"], level: float) -> Interval:
+    centre = np.angle(np.exp(1j * angles).mean(axis=0))
+    _, lower, upper = interval(wrapped(angles - centre), level)
+    return Interval(centre, centre + lower, centre + upper)

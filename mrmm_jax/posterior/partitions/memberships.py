@@ -1,0 +1,88 @@
+"""Which component each row came from. Given a draw the rows are independent, with known laws.
+
+Tables here have a line for each component of each chosen draw, the first draw's first.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax.posterior.blocks import Block, blocks
+from mrmm_jax.posterior.sample import Sample
+
+_MOST_CELLS = 2**30  # 4 GB of float32
+_STREAMED_CELLS = 2**24
+
+
+def first_lines(sample: Sample, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m+1"]:
+    """The line of each draw's first component, and then the number of lines."""
+    return np.concatenate([[0], np.cumsum(sample._draws.counts.ravel()[draws], dtype=np.int64)])
+
+
+def lines_of(block: Block, first: Int[np.ndarray, " m+1"]) -> Int[np.ndarray, "count g"]:
+    return first[block.places] + np.arange(len(block.components))[:, None]
+
+
+def _empty_table(lines: int, rows: int) -> Float[np.ndarray, "lines rows"]:
+    if lines * rows > _MOST_CELLS:
+        raise ValueError(
+            f"the memberships of {rows:,} rows in these draws would take"
+            f" {4 * lines * rows / 2**30:.1f} GB: pass a smaller max_draws"
+        )
+    return np.zeros((lines, rows), np.float32)
+
+
+def probabilities(
+    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+) -> Float[np.ndarray, "lines n"]:
+    first = first_lines(sample, draws)
+    table = _empty_table(first[-1], len(x))
+    for block in blocks(sample, x, draws):
+        shares = block.memberships()
+        shares *= shares > 1e-12  # or their products are subnormal, and slow
+        table[lines_of(block, first), block.rows] = shares[..., : block.length]
+    return table
+
+
+def streamed_probabilities(
+    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+) -> Iterator[Float[np.ndarray, "lines n"]]:
+    """The table of `probabilities`, some draws at a time."""
+    pieces = -(-first_lines(sample, draws)[-1] * max(len(x), 128) // _STREAMED_CELLS)
+    for part in np.array_split(draws, min(pieces, len(draws))):
+        yield probabilities(sample, x, part)
+
+
+def assignments(sample: Sample, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, "m n"]:
+    """A partition of the data from the posterior for each draw. The same every time."""
+    rng = np.random.default_rng(0)
+    labels = np.empty((len(draws), len(sample.data)), np.int16)
+    for block in blocks(sample, sample.data, draws):
+        left = rng.random(block.peak.shape, np.float32) * block.terms.sum(axis=0)
+        chosen = np.zeros(left.shape, np.int16)
+        for term in block.terms[:-1]:
+            left -= term
+            chosen += left >= 0
+        labels[block.places, block.rows] = chosen[:, : block.length]
+    return labels
+
+
+def indicators(sample: Sample, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, "lines n"]:
+    """`assignments` as a table of zeros and ones."""
+    first, rows = first_lines(sample, draws), np.arange(len(sample.data))
+    table = _empty_table(first[-1], len(rows))
+    for line, labels in zip(first[:-1], assignments(sample, draws), strict=True):
+        table[line + labels.astype(np.int64), rows] = 1
+    return table
+
+
+def similarity(
+    sample: Sample, rows: Int[np.ndarray, " r"], draws: Int[np.ndarray, " m"]
+) -> Float[np.ndarray, "r r"]:
+    together = np.zeros((len(rows), len(rows)))
+    for table in streamed_probabilities(sample, sample.data[rows], draws):
+        together += table.T @ table
+    together /= len(draws)
+    together[rows[:, None] == rows[None]] = 1
+    return np.minimum(together, 1, out=together)
