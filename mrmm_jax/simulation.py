@@ -26,6 +26,10 @@ _ROWS_AT_ONCE = 1024
 _DRAWS_AT_ONCE = 250
 
 
+class TooManyEvents(ValueError):
+    """The prior drew a process larger than any that can be fitted."""
+
+
 class Simulation(NamedTuple):
     """A data set and the truth behind it.
 
@@ -130,7 +134,7 @@ def _draw_sizes(rng: np.random.Generator, model: Model, draws: int) -> tuple[np.
     rest = intensity + np.log1p(rng.random(draws) * np.expm1(-intensity))
     sizes = 1 + rng.poisson(np.clip(rest, 0, 2 * MAX_CAPACITY))
     if sizes.max() > MAX_CAPACITY:
-        raise ValueError(
+        raise TooManyEvents(
             f"the prior drew more events than the limit of {MAX_CAPACITY:,}, at an intensity of"
             f" {intensity[sizes.argmax()]:,.0f}: lower the intensity, or narrow its prior"
         )
