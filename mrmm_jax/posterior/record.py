@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.families.base import Units
+from mrmm_jax.families.base import Family, Units
+from mrmm_jax.families.gaussian_location import GaussianLocation
 from mrmm_jax.model import Model
 from mrmm_jax.sampler.state import State
 
@@ -61,3 +62,30 @@ class RunRecord(NamedTuple):
     regrown: int  # how often the capacity had to grow
     seconds: float  # compilation included
     state: State | Any  # the last state, in working units, as NumPy arrays
+    compile_seconds: float = 0.0
+
+
+def reexpressed(events: Any, family: Family, old: Units, new: Units) -> Any:
+    """Events or draws, held in the units `old`, in the units `new`. Dtypes stay as they are."""
+    location = family._to_working(events.location * old.scale + old.shift, new)
+    changes = {"location": location.astype(events.location.dtype)}
+    if hasattr(events, "spread"):
+        spread = family._rescale_spread(events.spread, new.scale / old.scale)
+        changes["spread"] = spread.astype(events.spread.dtype)
+    return events._replace(**changes)
+
+
+def reexpressed_state(state: State, family: Family, old: Units, new: Units) -> State:
+    if all(map(np.array_equal, old, new)):
+        return state
+    learned: dict[str, Any] = dict(state.learned)
+    if isinstance(family, GaussianLocation) and "mean" in learned:
+        mean = learned["mean"]  # the only learned parameter that has the data's units
+        learned["mean"] = ((mean * old.scale + old.shift - new.shift) / new.scale).astype(
+            mean.dtype
+        )
+    return state._replace(
+        survivors=reexpressed(state.survivors, family, old, new),
+        thinned=reexpressed(state.thinned, family, old, new),
+        learned=learned,
+    )

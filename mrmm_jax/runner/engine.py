@@ -1,87 +1,197 @@
-"""Run jobs to their end: group them by compiled program, cut them into blocks, advance in chunks."""
+"""Run a wave of jobs to its end: cut the chains into blocks, and advance them chunk by chunk.
 
-import functools
+The jobs of a wave have the same shapes and settings. Which chains share a block follows from the
+jobs' states alone, never from timing, so a resumed run repeats the arithmetic of an unbroken one.
+"""
+
 import math
-import os
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mrmm_jax.posterior.draws import join_chains
-from mrmm_jax.runner import program
-from mrmm_jax.runner.job import Job, Outcome, Stored, outcome_of
-from mrmm_jax.runner.program import Layout
+from mrmm_jax.runner.devices import Program, thread_pool, traced
+from mrmm_jax.runner.job import Job, join_outcomes, outcome_of
+from mrmm_jax.runner.memory import Budget
+from mrmm_jax.runner.program import Layout, Stretch
+
+_ENOUGH_FOR_OWN_BLOCKS = 32
 
 
-@functools.cache
-def _compiled(layout: Layout, init: str | None) -> Callable[..., Any]:
-    function = program.advance_block(layout) if init is None else program.start_block(layout, init)
-    return jax.jit(function, compiler_options=program.compiler_options(layout.platform))
+def block_size(chains: int, rows: int, workers: int, platform: str, fitting: int) -> int:
+    """Chains in one call on one device, of which no more than `fitting` fit in memory.
 
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def block_size(chains: int, rows: int, workers: int) -> int:
-    """Large enough to hide the cost of launching an operation, small enough to stay in cache."""
-    largest = int(np.clip(40_000 // rows, 1, 128))
+    On a CPU: enough to hide the cost of launching an operation, few enough to stay in cache.
+    """
+    largest = min(fitting, int(np.clip(40_000 // rows, 1, 128))) if platform == "cpu" else fitting
     rounds = math.ceil(chains / (workers * largest))
     return math.ceil(chains / (workers * rounds))
 
 
-def _join(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+class _Segment(NamedTuple):
+    """Some consecutive chains of one job."""
+
+    job: Job
+    chains: slice
 
 
-def _join_outcomes(parts: Sequence[Outcome]) -> Outcome:
-    state, tally = _join([(part.state, part.tally) for part in parts])
-    stored = [part.stored for part in parts if part.stored is not None]
-    if not stored:
-        return Outcome(state, tally, None)
-    trace, draws = _join([s.trace for s in stored]), join_chains([s.draws for s in stored])
-    return Outcome(state, tally, Stored(trace, draws))
+class _Block(NamedTuple):
+    segments: list[_Segment]
+    size: int  # lanes beyond the segments repeat the last chain
+    layout: Layout
+    stretch: Stretch
+
+    def arguments(self, is_start: bool) -> tuple:
+        def lanes(job: Job, chains: slice) -> tuple:
+            identities = job.identities(chains, of_starts=is_start)
+            inputs = None if self.layout.is_shared else _repeated(job.inputs(), len(identities))
+            return inputs, identities, None if is_start else _cut(job.state, chains)
+
+        inputs, identities, state = jax.tree.map(self._filled, *(lanes(*s) for s in self.segments))
+        inputs = inputs or self.segments[0].job.inputs()
+        return (inputs, identities) if is_start else (inputs, identities, state, self.stretch)
+
+    def _filled(self, *parts: np.ndarray) -> np.ndarray:
+        spare = self.size - sum(map(len, parts))
+        return np.concatenate([*parts, np.repeat(parts[-1][-1:], spare, axis=0)])
+
+    def divided(self, result: Any) -> Iterator[Any]:
+        """Each segment's part of a result."""
+        first = 0
+        for _, chains in self.segments:
+            last = first + chains.stop - chains.start
+            yield _cut(result, slice(first, last))
+            first = last
 
 
-def _map_blocks(
-    job: Job, init: str | None, per_chain: tuple, shared: tuple, finish: Callable[[Any], Any]
-) -> list[Any]:
-    layout = Layout(
-        job.slots, job.records_per_chunk, job.settings.moves, True, jax.default_backend()
-    )
-    chains, inputs = job.settings.chains, job.inputs()
-    size = block_size(chains, job.rows, _cores())
-
-    def arguments(first: int) -> tuple:
-        lanes = np.minimum(np.arange(first, first + size), chains - 1)
-        return inputs, *jax.tree.map(lambda a: a[lanes], per_chain), *shared
-
-    function = _compiled(layout, init).lower(*arguments(0)).compile()
-
-    def run(first: int) -> Any:
-        result = function(*arguments(first))
-        return finish(jax.tree.map(lambda a: np.asarray(a)[: chains - first], result))
-
-    with ThreadPoolExecutor(_cores()) as pool:
-        return list(pool.map(run, range(0, chains, size)))
+def _cut(tree: Any, chains: slice) -> Any:
+    return jax.tree.map(lambda a: a[chains], tree)
 
 
-def run(jobs: Sequence[Job], after_chunk: Callable[[], None]) -> None:
-    for job in jobs:
-        while job.is_running:
-            began = time.perf_counter()
-            if job.state is None:
-                identities = job.identities(of_starts=True)
-                job.state = _join(
-                    _map_blocks(job, job.settings.init, (identities,), (), lambda s: s)
-                )
-            stretch = job.next_stretch()
-            finish = functools.partial(outcome_of, stretch=stretch)
-            parts = _map_blocks(job, None, (job.identities(), job.state), (stretch,), finish)
-            job.absorb(_join_outcomes(parts), stretch)
-            job.seconds += time.perf_counter() - began
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: a[None].repeat(count, axis=0), tree)
+
+
+def pace(job: Job) -> int:
+    """A block is as slow as its slowest chain, so only jobs of one pace share a block."""
+    return int(math.log2(1 + (job.settings.augmentation or 0)))
+
+
+class Engine(NamedTuple):
+    budget: Budget
+    peers: int  # how many jobs can usually share blocks; fixed, as a new block size is compiled
+
+    def run(self, jobs: Sequence[Job], after_chunk: Callable[[], None]) -> None:
+        while running := [job for job in jobs if job.is_running]:
+            try:
+                self.budget.require(running)  # again, since draws and capacity can grow
+            except ValueError as shortage:
+                for job in running:
+                    job.error = shortage
+                return
+            self._start([job for job in running if job.state is None])
+            self._advance(running)
             after_chunk()
+
+    def _start(self, jobs: list[Job]) -> None:
+        for job, parts in self._run_blocks(jobs, self._compiled_start, True).items():
+            job.state = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    def _advance(self, jobs: list[Job]) -> None:
+        for job, parts in self._run_blocks(jobs, self._compiled_advance, False).items():
+            job.absorb(join_outcomes(parts), job.next_stretch())
+
+    def _compiled_start(self, block: _Block) -> Program:
+        """The advance, which is needed next, is compiled meanwhile."""
+        placement, arguments = self.budget.placement, block.arguments(is_start=True)
+        start = traced(placement, block.layout, block.segments[0].job.settings.init, arguments)
+        with thread_pool(1) as submit:
+            compiling = submit(start.compile)
+            arguments += (start.result_shapes, block.stretch)
+            traced(placement, block.layout, None, arguments).compile()
+            compiling.result()
+        return start
+
+    def _compiled_advance(self, block: _Block) -> Program:
+        advance = traced(self.budget.placement, block.layout, None, block.arguments(is_start=False))
+        advance.compile()
+        return advance
+
+    def _run_blocks(
+        self, jobs: list[Job], compiled: Callable[[_Block], Program], is_start: bool
+    ) -> dict[Job, list[Any]]:
+        """Each job's results, in the order of its chains."""
+        if not jobs:
+            return {}
+        began, blocks = time.perf_counter(), self._blocks(jobs)
+        examples = {block.layout: block for block in blocks}
+        programs = {layout: compiled(block) for layout, block in examples.items()}
+        ready = time.perf_counter()
+
+        def run(block: _Block) -> tuple[list[Any], float]:
+            began = time.perf_counter()
+            parts = block.divided(programs[block.layout](*block.arguments(is_start)))
+            kept = [part if is_start else outcome_of(part, block.stretch) for part in parts]
+            return kept, time.perf_counter() - began
+
+        with thread_pool(min(map(self._threads, jobs))) as submit:
+            results = [task.result() for task in [submit(run, block) for block in blocks]]
+        wall_share = (time.perf_counter() - ready) / sum(seconds for _, seconds in results)
+        parts_of = defaultdict(list)
+        for block, (parts, seconds) in zip(blocks, results, strict=True):
+            lanes = np.array([chains.stop - chains.start for _, chains in block.segments])
+            for (job, _), part, share in zip(
+                block.segments, parts, lanes / lanes.sum(), strict=True
+            ):
+                parts_of[job].append(part)
+                job.sampling_seconds += float(seconds * wall_share * share)
+        for job in jobs:
+            job.compile_seconds += (ready - began) / len(jobs)
+        return parts_of
+
+    def _threads(self, job: Job) -> int:
+        return min(self.budget.placement.threads, self.budget.chains_at_once(job))
+
+    def _blocks(self, jobs: list[Job]) -> list[_Block]:
+        placement = self.budget.placement
+        # With enough chains a job has blocks of its own, and so the program that `fit` compiles.
+        is_enough = jobs[0].chains >= _ENOUGH_FOR_OWN_BLOCKS
+        is_shared = self.peers == 1 or (is_enough and placement.platform == "cpu")
+        groups = defaultdict(list)
+        for job in jobs:
+            groups[job.slots, job.next_stretch(), job if is_shared else pace(job)].append(job)
+        blocks = []
+        for (slots, stretch, _), group in groups.items():
+            job = group[0]
+            layout = Layout(
+                slots, job.records_per_chunk, job.settings.moves, is_shared, placement.platform
+            )
+            size = self._block_size(job, job.chains * (1 if is_shared else self.peers))
+            blocks += [_Block(part, size, layout, stretch) for part in _segments(group, size)]
+        return blocks
+
+    def _block_size(self, job: Job, chains: int) -> int:
+        placement, threads = self.budget.placement, self._threads(job)
+        devices, fitting = len(placement.devices), self.budget.chains_at_once(job) // threads
+        return devices * block_size(
+            chains, job.rows, devices * threads, placement.platform, fitting
+        )
+
+
+def _segments(jobs: list[Job], size: int) -> Iterator[list[_Segment]]:
+    """The jobs' chains, `size` at a time."""
+    segments, room = [], size
+    for job in jobs:
+        first = 0
+        while first < job.chains:
+            taken = min(room, job.chains - first)
+            segments.append(_Segment(job, slice(first, first + taken)))
+            first, room = first + taken, room - taken
+            if room == 0:
+                yield segments
+                segments, room = [], size
+    if segments:
+        yield segments

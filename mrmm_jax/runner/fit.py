@@ -1,20 +1,26 @@
-"""`fit`: from data to a posterior."""
+"""`fit`, from data to a posterior, and `extend`, from a posterior to a longer one."""
 
+import dataclasses
 import warnings
 from typing import Any
 
-from tqdm.auto import tqdm
+import jax
+import numpy as np
 
 from mrmm_jax import _checks
-from mrmm_jax._input import as_matrix
-from mrmm_jax._limits import MAX_CHAINS, MAX_SWEEPS
-from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model
+from mrmm_jax.posterior.archive import PathLike
+from mrmm_jax.posterior.draws import join_stretches
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.record import Settings, make_subject
-from mrmm_jax.runner import engine
-from mrmm_jax.runner.job import Job
-from mrmm_jax.sampler.gibbs import check_options
+from mrmm_jax.posterior.record import Settings
+from mrmm_jax.runner import batch, cautions, given_starts
+from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.devices import Placement
+from mrmm_jax.runner.job import Job, device_typed
+from mrmm_jax.runner.memory import Budget
+from mrmm_jax.runner.requests import checked_settings, checked_subject
+from mrmm_jax.sampler.starts import STARTS
+from mrmm_jax.sampler.state import State
 
 
 def fit(
@@ -29,30 +35,116 @@ def fit(
     capacity: int | None = None,
     augmentation: float | None = None,
     moves: str = "all",
-    init: Any = "data",
+    init: str | State | Posterior = "data",
     progress: bool = True,
+    checkpoint: PathLike | None = None,
 ) -> Posterior:
-    """Sample the posterior of a Matérn repulsive mixture."""
-    data, columns = as_matrix(x)
-    check_options(capacity, augmentation, moves)
-    settings = Settings(
-        chains=_checks.whole_number("chains", chains, 1, MAX_CHAINS),
-        warmup=_checks.whole_number("warmup", warmup, 0, MAX_SWEEPS),
-        draws=_checks.whole_number("draws", draws, 1, MAX_SWEEPS),
-        thin=_checks.whole_number("thin", thin, 1, MAX_SWEEPS),
-        seed=_checks.whole_number("seed", seed, 0, 2**64 - 1),
-        capacity=capacity,
-        augmentation=None if augmentation is None else float(augmentation),
-        moves=moves,
-        init=init,
-    )
-    job = Job.new(make_subject(data, columns, model or default_model(data)), settings)
-    with tqdm(total=job.total_sweeps, unit="sweep", disable=not progress, leave=False) as bar:
-        engine.run([job], lambda: bar.update(job.sweeps_done - bar.n))
-    if job.error is not None:
-        raise job.error
-    posterior = job.posterior()
-    if posterior.failed_chains:
-        message = f"chains {list(posterior.failed_chains)} went non-finite and were left out"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    """Sample the posterior of a Matérn repulsive mixture, on every core or device that JAX has.
+
+    The first call for a shape of data and a structure of model compiles. Other numbers in either,
+    or another seed, `warmup`, `draws` or `thin`, do not.
+
+    Args:
+        x: one row for each observation, of shape (n,) or (n, d): an array, list or data frame.
+        model: by default `default_model(x)`, whose priors are scaled to the data.
+        chains: the number of chains.
+        warmup: sweeps of each chain that tune it and are not kept.
+        draws: the draws kept of each chain.
+        thin: sweeps for each draw that is kept.
+        seed: with a chain's index, it decides that chain's random numbers.
+        capacity: the number of events, survivors and thinned together, to allow for at first. It
+            grows before it binds, so it affects speed and not the posterior.
+        augmentation: the paper's factor γ for a Poisson pool, or None to fill every free slot.
+        moves: "all", or "paper" for the paper's five updates alone.
+        init: "data" for dispersed starts drawn from the data; "prior"; a `State` from `gibbs` in
+            the data's units, either one or a stack of one for each chain; or a `Posterior` of
+            data of this shape, to start where its chains ended.
+        progress: whether to show a progress bar on standard error.
+        checkpoint: a folder to record the run in after each chunk of sweeps. If the run is
+            interrupted or killed, the same call carries on from there and gives the same draws.
+
+    Raises:
+        ValueError: for bad data or options, and for a run that would not fit in memory.
+        FloatingPointError: if every chain goes non-finite.
+
+    Warns:
+        ConvergenceWarning: if `diagnose().ok` is false.
+        RuntimeWarning: if some chains go non-finite. They are left out of the result.
+        UserWarning: if a Gaussian family meets a constant or collinear column.
+    """
+    is_given = isinstance(init, State | Posterior)
+    if not is_given and not (isinstance(init, str) and init in STARTS):
+        raise ValueError(f'init must be "data", "prior", a State or a Posterior, not {init!r}')
+    start = init if isinstance(init, str) else "state"
+    settings = Settings(chains, warmup, draws, thin, seed, capacity, augmentation, moves, start)
+    job = Job.new(checked_subject(x, model), checked_settings(settings))
+    if not isinstance(init, str):
+        Budget.of(Placement.current()).require([job])  # before every chain gets its copy
+        given_starts.start_from(job, init)
+    if message := cautions.degenerate_columns(job.subject):
+        warnings.warn(message, stacklevel=2)
+    posterior = _finished(job, progress, checkpoint)
+    cautions.warn_about(posterior)
     return posterior
+
+
+def extend(
+    posterior: Posterior,
+    draws: int,
+    *,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+) -> Posterior:
+    """A new posterior in which every chain has carried on for `draws` more draws.
+
+    The chains keep their tuning, their random streams and their `thin`. The other arguments, the
+    errors and the warnings are those of `fit`.
+    """
+    if not isinstance(posterior, Posterior):
+        raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
+    draws, earlier = _checks.whole_number("draws", draws, 1), posterior._settings
+    settings = checked_settings(earlier._replace(draws=earlier.draws + draws))
+    later = _finished(_continuation(posterior, draws), progress, checkpoint)
+    extended = _joined(posterior, later, settings)
+    cautions.warn_about(extended)
+    return extended
+
+
+def _finished(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
+    results = []
+
+    def collect(job: Job) -> None:
+        if job.error is not None:
+            raise job.error
+        results.append(job.posterior())
+
+    batch.run([job], collect, progress=progress, checkpoint=checkpoint)
+    return results[0]
+
+
+def _continuation(posterior: Posterior, draws: int) -> Job:
+    """The job that makes the further draws."""
+    run, states = posterior._run, given_starts.last_states(posterior)
+    settings = posterior._settings._replace(chains=len(run.chain_ids), warmup=0, draws=draws)
+    job = Job.new(posterior._subject, settings)
+    given_starts.check_shapes(states, job)
+    job.state, job.slots = jax.tree.map(device_typed, states), states.survivors.mask.shape[1]
+    job.chain_ids, job.start_ids, job.peaks = run.chain_ids, run.start_ids, run.capacity_used
+    job.capacity = run.capacity
+    job.set_capacity(capacities.grown(job.capacity, job.slots, int(job.peaks.max()), False))
+    return job
+
+
+def _joined(earlier: Posterior, later: Posterior, settings: Settings) -> Posterior:
+    if later.failed_chains:
+        is_kept = np.isin(earlier._run.chain_ids, later._run.chain_ids)
+        earlier = earlier._of_chains(np.flatnonzero(is_kept))
+    old, new = earlier._run, later._run
+    sums = ("acceptance", "regrown", "seconds", "compile_seconds")
+    run = new._replace(
+        failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
+        **{n: jax.tree.map(lambda a, b: a + b, getattr(old, n), getattr(new, n)) for n in sums},
+    )
+    trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}
+    draws = join_stretches([earlier._draws, later._draws])
+    return dataclasses.replace(later, trace=trace, _draws=draws, _settings=settings, _run=run)

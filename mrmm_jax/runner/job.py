@@ -1,13 +1,16 @@
 """One data set's chains as they progress: everything that a run would need to carry on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from mrmm_jax.posterior.draws import Draws, join_stretches
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.draws import Draws, join_chains, join_stretches
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.record import RunRecord, Settings, Subject
 from mrmm_jax.runner import capacity as capacities
@@ -42,6 +45,20 @@ def outcome_of(chunk: Chunk, stretch: Stretch) -> Outcome:
     return Outcome(chunk.state, chunk.tally, Stored(trace, Draws(trace["components"], *parts)))
 
 
+def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
+    """The same chunk of successive chains, as one. It refers to no block's arrays."""
+
+    def join(trees: Sequence[Any]) -> Any:
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+    state, tally = join([(part.state, part.tally) for part in parts])
+    stored = [part.stored for part in parts if part.stored is not None]
+    if not stored:
+        return Outcome(state, tally, None)
+    trace, draws = join([s.trace for s in stored]), join_chains([s.draws for s in stored])
+    return Outcome(state, tally, Stored(trace, draws))
+
+
 def start_ids(chains: int) -> Int[np.ndarray, " chains"]:
     """Each run of 32 chains shares 8 starts, which gives nested R-hat its groups."""
     index = np.arange(chains)
@@ -59,13 +76,15 @@ def resized_state(state: State, slots: int) -> State:
     return state._replace(survivors=survivors, thinned=thinned)
 
 
-@dataclass
+@dataclass(eq=False)
 class Job:
     subject: Subject
     settings: Settings
     rows: int  # the data's length with padding
     capacity: int
     slots: int
+    chain_ids: Int[np.ndarray, " chains"]  # with the seed, they name the random streams
+    start_ids: Int[np.ndarray, " chains"]
     alive: Bool[np.ndarray, " chains"]
     peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
     state: State | None = None
@@ -73,16 +92,41 @@ class Job:
     stored: list[Stored] = field(default_factory=list)
     acceptance: dict[str, np.ndarray] = field(default_factory=dict)
     regrown: int = 0
-    seconds: float = 0.0
+    sampling_seconds: float = 0.0
+    compile_seconds: float = 0.0
     error: Exception | None = None
 
     @classmethod
-    def new(cls, subject: Subject, settings: Settings, rows: int | None = None) -> "Job":
+    def new(cls, subject: Subject, settings: Settings) -> "Job":
         needed = capacities.first_capacity(subject.model)  # refuses an impossible prior
-        capacity = settings.capacity or needed
-        alive, peaks = np.ones(settings.chains, bool), np.zeros(settings.chains, np.int32)
-        rows = rows or len(subject.data)
-        return cls(subject, settings, rows, capacity, capacities.slots_for(capacity), alive, peaks)
+        capacity, chains = settings.capacity or needed, settings.chains
+        return cls(
+            subject,
+            settings,
+            rows=len(subject.data),
+            capacity=capacity,
+            slots=capacities.slots_for(capacity),
+            chain_ids=np.arange(chains),
+            start_ids=start_ids(chains),
+            alive=np.ones(chains, bool),
+            peaks=np.zeros(chains, np.int32),
+        )
+
+    def start_at(self, states: State, start_ids: Int[np.ndarray, " chains"]) -> None:
+        """Chain i starts from row `start_ids[i]` of `states`, which are in working units."""
+        events = int(np.max(states.survivors.mask.sum(axis=1) + states.thinned.mask.sum(axis=1)))
+        self.capacity = capacities.grown(self.capacity, self.slots, events, False)
+        self.slots = max(self.slots, capacities.slots_for(self.capacity))
+        self.state = jax.tree.map(lambda a: a[start_ids], resized_state(states, self.slots))
+        self.start_ids = start_ids
+
+    @property
+    def chains(self) -> int:
+        return len(self.chain_ids)
+
+    @property
+    def draws_done(self) -> int:
+        return max(0, self.sweeps_done - self.settings.warmup) // self.settings.thin
 
     @property
     def total_sweeps(self) -> int:
@@ -97,19 +141,30 @@ class Job:
         """It depends on the data's shape alone, so chunks end at the same sweeps on any machine."""
         return int(np.clip(2**19 // (self.rows * self.subject.data.shape[1]), 5, 100))
 
-    def inputs(self) -> Inputs:
+    @cached_property
+    def device_model(self) -> Model:
+        return jax.tree.map(device_typed, self.subject.working_model)
+
+    @cached_property
+    def _fixed_inputs(self) -> Inputs:
         subject, augmentation = self.subject, self.settings.augmentation
         length, dim = subject.data.shape
         points = np.pad(subject.to_working(subject.data), [(0, self.rows - length), (0, 0)])
         period = default_split_period(length, dim)
-        inputs = Inputs(subject.working_model, points, length, self.capacity, augmentation, period)
-        return jax.tree.map(_device_typed, inputs)
+        numbers = jax.tree.map(device_typed, (points, length, 0, augmentation, period))
+        return Inputs(self.device_model, *numbers)
 
-    def identities(self, *, of_starts: bool = False) -> np.ndarray:
-        chains, seed = self.settings.chains, self.settings.seed
-        identities = np.empty((chains, 4), np.uint32)
+    def inputs(self) -> Inputs:
+        return self._fixed_inputs._replace(capacity=device_typed(self.capacity))
+
+    def identities(self, chains: slice, *, of_starts: bool) -> np.ndarray:
+        seed, indices = (
+            self.settings.seed,
+            (self.start_ids if of_starts else self.chain_ids)[chains],
+        )
+        identities = np.empty((len(indices), 4), np.uint32)
         identities[:, :3] = seed >> 32, seed & 0xFFFFFFFF, self.settings.stream
-        identities[:, 3] = start_ids(chains) if of_starts else np.arange(chains)
+        identities[:, 3] = indices
         return identities
 
     def next_stretch(self) -> Stretch:
@@ -145,10 +200,13 @@ class Job:
             if self.settings.capacity is None and self.settings.augmentation is None:
                 capacity = capacities.fitted(capacity, int(self.peaks[alive].max()))
             self.peaks = np.zeros_like(self.peaks)
-        self._set_capacity(capacity)
+        self.set_capacity(capacity)
 
     def _keep(self, outcome: Outcome, stretch: Stretch) -> None:
         self.state = outcome.state
+        if not self.alive.all():  # a lost chain idles on a sound state, so it slows no loop down
+            donors = np.where(self.alive, np.arange(self.chains), np.argmax(self.alive))
+            self.state = jax.tree.map(lambda a: a[donors], self.state)
         self.sweeps_done += int(stretch.sweeps)
         if 2 * self.sweeps_done > self.settings.warmup:
             self.peaks = np.maximum(self.peaks, outcome.tally.peak)
@@ -158,7 +216,7 @@ class Job:
                 counts = np.stack(pair, axis=1).astype(np.float64)
                 self.acceptance[name] = self.acceptance.get(name, 0) + counts
 
-    def _set_capacity(self, capacity: int) -> None:
+    def set_capacity(self, capacity: int) -> None:
         if capacity > self.slots:
             assert self.state is not None
             self.slots = capacities.slots_for(capacity)
@@ -167,9 +225,14 @@ class Job:
         fills_slots = self.settings.augmentation is not None and capacity > self.capacity
         self.capacity = self.slots if fills_slots else capacity
 
+    def release(self) -> None:
+        """Let go of what takes memory, once the posterior has been made."""
+        self.state, self.stored = None, []
+        vars(self).pop("_fixed_inputs", None)
+
     def posterior(self) -> Posterior:
         """The draws so far, without the chains that went non-finite."""
-        subject, chains = self.subject, self.settings.chains
+        subject = self.subject
         raw = {
             name: np.concatenate([part.trace[name] for part in self.stored], axis=1)
             for name in self.stored[0].trace
@@ -182,23 +245,26 @@ class Job:
         # Averaged in float32, a long trace would lose digits.
         trace = {k: v.astype(np.float64) if v.dtype.kind == "f" else v for k, v in trace.items()}
         run = RunRecord(
-            chain_ids=np.arange(chains),
-            start_ids=start_ids(chains),
-            failed_chains=tuple(np.flatnonzero(~self.alive).tolist()),
+            chain_ids=self.chain_ids,
+            start_ids=self.start_ids,
+            failed_chains=tuple(self.chain_ids[~self.alive].tolist()),
             acceptance=self.acceptance,
             capacity=self.capacity,
             capacity_used=self.peaks,
             regrown=self.regrown,
-            seconds=self.seconds,
+            seconds=self.sampling_seconds + self.compile_seconds,
             state=self.state,
+            compile_seconds=self.compile_seconds,
         )
         draws = join_stretches([part.draws for part in self.stored])
         posterior = Posterior(trace, draws, subject, self.settings, run)
         return posterior if self.alive.all() else posterior._of_chains(np.flatnonzero(self.alive))
 
 
-def _device_typed(leaf: Any) -> np.ndarray:
+def device_typed(leaf: Any) -> Any:
     """In the dtype that JAX will use, so that Python and NumPy numbers share one compilation."""
     array = np.asarray(leaf)
+    if array.dtype == bool:
+        return array
     is_float = array.dtype.kind == "f"
     return array.astype(jax.dtypes.canonicalize_dtype(float) if is_float else np.int32)

@@ -1,0 +1,66 @@
+"""What a fit warns of."""
+
+import warnings
+
+import numpy as np
+
+from mrmm_jax.families.gaussian_location import GaussianLocation
+from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.record import Subject
+
+_ROWS_AT_ONCE = 50_000
+
+
+class ConvergenceWarning(UserWarning):
+    """`diagnose()` found that the chains cannot be trusted yet."""
+
+
+def degenerate_columns(subject: Subject) -> str | None:
+    """A message about columns in which a Gaussian component has no spread but its prior's."""
+    rows, dim = subject.data.shape
+    if rows == 1 or not isinstance(subject.model.family, GaussianLocation):
+        return None
+
+    def named(column: int) -> str:
+        return f"column {column}" + (f" ({subject.columns[column]!r})" if subject.columns else "")
+
+    is_constant = np.ptp(subject.data, axis=0) == 0
+    findings = [f"{named(column)} is constant" for column in np.flatnonzero(is_constant)]
+    varying = np.flatnonzero(~is_constant)
+    if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
+        findings += [
+            f"{named(column)} is a linear combination of earlier columns (collinear)"
+            for column in varying[_depends_on_earlier(subject, varying)]
+        ]
+    if not findings:
+        return None
+    return (
+        f"{'; '.join(findings)}, counting from 0. Such a column tells nothing about clusters and"
+        " makes the likelihood favour fewer of them: consider dropping it"
+    )
+
+
+def _depends_on_earlier(subject: Subject, columns: np.ndarray) -> np.ndarray:
+    triangle = np.zeros((0, len(columns) + 1))
+    for first in range(0, len(subject.data), _ROWS_AT_ONCE):
+        points = subject.to_working(subject.data[first : first + _ROWS_AT_ONCE])[:, columns]
+        points = np.column_stack([np.ones(len(points)), points])
+        # Scaling a row keeps a dependence, and stops one far outlier from looking like one.
+        points /= np.abs(points).max(axis=1, keepdims=True)
+        triangle = np.linalg.qr(np.vstack([triangle, points]), mode="r")
+    return (np.abs(np.diag(triangle)) < 1e-6 * np.linalg.norm(triangle, axis=0))[1:]
+
+
+def lost_chains(posterior: Posterior) -> str | None:
+    if not posterior.failed_chains:
+        return None
+    return f"chains {list(posterior.failed_chains)} went non-finite and were left out"
+
+
+def warn_about(posterior: Posterior) -> None:
+    """For the function that the user called."""
+    if message := lost_chains(posterior):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if problems := posterior.diagnose().problems:
+        message = " ".join(["this run failed posterior.diagnose().", *problems])
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,137 @@
+"""States that a user supplies, checked and put in working units."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from mrmm_jax.families.base import Units
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.record import reexpressed_state
+from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.priors import Gamma
+from mrmm_jax.process.shadow import log_repulsion
+from mrmm_jax.runner.devices import shapes_of, signature
+from mrmm_jax.runner.job import Job, device_typed
+from mrmm_jax.sampler.starts import draw_prior_state
+from mrmm_jax.sampler.state import State, make_problem
+
+
+def start_from(job: Job, init: State | Sample) -> None:
+    """One state serves every chain; a posterior's chains are taken in turn."""
+    model, dim = job.subject.model, job.subject.data.shape[1]
+    if isinstance(init, Sample):
+        states, units = last_states(init), init._subject.units
+    else:
+        states, units = jax.tree.map(np.asarray, init), Units(np.zeros(dim), np.ones(dim))
+        if states.intensity.ndim == 0:
+            states = jax.tree.map(lambda a: a[None], states)
+        if len(states.intensity) not in (1, job.chains):
+            raise ValueError(
+                f"init holds {len(states.intensity)} states: give one, or one for each of the"
+                f" {job.chains} chains"
+            )
+    check_shapes(states, job)
+    states = _without_masked(states)
+    _check_values(states)
+    states = reexpressed_state(states, model.family, units, job.subject.units)
+    if not isinstance(model.intensity, Gamma):
+        states = states._replace(intensity=np.full(len(states.intensity), model.intensity))
+    states = jax.tree.map(device_typed, states)
+    densities = np.asarray(_log_densities(job.device_model, states))
+    _require(
+        np.isfinite(densities),
+        "is impossible under this model: two survivors may lie within a hard radius, a thinned"
+        " event in no shadow, or a parameter outside its prior's range",
+    )
+    job.start_at(states, np.arange(job.chains) % len(states.intensity))
+
+
+def last_states(posterior: Sample) -> State:
+    if posterior._run.state is None:
+        raise ValueError(
+            "this posterior has no state of this version's sampler, so its chains cannot carry on"
+        )
+    return posterior._run.state
+
+
+def check_shapes(states: State, job: Job) -> None:
+    slots = states.survivors.mask.shape[-1]
+    expected = _state_shapes(signature(job.device_model), job.subject.data.shape, slots)
+    found, wanted = (
+        {jax.tree_util.keystr(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(tree)}
+        for tree in (states, expected)
+    )
+    for name in sorted(found.keys() | wanted.keys()):
+        shape = (len(states.intensity), *wanted[name]) if name in wanted else None
+        if found.get(name) != shape:
+            raise ValueError(
+                f"the starting states are not of this model and data: state{name} should be"
+                f" {_described(shape)}, but is {_described(found.get(name))}"
+            )
+
+
+def _described(shape: tuple | None) -> str:
+    return "absent" if shape is None else f"of shape {shape[1:]} in each of {shape[:1]} states"
+
+
+@functools.lru_cache(maxsize=16)
+def _state_shapes(model_signature: tuple, data_shape: tuple[int, int], slots: int) -> State:
+    def draw(model: Model) -> State:
+        problem = make_problem(model, jax.numpy.zeros(data_shape), capacity=slots)
+        return draw_prior_state(jax.random.key(0), problem, slots)[0]
+
+    return jax.eval_shape(draw, shapes_of(model_signature))
+
+
+def _without_masked(states: State) -> State:
+    def cleared(events: Any) -> Any:
+        events = jax.tree.map(np.copy, events._replace(mask=events.mask.astype(bool)))
+        absent = ~events.mask
+        for array in events:
+            array[absent] = 0
+        return events
+
+    return states._replace(survivors=cleared(states.survivors), thinned=cleared(states.thinned))
+
+
+def _require(holds: np.ndarray, fault: str) -> None:
+    """`holds` has a leading axis of states."""
+    if not holds.all():
+        raise ValueError(f"init's state {np.argwhere(~holds)[0, 0]} {fault}")
+
+
+def _check_values(states: State) -> None:
+    for leaf in jax.tree.leaves(states):
+        _require(np.isfinite(leaf), "holds a number that is not finite")
+    survivors, thinned = states.survivors, states.thinned
+    sizes = survivors.mask.sum(axis=1, keepdims=True)
+    _require(sizes > 0, "has no survivor")
+    for events in (survivors, thinned):
+        _require(
+            events.mask[:, 1:] <= events.mask[:, :-1], "must have its events in the first slots"
+        )
+        _require((events.time >= 0) & (events.time <= 1), "has a birth time outside [0, 1]")
+    is_ordered = (np.diff(thinned.time, axis=1) >= 0) | ~thinned.mask[:, 1:]
+    _require(is_ordered, "must have its thinned events oldest first")
+    is_assigned = (states.assignments >= 0) & (states.assignments < sizes)
+    _require(is_assigned, "assigns a row to a slot that holds no survivor")
+    _require(states.intensity > 0, "has an intensity that is not positive")
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0))
+def _log_densities(unbound: Model, state: State) -> jax.Array:
+    """The terms of the joint density that can rule a state out."""
+    survivors = state.survivors
+    model = unbound._bind(survivors.location.shape[1])._given(state.learned)
+    priors = jax.vmap(model.family.log_prior_location)(survivors.location)
+    priors += jax.vmap(model.family.log_prior_spread)(survivors.spread)
+    total = jax.numpy.sum(priors, where=survivors.mask)
+    total += sum(
+        p.log_density(state.learned[name]) for name, p in unbound.thinning.priors().items()
+    )
+    if not model.thinning.repels:
+        return jax.numpy.where(state.thinned.size > 0, -np.inf, total)
+    return total + log_repulsion(model._repulsion, survivors, state.thinned)
