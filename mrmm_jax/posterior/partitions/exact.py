@@ -1,7 +1,7 @@
 """The best of all partitions of a few rows, with no assignment drawn and no search.
 
 The expected loss is a constant plus a sum over clusters A of f(|A|) − 2 E Σ_k f(|A ∩ k|). By
-Newton's series f(|S|) = Σ_{T ⊆ S} Δ^|T| f(0), so that expectation is Σ_{T ⊆ A} Δ^|T| f(0) P(the rows
+Newton's series f(|S|) = Σ_{T ⊆ S} Δ^|T| f(0), so that expectation is Σ_{T ⊆ A} Δ^|T| f(0) P(all
 of T share a component). A set of rows is the integer whose bit i says whether it holds row i.
 """
 

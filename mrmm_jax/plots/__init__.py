@@ -1,0 +1,17 @@
+"""Plots with matplotlib. Each draws on the axes it is given, or on new ones, and returns them."""
+
+from mrmm_jax.plots.draws import counts, similarity, trace, traces
+from mrmm_jax.plots.mixtures import contours, density, pairs, ramachandran
+from mrmm_jax.plots.repulsion import radius
+
+__all__ = [
+    "contours",
+    "counts",
+    "density",
+    "pairs",
+    "radius",
+    "ramachandran",
+    "similarity",
+    "trace",
+    "traces",
+]
