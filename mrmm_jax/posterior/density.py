@@ -25,6 +25,11 @@ class Ordinates(NamedTuple):
     log_density: Float[np.ndarray, " n"]
     variance: Float[np.ndarray, " n"]
 
+    @property
+    def error(self) -> float:
+        """The standard error of their sum, if draws and rows were independent."""
+        return float(np.sqrt(self.variance.sum()))
+
 
 def interval(values: Float[np.ndarray, "draw ..."], level: float) -> Interval:
     lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -20,6 +20,7 @@ from mrmm_jax.posterior.density import (
 )
 from mrmm_jax.posterior.sample import Sample, checked_level
 
+_SMALL_ERROR = 0.25
 _UNSTABLE_ERROR = 0.5  # reached when about four draws carry one row's whole harmonic mean
 
 
@@ -61,10 +62,11 @@ class Predictive(Sample):
         those means, so that the sum's Monte Carlo error exceeds 0.5.
 
         Args:
-            max_draws: use only this many evenly spaced draws, and not all.
+            max_draws: use at most this many evenly spaced draws. By default all are used, unless
+                rows × draws exceeds 16 million and fewer already bring the error below 0.25.
         """
         ordinates = self._ordinates(max_draws)
-        error = np.sqrt(ordinates.variance.sum())
+        error = ordinates.error
         if error > _UNSTABLE_ERROR:
             warnings.warn(
                 f"LPML is unstable and probably too high: its Monte Carlo error is at least"
@@ -92,6 +94,12 @@ class Predictive(Sample):
         return np.concatenate(parts)[:n] * subject.units.scale + subject.units.shift
 
     def _ordinates(self, max_draws: int | None = None) -> Ordinates:
+        if max_draws is None:
+            # The error hardly grows with the rows, so large data need no more draws than small.
+            count = max(1000, 2**24 // len(self.data))
+            while count < self._draws.counts.size and self._ordinates(count).error > _SMALL_ERROR:
+                count *= 4
+            max_draws = count
         draws = self._draws.spaced(max_draws)
         return self._cached(("ordinates", len(draws)), lambda: predictive_ordinates(self, draws))
 

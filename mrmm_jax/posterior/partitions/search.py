@@ -15,9 +15,10 @@ from mrmm_jax.posterior.partitions.losses import Loss
 
 _GUIDES = 12  # draws whose own partitions serve as starts, and suggest groups of rows to move
 _DESCENTS = 4
+_TRIAL_ROUNDS = 3  # for each start, before only the best goes on
 _MOST_ROUNDS = 200
 _ROWS_AT_ONCE = 4096
-_FEWEST_ALLOWED = 32  # clusters; Binder's loss can want one for each row on a boundary
+_FEW_ROWS = 2000
 
 
 class Candidate(NamedTuple):
@@ -27,6 +28,16 @@ class Candidate(NamedTuple):
     sizes: Float[np.ndarray, " clusters"]
     counts: Float[np.ndarray, "clusters lines"]
     cost: float  # the expected loss, less a constant
+
+
+class Rows(NamedTuple):
+    """Some rows, with their part of the table."""
+
+    index: Int[np.ndarray, " r"]
+    table: Float[np.ndarray, "lines r"]
+
+    def at(self, places: Int[np.ndarray, " s"]) -> "Rows":
+        return Rows(self.index[places], self.table.take(places, axis=1))
 
 
 @dataclass
@@ -41,17 +52,24 @@ class Search:
 
     @cached_property
     def most_clusters(self) -> int:
-        return max(_FEWEST_ALLOWED, 2 * int(np.diff(self.first_lines).max()))
+        """Binder's loss would give ever thinner slices of a boundary clusters of their own."""
+        twice_any_draw = 2 * int(np.diff(self.first_lines).max())
+        return max(twice_any_draw, 32 if self.table.shape[1] <= _FEW_ROWS else 0)
 
     @cached_property
     def _self_overlap(self) -> Float[np.ndarray, " n"]:
         return np.einsum("ti,ti->i", self.table, self.table)
 
+    @cached_property
+    def _all_rows(self) -> Rows:
+        return Rows(np.arange(self.table.shape[1]), self.table)
+
     def run(self) -> Int[np.ndarray, " n"]:
         guides = self._guides()
         starts = sorted(map(self.candidate, guides), key=lambda start: start.cost)[:_DESCENTS]
         starts.append(self.candidate(np.zeros_like(guides[0])))
-        best = min(map(self._descend, starts), key=lambda end: end.cost)
+        trials = (self._descend(start, _TRIAL_ROUNDS) for start in starts)
+        best = self._descend(min(trials, key=lambda end: end.cost))
         for _ in range(_MOST_ROUNDS):
             before = best
             for guide in guides:
@@ -91,13 +109,14 @@ class Search:
     def candidate(self, labels: Int[np.ndarray, " n"]) -> Candidate:
         return self._tidied(labels, self._tally(labels, labels.max() + 1))
 
-    def _moved(self, old: Candidate, rows: np.ndarray, targets: np.ndarray) -> Candidate:
-        labels, clusters = old.labels.copy(), max(len(old.sizes), targets.max() + 1)
-        labels[rows] = targets
-        if len(rows) > _ROWS_AT_ONCE:
+    def _moved(self, old: Candidate, rows: Rows, places: np.ndarray, to: np.ndarray) -> Candidate:
+        labels, clusters = old.labels.copy(), max(len(old.sizes), to.max() + 1)
+        labels[rows.index[places]] = to
+        if len(places) > _ROWS_AT_ONCE:
             return self.candidate(labels)
-        change = _one_hot(targets, clusters) - _one_hot(old.labels[rows], clusters)
-        counts = (change @ self.table[:, rows].T).astype(float)
+        movers = rows.at(places)
+        change = _one_hot(to, clusters) - _one_hot(old.labels[movers.index], clusters)
+        counts = (change @ movers.table.T).astype(float)
         counts[: len(old.counts)] += old.counts
         return self._tidied(labels, counts)
 
@@ -107,39 +126,57 @@ class Search:
 
     # Moves. Each returns the candidate it was given if it finds nothing better.
 
-    def _descend(self, best: Candidate) -> Candidate:
-        for _ in range(_MOST_ROUNDS):
-            before, best = best, self._move_rows(self._merge(best))
+    def _descend(self, best: Candidate, rounds: int = _MOST_ROUNDS) -> Candidate:
+        for left in reversed(range(rounds)):
+            before, merged = best, self._merge(best)
+            best, gains = self._move_rows(merged, self._all_rows)
+            if best is before:
+                break
+            if len(gains) > _FEW_ROWS and best is not merged:
+                # Boundaries creep for many rounds, and only rows near them need pricing.
+                doubtful = np.sort(np.argsort(-gains)[: len(gains) // 10])
+                best = self._settle(best, self._all_rows.at(doubtful), left)
+        return best
+
+    def _settle(self, best: Candidate, rows: Rows, rounds: int) -> Candidate:
+        for _ in range(rounds):
+            before, best = best, self._move_rows(best, rows)[0]
             if best is before:
                 break
         return best
 
-    def _row_gains(self, old: Candidate) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """Each row's best other cluster, and the gain if it alone went there."""
-        step, own = self.loss.step, (old.labels, np.arange(len(old.labels)))
-        shared = step(old.counts).astype(np.float32) @ self.table
+    def _row_gains(
+        self, old: Candidate, rows: Rows
+    ) -> tuple[Float[np.ndarray, " r"], Int[np.ndarray, " r"]]:
+        """What each row would gain if it alone went to its best other cluster, and that cluster."""
+        step, homes, places = self.loss.step, old.labels[rows.index], np.arange(len(rows.index))
+        shared = step(old.counts).astype(np.float32) @ rows.table
         if self.loss.is_quadratic:
-            shared_at_home = shared[own] - 2 * self._self_overlap
+            shared_at_home = shared[homes, places] - 2 * self._self_overlap[rows.index]
         else:
-            shared_at_home = (step(old.counts - 1).astype(np.float32) @ self.table)[own]
+            shared_at_home = (step(old.counts - 1).astype(np.float32) @ rows.table)[homes, places]
         joining = step(old.sizes).astype(np.float32)[:, None] - 2 / self.draws * shared
-        staying = step(old.sizes - 1)[old.labels] - 2 / self.draws * shared_at_home
-        joining[own] = np.inf
+        staying = step(old.sizes - 1)[homes] - 2 / self.draws * shared_at_home
+        joining[homes, places] = np.inf
         if len(old.sizes) > self.most_clusters:
             joining[-1] = np.inf
-        return staying - joining.min(axis=0), joining.argmin(axis=0)
+        targets = joining.argmin(axis=0)
+        return staying - joining[targets, places], targets
 
-    def _move_rows(self, old: Candidate) -> Candidate:
+    def _move_rows(self, old: Candidate, rows: Rows) -> tuple[Candidate, Float[np.ndarray, " r"]]:
         """All rows that would gain move at once; if that fails, ever fewer of the keenest."""
-        gains, targets = self._row_gains(old)
-        rows = np.flatnonzero(gains > self._tolerance(old))
-        rows = rows[np.argsort(-gains[rows], kind="stable")]
-        while len(rows):
-            new = self._moved(old, rows, targets[rows])
+        gains, targets = self._row_gains(old, rows)
+        places = np.flatnonzero(gains > self._tolerance(old))
+        places = places[np.argsort(-gains[places], kind="stable")]
+        loners = places[targets[places] == len(old.sizes) - 1]
+        targets[loners] += np.arange(len(loners))  # a new cluster each, while there is room
+        places = places[targets[places] < self.most_clusters]
+        while len(places):
+            new = self._moved(old, rows, places, targets[places])
             if new.cost < old.cost:
-                return new
-            rows = rows[: len(rows) // 2]
-        return old
+                return new, gains
+            places = places[: len(places) // 2]
+        return old, gains
 
     def _best_transfer(
         self, old: Candidate, homes: np.ndarray, sizes: np.ndarray, counts: np.ndarray
@@ -181,7 +218,7 @@ class Search:
         if found is None:
             return old
         rows = np.flatnonzero(groups == useful[found[0]])
-        new = self._moved(old, rows, np.full(len(rows), found[1]))
+        new = self._moved(old, self._all_rows, rows, np.full(len(rows), found[1]))
         return new if new.cost < old.cost else old
 
 
