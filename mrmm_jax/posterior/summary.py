@@ -16,7 +16,7 @@ from mrmm_jax.posterior.diagnosis import (
     verdict,
     workings,
 )
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.predictive import Predictive
 from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
 
 _COUNTS = ("occupied", "components")
@@ -66,7 +66,7 @@ class Summary:
         return "\n\n".join(parts)
 
 
-def summarise(sample: Sample) -> Summary:
+def summarise(sample: Predictive) -> Summary:
     (rows, dim), settings = sample.data.shape, sample._settings
     chains, draws = sample.trace["log_likelihood"].shape
     run = {"chains": chains, "warmup": settings.warmup, "draws": draws}
@@ -75,7 +75,7 @@ def summarise(sample: Sample) -> Summary:
         model=" ".join(repr(sample.model).split()),
         run=run | {"thin": settings.thin, "seed": settings.seed},
         estimates={name: _estimate(values) for name, values in sample.trace.items()},
-        counts={name: _frequencies(sample.trace[name]) for name in _COUNTS},
+        counts=sample.counts(),
         diagnosis=diagnose(sample),
     )
 
@@ -84,11 +84,6 @@ def _estimate(values: Chains) -> Estimate:
     quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="inverted_cdf")
     spread = values.std() if np.ptp(values) else 0
     return Estimate(*map(float, (values.mean(), spread, *quantiles)))
-
-
-def _frequencies(values: Chains) -> dict[int, float]:
-    seen, times = np.unique(values, return_counts=True)
-    return dict(zip(seen.tolist(), (times / values.size).tolist(), strict=True))
 
 
 def heading(summary: Summary) -> str:
@@ -113,7 +108,7 @@ def headline(summary: Summary) -> str:
 
 def count_rows(summary: Summary) -> list[list[str]]:
     """The likeliest values of both counts, and what is left for all the others."""
-    laws = summary.counts
+    laws = {name: summary.counts[name] for name in _COUNTS}
 
     def chance(count: int) -> float:
         return max(law.get(count, 0) for law in laws.values())

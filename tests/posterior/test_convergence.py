@@ -1,17 +1,9 @@
 import arviz
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
 from mrmm_jax.posterior.convergence import ess, mcse, nested_rhat, normal_scores, rank_rhat
-
-
-def autoregressive(chains, draws, correlation, seed=0):
-    """Stationary, with unit variance and (1 + c) / (1 - c) draws to an effective one."""
-    noise = np.random.default_rng(seed).normal(size=(chains, draws))
-    noise[:, 1:] *= np.sqrt(1 - correlation**2)
-    return lfilter([1], [1, -correlation], noise)
-
+from tests.posterior.scripted import autoregressive
 
 CASES = {
     "slow": autoregressive(8, 501, 0.9),

@@ -1,0 +1,37 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from tests.posterior.scripted import autoregressive, scripted
+
+
+def test_the_summary_gives_the_law_of_each_count_and_each_traces_moments():
+    values = 7 + 2 * autoregressive(8, 500, 0.0)
+    occupied = np.tile([2, 3, 3, 3], (8, 125))
+    summary = scripted(values, occupied, components=occupied + 1).summary()
+    plain = json.loads(json.dumps(summary.to_dict(), allow_nan=False))
+    assert plain["counts"]["occupied"] == {"2": 0.25, "3": 0.75}
+    assert plain["counts"]["components"] == {"3": 0.25, "4": 0.75}
+    assert plain["estimates"]["log_likelihood"]["mean"] == pytest.approx(values.mean())
+    assert plain["estimates"]["log_likelihood"]["sd"] == pytest.approx(values.std())
+    assert plain["data"] == {"rows": 40, "dimensions": 1, "columns": ["x"]}
+    assert "most probably 3 (75%)" in str(summary)
+    assert "Diagnosis: ok" in repr(summary)
+
+
+def test_a_widely_spread_count_still_fits_the_screen():
+    occupied = np.random.default_rng(0).integers(1, 200, (8, 500))
+    text = str(scripted(autoregressive(8, 500, 0.0), occupied).summary())
+    assert max(map(len, text.splitlines())) <= 110
+    assert "other" in text
+
+
+def test_the_order_of_components_changes_no_summary(galaxy_fit):
+    draws = galaxy_fit._draws
+    owner = np.repeat(np.arange(draws.counts.size), draws.counts.ravel())
+    order = np.lexsort((np.random.default_rng(0).random(len(owner)), owner))
+    shuffled = type(draws)(draws.counts, *(field[order] for field in draws[1:]))
+    permuted = dataclasses.replace(galaxy_fit, _draws=shuffled)
+    assert permuted.summary().to_dict() == galaxy_fit.summary().to_dict()
