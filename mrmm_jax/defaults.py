@@ -1,42 +1,156 @@
-"""Priors scaled to the data, for when no model is given."""
+"""Priors scaled to the data, for when no model is given. docs/priors.md gives the reasons."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from mrmm_jax._input import as_matrix
+from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.families.poisson import Poisson
-from mrmm_jax.families.von_mises import VonMises
+from mrmm_jax.families.von_mises import TURN, VonMises
 from mrmm_jax.model import Model
+from mrmm_jax.pilot import Mixture, find_modes, prior_rows, some_rows
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = ("gaussian", "diagonal", "von_mises", "poisson", "bernoulli")
 
+_PILOT_ROWS = 1500
+_INTENSITY = Gamma(1.0, 0.25)
+_ALPHA = 4.0  # a component of a few stray rows costs about alpha × log n
+
+# The radius is a share of the gap between the two nearest modes, but no more than a cluster is
+# long, in deviations along its longest axis. One mode may hide two clusters, so it gets less.
+_SHARE_OF_GAP = 0.75
+_LENGTH = 4.0
+_LENGTH_IF_ALONE = 1.5
+
 
 def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:
-    """The model that `fit(x)` uses. A `thinning` given here acts on distances in the data's units."""
-    data = as_matrix(x).values
+    """The model that `fit(x)` uses.
+
+    Args:
+        family: "gaussian", "diagonal", "von_mises", "poisson" or "bernoulli".
+        thinning: replaces the default hard radius. It acts on distances in the data's own units.
+    """
+    data, columns = as_matrix(x)
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
-    if family == "von_mises":
-        return Model(VonMises(), thinning or Hardcore(np.pi / 4))
-    if family == "bernoulli":
-        return Model(Bernoulli(), thinning or Hardcore(0.25))
-    if family == "poisson":
-        mean = max(float(data.mean()), 0.1)
-        return Model(Poisson(Gamma(1.0, 1 / mean)), thinning or Hardcore(np.sqrt(mean)))
-    dim, (shift, scale) = data.shape[1], robust_units(data)
-    unit = float(np.clip(np.exp(np.mean(np.log(scale))), 1e-12, 1e12))
-    kind = Gaussian if family == "gaussian" else DiagonalGaussian
-    gaussian = kind(
-        mean=shift,
-        mean_cov=4 * scale**2,
-        cov_df=dim + 3.0,
-        cov_scale=0.5 * scale**2,
-        column_scale=scale / unit if thinning is None else 1.0,
+    if family in ("gaussian", "diagonal"):
+        chosen, radius = _gaussian(data, columns, family == "diagonal", thinning is None)
+    else:
+        build = {"von_mises": _von_mises, "poisson": _poisson, "bernoulli": _bernoulli}[family]
+        chosen, radius = build(data)
+        chosen.check_data(data)
+    return Model(chosen, Hardcore(radius) if thinning is None else thinning, _INTENSITY, _ALPHA)
+
+
+def _gaussian(
+    x: Float[np.ndarray, "n d"], columns: tuple[str, ...] | None, diagonal: bool, rescale: bool
+) -> tuple[Family, float]:
+    (rows, dim), (shift, scale) = x.shape, robust_units(x)
+    z = (_pilot_rows(x) - shift) / scale
+    modes = find_modes(z)
+    redundant = _warn_of_redundant_columns(x, z, columns, diagonal)
+    # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
+    # likelihood. Only a prior as strong as the data stops that from merging true clusters.
+    cov_df = prior_rows(dim) + redundant * rows / 2
+    centre = modes.centres.mean(axis=0)
+    extent = np.mean((modes.centres - centre) ** 2, axis=0) + np.diag(modes.pooled)
+    within = _typical_covariance(modes, diagonal) * np.outer(scale, scale)
+    deviations = np.sqrt(np.diag(modes.pooled)) * scale
+    # Their geometric mean keeps the radius in the data's units, as far as float32 can square it.
+    unit = float(np.clip(np.exp(np.mean(np.log(deviations))), 1e-12, 1e12))
+    family = (DiagonalGaussian if diagonal else Gaussian)(
+        mean=shift + scale * centre,
+        mean_cov=4 * extent * scale**2,
+        cov_df=cov_df,
+        cov_scale=cov_df * (np.diag(within) if diagonal else within),
+        column_scale=deviations / unit if rescale else np.ones(dim),
     )
-    return Model(gaussian, thinning or Hardcore(unit))
+    return family, unit * _radius(modes, deviations / scale)
+
+
+def _typical_covariance(modes: Mixture, diagonal: bool) -> Float[np.ndarray, "d d"]:
+    """The harmonic mean: an inverse-Wishart forgives a wide cluster, but not a narrow one."""
+    covariances = modes.covariances * (np.eye(len(modes.pooled)) if diagonal else 1)
+    typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=modes.sizes))
+    return (typical + typical.T) / 2
+
+
+def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
+    """Too wide for one cluster to split along its longest axis, but not for the modes seen."""
+    longest = np.sqrt(np.linalg.eigvalsh(modes.pooled / np.outer(units, units))[-1])
+    centres = modes.centres[modes.sizes >= 0.1 * modes.sizes.mean()] / units
+    gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
+    if len(gaps) == 0:
+        return float(_LENGTH_IF_ALONE * longest)
+    return float(min(_LENGTH * longest, _SHARE_OF_GAP * gaps.min()))
+
+
+def _von_mises(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
+    angles = _pilot_rows(x) % TURN
+    # Each circle is cut open where it is emptiest: in the longest arc that holds 5% of the rows.
+    ordered, span = np.sort(angles, axis=0), max(len(angles) // 20, 1)
+    arcs = np.concatenate([ordered, ordered + TURN])[span : span + len(angles)] - ordered
+    cuts = np.take_along_axis(ordered + arcs / 2, arcs.argmax(axis=0)[None], axis=0)
+    modes = find_modes((angles - cuts) % TURN - np.pi)
+    variance = max(float(np.mean(np.diag(modes.pooled))), 1e-8)
+    return VonMises(Gamma(2.0, 2 * variance)), _radius(modes, np.ones(x.shape[1]))
+
+
+def _poisson(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
+    counts = np.abs(_pilot_rows(x))  # negative counts are refused by the family itself
+    mean = max(float(counts.mean()), 0.1)
+    shape = float(np.clip(mean**2 / max(counts.var(), mean), 0.2, 1))
+    # A count's deviation is the root of its rate, so the lowest rates set the finest scale.
+    low = float(np.quantile(counts, 0.1, axis=0).min())
+    return Poisson(Gamma(shape, shape / mean)), 2 * np.sqrt(low + 0.25)
+
+
+def _bernoulli(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
+    return Bernoulli(), float(np.median(x.std(axis=0)))
+
+
+def _pilot_rows(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+    return some_rows(x, _PILOT_ROWS, np.random.default_rng(0))
+
+
+def _warn_of_redundant_columns(
+    x: Float[np.ndarray, "n d"],
+    z: Float[np.ndarray, "m d"],
+    columns: tuple[str, ...] | None,
+    diagonal: bool,
+) -> int:
+    """Returns the number of directions in which a component would have no spread."""
+    if len(x) <= x.shape[1] + 1:  # so few rows always lie in a plane
+        return 0
+    constant = np.ptp(x, axis=0) == 0
+    dependent = np.zeros_like(constant) if diagonal else _dependent_columns(z)
+    for flags, fault in ((constant, "constant"), (dependent, "a linear function of earlier ones")):
+        if flags.any():
+            names = ", ".join(
+                repr(columns[j]) if columns else str(j) for j in np.flatnonzero(flags)
+            )
+            subject = f"column {names} is" if flags.sum() == 1 else f"columns {names} are each"
+            message = f"{subject} {fault}. Clusters are found more reliably without such columns"
+            warnings.warn(message, UserWarning, stacklevel=4)
+    return int(constant.sum() + dependent.sum())
+
+
+def _dependent_columns(z: Float[np.ndarray, "n d"]) -> np.ndarray:
+    """By Gram-Schmidt, on rows scaled so that no outlier can make two columns look alike."""
+    rows = np.column_stack([np.ones(len(z)), z])
+    rows /= np.abs(rows).max(axis=1, keepdims=True)
+    basis, dependent = np.empty((len(z), 0)), []
+    for column in rows.T:
+        rest = column - basis @ (basis.T @ column)
+        dependent.append(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(column))
+        if not dependent[-1]:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return np.array(dependent[1:]) & (np.ptp(z, axis=0) > 0)

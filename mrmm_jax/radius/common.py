@@ -8,15 +8,10 @@ from jaxtyping import Float
 from mrmm_jax import _checks
 from mrmm_jax._input import as_matrix
 from mrmm_jax.families.von_mises import VonMises, wrapped
+from mrmm_jax.pilot import some_rows
 from mrmm_jax.priors import Gamma
 
 PRIOR_SPREAD = 0.15  # a vague prior lets the radius shrink until nothing is repelled
-
-
-def some_rows(
-    x: Float[np.ndarray, "n d"], most: int, rng: np.random.Generator
-) -> Float[np.ndarray, "m d"]:
-    return x if len(x) <= most else x[rng.choice(len(x), most, replace=False)]
 
 
 def checked_rows(
