@@ -232,7 +232,8 @@ class Job:
 
     def posterior(self) -> Posterior:
         """The draws so far, without the chains that went non-finite."""
-        subject = self.subject
+        subject, state = self.subject, self.state
+        assert state is not None
         raw = {
             name: np.concatenate([part.trace[name] for part in self.stored], axis=1)
             for name in self.stored[0].trace
@@ -253,7 +254,7 @@ class Job:
             capacity_used=self.peaks,
             regrown=self.regrown,
             seconds=self.sampling_seconds + self.compile_seconds,
-            state=self.state,
+            state=state._replace(assignments=state.assignments[:, : len(subject.data)]),
             compile_seconds=self.compile_seconds,
         )
         draws = join_stretches([part.draws for part in self.stored])
