@@ -1,5 +1,15 @@
 """Update 5. The intensity, the thinning kernel's parameters and the family's hyperparameters."""
 
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._loops import choose
+from mrmm_jax._random import acceptance, to_normal, uniform
+from mrmm_jax.priors import Gamma
+from mrmm_jax.process.shadow import log_repulsion
+from mrmm_jax.sampler.state import Acceptance, Problem, State
+
 _WALK_STEPS = 4  # for each of the kernel's parameters, in each sweep
 
 
