@@ -167,6 +167,14 @@ class Family(Learnable):
         """Draws of the hyperparameters, in the data's units, as (chain, draw) arrays."""
         return {name: values[name] for name in self.priors()}
 
+    def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entries of a flattened spread can vary."""
+        return np.arange(np.prod(shape))
+
+    def _log_spread_jacobian(self, spread: Float[Array, "..."]) -> Float[Array, ""]:
+        """Added to `log_prior_spread`, it gives the log density of those entries."""
+        return jnp.zeros(())
+
     def _log_prior(self, component: Component) -> Float[Array, ""]:
         return self.log_prior_location(component.location) + self.log_prior_spread(component.spread)
 

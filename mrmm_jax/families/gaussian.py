@@ -157,6 +157,12 @@ class Gaussian(_LearnedCovariance):
     def _precision(self, spread: Array) -> Array:
         return matmul(spread.T, spread)
 
+    def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.flatnonzero(np.tri(*shape))
+
+    def _log_spread_jacobian(self, spread: Array) -> Array:
+        return jnp.sum(np.log(2) + np.arange(1, self.dim + 1) * jnp.log(diagonal(spread)))
+
     def _prior_scale(self) -> Array:
         return self._matrix(self.cov_scale, self.dim)
 
@@ -219,6 +225,9 @@ class DiagonalGaussian(_LearnedCovariance):
 
     def _precision(self, spread: Array) -> Array:
         return jnp.diag(spread**2)
+
+    def _log_spread_jacobian(self, spread: Array) -> Array:
+        return jnp.sum(jnp.log(2 * spread))
 
     def _prior_scale(self) -> Array:
         return diagonal(self._matrix(self.cov_scale, self.dim))

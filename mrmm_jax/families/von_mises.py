@@ -114,7 +114,8 @@ class VonMises(ConjugateFamily):
         return TURN * (uniform(key, (self.dim, count)).T - 0.5)
 
     def log_prior_location(self, location: Array) -> Array:
-        return jnp.asarray(-self.dim * np.log(TURN), float)
+        is_inside = jnp.all(jnp.abs(location) <= np.pi * (1 + 1e-6))  # wrapping can round past π
+        return jnp.where(is_inside, -self.dim * np.log(TURN), -jnp.inf)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         if not self._is_learned:

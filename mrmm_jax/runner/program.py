@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from mrmm_jax._loops import choose, with_row
 from mrmm_jax.model import Model
+from mrmm_jax.sampler.jumps import Modes
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.starts import STARTS
@@ -26,6 +27,7 @@ class Inputs(NamedTuple):
     capacity: Int[Array, ""]
     augmentation: Float[Array, ""] | None
     split_period: Int[Array, ""]
+    modes: Modes | None = None
 
 
 class Stretch(NamedTuple):

@@ -8,7 +8,7 @@ from mrmm_jax._linalg import total
 from mrmm_jax._loops import map_first, repeat
 from mrmm_jax._random import log_gamma, uniform
 from mrmm_jax.families.base import Members
-from mrmm_jax.sampler.mixture import largest_log_column, log_column, normalised
+from mrmm_jax.sampler.mixture import normalised, relative_column, row_mixtures
 from mrmm_jax.sampler.state import Problem, State
 
 
@@ -28,19 +28,12 @@ def update_assignments(
 ) -> tuple[State, Float[Array, ""]]:
     """Also returns the log-likelihood with the assignments summed out."""
     family, survivors = problem.model.family.given(state.learned), normalised(state.survivors)
-    scale = largest_log_column(family, survivors, problem.x)
-
-    def add_column(slot: Array, mixture: Array) -> Array:
-        # Far out, a density recomputed with other rounding can differ from `scale` by hundreds.
-        relative = log_column(family, survivors, slot, problem.x) - scale
-        return mixture + jnp.exp(jnp.where(relative > 1e-6 * -jnp.abs(scale), 0, relative))
-
-    mixture = repeat(survivors.size, add_column, jnp.zeros_like(scale))
+    scale, mixture = row_mixtures(family, state.survivors, problem.x)
     threshold = uniform(key, mixture.shape) * mixture
 
     def pass_column(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         before, chosen = carry
-        after = add_column(slot, before)
+        after = before + relative_column(family, survivors, slot, problem.x, scale)
         return after, jnp.where((before < threshold) & (after > before), slot, chosen)
 
     start = jnp.zeros_like(mixture), jnp.zeros(mixture.shape, jnp.int32)

@@ -15,6 +15,7 @@ from mrmm_jax.sampler.hyperparameters import (
     update_intensity,
     update_thinning,
 )
+from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.pools import relabel
 from mrmm_jax.sampler.split_merge import split_or_merge
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, tidied
@@ -22,7 +23,11 @@ from mrmm_jax.sampler.thinned import draw_thinned
 
 
 def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Info]:
-    thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(key, 5)
+    jump_key, thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(key, 6)
+    jump_rates = {}
+    if problem.modes is not None:
+        state, jump_rates["jump"] = jump(jump_key, state, problem)
+
     drawn = draw_thinned(thinned_key, state, problem)
     events = state.survivors.size + drawn.count
     # λ has a long tail under repulsion. Out there, only the thinned events' number is needed.
@@ -42,7 +47,7 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
         capacity_used=events,
         paused=paused,
         overflow=(overflow & ~paused) | ~drawn.is_complete,
-        acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates),
+        acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates) | jump_rates,
     )
     return tidied(state)._replace(sweep=state.sweep + 1), info
 

@@ -32,3 +32,24 @@ def largest_log_column(family: Family, survivors: Survivors, x: Features) -> Flo
         return jnp.maximum(largest, log_column(family, survivors, slot, x))
 
     return repeat(survivors.size, raise_to, jnp.full(x.shape[1], -jnp.inf))
+
+
+def relative_column(
+    family: Family, survivors: Survivors, slot: Array, x: Features, scale: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    relative = log_column(family, survivors, slot, x) - scale
+    # Far out, a density recomputed with other rounding can differ from `scale` by hundreds.
+    return jnp.exp(jnp.where(relative > -1e-6 * jnp.abs(scale), 0, relative))
+
+
+def row_mixtures(
+    family: Family, survivors: Survivors, x: Features
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Each row's log scale, and its density under the mixture relative to that scale."""
+    survivors = normalised(survivors)
+    scale = largest_log_column(family, survivors, x)
+
+    def add(slot: Array, mixture: Array) -> Array:
+        return mixture + relative_column(family, survivors, slot, x, scale)
+
+    return scale, repeat(survivors.size, add, jnp.zeros_like(scale))

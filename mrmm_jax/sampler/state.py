@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -67,6 +68,7 @@ class Problem(Frozen):
     capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
     augmentation: Float[Array, ""] | None
     split_period: Int[Array, ""]  # sweeps from one split or merge to the next
+    modes: Any  # the proposal for jumps between modes, or None
     moves: str = static_field()
 
     @property
@@ -88,6 +90,7 @@ def make_problem(
     augmentation: Any = None,
     moves: str = "all",
     split_period: Any = None,
+    modes: Any = None,
 ) -> Problem:
     points = jnp.asarray(points, float)
     chex.assert_rank(points, 2)
@@ -106,6 +109,7 @@ def make_problem(
         split_period=jnp.asarray(
             default_split_period(rows, dim) if split_period is None else split_period, jnp.int32
         ),
+        modes=jax.tree.map(jnp.asarray, modes),
         moves=moves,
     )
 

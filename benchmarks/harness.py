@@ -1,0 +1,118 @@
+"""What the speed benchmarks share: one core, the C++ yardstick, and timing `fit`."""
+
+import functools
+import os
+import platform
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import mrmm_jax as mrmm
+from mrmm_jax.posterior.convergence import ess
+
+_SCRATCH = tempfile.TemporaryDirectory()
+
+
+class Run(NamedTuple):
+    """The draws after warm-up. `seconds` is for those draws alone."""
+
+    trace: dict[str, np.ndarray]
+    seconds: float
+    compile_seconds: float = 0.0
+
+    @property
+    def sweeps_per_second(self) -> float:
+        return self.trace["components"].size / self.seconds
+
+    def effective_per_second(self, name: str = "components") -> float:
+        return ess(self.trace[name]) / self.seconds
+
+
+def use_one_core() -> None:
+    """Call this before JAX starts its threads."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor()
+    return f"jax {jax.__version__} on {jax.devices()[0].device_kind}; host {processor}"
+
+
+def timed_fit(x: np.ndarray, model: mrmm.Model, **options: Any) -> tuple[mrmm.Posterior, float]:
+    """A fit, and its seconds without compilation."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        posterior = mrmm.fit(x, model, progress=False, **options)
+    return posterior, posterior._run.seconds - posterior._run.compile_seconds
+
+
+def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options: Any) -> Run:
+    """Every sweep, warm-up included, is charged at the same rate, as the yardstick's are."""
+    posterior, seconds = timed_fit(x, model, warmup=warmup, draws=draws, **options)
+    return Run(posterior.trace, seconds * draws / (warmup + draws), posterior._run.compile_seconds)
+
+
+@functools.cache
+def _yardstick_program(dim: int) -> Path:
+    program, source = Path(_SCRATCH.name) / f"yardstick{dim}", Path(__file__).parent / "yardstick.cpp"
+    flags = ["-O3", "-march=native", "-ffast-math", f"-DD={dim}"]
+    subprocess.run(["g++", *flags, source, "-o", program], check=True)
+    return program
+
+
+def _yardstick_options(model: mrmm.Model, dim: int) -> dict[str, Any]:
+    """For a `Gaussian` with scalar covariances, and `NoThinning` or `Hardcore`."""
+    family: Any = model.family
+    options = {"v0": family.mean_cov, "df": family.cov_df, "scale": family.cov_scale}
+    options |= {f"m0_{k}": mean for k, mean in enumerate(np.broadcast_to(family.mean, dim))}
+    options |= {"alpha": model.alpha, "a": model.intensity.shape, "b": model.intensity.rate}
+    if isinstance(model.thinning, mrmm.Hardcore):
+        radius = model.thinning.radius
+        is_learned = isinstance(radius, mrmm.Gamma)
+        options |= {"eta_a": radius.shape, "eta_b": radius.rate} if is_learned else {"eta": radius}
+        options["kernel"] = "hardcore"
+    return options
+
+
+def yardstick(x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, draws: int) -> Run:
+    """The paper's sampler in C++, with its augmentation factor of 5, one chain after another."""
+    x = x.reshape(len(x), -1)
+    data, output = Path(_SCRATCH.name) / "data.csv", Path(_SCRATCH.name) / "trace.txt"
+    np.savetxt(data, x, delimiter=",", header="data", comments="")
+    traces, seconds = [], 0.0
+    for chain in range(chains):
+        options = _yardstick_options(model, x.shape[1]) | {"iters": warmup + draws, "seed": chain + 1}
+        settings = [f"{name}={value}" for name, value in options.items()]
+        printed = subprocess.check_output([_yardstick_program(x.shape[1]), data, output, *settings])
+        seconds += float(printed.split()[0]) * draws / (warmup + draws)
+        traces.append(np.loadtxt(output)[warmup:].T)
+    names = "components", "occupied", "intensity", "radius", "log_likelihood"
+    return Run(dict(zip(names, np.stack(traces, axis=1), strict=True)), seconds)
+
+
+def blobs(rows: int, dim: int, *, clusters: int = 6, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Equal unit-variance Gaussians, with centres drawn from N(0, 9 I), and their labels."""
+    rng, labels = np.random.default_rng(seed), np.arange(rows) % clusters
+    return rng.normal(0, 3, (clusters, dim))[labels] + rng.normal(size=(rows, dim)), labels
+
+
+def blob_model(dim: int) -> mrmm.Model:
+    return mrmm.Model(mrmm.Gaussian(0.0, 9.0, dim + 4.0, 6.0), mrmm.Hardcore(2.0))
+
+
+def print_row(*cells: Any) -> None:
+    """One row of a Markdown table."""
+    texts = [
+        (f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
+        for cell in cells
+    ]
+    print("| " + " | ".join(texts) + " |", flush=True)

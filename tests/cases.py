@@ -1,0 +1,66 @@
+"""The reference problems in tests/reference, as models and data."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import mrmm_jax as mrmm
+
+_DATA = {
+    "galaxy_scaled.csv": mrmm.datasets.galaxy,
+    "faithful_pairs.csv": mrmm.datasets.faithful_pairs,
+    "iris.csv": mrmm.datasets.iris,
+}
+CASES = {
+    case["name"]: case
+    for name in ("exact", "long_runs")
+    for case in json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+}
+
+
+def data_of(name):
+    data = CASES[name]["data"]
+    x = np.asarray(_DATA[data]() if isinstance(data, str) else data, float)
+    return x.reshape(len(x), -1)
+
+
+def model_of(name):
+    """In the files a pair is a prior, `eta` is the radius or lengthscale and `p` the probability."""
+    spec = CASES[name]["model"]
+
+    def get(key, kind=mrmm.Gamma):
+        return kind(*spec[key]) if isinstance(spec[key], list) else spec[key]
+
+    if spec["family"] == "von_mises":
+        family = mrmm.VonMises(get("concentration"))
+    else:
+        mean = spec.get("mean", np.zeros(data_of(name).shape[1]))
+        family = mrmm.Gaussian(mean, spec["mean_cov"], spec["cov_df"], spec["cov_scale"])
+    thinning = {
+        "none": mrmm.NoThinning,
+        "hardcore": lambda: mrmm.Hardcore(get("eta")),
+        "probabilistic": lambda: mrmm.Probabilistic(get("eta"), get("p", mrmm.Beta)),
+        "squared_exponential": lambda: mrmm.SquaredExponential(get("eta")),
+    }[spec["kernel"]]()
+    return mrmm.Model(family, thinning, get("intensity"), spec["alpha"])
+
+
+def standard_errors_off(name, trace):
+    """For each reference mean, how many combined standard errors the trace's mean is from it."""
+    eta = "lengthscale" if "lengthscale" in trace else "radius"
+    scores = {}
+    for key, truth in CASES[name]["truth"].items():
+        means = np.mean(trace[{"eta": eta, "p": "probability"}.get(key, key)], axis=1, dtype=float)
+        error = np.hypot(truth["se"], means.std(ddof=1) / np.sqrt(len(means)))
+        scores[key] = float((means.mean() - truth["mean"]) / error)
+    return scores
+
+
+def assert_matches_reference(name, trace):
+    scores = standard_errors_off(name, trace)
+    counts = np.mean(trace["components"], axis=1)
+    relative_error = counts.std(ddof=1) / np.sqrt(len(counts)) / counts.mean()
+    print(name, f"count error {relative_error:.2%}", {k: round(z, 1) for k, z in scores.items()})
+    assert all(abs(score) < 4 for score in scores.values()), scores
+    assert relative_error < 0.01, "the run is too short to show a bias"

@@ -1,0 +1,69 @@
+"""Each update alone: applied to exact draws from the posterior, it must return exact draws.
+
+A joint draw of (state, x) is a posterior draw given its x, so thousands come for free.
+"""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax._keys import fast_keys
+from mrmm_jax.runner.program import compiler_options
+from mrmm_jax.sampler.assignments import update_weights
+from mrmm_jax.sampler.split_merge import split_or_merge
+from tests.moments import assert_same_means, statistics
+from tests.oracle import joint_draws
+
+COUNT, REPEATS, SLOTS = 8000, 4, 32
+FAMILY = mrmm.Gaussian(mrmm.Normal(0.5, 1.0), 4.0, 5.0, mrmm.Gamma(4.0, 2.0))
+KERNEL = mrmm.Probabilistic(mrmm.Gamma(4.0, 2.0), mrmm.Beta(6.0, 1.0))
+MODEL = mrmm.Model(FAMILY, KERNEL, mrmm.Gamma(4.0, 1.0))
+
+
+def split_and_merge(sampler, state, key):
+    move_key, weight_key = fast_keys(key, 2)
+    state, _ = split_or_merge(move_key, state, sampler._problem)
+    return update_weights(weight_key, state, sampler._problem)
+
+
+# Each update, and statistics that it must change in at least a fifth of the draws.
+UPDATES = {
+    "thinned": (lambda s, *a: s.update_thinned(*a)[0], ["events"]),
+    "labels": (lambda s, *a: s.update_labels(*a)[0], ["components", "events"]),
+    "assignments": (lambda s, *a: s.update_assignments(*a), ["occupied", "total weight"]),
+    "components": (lambda s, *a: s.update_components(*a), ["location", "first spread", "time"]),
+    "hyperparameters": (
+        lambda s, *a: s.update_hyperparameters(*a),
+        ["intensity", "radius", "probability", "mean", "cov_scale"],
+    ),
+    "split and merge": (split_and_merge, ["components"]),
+}
+
+
+@functools.cache
+def draws():
+    return joint_draws(3, MODEL, count=COUNT, rows=6, dim=1, slots=SLOTS)
+
+
+@pytest.mark.parametrize(
+    ("name", "moves"), [(name, "all") for name in UPDATES] + [("labels", "paper")]
+)
+def test_update_keeps_the_posterior_and_moves(name, moves):
+    update, changes = UPDATES[name]
+
+    def repeated(state, x, key):
+        sampler = mrmm.gibbs(MODEL, x, capacity=SLOTS, moves=moves)
+        return jax.lax.fori_loop(
+            0, REPEATS, lambda i, state: update(sampler, state, jax.random.fold_in(key, i)), state
+        )
+
+    state, x = draws()
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
+    run = jax.jit(jax.vmap(repeated), compiler_options=compiler_options(jax.default_backend()))
+    before, after = statistics(state, x), statistics(jax.tree.map(np.asarray, run(state, x, keys)), x)
+    assert_same_means({key: after[key] - before[key] for key in before})
+    for key in changes:
+        assert np.mean(np.abs(after[key] - before[key]) > 1e-5) > 0.2, key

@@ -1,0 +1,91 @@
+"""Posterior means against importance sampling (tiny problems) and long independent C++ runs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.runner.program import compiler_options
+from tests.cases import CASES, assert_matches_reference, data_of, model_of
+from tests.oracle import joint_draws
+
+CHAINS, WARMUP, DRAWS = 64, 300, 700
+ROWS = {1: 82, 2: 271}  # cases of one dimension share a program, by padding
+
+
+@functools.partial(jax.jit, compiler_options=compiler_options(jax.default_backend()))
+def run(sampler, state, key):
+    def chain(state, key):
+        def step(state, index):
+            state, info = sampler.kernel(state, jax.random.fold_in(key, index))
+            counts = {"components": info.components, "occupied": info.occupied}
+            return state, (counts | state.learned | {"intensity": state.intensity}, info.overflow)
+
+        return jax.lax.scan(step, state, jnp.arange(WARMUP + DRAWS))[1]
+
+    return jax.vmap(chain)(state, jax.random.split(key, CHAINS))
+
+
+def one_component(model, x, capacity):
+    """A valid start that costs no compilation."""
+    lonely = mrmm.Model(model.family, model.thinning, 1e-3)
+    state, _ = joint_draws(0, lonely, count=CHAINS, rows=len(x), dim=x.shape[1], slots=capacity)
+    return state._replace(intensity=np.ones(CHAINS, np.float32))
+
+
+def trace_of(name, model, **options):
+    x = data_of(name)
+    rows = len(x) if model.family.periodic else ROWS[x.shape[1]]
+    padded = np.pad(x, [(0, rows - len(x)), (0, 0)], constant_values=np.nan)
+    capacity = 64 if x.shape[1] == 1 else 40
+    sampler = mrmm.gibbs(model, padded, length=len(x), capacity=capacity, **options)
+    trace, overflow = run(sampler, one_component(model, padded, capacity), jax.random.key(0))
+    assert not np.any(overflow)
+    return {key: np.asarray(values)[:, WARMUP:] for key, values in trace.items()}
+
+
+def as_probabilistic(model):
+    """The same model. Written so, fewer programs are compiled."""
+    thinning = model.thinning
+    if isinstance(thinning, mrmm.NoThinning):
+        thinning = mrmm.Probabilistic(1.0, 0.0)
+    elif isinstance(thinning, mrmm.Hardcore):
+        thinning = mrmm.Probabilistic(thinning.radius, 1.0)
+    return mrmm.Model(model.family, thinning, model.intensity, model.alpha)
+
+
+def cases(pool):
+    return [
+        pytest.param(name, marks=pytest.mark.xdist_group(f"{pool}-{data_of(name).shape[1]}"))
+        for name in CASES
+        if not name.startswith("iris")
+    ]
+
+
+@pytest.mark.parametrize("name", cases("full"))
+def test_full_pool(name):
+    assert_matches_reference(name, trace_of(name, model_of(name)))
+
+
+@pytest.mark.parametrize("name", cases("poisson"))
+def test_poisson_pool_with_the_papers_moves(name):
+    model = as_probabilistic(model_of(name))
+    assert_matches_reference(name, trace_of(name, model, augmentation=5.0, moves="paper"))
+
+
+@pytest.mark.smoke
+def test_fit_on_galaxy(galaxy_fit):
+    assert_matches_reference("galaxy_hardcore_learned", galaxy_fit.trace)
+
+
+def test_fit_on_old_faithful(faithful_fit):
+    assert_matches_reference("faithful_hardcore_learned", faithful_fit.trace)
+
+
+def test_fit_on_iris_where_the_papers_moves_stick():
+    name = "iris_hardcore_1"
+    options = {"chains": 48, "warmup": 1000, "draws": 2000, "progress": False}
+    assert_matches_reference(name, mrmm.fit(data_of(name), model_of(name), **options).trace)
