@@ -9,14 +9,6 @@ from jaxtyping import Float, Int
 from mrmm_jax._checks import whole_number
 
 
-class Mixtures(NamedTuple):
-    """Some draws, padded to one width for compiled code. Padding has a log weight of −inf."""
-
-    location: Float[np.ndarray, "m width d"]
-    spread: Float[np.ndarray, "m width ..."]
-    log_weight: Float[np.ndarray, "m width"]
-
-
 class Draws(NamedTuple):
     """In working units. Rows run through chain 0's draws, then chain 1's, and so on."""
 
@@ -30,15 +22,6 @@ class Draws(NamedTuple):
         """The row of each draw's first component."""
         ends = np.cumsum(self.counts, dtype=np.int64).reshape(self.counts.shape)
         return ends - self.counts
-
-    def padded(self, draws: Int[np.ndarray, " m"], width: int) -> Mixtures:
-        """The draws with these flat indices. Padding repeats a real component, so it is finite."""
-        counts, slots = self.counts.ravel()[draws, None], np.arange(width)
-        if counts.max(initial=0) > width:
-            raise ValueError(f"a width of {width} cannot hold {counts.max()} components")
-        rows = self.starts.ravel()[draws, None] + np.minimum(slots, counts - 1)
-        log_weight = np.where(slots < counts, self.log_weight[rows], -np.inf)
-        return Mixtures(self.location[rows], self.spread[rows], log_weight)
 
     def spaced(self, most: int | None) -> Int[np.ndarray, " m"]:
         """The flat indices of at most this many draws, evenly spaced through every chain."""
