@@ -13,6 +13,8 @@ from mrmm_jax.posterior.sample import Sample
 from mrmm_jax.posterior.separation import separate_chains
 from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
 
+PASSED = "Diagnosis: ok. The chains agree, and their draws are enough."
+FAILED = "Diagnosis: FAILED. Do not rely on this run yet."
 MIXING_HEADINGS = ("MC error", "R-hat", "nested", "bulk ESS", "tail ESS")
 
 
@@ -67,9 +69,9 @@ def mixing_cells(mixing: Mixing) -> list[str]:
 
 def verdict(diagnosis: Diagnosis) -> str:
     if diagnosis.ok:
-        return "Diagnosis: ok. The chains agree, and their draws are enough."
+        return PASSED
     items = (textwrap.fill(f"- {text}", 96, subsequent_indent="  ") for text in diagnosis.problems)
-    return "\n".join(["Diagnosis: FAILED. Do not rely on this run yet.", *items])
+    return "\n".join([FAILED, *items])
 
 
 def workings(diagnosis: Diagnosis) -> str:

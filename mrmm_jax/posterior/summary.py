@@ -125,14 +125,14 @@ def count_rows(summary: Summary) -> list[list[str]]:
 def estimate_rows(summary: Summary) -> list[list[str]]:
     rows = [["", "mean", "sd", "5%", "95%", *MIXING_HEADINGS]]
     for name, (mean, sd, low, _, high) in summary.estimates.items():
-        figures = [_rounded(value, sd) for value in (mean, sd, low, high)]
+        figures = [rounded(value, sd) for value in (mean, sd, low, high)]
         if name in _COUNTS:
             figures[2:] = f"{low:.0f}", f"{high:.0f}"
         rows.append([name, *figures, *mixing_cells(summary.diagnosis.quantities[name])])
     return rows
 
 
-def _rounded(value: float, spread: float) -> str:
+def rounded(value: float, spread: float) -> str:
     """To the decimal place of the spread's third digit."""
     if not 1e-4 < spread < 1e7:
         return figure(value, ".5g")

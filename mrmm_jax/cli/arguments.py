@@ -1,0 +1,93 @@
+"""The command's flags."""
+
+import argparse
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from mrmm_jax.cli.commands import DEMOS
+from mrmm_jax.cli.models import KERNELS
+from mrmm_jax.cli.tables.splitting import NONE, SPACES
+from mrmm_jax.defaults import FAMILIES
+from mrmm_jax.runner.fit import fit
+from mrmm_jax.sampler.state import MOVES
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES, "none": NONE}
+_RUN_FLAGS = {
+    "chains": "number of chains",
+    "warmup": "sweeps of each chain that are not kept",
+    "draws": "draws kept of each chain",
+    "thin": "sweeps for each draw that is kept",
+    "seed": "seed of the random numbers",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag must not break a script
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mrmm: error: {message} (see {self.prog} --help)\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="mrmm", description="Clustering by the Matérn repulsive mixture model.")
+    parser.add_argument("--version", action="version", version=version("mrmm-jax"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fitting = commands.add_parser("fit", help="fit a table of numbers")
+    fitting.add_argument("file", help="text, xlsx, Parquet or npy; - for standard input")
+    _add_table_flags(fitting.add_argument_group("the table (all are detected if not given)"))
+    _add_model_flags(fitting.add_argument_group("the model (priors are scaled to the data)"))
+    run, output = _add_shared_flags(fitting)
+    run.add_argument("--checkpoint", metavar="DIR", help="record the run here, or resume it")
+    output.add_argument("--out", metavar="DIR", help="write labels.csv, summary.json, report.html")
+    output.add_argument("--mode", type=int, metavar="I", help="if chains disagree, keep this mode")
+
+    demo = commands.add_parser("demo", help="fit the Galaxy and Old Faithful data")
+    demo.add_argument("name", nargs="?", choices=list(DEMOS), help="only this one")
+    _add_shared_flags(demo)
+    return parser
+
+
+def _add_table_flags(group: Any) -> None:
+    add = group.add_argument
+    add("--columns", action="append", metavar="A,B", help="names, or positions counting from 1")
+    add("--delimiter", type=_delimiter, help=f"{', '.join(_DELIMITERS)}, or one character")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1251")
+    add("--header", type=int, metavar="LINE", help="the line of the names, counting from 1")
+    add("--no-header", dest="header", action="store_const", const=0, help="there are no names")
+    add("--na", action="append", default=[], metavar="TEXT", help="a further missing value")
+    add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+
+
+def _add_model_flags(group: Any) -> None:
+    add = group.add_argument
+    add("--family", choices=FAMILIES, default="gaussian", help="default: %(default)s")
+    add("--degrees", action="store_true", help="von_mises: the angles and radius are in degrees")
+    add("--kernel", choices=KERNELS, default="hardcore", help="default: %(default)s")
+    add("--radius", type=float, help="how far apart clusters keep, in the data's units")
+    add("--learn-radius", action="store_true", help="learn it, from a prior centred on the radius")
+    add("--probability", type=float, help="of thinning, for probabilistic (default: learned)")
+
+
+def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
+    run, output = parser.add_argument_group("the run"), parser.add_argument_group("the output")
+    defaults = fit.__kwdefaults__ or {}
+    for name, meaning in _RUN_FLAGS.items():
+        meaning += " (default: %(default)s)"
+        run.add_argument(f"--{name}", type=int, default=defaults[name], metavar="N", help=meaning)
+    run.add_argument(
+        "--moves", choices=MOVES, default=defaults["moves"], help="paper: only its five"
+    )
+    run.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    output.add_argument("--json", action="store_true", help="print the summary as JSON")
+    output.add_argument("--no-progress", action="store_true", help="show no progress bar")
+    return run, output
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text.replace("\\t", "\t"))
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"give one character or one of {', '.join(_DELIMITERS)}")
+    return delimiter

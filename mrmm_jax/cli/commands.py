@@ -1,0 +1,114 @@
+"""What `mrmm fit` and `mrmm demo` do."""
+
+import dataclasses
+import json
+import math
+import sys
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+from mrmm_jax import datasets
+from mrmm_jax.cli import outputs
+from mrmm_jax.cli.models import model_for
+from mrmm_jax.cli.tables import Hints, Table, read_table
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.text import counted, listed, plain
+from mrmm_jax.runner.cache import enable_compilation_cache
+from mrmm_jax.runner.cautions import ConvergenceWarning
+from mrmm_jax.runner.fit import fit
+
+DEMOS = {
+    "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
+    "faithful": (
+        "Old Faithful",
+        ("eruption", "next eruption"),
+        datasets.faithful_pairs,
+        datasets.faithful_model,
+    ),
+}
+
+
+def say(message: str) -> None:
+    """One line, with nothing in it that a terminal would act on."""
+    line = "".join(character if character.isprintable() else " " for character in message)
+    print(f"mrmm: {line}", file=sys.stderr)
+
+
+def fit_file(args: Namespace) -> None:
+    if args.degrees and args.family != "von_mises":
+        raise ValueError("--degrees needs --family von_mises")
+    table = read_table(args.file, Hints(**{name: getattr(args, name) for name in Hints._fields}))
+    unit = math.pi / 180 if args.degrees else 1.0
+    data = dataclasses.replace(table, cells=table.cells * unit)
+    radius = None if args.radius is None else args.radius * unit
+    _say_what_is_used(table)
+    model = model_for(data, args.family, args.kernel, radius, args.learn_radius, args.probability)
+    if args.out is not None:
+        outputs.prepare(args.out, args.file)
+    posterior = _fitted(data, model, args, checkpoint=args.checkpoint)
+
+    summary, notes = posterior.summary(), list(table.notes)
+    modes = posterior.modes() if summary.diagnosis.modes > 1 else None
+    if args.mode is not None:
+        posterior, note = _one_mode(posterior, args.mode, summary.diagnosis.modes)
+        summary, notes = posterior.summary(), [*notes, note]
+        say(note)
+    source = {"file": args.file, "columns": table.columns, "rows": len(table.cells)}
+    source |= {"rows_used": len(posterior.data), "notes": notes}
+    result = summary.to_dict() | plain({"input": source} | ({"modes": modes} if modes else {}))
+    if args.json:
+        print(json.dumps(result, indent=2, allow_nan=False), flush=True)
+    else:
+        choice = f"\n\n{modes}\nTo keep one of them: --mode I" if modes else ""
+        print(f"{summary}{choice}", flush=True)
+    if args.out is not None:
+        written = outputs.write(args.out, posterior, table, modes, result)
+        say(f"wrote {listed(written)}")
+
+
+def demo(args: Namespace) -> None:
+    results = {}
+    for name in [args.name] if args.name else DEMOS:
+        title, columns, load, model = DEMOS[name]
+        cells = load().reshape(-1, len(columns))
+        table = Table(cells, columns, np.arange(1, len(cells) + 1))
+        _say_what_is_used(table)
+        summary = _fitted(table, model(), args).summary()
+        results[name] = summary.to_dict()
+        if not args.json:
+            print(f"{title}\n{'=' * len(title)}\n{summary}\n", flush=True)
+    if args.json:
+        print(json.dumps(results, indent=2, allow_nan=False))
+
+
+def _say_what_is_used(table: Table) -> None:
+    for note in table.notes:
+        say(note)
+    rows, columns = counted(int(table.complete.sum()), "row"), counted(len(table.columns), "column")
+    say(f"using {rows} of {columns}: {', '.join(map(repr, table.columns))}")
+
+
+def _fitted(table: Table, model: Model, args: Namespace, **options: Any) -> Posterior:
+    if args.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        enable_compilation_cache()
+    options |= {n: getattr(args, n) for n in ("chains", "warmup", "draws", "thin", "seed", "moves")}
+    with warnings.catch_warnings():
+        if not args.json and sys.stdout.isatty():  # the summary is about to say the same
+            warnings.simplefilter("ignore", ConvergenceWarning)
+        return fit(table, model, progress=sys.stderr.isatty() and not args.no_progress, **options)
+
+
+def _one_mode(posterior: Posterior, index: int, modes: int) -> tuple[Posterior, str]:
+    if not 0 <= index < modes:
+        raise ValueError(
+            f"--mode is {index}, but the chains found {counted(modes, 'mode')}, from 0"
+        )
+    note = f"Kept mode {index} of {counted(modes, 'mode')}: every result is conditional on it."
+    return posterior.select_mode(index), note

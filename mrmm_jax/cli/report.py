@@ -1,0 +1,147 @@
+"""One HTML page that needs no other file, no script and no network."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from mrmm_jax import plots
+from mrmm_jax.posterior.density import Interval
+from mrmm_jax.posterior.diagnosis import FAILED, PASSED, Diagnosis, workings
+from mrmm_jax.posterior.extras import import_extra
+from mrmm_jax.posterior.modes import NOT_PROBABILITIES, Modes, mode_rows
+from mrmm_jax.posterior.partitions.links import Cluster
+from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.summary import count_rows, estimate_rows, heading, headline, rounded
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
+  max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+.table { overflow-x: auto; margin: 1rem 0 }
+table { border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums }
+th, td { padding: 0.25rem 0.6rem; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #e5e5e5 }
+th:first-child, td:first-child { text-align: left }
+figure { margin: 1.5rem 0 }
+img { max-width: 100% }
+figcaption, .aside { color: #555; font-size: 0.9rem; white-space: pre-line }
+.ok, .failed { padding: 0.7rem 1rem; border-left: 5px solid #009e73; background: #eaf7f2 }
+.failed { border-color: #d55e00; background: #fdf0e7 }
+</style>"""
+_PIXELS_PER_POINT = 2  # so that plots stay sharp on dense screens
+
+
+def report(
+    posterior: Posterior, clusters: list[Cluster], modes: Modes | None, source: dict[str, Any]
+) -> str:
+    summary, figure = posterior.summary(), _figure_maker(posterior)
+    title = f"Clusters in {source['file']}"
+    parts = [
+        _HEAD,
+        _tag("title", title),
+        _tag("h1", title),
+        _tag("p", f"{heading(summary)}."),
+        _list(source["notes"]),
+        _verdict(summary.diagnosis),
+        *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
+        _tag("h2", "Clusters"),
+        figure(*_main_plot(posterior)),
+        _table(_cluster_rows(clusters, source["columns"])),
+        _tag("p", "Each cluster's weight and location: mean (95% interval).", "aside"),
+        figure(plots.similarity, "The probability that two rows share a cluster."),
+        _tag("h2", "How many?"),
+        _tag("p", f"{headline(summary)}."),
+        _table(count_rows(summary)),
+        figure(plots.counts, "All components, and the occupied ones, which hold a row."),
+        _tag("h2", "The run"),
+        _table(estimate_rows(summary)),
+        _tag("p", workings(summary.diagnosis), "aside"),
+        figure(plots.traces, "The chains, draw by draw. Healthy traces are level."),
+        _tag("h2", "The model"),
+        _tag("code", summary.model),
+        "</html>\n",
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def _tag(name: str, text: str, style: str = "") -> str:
+    """All text passes through here, and so stays text."""
+    attribute = f' class="{style}"' if style else ""
+    return f"<{name}{attribute}>{escape(text)}</{name}>"
+
+
+def _list(items: Sequence[str]) -> str:
+    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>" if items else ""
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    lines = (
+        "<tr>" + "".join(_tag("td" if index else "th", cell) for cell in row) + "</tr>"
+        for index, row in enumerate(rows)
+    )
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def _verdict(diagnosis: Diagnosis) -> str:
+    if diagnosis.ok:
+        return _tag("p", PASSED, "ok")
+    alarm = _tag("strong", FAILED)
+    return f'<div class="failed">{alarm}{_list(diagnosis.problems)}</div>'
+
+
+def _cluster_rows(clusters: list[Cluster], columns: Sequence[str]) -> list[list[str]]:
+    def cells(interval: Interval) -> list[str]:
+        triples = np.column_stack(interval)
+        texts = ([rounded(value, 10 * np.ptp(triple)) for value in triple] for triple in triples)
+        return [f"{mean} ({lower} to {upper})" for mean, lower, upper in texts]
+
+    rows = [
+        [str(label), f"{cluster.size:,}", *cells(cluster.weight), *cells(cluster.location)]
+        for label, cluster in enumerate(clusters)
+    ]
+    return [["cluster", "rows", "weight", *columns], *rows]
+
+
+def _main_plot(posterior: Posterior) -> tuple[Callable, str]:
+    dim = posterior.data.shape[1]
+    if dim == 1:
+        return plots.density, "The fitted density. Ticks show the rows, coloured by cluster."
+    if dim == 2:
+        plot = plots.ramachandran if posterior.model.family.periodic else plots.contours
+        return plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
+    return plots.pairs, "The rows by cluster, in pairs of columns."
+
+
+def _figure_maker(posterior: Posterior) -> Callable[[Callable, str], str]:
+    try:
+        pyplot = import_extra("matplotlib.pyplot", "plots")
+    except ImportError as error:
+        warnings.warn(f"the report has no plots: {error}", stacklevel=1)
+        return lambda *_: ""
+    pyplot.switch_backend("agg")  # open no window
+
+    def figure(plot: Callable, caption: str) -> str:
+        drawing, png = np.ravel(plot(posterior))[0].figure, io.BytesIO()
+        drawing.savefig(png, format="png", dpi=72 * _PIXELS_PER_POINT)
+        pyplot.close(drawing)
+        source, width = (
+            base64.b64encode(png.getvalue()).decode(),
+            round(100 * drawing.get_figwidth()),
+        )
+        image = (
+            f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{source}">'
+        )
+        return f"<figure>{image}{_tag('figcaption', caption)}</figure>"
+
+    return figure

@@ -1,0 +1,213 @@
+import csv
+import json
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import jax
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.cli import commands, main
+from mrmm_jax.cli.models import model_for
+from tests.posterior.scripted import autoregressive, scripted
+
+HOSTILE = ["=1+1 <script>alert(1)</script>", "$x_$"]
+# Shaped like Old Faithful and with a learned hard radius, so that no new program is compiled.
+SHARED_PROGRAM = ["--radius", "3", "--learn-radius", "--warmup", "60", "--draws", "40"]
+SIDES = np.random.default_rng(0).random(271) < 0.3
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def blobs(tmp_path):
+    """Two far blobs, with a row in third place that lacks a value."""
+    points = np.random.default_rng(1).normal(size=(271, 2)) + 20 * SIDES[:, None]
+    rows = [["a", *point] for point in points.tolist()]
+    path = tmp_path / "blobs.csv"
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([["site", *HOSTILE], *rows[:2], ["a", "NA", 1.5], *rows[2:]])
+    return path
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """Replaces the sampler with chains stuck in two modes, and records what it was given."""
+    calls, upper = [], (np.arange(8) < 2)[:, None]
+
+    def fit(x, model, **options):
+        calls.append((np.asarray(x), model, options))
+        return scripted(autoregressive(8, 100, 0.0) + 40 * upper, 2 + upper)
+
+    monkeypatch.setattr(commands, "fit", fit)
+    return calls
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, tmp_path):
+    before, out = blobs.read_bytes(), tmp_path / "new" / "out"
+    status, stdout, stderr = run("fit", blobs, "--json", "--out", out, *SHARED_PROGRAM)
+    assert status == 0
+    assert "using 271 rows of 2 columns" in stderr
+    assert "Dropped 1 row" in stderr
+    assert blobs.read_bytes() == before
+
+    printed, summary = json.loads(stdout), json.loads((out / "summary.json").read_text())
+    assert (printed["input"]["rows"], printed["input"]["rows_used"]) == (272, 271)
+    assert printed["data"]["columns"] == HOSTILE
+    assert [cluster["size"] for cluster in summary.pop("clusters")] == np.bincount(SIDES).tolist()
+    assert summary == printed
+
+    header, *rows = csv.reader((out / "labels.csv").read_text().splitlines())
+    assert header == ["line", "cluster", "probability", f"'{HOSTILE[0]}", HOSTILE[1]]
+    assert [int(row[0]) for row in rows] == list(range(2, 274))
+    assert rows.pop(2) == ["4", "", "", "", "1.5"]
+    assert [int(row[1]) for row in rows] == SIDES.astype(int).tolist()
+    assert min(float(row[2]) for row in rows) > 0.9
+
+    page = Page((out / "report.html").read_text(encoding="utf-8"))
+    assert all(text in page.text for text in [*HOSTILE, "Diagnosis", "Dropped 1 row"])
+    assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
+    sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
+    assert len(sources) == 4
+    assert all(source.startswith("data:image/png") for source in sources)
+
+
+def test_the_demo_is_the_librarys_fit(run, galaxy_fit):
+    status, stdout, stderr = run("demo", "galaxy", "--json")
+    assert status == 0
+    assert "82 rows of 1 column: 'velocity'" in stderr
+    assert json.loads(stdout)["galaxy"]["estimates"] == galaxy_fit.summary().to_dict()["estimates"]
+
+
+def test_the_demo_runs_both_data_sets_with_the_run_flags(run, fitted):
+    status, stdout, _ = run("demo", "--chains", 5, "--warmup", 6, "--draws", 7, "--seed", 8)
+    assert status == 0
+    assert stdout.index("Galaxy") < stdout.index("Old Faithful")
+    assert [x.shape for x, _, _ in fitted] == [(82, 1), (271, 2)]
+    assert fitted[1][1] == mrmm.datasets.faithful_model()
+    assert {"chains": 5, "warmup": 6, "draws": 7, "seed": 8}.items() <= fitted[1][2].items()
+
+
+def test_stuck_chains_get_a_table_of_modes_and_one_can_be_kept(run, blobs, fitted):
+    _, stdout, _ = run("fit", blobs)
+    assert all(text in stdout for text in ["FAILED", "LPML", "--mode"])
+    _, stdout, stderr = run("fit", blobs, "--mode", 1, "--json")
+    result = json.loads(stdout)
+    assert [mode["clusters"] for mode in result["modes"]] == [3, 2]
+    assert result["run"]["chains"] == 6
+    assert "conditional" in stderr
+
+
+def test_flags_reach_the_fit(run, tmp_path, fitted):
+    path = tmp_path / "angles.csv"
+    path.write_text("phi;psi\n90;5\n-180;7\n45;9\n")
+    flags = "--columns phi --family von_mises --degrees --radius 45 --checkpoint here"
+    assert run("fit", path, *flags.split())[0] == 0
+    ((x, model, options),) = fitted
+    np.testing.assert_allclose(x[:, 0], [np.pi / 2, -np.pi, np.pi / 4])
+    assert isinstance(model.family, mrmm.VonMises)
+    assert model.thinning.radius == pytest.approx(np.pi / 4)
+    assert options["checkpoint"] == "here"
+
+
+def test_the_cache_is_on_unless_turned_off(run, fitted, monkeypatch):
+    events = []
+    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: events.append("on"))
+    monkeypatch.setattr(jax.config, "update", lambda *setting: events.append(setting))
+    run("demo", "galaxy")
+    run("demo", "galaxy", "--no-cache")
+    assert events == ["on", ("jax_enable_compilation_cache", False)]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "learn", "expected"),
+    [
+        ("hardcore", False, mrmm.Hardcore(2.0)),
+        ("hardcore", True, mrmm.Hardcore(mrmm.Gamma(4.0, 2.0))),
+        ("probabilistic", False, mrmm.Probabilistic(2.0, mrmm.Beta(1.0, 1.0))),
+        ("squared-exponential", False, mrmm.SquaredExponential(4 / np.log(4))),
+        ("soft-core", False, mrmm.SoftCore(mrmm.Gamma(4.0, 2.0))),
+    ],
+)
+def test_the_radius_suits_each_kernel(kernel, learn, expected):
+    x = mrmm.datasets.faithful_pairs()
+    assert model_for(x, "gaussian", kernel, 2.0, learn, None).thinning == expected
+    by_default = model_for(x, "gaussian", kernel, None, learn, None)
+    assert type(by_default.thinning) is type(expected)
+    assert by_default.family == mrmm.default_model(x).family
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--chains 0", "chains must be at least 1"),
+        ("--chains many", "invalid int"),
+        ("--radius -1", "--radius must be"),
+        ("--radius nan", "--radius must be"),
+        ("--kernel none --radius 1", "no radius"),
+        ("--probability 0.5", "--kernel probabilistic"),
+        ("--degrees", "--family von_mises"),
+        ("--family von_mises", "degrees"),
+        ("--family poisson", "row 0"),
+        ("--columns site", "not a number"),
+        ("--encoding klingon", "not a known"),
+        ("--delimiter ab", "one character"),
+    ],
+)
+def test_an_error_is_one_line_and_a_failing_status(run, blobs, flags, cause):
+    status, stdout, stderr = run("fit", blobs, "--json", *flags.split())
+    assert status != 0
+    assert stdout == ""
+    assert stderr.splitlines()[-1].startswith("mrmm: error: ")
+    assert cause in stderr.splitlines()[-1]
+
+
+def test_the_input_is_never_overwritten(run, blobs, tmp_path, fitted):
+    source = blobs.rename(tmp_path / "labels.csv")
+    status, _, stderr = run("fit", source, "--out", tmp_path)
+    assert (status, fitted) == (1, [])
+    assert "is the input" in stderr
+    assert "is a file" in run("fit", source, "--out", source)[2]
+
+
+def test_an_interruption_is_one_line(run, blobs, monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "fit", interrupted)
+    status, _, stderr = run("fit", blobs, "--checkpoint", "there")
+    assert status == 130
+    assert stderr.endswith("The same command carries on\n")
+
+
+@pytest.mark.smoke
+def test_the_package_runs_as_a_module(tmp_path):
+    command = [sys.executable, "-m", "mrmm_jax", "fit", "absent.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=120)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr == "mrmm: error: absent.csv: No such file or directory\n"
