@@ -79,7 +79,8 @@ class Program:
             # Every process needs every result, since each keeps the whole run's books.
             results = NamedSharding(mesh, whole if placement.spans_processes else divided)
             options |= {"in_shardings": self._shardings, "out_shardings": results}
-        self._lowered: Any = jax.jit(block, **options).lower(*shapes)
+        fixes = {} if self._shardings is None else _lowering_fixes()
+        self._lowered: Any = jax.jit(block, **options).trace(*shapes).lower(**fixes)
         self._executable: Any = None
         self.result_shapes = _shapes(self._lowered.out_info)
 
@@ -92,6 +93,21 @@ class Program:
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
         return jax.tree.map(np.asarray, self._executable(*arguments))
+
+
+def _lowering_fixes() -> dict[str, Any]:
+    """jaxlib 0.10 cannot partition the `mulhi` in Philox, so it is written out until 0.12."""
+    if jax.__version_info__ >= (0, 12):
+        return {}
+    from jax.interpreters import mlir
+
+    def high_word(a: jax.Array, b: jax.Array) -> jax.Array:
+        with jax.enable_x64(True):
+            product = a.astype(np.uint64) * b.astype(np.uint64)
+            return (product >> np.uint64(32)).astype(np.uint32)
+
+    rules = ((jax.lax.mulhi_p, mlir.lower_fun(high_word, multiple_results=False)),)
+    return {"_private_parameters": mlir.LoweringParameters(override_lowering_rules=rules)}
 
 
 def _distributed(tree: Any, sharding: NamedSharding) -> Any:

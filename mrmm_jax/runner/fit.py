@@ -81,7 +81,8 @@ def fit(
     if not isinstance(init, str):
         Budget.of(Placement.current()).require([job])  # before every chain gets its copy
         given_starts.start_from(job, init)
-    if message := cautions.degenerate_columns(job.subject):
+    # `default_model` gives this warning itself.
+    if model is not None and (message := cautions.degenerate_columns(job.subject)):
         warnings.warn(message, stacklevel=2)
     posterior = _finished(job, progress, checkpoint)
     cautions.warn_about(posterior)

@@ -40,7 +40,7 @@ def grid(
     keep_draws: bool = False,
     **options: Any,
 ) -> list[dict[str, Any]]:
-    """Fit `x` under every combination of some choices. `pandas.DataFrame` takes the result as it is.
+    """Fit `x` under every combination of some choices. `pandas.DataFrame` takes the result.
 
     Args:
         model: what the combinations alter; by default `default_model(x)`.

@@ -84,7 +84,10 @@ def fit_many(
             jobs.append(Job.new(checked_subject(x, model), settings))
         except ValueError as error:
             results[index] = FailedFit(index, error)
-    _warn({j.settings.stream: cautions.degenerate_columns(j.subject) for j in jobs}, UserWarning)
+        else:  # `default_model` gives this warning itself
+            notes[index] = model and cautions.degenerate_columns(jobs[-1].subject)
+    _warn(notes, UserWarning)
+    notes.clear()
 
     def collect(job: Job) -> None:
         index = job.settings.stream

@@ -1,0 +1,23 @@
+"""A study for `test_checkpoint` to kill. The arguments are its checkpoint and its results."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import mrmm_jax as mrmm
+from mrmm_jax.runner import batch
+from tests.runner.shapes import PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
+
+
+def study(checkpoint=None):
+    """Ragged members that share blocks and outgrow their capacity."""
+    datasets = [PLAIN_DATA[:length] for length in (5, 3, 4, 2, 5, 1)]
+    options = {"chains": 5, "warmup": 250, "draws": 3000, "capacity": 3} | PLAIN_OPTIONS
+    return mrmm.fit_many(datasets, PLAIN_MODEL, checkpoint=checkpoint, **options)
+
+
+WAVE_CHAINS = 15  # so that there are two waves
+
+if __name__ == "__main__":
+    batch._WAVE_CHAINS = WAVE_CHAINS
+    Path(sys.argv[2]).write_bytes(pickle.dumps(study(sys.argv[1])))

@@ -1,0 +1,187 @@
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.runner.cautions import ConvergenceWarning, degenerate_columns
+from mrmm_jax.runner.engine import block_size
+from mrmm_jax.runner.requests import checked_subject
+from tests.runner.shapes import (
+    GALAXY,
+    MODEL,
+    PLAIN_DATA,
+    PLAIN_MODEL,
+    PLAIN_OPTIONS,
+    assert_agrees,
+    assert_same_draws,
+    mean_and_error,
+    short_fit,
+)
+
+
+@pytest.mark.smoke
+def test_new_numbers_trace_and_compile_nothing(compilations):
+    first = short_fit()
+    jax.jit(lambda a: a + 1)(0.0)
+    assert compilations, "the counter must see a compilation"
+    compilations.clear()
+    other = mrmm.Model(mrmm.Gaussian(1, 50, 5, 4), mrmm.Hardcore(mrmm.Gamma(3, 2)), alpha=2)
+    fits = [
+        short_fit(np.random.default_rng(0).normal(0, 4, 82)),
+        short_fit(model=other),
+        short_fit(seed=2**40),
+        short_fit(warmup=7, draws=20, thin=3),
+    ]
+    assert compilations == []
+    for fit in fits:
+        assert not np.array_equal(fit.trace["radius"], first.trace["radius"])
+    assert_same_draws(short_fit(), first)
+
+
+@pytest.mark.parametrize("thin", [10, 130])
+def test_thin_keeps_every_nth_draw_of_every_field(thin):
+    # With the capacity given, it stays put, so both runs make the same sweeps.
+    options = {"capacity": 64, "warmup": 0}
+    whole = short_fit(draws=2 * thin, **options)
+    thinned = short_fit(draws=2, thin=thin, **options)
+    for name, values in whole.trace.items():
+        np.testing.assert_array_equal(thinned.trace[name], values[:, thin - 1 :: thin])
+    components, kept = whole.component_draws(), thinned.component_draws()
+    rows = components["draw"] % thin == thin - 1
+    for name in ("chain", "weight", "location", "covariance"):
+        np.testing.assert_array_equal(kept[name], components[name][rows])
+
+
+def test_far_too_little_capacity_gives_the_roomy_posterior():
+    crowded = mrmm.Model(PLAIN_MODEL.family, intensity=25.0)
+    options = {"chains": 5, "warmup": 200, "draws": 1500} | PLAIN_OPTIONS
+    cramped, roomy = (
+        mrmm.fit_many([PLAIN_DATA] * 3, crowded, capacity=size, seed=size, **options)
+        for size in (2, 64)
+    )
+    assert cramped[0]._run.regrown > 3 and cramped[0]._run.state.survivors.mask.shape == (5, 64)
+    for name in ("components", "occupied", "log_likelihood"):
+        ours, theirs = (np.vstack([p.trace[name] for p in run]) for run in (cramped, roomy))
+        assert_agrees(ours, *mean_and_error(theirs))
+
+
+def test_chains_that_go_non_finite_are_named_and_left_out(poison):
+    sound = short_fit(capacity=64)
+    poison([3, 17])
+    with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):
+        posterior = short_fit(capacity=64)
+    assert posterior.failed_chains == (3, 17)
+    assert_same_draws(posterior, sound._of_chains(np.delete(np.arange(32), [3, 17])))
+
+
+def test_a_run_with_no_finite_chain_is_an_error(poison):
+    poison(slice(None))
+    with pytest.raises(FloatingPointError, match="every chain went non-finite"):
+        short_fit()
+
+
+def test_a_failed_diagnosis_warns_once_with_the_remedy():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        short_fit(warmup=0, draws=3)
+    assert [warning.category for warning in caught] == [ConvergenceWarning]
+    assert "Take at least" in str(caught[0].message)
+    assert caught[0].filename.endswith("shapes.py")
+
+
+def test_a_good_run_is_silent(capfd):
+    warnings.simplefilter("error")
+    mrmm.fit(GALAXY, MODEL, progress=False)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_progress_goes_to_standard_error(capfd):
+    short_fit(progress=True)
+    out, err = capfd.readouterr()
+    assert out == "" and "/40" in err
+
+
+def test_extending_equals_running_longer():
+    start = short_fit(draws=100)
+    longer, extended = short_fit(draws=150), mrmm.extend(start, draws=50, progress=False)
+    assert_same_draws(extended, longer)
+    assert extended._settings == longer._settings
+    jax.tree.map(np.testing.assert_allclose, extended._run.acceptance, longer._run.acceptance)
+    assert start.trace["components"].shape == (32, 100)
+
+
+def test_some_chains_extend_on_their_own_streams():
+    start, rows = short_fit(capacity=64), np.arange(1, 32)
+    extended = mrmm.extend(start._of_chains(rows), 5, progress=False)
+    assert_same_draws(extended, mrmm.extend(start, 5, progress=False)._of_chains(rows))
+
+
+def _message(x):
+    return degenerate_columns(checked_subject(x, mrmm.Model(mrmm.Gaussian(0, 1, 9, 1))))
+
+
+def test_constant_and_collinear_columns_are_named():
+    a, b, c = np.random.default_rng(0).normal(1e4, 1, (3, 200))
+    message = _message(pd.DataFrame({"a": a, "same": 7.0, "b": b, "sum": a + b, "c": c}))
+    assert "column 1 ('same') is constant" in message
+    assert "column 3 ('sum') is a linear combination" in message
+    assert message.count("column ") == 3  # the two, and the advice
+    with pytest.warns(UserWarning, match="column 0 is constant"):
+        short_fit(np.full(82, 3.0), draws=1, warmup=0)
+
+
+def test_outliers_and_few_rows_are_not_taken_for_collinearity():
+    x = np.random.default_rng(0).normal(size=(200, 3))
+    assert _message(np.vstack([x, [1e9] * 3])) is None
+    assert _message(x[:3]) is None and _message(x[:1]) is None
+
+
+@pytest.mark.parametrize(
+    ("x", "model", "cause"),
+    [
+        (GALAXY * 1e-20, MODEL, "family.mean_cov .* float32"),
+        (GALAXY * 1e20, MODEL, "family.mean_cov .* float32"),
+        (GALAXY, mrmm.Model(mrmm.Gaussian(1e25, 1, 3, 1)), "family.mean is .* float32"),
+        (GALAXY, mrmm.Model(MODEL.family, alpha=1e-50), "alpha .* float32"),
+        (np.append(GALAXY, 1e30), None, "row 82, column 0"),
+        (GALAXY, mrmm.Model(MODEL.family, intensity=1e5), "lower the intensity"),
+        (GALAXY, MODEL.family, "must be a Model"),
+        (MODEL, GALAXY, "data come first"),
+    ],
+)
+def test_impossible_problems_are_refused(x, model, cause):
+    with pytest.raises(ValueError, match=cause):
+        short_fit(x, model)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_default_priors_fit_float32_at_any_usual_scale(scale):
+    assert checked_subject(GALAXY * scale, None).units.scale == pytest.approx(4.5 * scale, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"chains": 0},
+        {"draws": 1.5},
+        {"warmup": -1},
+        {"thin": 2**30},
+        {"seed": -1},
+        {"init": "random"},
+        {"init": np.zeros(3)},
+    ],
+)
+def test_bad_options_are_refused_by_name(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        short_fit(**options)
+
+
+def test_blocks_are_even_and_bounded():
+    assert block_size(33, 82, 2, "cpu", 10**6) == 17
+    assert block_size(1000, 82, 2, "cpu", 7) == 7
+    assert block_size(4, 10**6, 2, "cpu", 10) == 1
+    assert block_size(10_000, 82, 1, "gpu", 10**6) == 10_000
+    assert block_size(10_000, 82, 1, "gpu", 6000) == 5000

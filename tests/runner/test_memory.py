@@ -1,0 +1,78 @@
+import sys
+
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.runner import memory
+from mrmm_jax.runner.devices import Placement, Program
+from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.requests import checked_subject
+from tests.runner.shapes import GALAXY, MODEL, short_fit
+
+
+@pytest.fixture
+def four_gigabytes(monkeypatch):
+    monkeypatch.setattr(memory, "host_room", lambda: memory.Room(4 * 10**9, 3 * 10**9))
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "remedy"),
+    [
+        (82, {"chains": 10_000, "draws": 100_000}, "stored draws.*thin="),
+        (100_000, {"chains": 10_000, "draws": 1}, "chains' states.*fewer chains"),
+        (500_000, {"chains": 1, "capacity": 4000}, "a sweep.*smaller capacity"),
+    ],
+)
+def test_too_much_is_refused_before_compiling(four_gigabytes, monkeypatch, rows, options, remedy):
+    monkeypatch.delattr(Program, "compile")
+    with pytest.raises(ValueError, match=remedy):
+        short_fit(np.linspace(-9, 9, rows), **options)
+
+
+@pytest.mark.parametrize(("rows", "chains", "draws"), [(10**6, 4, 1000), (5000, 512, 2000)])
+def test_large_but_possible_runs_are_accepted(four_gigabytes, galaxy_fit, rows, chains, draws):
+    settings = galaxy_fit._settings._replace(chains=chains, draws=draws)
+    job = Job.new(checked_subject(np.linspace(-9, 9, rows), MODEL), settings)
+    budget = memory.Budget.of(Placement.current())
+    budget.require([job])
+    assert budget.chains_at_once(job) * memory.footprint(job).sweep < 2 * 10**9
+
+
+def test_the_estimate_of_the_draws_is_near_their_size(galaxy_fit):
+    job = Job.new(galaxy_fit._subject, galaxy_fit._settings)
+    job.state = galaxy_fit._run.state
+    held = sum(a.nbytes for a in (*galaxy_fit._draws, *galaxy_fit.trace.values()))
+    assert 0.9 < 32 * memory.footprint(job).draws / held < 1.5
+
+
+def test_memory_that_runs_out_later_stops_the_run_and_keeps_its_checkpoint(monkeypatch, tmp_path):
+    def shrinking():
+        return memory.Room(4 * 10**9, 0 if any(tmp_path.glob("*chunk*")) else 10**9)
+
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="more memory"):
+        patch.setattr(memory, "host_room", shrinking)
+        short_fit(draws=150, checkpoint=tmp_path)
+    assert short_fit(draws=150, checkpoint=tmp_path).trace["occupied"].shape == (32, 150)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_limit_of_the_users_own_is_respected():
+    with pytest.raises(ValueError, match="more memory"):
+        mrmm.fit_many([GALAXY], MODEL, memory=1e6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_an_address_space_limit_is_respected(monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (2**30, 2**30))
+    room = memory.host_room()
+    assert room.free < room.total == 2**30
+
+
+def test_limits_of_enclosing_control_groups_are_found(tmp_path):
+    (tmp_path / "cgroup").write_text("4:memory:/old\n3:cpu:/other\n0::/job/step\n")
+    files = {"job/step/memory.max": "max", "job/memory.max": "5000"}
+    for name, text in (files | {"memory/old/memory.limit_in_bytes": "7000"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert sorted(memory._control_group_limits(tmp_path / "cgroup", tmp_path)) == [5000, 7000]
