@@ -5,11 +5,11 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mrmm_jax import plots
 from mrmm_jax.posterior.density import Interval
 from mrmm_jax.posterior.diagnosis import FAILED, PASSED, Diagnosis, workings
 from mrmm_jax.posterior.extras import import_extra
@@ -45,8 +45,11 @@ _PIXELS_PER_POINT = 2  # so that plots stay sharp on dense screens
 def report(
     posterior: Posterior, clusters: list[Cluster], modes: Modes | None, source: dict[str, Any]
 ) -> str:
+    from mrmm_jax import plots  # slow to import, and only --out needs it
+
     summary, figure = posterior.summary(), _figure_maker(posterior)
-    title = f"Clusters in {source['file']}"
+    main_plot, main_caption = _main_plot(posterior)
+    title = f"Clusters in {Path(source['file']).name}"
     parts = [
         _HEAD,
         _tag("title", title),
@@ -56,7 +59,7 @@ def report(
         _verdict(summary.diagnosis),
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
-        figure(*_main_plot(posterior)),
+        figure(getattr(plots, main_plot), main_caption),
         _table(_cluster_rows(clusters, source["columns"])),
         _tag("p", "Each cluster's weight and location: mean (95% interval).", "aside"),
         figure(plots.similarity, "The probability that two rows share a cluster."),
@@ -113,14 +116,14 @@ def _cluster_rows(clusters: list[Cluster], columns: Sequence[str]) -> list[list[
     return [["cluster", "rows", "weight", *columns], *rows]
 
 
-def _main_plot(posterior: Posterior) -> tuple[Callable, str]:
+def _main_plot(posterior: Posterior) -> tuple[str, str]:
     dim = posterior.data.shape[1]
     if dim == 1:
-        return plots.density, "The fitted density. Ticks show the rows, coloured by cluster."
+        return "density", "The fitted density. Ticks show the rows, coloured by cluster."
     if dim == 2:
-        plot = plots.ramachandran if posterior.model.family.periodic else plots.contours
+        plot = "ramachandran" if posterior.model.family.periodic else "contours"
         return plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
-    return plots.pairs, "The rows by cluster, in pairs of columns."
+    return "pairs", "The rows by cluster, in pairs of columns."
 
 
 def _figure_maker(posterior: Posterior) -> Callable[[Callable, str], str]:

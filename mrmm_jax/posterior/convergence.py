@@ -90,7 +90,7 @@ def plain_nested_rhat(values: Chains, groups: Int[np.ndarray, " chain"]) -> floa
     group_means = np.bincount(group, means) / sizes
     among_chains = np.bincount(group, (means - group_means[group]) ** 2) / np.maximum(sizes - 1, 1)
     within_chains = np.bincount(group, _chain_variances(values)) / sizes
-    return _root_of_sum(1, group_means.var(ddof=1), np.mean(among_chains + within_chains))
+    return _root_of_sum(1, group_means.var(ddof=1), (among_chains + within_chains).mean())
 
 
 def plain_ess(values: Chains) -> float:

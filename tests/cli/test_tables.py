@@ -65,6 +65,7 @@ SAME_AS_CLEAN = {
     "aligned with spaces": written("{x:12} {y:14}", "   x    y"),
     "space after commas": written("{x:.3f}, {y:.3f}", "x, y"),
     "tab after commas": written("{x},\t{y}", "x,\ty"),
+    "Markdown": written("| {x} | {y} |", "| x | y |\n|---|--:|"),
     "trailing delimiter": written("{x},{y},"),
     "decimal commas": european(written("{x};{y}", "x;y")),
     "decimal commas and spaces": european(written("{x} {y}", "x y")),
@@ -144,6 +145,7 @@ def test_without_names_no_row_is_lost_or_gained(read, content):
         ("v\n9,172\n1,010,227\n", {}, [[9172], [1010227]]),
         ("a;b\n1.200;2,5\n950;3\n", {}, [[1200, 2.5], [950, 3]]),
         ("a;b\n3.600;1.800\n1.800;3.333\n", {}, [[3.6, 1.8], [1.8, 3.333]]),
+        ("a;b\n3,600;1,800\n1,800;3,333\n", {}, [[3.6, 1.8], [1.8, 3.333]]),
         ("name,v\nSite 12,15\nSite 13,16\n", {}, [[15], [16]]),
         ("name,2019,2020,2021\na,5,7,6\nb,6,8,1\n", {}, [[5, 7, 6], [6, 8, 1]]),
         ("a,b\nTRUE,FALSE\nFALSE,FALSE\n", {}, [[1, 0], [0, 0]]),
@@ -181,6 +183,8 @@ def npy_claiming(shape):
         ("x,y\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells"),
         ("x,y\n1.5,2.5\n3,5,4.5\n5.5,6.5\n", "line 3 has 3 cell"),
         ("x y\n1.5 2.5\n4.5\n5.5 6.5\n", "line 3 has 1 cell"),
+        ("town x\nNew York 1.5\nRome 2.5\nOslo 3.5\n", "line 2 has 3 cell"),
+        ("town x\nRome 2.5\nOslo 3.5\nNew York 1.5\n", "line 4 has 3 cell"),
         ("x\n1.5\noops\n2.5\n", "line 3, column 'x' is 'oops'.*--na"),
         ("x\nabout 12\n1.5\n2.5\n", "line 2, column 'x' is 'about 12'"),
         ("x,y\n1.5,2.5\n3.5,4.5\n5.5,oops\n", "line 4, column 'y'"),
@@ -222,8 +226,15 @@ def test_rows_with_a_missing_value_are_dropped_counted_and_keep_their_place(read
 
 
 def test_whatever_is_skipped_or_assumed_is_noted(read):
-    notes = " ".join(read("Titel\n\n;Höhe;Ort\n1;1,5;a\n2;2,5;b\n".encode("cp1252")).notes)
-    for expected in "Windows-1252", "Skipped line 1", "decimal mark", "'Ort'", "'column 1'":
+    notes = " ".join(read("Titel\n# 1\n;Höhe;Ort\n1;1,5;a\n2;2,5;b\n".encode("cp1252")).notes)
+    for expected in (
+        "Windows-1252",
+        "line 1, as a title",
+        "line 2, as a comment",
+        "decimal mark",
+        "'Ort'",
+        "'column 1'",
+    ):
         assert expected in notes
 
 
@@ -272,13 +283,13 @@ def saved_tables(draw):
     csv.writer(text, delimiter=delimiter, lineterminator=end, quoting=quoting).writerows(rows)
     encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
     flags = {"delimiter": delimiter, "decimal": decimal}
-    return text.getvalue().encode(encoding), values, flags
+    return text.getvalue().encode(encoding), values, places, flags
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(saved_tables())
 def test_the_reader_returns_what_was_written(tmp_path_factory, case):
-    content, values, flags = case
+    content, values, places, flags = case
     path = tmp_path_factory.getbasetemp() / "written"
     path.write_bytes(content)
     told = read_table(path, Hints(**flags))
@@ -287,10 +298,10 @@ def test_the_reader_returns_what_was_written(tmp_path_factory, case):
     except ValueError as error:
         assert "--decimal" in str(error) or "--delimiter" in str(error)
         found = told
-    is_assumed = any("for a decimal point" in note for note in found.notes)
+    is_assumed = any("If it is thousands" in note for note in found.notes)
     # 1.234 with nothing to tell is read as a decimal, and the notes say so.
     # A column that counts 0, 1, 2, 3, 4 is an index, and the notes say so.
     counting = [len(values) >= 5 and table.counts_rows(column) for column in np.transpose(values)]
     if not any(counting):
         assert told.cells.tolist() == values
-        assert found.cells.tolist() == values or (is_assumed and flags["decimal"] == ",")
+        assert found.cells.tolist() == values or (is_assumed and places == 0)

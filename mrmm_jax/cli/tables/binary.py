@@ -96,13 +96,14 @@ def _typed_table(
     rows: int,
     hints: Hints,
 ) -> Table:
-    chosen = find_columns(names, hints.columns) if hints.columns else np.flatnonzero(numeric)
+    every = [index for index, is_numeric in enumerate(numeric) if is_numeric]
+    chosen = find_columns(names, hints.columns) if hints.columns else every
     for index in chosen:
         if not numeric[index]:
             raise ValueError(f"column {display_names(names)[index]!r} does not hold numbers")
     check_columns(len(chosen), may_hold_index=True)
     _check_cells(rows, len(chosen))
-    numbers = {int(index): column(index).astype(np.float64) for index in chosen}
+    numbers = {index: column(index).astype(np.float64) for index in chosen}
     for code in hints.na:
         if (value := parse(code, ".")) is not None:
             for values in numbers.values():

@@ -47,8 +47,8 @@ def _read(file: BinaryIO, hints: Hints) -> Table:
             raise ValueError(f"this is {kind}. Save the table as CSV, xlsx, Parquet or npy")
     text, notes = decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
     check_rows(text.count("\n") - 1000)  # titles and notes are not rows
-    rows, delimiter = split_text(text, hints)
-    return read_rows(rows, delimiter, hints, notes)
+    rows, delimiter, comments = split_text(text, hints)
+    return read_rows(rows, delimiter, hints, notes + comments)
 
 
 def _unzipped(file: BinaryIO) -> bytes:

@@ -12,6 +12,7 @@ from mrmm_jax.posterior.text import listed
 
 _SAMPLED = 500
 _WHOLE = re.compile(r"-?\d+")
+_RULE = re.compile(r"|[-=_:+]{3,}")
 _UNIT = re.compile(r"|[(\[].*[)\]]|[kcmµn]?(m|g|s|l|L)|min|h|deg|rad|°.?|%|\w{1,3}/\w{1,3}|units?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)( ?\(.*\))?:?", re.IGNORECASE)
 
@@ -23,6 +24,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
+    rows = [row for row in rows if not _is_rule(row)]
     filled = [index for index, row in enumerate(rows) if any(row.cells)]
     if not filled:
         raise ValueError("the file is empty")
@@ -41,11 +43,22 @@ def find_layout(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
     if not body:
         raise ValueError("there are no rows of numbers")
     names = _names(header, body, delimiter)
+    while len(names) > 1 and not names[-1] and not any(_cell(r, len(names) - 1) for r in body):
+        names.pop()  # a delimiter at the end of each line
     _check_widths(body, len(names), delimiter)
     used = {row.line for row in body} | {header.line if header and any(names) else 0}
     skipped = [row.line for row in rows if row.line not in used and any(row.cells)]
     notes = [f"Skipped line {listed(skipped, 5)}, as a title, note or total."] if skipped else []
     return Layout(names, body, notes)
+
+
+def _is_rule(row: Row) -> bool:
+    return any(row.cells) and all(map(_RULE.fullmatch, row.cells))
+
+
+def _has_decimals(row: Row) -> bool:
+    """Titles and notes hold years and counts, but seldom a cell such as 1.5."""
+    return any(is_number(cell) and not cell.strip("-().,").isdigit() for cell in row.cells)
 
 
 def _cell(row: Row, column: int) -> str:
@@ -117,8 +130,8 @@ def _find_header(rows: list[Row], numeric: list[int], hints: Hints) -> tuple[Row
 def _is_spoilt_data(row: Row, upper: Row, numeric: list[int]) -> bool:
     """Whether a row such as "about 12", just under another of text, is data and not the header."""
     words = (re.split(r"[\s<>~≈*]+", _cell(row, column)) for column in numeric)
-    is_under = row.line == upper.line + 1 and _filled(upper) >= _filled(row)
-    return is_under and all(any(map(is_number, cell)) for cell in words)
+    has_numbers = _filled(upper) >= _filled(row) and all(any(map(is_number, w)) for w in words)
+    return row.line == upper.line + 1 and (has_numbers or _has_decimals(row))
 
 
 def _filled(row: Row) -> int:
@@ -160,7 +173,7 @@ def _without_footer(body: list[Row], numeric: list[int]) -> list[Row]:
 def _is_prose(row: Row, numeric: list[int]) -> bool:
     """A sentence that the delimiter has cut up: it starts with text where a number belongs."""
     texts = [cell for cell in row.cells if not (is_value(cell) or is_missing(cell))]
-    return len(texts) > 1 and _cell(row, numeric[0]) in texts
+    return len(texts) > 1 and _cell(row, numeric[0]) in texts and not _has_decimals(row)
 
 
 def _names(header: Row | None, body: list[Row], delimiter: str | None) -> list[str]:

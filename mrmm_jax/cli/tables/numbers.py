@@ -87,14 +87,13 @@ def read_columns(
     """Their values, NaN where missing, and notes on what was assumed."""
     shown = [decimal or _decimal_shown(column) for column in columns]
     elsewhere = set(shown) - {None}
-    # Three places in every column is a number format. Beside whole numbers it may be thousands.
-    is_european = delimiter == ";" and not all(map(_first_doubtful, columns))
     values, notes = [], []
     for column, mark in zip(columns, shown, strict=True):
         mark = mark or (next(iter(elsewhere)) if len(elsewhere) == 1 else None)
         if mark is None and (doubtful := _first_doubtful(column)):
-            _refuse_unless_plain(column, doubtful, is_european)
-            notes.append(f"Took the point in {doubtful} for a decimal point. If not: --decimal ,")
+            mark = _likely_decimal(column, doubtful, columns, delimiter)
+            other = "," if mark == "." else "."
+            notes.append(f"Took {doubtful} for a decimal. If it is thousands: --decimal {other}")
         elif mark == "," and decimal is None:
             notes.append("Took the comma for the decimal mark. If not: --decimal .")
         _check_units(column)
@@ -117,15 +116,23 @@ def _first_doubtful(column: Column) -> str | None:
     return next(filter(is_number, marked), None)
 
 
-def _refuse_unless_plain(column: Column, doubtful: str, is_european: bool) -> None:
-    """1.234 is what it seems, unless semicolons, or 950 beside it, hint at a thousands mark."""
-    has_commas = any("," in cell and is_number(cell) for cell in column.cells)
-    if has_commas or is_european or any(map(_HUNDREDS.fullmatch, column.cells)):
+def _likely_decimal(
+    column: Column, doubtful: str, columns: Sequence[Column], delimiter: str | None
+) -> str:
+    """The mark in 1.234 or 1,234, unless something hints that it marks thousands.
+
+    Between semicolons either mark is usual, and only three places in every column show a format.
+    """
+    mark, other = (".", ",") if "." in doubtful else (",", ".")
+    is_usual = all(map(_first_doubtful, columns)) if delimiter == ";" else mark == "."
+    rivals = (_HUNDREDS.fullmatch(c) or (other in c and is_number(c)) for c in column.cells)
+    if not is_usual or any(rivals):
         raise ValueError(
             f"{column.at(doubtful)}, which could be {parse(doubtful, '.'):g} or"
             f" {parse(doubtful, ','):g}. Pass --decimal . for the first, or --decimal , for the"
             " second"
         )
+    return mark
 
 
 def _check_units(column: Column) -> None:

@@ -13,6 +13,7 @@ from itertools import islice
 
 from mrmm_jax.cli.tables.numbers import is_missing, is_number, is_value
 from mrmm_jax.cli.tables.table import Hints, Row
+from mrmm_jax.posterior.text import listed
 
 SPACES = " "  # any run of spaces and tabs
 NONE = "\x00"  # one column; decoded text never holds this character
@@ -23,29 +24,34 @@ _COMMENT = re.compile(r"^[ \t]*#(?!N/?A|DIV/0!|VALUE!|NUM!|NULL!)(?![,;\t|]|\w+[
 _ZERO_LED = re.compile(r"0\d+(\.\d*)?")
 
 
-def split_text(text: str, hints: Hints) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the delimiter."""
+def split_text(text: str, hints: Hints) -> tuple[list[Row], str, list[str]]:
+    """The rows that are not blank, the delimiter, and a note of any comments."""
     declared = _DECLARED.match(text)
-    text = _without_comments(text[declared.end() :] if declared else text)
+    text, comments = _without_comments(text[declared.end() :] if declared else text)
     delimiter = hints.delimiter or (declared[1] if declared else _find_delimiter(text, hints))
-    return list(_rows(text, delimiter)), delimiter
+    notes = [f"Skipped line {listed(comments, 5)}, as a comment."] if comments else []
+    return list(_rows(text, delimiter)), delimiter, notes
 
 
-def _without_comments(text: str) -> str:
-    """Lines keep their numbers. A comment just above the numbers is `numpy.savetxt`'s header."""
+def _without_comments(text: str) -> tuple[str, list[int]]:
+    """The text with its comment lines blank, and their numbers."""
     if "#" not in text:
-        return text
+        return text, []
     lines = text.split("\n")
-    comments = [bool(_COMMENT.match(line)) for line in lines]
-    kept = ["" if comment else line for line, comment in zip(lines, comments, strict=True)]
+    kept = ["" if _COMMENT.match(line) else line for line in lines]
     first = next((index for index, line in enumerate(kept) if line.strip()), 0)
-    if first > 0 and comments[first - 1]:
-        header, words = _COMMENT.sub("", lines[first - 1]), re.compile(r"[^\s,;|]+")
-        names, cells = words.findall(header), words.findall(kept[first])
-        is_header = len(names) == len(cells) and not any(map(is_number, names))
-        if is_header and all(map(is_number, cells)):
-            kept[first - 1] = header
-    return "\n".join(kept)
+    if first > 0 and _COMMENT.match(lines[first - 1]):
+        kept[first - 1] = _as_header(_COMMENT.sub("", lines[first - 1]), kept[first])
+    comments = [index + 1 for index, line in enumerate(lines) if line and not kept[index]]
+    return "\n".join(kept), comments
+
+
+def _as_header(comment: str, below: str) -> str:
+    """`numpy.savetxt` writes its header as a comment. Any other comment gives nothing."""
+    mark = next((mark for mark in "\t;|," if mark in comment and mark in below), None)
+    names, cells = ([cell.strip() for cell in line.split(mark)] for line in (comment, below))
+    is_header = len(names) == len(cells) and not any(map(is_number, names))
+    return comment if is_header and any(map(is_number, cells)) else ""
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
