@@ -82,11 +82,15 @@ class Program:
         fixes = {} if self._shardings is None else _lowering_fixes()
         self._lowered: Any = jax.jit(block, **options).trace(*shapes).lower(**fixes)
         self._executable: Any = None
+        self.bytes_needed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
         self.result_shapes = _shapes(self._lowered.out_info)
 
     def compile(self) -> None:
         if self._executable is None:
-            self._executable = self._lowered.compile()
+            executable = self._lowered.compile()
+            if sizes := executable.memory_analysis():
+                self.bytes_needed += sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+            self._executable = executable
 
     def __call__(self, *arguments: Any) -> Any:
         """From NumPy arrays to NumPy arrays."""

@@ -137,7 +137,9 @@ class Engine(NamedTuple):
             kept = [part if is_start else outcome_of(part, block.stretch) for part in parts]
             return kept, time.perf_counter() - began
 
-        with thread_pool(min(map(self._threads, jobs))) as submit:
+        # Unlike the blocks' size, how many run at once changes no result, so it can follow memory.
+        fitting = self.budget.free_here() * 3 // 4 // max(p.bytes_needed for p in programs.values())
+        with thread_pool(max(1, min(self.budget.placement.threads, fitting))) as submit:
             results = [task.result() for task in [submit(run, block) for block in blocks]]
         wall_share = (time.perf_counter() - ready) / sum(seconds for _, seconds in results)
         parts_of = defaultdict(list)
@@ -151,9 +153,6 @@ class Engine(NamedTuple):
         for job in jobs:
             job.compile_seconds += (ready - began) / len(jobs)
         return parts_of
-
-    def _threads(self, job: Job) -> int:
-        return min(self.budget.placement.threads, self.budget.chains_at_once(job))
 
     def _blocks(self, jobs: list[Job]) -> list[_Block]:
         placement = self.budget.placement
@@ -174,11 +173,11 @@ class Engine(NamedTuple):
         return blocks
 
     def _block_size(self, job: Job, chains: int) -> int:
-        placement, threads = self.budget.placement, self._threads(job)
-        devices, fitting = len(placement.devices), self.budget.chains_at_once(job) // threads
-        return devices * block_size(
-            chains, job.rows, devices * threads, placement.platform, fitting
-        )
+        placement = self.budget.placement
+        devices, threads = len(placement.devices), placement.threads
+        fitting = max(1, self.budget.chains_at_once(job) // threads)
+        size = block_size(chains, job.rows, devices * threads, placement.platform, fitting)
+        return devices * size
 
 
 def _segments(jobs: list[Job], size: int) -> Iterator[list[_Segment]]:

@@ -89,6 +89,7 @@ class Job:
     peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
     state: State | None = None
     sweeps_done: int = 0
+    slots_swept: int = 0  # the most slots with which this process has run a chunk
     stored: list[Stored] = field(default_factory=list)
     acceptance: dict[str, np.ndarray] = field(default_factory=dict)
     regrown: int = 0
@@ -176,7 +177,7 @@ class Job:
 
     def absorb(self, outcome: Outcome, stretch: Stretch) -> None:
         """Keep a chunk, unless capacity limited it: then make room, so that it runs again."""
-        tally = outcome.tally
+        tally, self.slots_swept = outcome.tally, self.slots
         alive = self.alive & tally.finite
         if not alive.any():
             self.error = FloatingPointError(

@@ -136,20 +136,22 @@ class Budget(NamedTuple):
             each *= len(self.placement.devices)
         return max(1, self.for_blocks // each)
 
+    def free_here(self) -> int:
+        resident = _kilobyte_table("/proc/self/status").get("VmRSS", 0)
+        return min(host_room().free, self.limit - resident)
+
     def require(self, jobs: list[Job], later: int = 0) -> None:
         """Refuse if what these jobs have yet to allocate, and `later` bytes, will not fit."""
-        resident = _kilobyte_table("/proc/self/status").get("VmRSS", 0)
-        free = self.placement.least(min(host_room().free, self.limit - resident))
-        sweep = states = 0
-        draws = later
+        free = self.placement.least(self.free_here())
+        sweep, states, draws = 0, 0, later
         for job in jobs:
             each = footprint(job)
             states += job.chains * each.state * _STATE_COPIES
             # Joining the chunks at the end holds every draw twice.
             draws += int(job.chains * each.draws * (2 - job.draws_done / job.settings.draws))
-            if self.placement.platform == "cpu":
-                at_once = min(self.chains_at_once(job), job.chains, self.placement.threads)
-                sweep = max(sweep, at_once * each.sweep)
+            # A sweep that has run will fit again, though the allocator may still hold its memory.
+            if self.placement.platform == "cpu" and job.slots > job.slots_swept:
+                sweep = max(sweep, each.sweep)
         if sweep + states + draws <= free:
             return
         _, part, remedy = max(
