@@ -1,6 +1,5 @@
 """Priors scaled to the data, for when no model is given. docs/priors.md gives the reasons."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -38,11 +37,11 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
         family: "gaussian", "diagonal", "von_mises", "poisson" or "bernoulli".
         thinning: replaces the default hard radius. It acts on distances in the data's own units.
     """
-    data, columns = as_matrix(x)
+    data = as_matrix(x).values
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
     if family in ("gaussian", "diagonal"):
-        chosen, radius = _gaussian(data, columns, family == "diagonal", thinning is None)
+        chosen, radius = _gaussian(data, family == "diagonal", thinning is None)
     else:
         build = {"von_mises": _von_mises, "poisson": _poisson, "bernoulli": _bernoulli}[family]
         chosen, radius = build(data)
@@ -50,16 +49,13 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
     return Model(chosen, Hardcore(radius) if thinning is None else thinning, _INTENSITY, _ALPHA)
 
 
-def _gaussian(
-    x: Float[np.ndarray, "n d"], columns: tuple[str, ...] | None, diagonal: bool, rescale: bool
-) -> tuple[Family, float]:
+def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> tuple[Family, float]:
     (rows, dim), (shift, scale) = x.shape, robust_units(x)
     z = (_pilot_rows(x) - shift) / scale
     modes = find_modes(z)
-    redundant = _warn_of_redundant_columns(x, z, columns, diagonal)
     # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
     # likelihood. Only a prior as strong as the data stops that from merging true clusters.
-    cov_df = prior_rows(dim) + redundant * rows / 2
+    cov_df = prior_rows(dim) + _flat_directions(z, diagonal) * rows / 2
     centre = modes.centres.mean(axis=0)
     extent = np.mean((modes.centres - centre) ** 2, axis=0) + np.diag(modes.pooled)
     within = _typical_covariance(modes, diagonal) * np.outer(scale, scale)
@@ -121,36 +117,12 @@ def _pilot_rows(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
     return some_rows(x, _PILOT_ROWS, np.random.default_rng(0))
 
 
-def _warn_of_redundant_columns(
-    x: Float[np.ndarray, "n d"],
-    z: Float[np.ndarray, "m d"],
-    columns: tuple[str, ...] | None,
-    diagonal: bool,
-) -> int:
-    """Returns the number of directions in which a component would have no spread."""
-    if len(x) <= x.shape[1] + 1:  # so few rows always lie in a plane
+def _flat_directions(z: Float[np.ndarray, "n d"], diagonal: bool) -> int:
+    """How many columns are constant or, for a full covariance, linear in the others."""
+    if len(z) <= z.shape[1] + 1:  # so few rows always lie in a plane
         return 0
-    constant = np.ptp(x, axis=0) == 0
-    dependent = np.zeros_like(constant) if diagonal else _dependent_columns(z)
-    for flags, fault in ((constant, "constant"), (dependent, "a linear function of earlier ones")):
-        if flags.any():
-            names = ", ".join(
-                repr(columns[j]) if columns else str(j) for j in np.flatnonzero(flags)
-            )
-            subject = f"column {names} is" if flags.sum() == 1 else f"columns {names} are each"
-            message = f"{subject} {fault}. Clusters are found more reliably without such columns"
-            warnings.warn(message, UserWarning, stacklevel=4)
-    return int(constant.sum() + dependent.sum())
-
-
-def _dependent_columns(z: Float[np.ndarray, "n d"]) -> np.ndarray:
-    """By Gram-Schmidt, on rows scaled so that no outlier can make two columns look alike."""
+    if diagonal:
+        return int(np.sum(np.ptp(z, axis=0) == 0))
     rows = np.column_stack([np.ones(len(z)), z])
-    rows /= np.abs(rows).max(axis=1, keepdims=True)
-    basis, dependent = np.empty((len(z), 0)), []
-    for column in rows.T:
-        rest = column - basis @ (basis.T @ column)
-        dependent.append(np.linalg.norm(rest) <= 1e-5 * np.linalg.norm(column))
-        if not dependent[-1]:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(dependent[1:]) & (np.ptp(z, axis=0) > 0)
+    rows /= np.abs(rows).max(axis=1, keepdims=True)  # or an outlier makes all columns look alike
+    return rows.shape[1] - int(np.linalg.matrix_rank(rows, rtol=1e-6))

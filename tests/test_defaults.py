@@ -1,0 +1,103 @@
+import jax
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+
+
+def groups(centres, rows=600, seed=0):
+    centres = np.asarray(centres, float)
+    return np.random.default_rng(seed).normal(centres[np.arange(rows) % len(centres)])
+
+
+def within(model):
+    return np.diag(model.family.cov_scale) / model.family.cov_df
+
+
+def reach(model):
+    """The radius along each column, in that column's units."""
+    return model.thinning.radius * model.family.column_scale
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("family", ["gaussian", "diagonal"])
+def test_the_model_follows_a_shift_and_a_scaling_of_each_column(family):
+    x, shift, scale = mrmm.datasets.iris(), np.array([1e4, 0, -7, 1]), np.array([1, 1e-6, 1e3, 5])
+    plain, moved = (mrmm.default_model(data, family) for data in (x, x * scale + shift))
+    squares = np.outer(scale, scale) if family == "gaussian" else scale**2
+    assert (moved.family.mean - shift) / scale == pytest.approx(plain.family.mean)
+    assert moved.family.mean_cov / scale**2 == pytest.approx(plain.family.mean_cov)
+    assert moved.family.cov_scale / squares == pytest.approx(plain.family.cov_scale)
+    assert reach(moved) / scale == pytest.approx(reach(plain))
+
+
+@pytest.mark.parametrize(
+    "centres",
+    [
+        [[0], [8]],
+        [[0], [8], [10_000]],
+        [[8 * i, 0] for i in range(10)],
+        [[8 * i, 8 * j] for i in range(5) for j in range(5)],
+        [[0] * 10, [8] + [0] * 9],
+        8 / np.sqrt(2) * np.eye(20)[:6],
+    ],
+    ids=["two", "one far off", "ten in a line", "a grid of 25", "noise columns", "20 columns"],
+)
+def test_the_priors_have_the_size_of_one_cluster_however_many_there_are(centres):
+    model = mrmm.default_model(groups(centres))
+    assert within(model) == pytest.approx(1, abs=4 * np.sqrt(2 / 600))
+    assert np.all((reach(model) > 3) & (reach(model) < 8))
+    assert np.all((np.subtract(centres, model.family.mean[None])) ** 2 < model.family.mean_cov * 4)
+
+
+def test_the_radius_allows_clusters_that_lie_close_across_their_short_axis():
+    x = groups([[0, 0], [0, 8]]) @ np.array([[2, 2], [0.1, -0.1]])
+    assert np.all(reach(mrmm.default_model(x)) < np.hypot(0.8, 0.8))
+
+
+def test_a_far_outlier_changes_little():
+    x = groups([[0, 0], [8, 0]])
+    plain, spoilt = mrmm.default_model(x), mrmm.default_model(np.vstack([x, [1e12, -1e12]]))
+    for mine, theirs in zip(jax.tree.leaves(plain), jax.tree.leaves(spoilt), strict=True):
+        assert theirs == pytest.approx(mine, rel=0.01, abs=0.01)
+
+
+def test_many_rows_are_sampled_evenly():
+    x = groups([[0, 0], [8, 0]], rows=10**6)
+    model = mrmm.default_model(x[np.argsort(x[:, 0])])
+    assert model.family.mean == pytest.approx([4, 0], abs=4 / np.sqrt(1500))
+
+
+@pytest.mark.parametrize("family", mrmm.defaults.FAMILIES)
+@pytest.mark.parametrize("rows", [1, 2, 40])
+def test_data_of_one_shape_give_one_structure(family, rows):
+    bits = np.random.default_rng(0).integers(2, size=(rows, 3))
+    variants = (bits, np.zeros_like(bits), bits[:, [0, 0, 0]])
+    models = [mrmm.default_model(x, family) for x in variants]
+    assert len({str(jax.tree.map(np.shape, model)) for model in models}) == 1
+
+
+def test_a_given_kernel_acts_in_the_units_of_the_data():
+    model = mrmm.default_model(groups([[0, 0]]) * [1, 1000], thinning=mrmm.Hardcore(2.0))
+    assert np.array_equal(reach(model), [2, 2])
+
+
+def test_angles_get_the_concentration_of_one_cluster_across_the_seam():
+    angles = groups([[0, 0], [20, 30]]) / 10
+    model = mrmm.default_model(angles % (2 * np.pi), "von_mises")
+    prior = model.family.concentration
+    assert prior.shape / prior.rate == pytest.approx(100, rel=4 * np.sqrt(2 / angles.size))
+
+
+def test_the_radius_for_counts_allows_low_rates_beside_high_ones():
+    counts = np.random.default_rng(0).poisson(np.repeat([1, 8, 300], 100))
+    assert 0 < mrmm.default_model(counts, "poisson").thinning.radius < 7
+
+
+@pytest.mark.parametrize(
+    ("family", "cause"),
+    [("beta", "family must be one of"), ("poisson", "whole numbers"), ("von_mises", "degrees")],
+)
+def test_refusals(family, cause):
+    with pytest.raises(ValueError, match=cause):
+        mrmm.default_model([-1.5, 90.0], family)
