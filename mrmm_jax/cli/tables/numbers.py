@@ -22,14 +22,21 @@ _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{grouping}]\d{{3}}"
-    # NumPy prints 3.0 as "3.", but a comma at either end of a number is a delimiter.
-    digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d+)?" + (r"|\d+\.|\.\d+" if decimal == "." else "")
-    return re.compile(rf"[-+]?(?:{digits})(?:[eE][-+]?\d+|[dD][-+]\d+)?")
+def _pattern(mantissa: str) -> re.Pattern[str]:
+    return re.compile(rf"[-+]?(?:{mantissa})(?:[eE][-+]?\d+|[dD][-+]\d+)?")
 
 
-_PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
+def _thousands(marks: str) -> str:
+    return "|".join(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in marks)
+
+
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"
+_BY_COMMAS, _BY_POINTS = _thousands(", '"), _thousands(". '")
+# NumPy prints 3.0 as "3.", but a comma at either end of a number is a delimiter.
+_PATTERNS = {
+    ".": _pattern(rf"(?:\d+|{_BY_COMMAS}|{_LAKHS})(?:\.\d+)?|\d+\.|\.\d+"),
+    ",": _pattern(rf"(?:\d+|{_BY_POINTS})(?:,\d+)?"),
+}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
 
 

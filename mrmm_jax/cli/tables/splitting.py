@@ -145,17 +145,17 @@ def _is_inside_numbers(cut: _Reading, uncut: _Reading, hints: Hints) -> bool:
     is_odd = len({len(row.cells) for row in body}) > 1 or any(map(_ZERO_LED.fullmatch, pieces))
     if len(uncut.body[0].cells) > 1 and all(map(is_number, uncut.body[0].cells)):
         return True
+    example = next(row for row in body if len(row.cells) > 1)
     header = None if hints.header == 0 else cut.above(first)
     if header is None:
         if is_odd or (mark == SPACES and len(body) >= 50):
             return is_odd  # among 50 numbers in thousands, one would be like 12 045
-    elif len(header) != len(body[0].cells):
+    elif len(header) != len(example.cells):
         return True
     elif mark == "," and ", " not in "".join(uncut.above(first) or []):
         return False  # whereas "length, cm" may be one name
     elif is_odd or mark == SPACES:
         return is_odd
-    example = next(row for row in body if len(row.cells) > 1)
     raise ValueError(
         f"line {example.line} is {mark.join(example.cells)[:40]!r}, which could be one number or"
         f" several. Pass --delimiter {'comma' if mark == ',' else 'space'} for several, or"
