@@ -63,7 +63,10 @@ def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options
 
 @functools.cache
 def _yardstick_program(dim: int) -> Path:
-    program, source = Path(_SCRATCH.name) / f"yardstick{dim}", Path(__file__).parent / "yardstick.cpp"
+    program, source = (
+        Path(_SCRATCH.name) / f"yardstick{dim}",
+        Path(__file__).parent / "yardstick.cpp",
+    )
     flags = ["-O3", "-march=native", "-ffast-math", f"-DD={dim}"]
     subprocess.run(["g++", *flags, source, "-o", program], check=True)
     return program
@@ -90,7 +93,10 @@ def yardstick(x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, dra
     np.savetxt(data, x, delimiter=",", header="data", comments="")
     traces, seconds = [], 0.0
     for chain in range(chains):
-        options = _yardstick_options(model, x.shape[1]) | {"iters": warmup + draws, "seed": chain + 1}
+        options = _yardstick_options(model, x.shape[1]) | {
+            "iters": warmup + draws,
+            "seed": chain + 1,
+        }
         settings = [f"{name}={value}" for name, value in options.items()]
         printed = subprocess.check_output([_yardstick_program(x.shape[1]), data, output, *settings])
         seconds += float(printed.split()[0]) * draws / (warmup + draws)
@@ -99,7 +105,9 @@ def yardstick(x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, dra
     return Run(dict(zip(names, np.stack(traces, axis=1), strict=True)), seconds)
 
 
-def blobs(rows: int, dim: int, *, clusters: int = 6, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def blobs(
+    rows: int, dim: int, *, clusters: int = 6, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Equal unit-variance Gaussians, with centres drawn from N(0, 9 I), and their labels."""
     rng, labels = np.random.default_rng(seed), np.arange(rows) % clusters
     return rng.normal(0, 3, (clusters, dim))[labels] + rng.normal(size=(rows, dim)), labels

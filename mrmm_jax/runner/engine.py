@@ -165,9 +165,8 @@ class Engine(NamedTuple):
         blocks = []
         for (slots, stretch, _), group in groups.items():
             job = group[0]
-            layout = Layout(
-                slots, job.records_per_chunk, job.settings.moves, is_shared, placement.platform
-            )
+            moves = "paper" if job.settings.moves == "paper" else "all"  # jumps come with `modes`
+            layout = Layout(slots, job.records_per_chunk, moves, is_shared, placement.platform)
             size = self._block_size(job, job.chains * (1 if is_shared else self.peers))
             blocks += [_Block(part, size, layout, stretch) for part in _segments(group, size)]
         return blocks

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner.devices import Placement
 from mrmm_jax.runner.job import Job, device_typed
 from mrmm_jax.runner.memory import Budget
+from mrmm_jax.runner.mode_fitting import fit_modes
 from mrmm_jax.runner.requests import checked_settings, checked_subject
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import State
@@ -55,8 +57,11 @@ def fit(
         capacity: the number of events, survivors and thinned together, to allow for at first. It
             grows before it binds, so it affects speed and not the posterior.
         augmentation: the paper's factor γ for a Poisson pool, or None to fill every free slot.
-        moves: "all", or "paper" for the paper's five updates alone.
-        init: "data" for dispersed starts drawn from the data; "prior"; a `State` from `gibbs` in
+        moves: "all"; "paper" for the paper's five updates alone; or "jumps", for chains that
+            stick in different modes. Warm-up then maps the modes, from "relaxed" starts, and each
+            later sweep also proposes jumps between them. It costs about twice as much.
+        init: "data" for dispersed starts drawn from the data; "prior"; "relaxed" for starts
+            found by 800 sweeps under a weak repulsion that is slowly tightened; a `State` from `gibbs` in
             the data's units, either one or a stack of one for each chain; or a `Posterior` of
             data of this shape, to start where its chains ended.
         progress: whether to show a progress bar on standard error.
@@ -74,17 +79,20 @@ def fit(
     """
     is_given = isinstance(init, State | Posterior)
     if not is_given and not (isinstance(init, str) and init in STARTS):
-        raise ValueError(f'init must be "data", "prior", a State or a Posterior, not {init!r}')
+        raise ValueError(
+            f'init must be "data", "prior", "relaxed", a State or a Posterior, not {init!r}'
+        )
     start = init if isinstance(init, str) else "state"
     settings = Settings(chains, warmup, draws, thin, seed, capacity, augmentation, moves, start)
-    job = Job.new(checked_subject(x, model), checked_settings(settings))
+    job = Job.new(checked_subject(x, model), checked_settings(settings, may_jump=True))
     if not isinstance(init, str):
         Budget.of(Placement.current()).require([job])  # before every chain gets its copy
         given_starts.start_from(job, init)
     # `default_model` gives this warning itself.
     if model is not None and (message := cautions.degenerate_columns(job.subject)):
         warnings.warn(message, stacklevel=2)
-    posterior = _finished(job, progress, checkpoint)
+    run = _finished_with_jumps if moves == "jumps" else _finished
+    posterior = run(job, progress, checkpoint)
     cautions.warn_about(posterior)
     return posterior
 
@@ -104,7 +112,7 @@ def extend(
     if not isinstance(posterior, Posterior):
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
     draws, earlier = _checks.whole_number("draws", draws, 1), posterior._settings
-    settings = checked_settings(earlier._replace(draws=earlier.draws + draws))
+    settings = checked_settings(earlier._replace(draws=earlier.draws + draws), may_jump=True)
     later = _finished(_continuation(posterior, draws), progress, checkpoint)
     extended = _joined(posterior, later, settings)
     cautions.warn_about(extended)
@@ -123,6 +131,26 @@ def _finished(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterio
     return results[0]
 
 
+def _finished_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
+    """Three quarters of warm-up are a pilot run. In the rest, chains leave the poor modes."""
+    settings = job.settings
+    quarter = _checks.whole_number('with moves="jumps", warmup', settings.warmup, 200) // 4
+    Budget.of(Placement.current()).require([job])
+    start = "relaxed" if settings.init == "data" else settings.init
+    job.settings = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
+    if job.state is None:
+        job.start_ids = job.chain_ids  # each further start is a further chance of a new mode
+    pilot = _finished(job, progress, None if checkpoint is None else Path(checkpoint) / "pilot")
+
+    main = _continuation(pilot, settings.draws)
+    main.settings = main.settings._replace(warmup=settings.warmup - 3 * quarter, thin=settings.thin)
+    main.sampling_seconds, main.compile_seconds = job.sampling_seconds, job.compile_seconds
+    posterior = _finished(main, progress, checkpoint)
+    failed = tuple(sorted(pilot.failed_chains + posterior.failed_chains))
+    run = posterior._run._replace(failed_chains=failed)
+    return dataclasses.replace(posterior, _settings=settings, _run=run)
+
+
 def _continuation(posterior: Posterior, draws: int) -> Job:
     """The job that makes the further draws."""
     run, states = posterior._run, given_starts.last_states(posterior)
@@ -132,6 +160,10 @@ def _continuation(posterior: Posterior, draws: int) -> Job:
     job.state, job.slots = jax.tree.map(device_typed, states), states.survivors.mask.shape[1]
     job.chain_ids, job.start_ids, job.peaks = run.chain_ids, run.start_ids, run.capacity_used
     job.capacity = run.capacity
+    if settings.moves == "jumps":
+        model = posterior.model
+        modes = fit_modes(posterior._draws, model.family, model.alpha)
+        job.modes = jax.tree.map(device_typed, modes)
     job.set_capacity(capacities.grown(job.capacity, job.slots, int(job.peaks.max()), False))
     return job
 

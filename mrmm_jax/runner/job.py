@@ -15,6 +15,7 @@ from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.record import RunRecord, Settings, Subject
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner.program import Chunk, Inputs, Stretch, Tally
+from mrmm_jax.sampler.jumps import Modes
 from mrmm_jax.sampler.state import State, default_split_period
 
 
@@ -88,6 +89,7 @@ class Job:
     alive: Bool[np.ndarray, " chains"]
     peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
     state: State | None = None
+    modes: Modes | None = None  # the proposal of moves="jumps"
     sweeps_done: int = 0
     slots_swept: int = 0  # the most slots with which this process has run a chunk
     stored: list[Stored] = field(default_factory=list)
@@ -156,7 +158,7 @@ class Job:
         return Inputs(self.device_model, *numbers)
 
     def inputs(self) -> Inputs:
-        return self._fixed_inputs._replace(capacity=device_typed(self.capacity))
+        return self._fixed_inputs._replace(capacity=device_typed(self.capacity), modes=self.modes)
 
     def identities(self, chains: slice, *, of_starts: bool) -> np.ndarray:
         seed, indices = (

@@ -62,7 +62,7 @@ def fit_many(
         datasets: a list of data sets, or an array of shape (members, n, d).
         models: None stands for a data set's `default_model`.
         augmentation: the paper's factor γ, or None for the full pool.
-        init: "data" or "prior".
+        init: "data", "prior" or "relaxed".
         memory: the bytes that the process should stay within, if less than the machine allows.
         keep: a function of a posterior. Its result is kept in the posterior's place, so that a
             study's draws need never be in memory together.
@@ -72,7 +72,7 @@ def fit_many(
         that holds its error, and is named in a warning. If all fail, the first error is raised.
     """
     if not (isinstance(init, str) and init in STARTS):
-        raise ValueError(f'init must be "data" or "prior" in a batch, not {init!r}')
+        raise ValueError(f'init must be "data", "prior" or "relaxed" in a batch, not {init!r}')
     limit = None if memory is None else int(_checks.positive("memory", memory))
     common = Settings(chains, warmup, draws, thin, seed, capacity, None, moves, init)
     members = _members(datasets, models, augmentation)

@@ -48,15 +48,17 @@ def fit_modes(draws: Draws, family: Family, alpha: float) -> Modes:
             f'moves="jumps" handles mixtures of up to {MOST_COMPONENTS} components, and every draw'
             ' has more: use moves="all"'
         )
-    mixtures, counts = draws.padded(chosen, MOST_COMPONENTS), counts[chosen]
-    free = family._free_spread_entries(mixtures.spread.shape[2:])
+    counts, slots = counts[chosen], np.arange(MOST_COMPONENTS)
+    stored = draws.starts.ravel()[chosen, None] + np.minimum(slots, counts[:, None] - 1)
     # The total weight is not stored. It is independent of the rest, so it is drawn afresh.
-    log_weight = mixtures.log_weight + np.log(rng.gamma(counts * alpha + 1))[:, None]
-    log_weight += (np.log(rng.uniform(size=len(counts))) / (counts * alpha))[:, None]
-    spread = mixtures.spread.reshape(*log_weight.shape, -1)[..., free]
-    rows = np.concatenate([mixtures.location, spread, log_weight[..., None]], axis=2)
+    log_total = np.log(rng.gamma(counts * alpha + 1))
+    log_total += np.log(rng.uniform(size=len(counts))) / (counts * alpha)
+    log_weight = draws.log_weight[stored] + log_total[:, None]
+    free = family._free_spread_entries(draws.spread.shape[1:])
+    spread = draws.spread[stored].reshape(*stored.shape, -1)[..., free]
+    rows = np.concatenate([draws.location[stored], spread, log_weight[..., None]], axis=2)
 
-    locations = np.where(np.isfinite(log_weight)[..., None], mixtures.location, np.nan)
+    locations = np.where((slots < counts[:, None])[..., None], draws.location[stored], np.nan)
     direction = _clearest_direction(rng, locations[:2000])
     rows = np.take_along_axis(rows, np.argsort(locations @ direction)[..., None], axis=1)
     chains = chosen // draws.counts.shape[1]
@@ -119,7 +121,9 @@ def _as_modes(groups: list[_Group], direction: np.ndarray, size: int) -> Modes:
     """Always `_MODES` of them, so that one compiled program serves; spare ones are repeats."""
     sources = np.arange(_MODES) % len(groups)
     # Chains are spread over modes by chance, so a mode that few found gets more than its count.
-    share = np.sqrt([len(group.points) for group in groups])[sources] / np.bincount(sources)[sources]
+    share = (
+        np.sqrt([len(group.points) for group in groups])[sources] / np.bincount(sources)[sources]
+    )
     means, roots = np.zeros((_MODES, size)), np.tile(np.eye(size), (_MODES, 1, 1))
     for mode, source in enumerate(sources):
         used = groups[source].points.shape[1]

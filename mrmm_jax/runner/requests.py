@@ -23,9 +23,9 @@ _LENGTHS = ("mean", "column_scale")
 _HARMLESS_WHEN_TINY = ("mean", "radius", "probability")
 
 
-def checked_settings(settings: Settings) -> Settings:
+def checked_settings(settings: Settings, *, may_jump: bool = False) -> Settings:
     capacity, augmentation = settings.capacity, settings.augmentation
-    check_options(capacity, augmentation, settings.moves)
+    check_options(capacity, augmentation, settings.moves, may_jump=may_jump)
     settings = settings._replace(
         chains=_checks.whole_number("chains", settings.chains, 1, MAX_CHAINS),
         warmup=_checks.whole_number("warmup", settings.warmup, 0, MAX_SWEEPS),

@@ -86,11 +86,13 @@ def _init(sampler: Sampler, key: PRNGKeyArray) -> State:
     return STARTS[sampler._start](key, sampler._problem, sampler._slots)
 
 
-def check_options(capacity: Any, augmentation: Any, moves: str) -> None:
+def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: bool = False) -> None:
     if capacity is not None:
         _checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
-    if moves not in MOVES:
-        raise ValueError(f"moves must be one of {MOVES}, not {moves!r}")
+    if moves not in (*MOVES, "jumps"):
+        raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
+    if moves == "jumps" and not may_jump:
+        raise ValueError('moves="jumps" needs a pilot run of its own, so only `fit` offers it')
     if augmentation is not None and not _checks.is_traced(augmentation):
         factor = _checks.positive("augmentation", augmentation)
         if factor > MAX_AUGMENTATION:
@@ -115,7 +117,7 @@ def gibbs(
         capacity: slots for events, survivors and thinned together.
         augmentation: the paper's factor γ for a Poisson pool, or None to fill every free slot.
         moves: "all", or "paper" for the five updates alone.
-        init: "data" for dispersed starts drawn from the data, or "prior".
+        init: "data" for dispersed starts drawn from the data, "prior", or "relaxed" (see `fit`).
         length: the number of real rows, if `x` is padded. The padding may hold anything.
     """
     if not isinstance(model, Model):

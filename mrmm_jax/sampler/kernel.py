@@ -23,7 +23,9 @@ from mrmm_jax.sampler.thinned import draw_thinned
 
 
 def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Info]:
-    jump_key, thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(key, 6)
+    jump_key, thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(
+        key, 6
+    )
     jump_rates = {}
     if problem.modes is not None:
         state, jump_rates["jump"] = jump(jump_key, state, problem)

@@ -14,6 +14,7 @@ from mrmm_jax.process.events import Survivors, Thinned, packed
 from mrmm_jax.process.matern import survives
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
+from mrmm_jax.sampler.relaxation import relaxed, tighten
 from mrmm_jax.sampler.state import Problem, State, tidied
 from mrmm_jax.sampler.tuning import first_log_steps
 
@@ -81,7 +82,24 @@ def start_from_prior(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     return tidied(update_assignments(assignment_key, state, problem)[0])
 
 
-STARTS = {"data": start_from_data, "prior": start_from_prior}
+def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
+    """A start from the data under a random fraction of the repulsion's range, then tightened."""
+    if not problem.model.thinning.repels:
+        return start_from_data(key, problem, slots)
+    factor_key, start_key, sweep_key, thin_key, assignment_key = fast_keys(key, 5)
+    factor = 0.2 + 0.8 * uniform(factor_key)
+    state = start_from_data(start_key, relaxed(problem, factor), slots)
+    state = tighten(sweep_key, state, problem._with(split_period=jnp.int32(1)), factor)
+    events, repulsion = state.survivors, problem.model._given(state.learned)._repulsion
+    state = state._replace(  # a sweep leaves the survivors oldest first
+        survivors=packed(events._replace(mask=survives(thin_key, repulsion, events))),
+        thinned=state.thinned._replace(mask=jnp.zeros(slots, bool)),
+        sweep=jnp.int32(0),
+    )
+    return tidied(update_assignments(assignment_key, state, problem)[0])
+
+
+STARTS = {"data": start_from_data, "prior": start_from_prior, "relaxed": start_relaxed}
 
 
 def _spread_seeds(

@@ -28,7 +28,9 @@ def test_gaussian_and_its_prior(dim):
     location, mean, x = rng.normal(size=dim), rng.normal(size=dim), rng.normal(size=(5, dim))
     family = mrmm.Gaussian(mean, mean_cov, dim + 2.5, scale)
     expected = stats.multivariate_normal(location, cov).logpdf(x)
-    np.testing.assert_allclose(log_density(family, location, whitening(cov), x), expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        log_density(family, location, whitening(cov), x), expected, rtol=1e-4
+    )
 
     prior = jax.jit(lambda f, c: f._bind(dim)._log_prior(c))
     expected = stats.wishart(dim + 2.5, np.linalg.inv(scale)).logpdf(np.linalg.inv(cov))

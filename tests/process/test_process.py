@@ -42,9 +42,13 @@ def test_shadow(name):
     model, rng = MODELS[name], np.random.default_rng(0)
     ours = jax.jit(lambda *events: shadow(model._bind(2)._repulsion, *events))
     for state, _ in some_states(model):
-        probes = Thinned(rng.uniform(-np.pi, np.pi, (50, 2)), rng.uniform(size=50), np.ones(50, bool))
+        probes = Thinned(
+            rng.uniform(-np.pi, np.pi, (50, 2)), rng.uniform(size=50), np.ones(50, bool)
+        )
         survivors, _ = listed(state)
-        expected = [oracle.shadow(model, *probe, survivors) for probe in zip(*probes[:2], strict=True)]
+        expected = [
+            oracle.shadow(model, *probe, survivors) for probe in zip(*probes[:2], strict=True)
+        ]
         assert max(expected) > 0
         np.testing.assert_allclose(ours(state.survivors, probes), expected, atol=1e-5)
 
@@ -59,7 +63,9 @@ def test_joint_density(name):
         columns = [stats.multivariate_normal(m, 0.8).pdf(x) for m in state.survivors.location[mask]]
         likelihood = np.prod(weights @ np.array(columns) / weights.sum())
         expected = likelihood * oracle.repulsion(model, *listed(state)) / (1 - np.exp(-0.7))
-        assert ours(state.survivors, state.thinned, x.T) == pytest.approx(np.log(expected), abs=1e-3)
+        assert ours(state.survivors, state.thinned, x.T) == pytest.approx(
+            np.log(expected), abs=1e-3
+        )
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,9 @@ def log_density(model, events, labels, x):
     if rho == 0 or not survivors:
         return -np.inf
     log_shares = events.log_weight[alive] - np.logaddexp.reduce(events.log_weight[alive])
-    columns = stats.norm.logpdf(x[:, None], events.location[alive, 0], 1 / events.spread[alive, 0, 0])
+    columns = stats.norm.logpdf(
+        x[:, None], events.location[alive, 0], 1 / events.spread[alive, 0, 0]
+    )
     likelihood = np.logaddexp.reduce(log_shares + columns, axis=1).sum()
     return likelihood + np.log(rho) + np.log(GAMMA) * np.sum(labels == AUGMENTED)
 
@@ -113,4 +115,6 @@ def test_a_dominant_column_and_a_far_row_do_not_upset_the_probabilities():
     labels = np.array([SURVIVOR] * 3 + [AUGMENTED] * 5, np.int32)
     for slot in range(SIZE):
         found = measured(model, Pool(events, labels, pool.visit), slot, x)
-        np.testing.assert_allclose(found, three_way(model, events, labels, slot, x), atol=1.5 / BATCH)
+        np.testing.assert_allclose(
+            found, three_way(model, events, labels, slot, x), atol=1.5 / BATCH
+        )

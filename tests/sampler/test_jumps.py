@@ -1,0 +1,69 @@
+"""Jumps between modes, and the relaxed starts that find them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax._keys import fast_keys
+from mrmm_jax.posterior.draws import Draws
+from mrmm_jax.runner.job import device_typed
+from mrmm_jax.runner.mode_fitting import fit_modes
+from mrmm_jax.sampler.jumps import jump
+from tests.cases import assert_matches_reference, data_of, model_of
+from tests.moments import assert_same_means, statistics
+from tests.oracle import joint_draws
+
+COUNT, SLOTS = 3000, 24
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mrmm.Model(mrmm.Gaussian(0.0, 1.0, 5.0, 4.0), mrmm.Hardcore(1.5), mrmm.Gamma(8.0, 2.0)),
+        mrmm.Model(mrmm.DiagonalGaussian(0, 1, 5, 4), mrmm.SoftCore(mrmm.Gamma(3, 2)), 3.0, 2.0),
+    ],
+)
+def test_jumps_alone_keep_the_posterior_and_change_the_count(model):
+    sizes = {"count": COUNT, "rows": 2, "dim": 2, "slots": SLOTS}
+    # Fitted to a wrong model, so that the Metropolis ratio has something to correct.
+    pilot = joint_draws(0, mrmm.Model(model.family, mrmm.Hardcore(0.7), 2.0), **sizes)[0].survivors
+    shares = jax.nn.log_softmax(pilot.log_weight, where=pilot.mask)
+    parts = (np.asarray(a)[pilot.mask] for a in (pilot.location, pilot.spread, shares))
+    draws = Draws(pilot.mask.sum(axis=1).reshape(10, -1), *parts)
+    modes = jax.tree.map(lambda a: jnp.asarray(device_typed(a)), fit_modes(draws, model.family, 1.0))
+
+    def jumped(state, x, key):
+        problem = mrmm.gibbs(model, x, capacity=SLOTS)._problem._with(modes=modes)
+        keys = fast_keys(key, 5)
+        return jax.lax.scan(lambda state, key: jump(key, state, problem), state, keys)[0]
+
+    state, x = joint_draws(1, model, **sizes)
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
+    moved = jax.tree.map(np.asarray, jax.jit(jax.vmap(jumped))(state, x, keys))
+    before, after = (statistics(each, x, events=np.zeros(COUNT)) for each in (state, moved))
+    assert_same_means({key: after[key] - before[key] for key in before})
+    assert np.mean(after["components"] != before["components"]) > 0.2
+
+
+def test_a_fit_with_jumps_matches_an_exact_posterior(tmp_path):
+    name = "1d_hardcore_wide_intensity"
+    options = {"warmup": 400, "draws": 300, "moves": "jumps", "progress": False}
+    posterior = mrmm.fit(data_of(name), model_of(name), checkpoint=tmp_path, **options)
+    assert_matches_reference(name, posterior.trace)
+    accepted, proposed = posterior._run.acceptance["jump"].sum(axis=0)
+    assert accepted / proposed > 0.02
+
+    resumed = mrmm.fit(data_of(name), model_of(name), checkpoint=tmp_path, **options)
+    np.testing.assert_array_equal(resumed.trace["intensity"], posterior.trace["intensity"])
+    longer = mrmm.extend(posterior, 100, progress=False)
+    assert longer._run.acceptance["jump"][:, 1].sum() == proposed * 400 / 300
+
+
+def test_jumps_are_refused_where_there_is_no_pilot_run():
+    x, model = data_of("1d_hardcore"), model_of("1d_hardcore")
+    with pytest.raises(ValueError, match="only `fit` offers it"):
+        mrmm.gibbs(model, x, moves="jumps")
+    with pytest.raises(ValueError, match="warmup must be at least 200"):
+        mrmm.fit(x, model, moves="jumps", warmup=10)
