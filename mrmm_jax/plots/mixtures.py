@@ -42,7 +42,7 @@ def density(
     (grid,) = _grids(posterior, 400)
     mean, lower, upper = posterior.density(grid, level=level, max_draws=max_draws)
     labels, ax = posterior.partition(loss), axes_or_new(ax)
-    ax.hist(x, _bins(x, is_discrete, 80), density=True, color="#DDDDDD", label="data")
+    ax.hist(x, _bins(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data")
     band = f"{100 * level:g}% band"
     if is_discrete:
         ax.vlines(grid, lower, upper, color=BLUE, alpha=0.35, linewidth=4, label=band)
@@ -171,7 +171,8 @@ def _scatter(
 ) -> None:
     for cluster, rows in enumerate(_members(labels)):
         ax.scatter(
-            *x[rows].T,
+            x[rows, 0],
+            x[rows, 1],
             s=scale * np.clip(8000 / len(x), 3, 20),
             color=COLOURS[cluster % len(COLOURS)],
             marker=MARKERS[cluster % len(MARKERS)],
@@ -216,7 +217,7 @@ def _contours(
         heights = posterior.log_density(points, max_draws=max_draws).reshape(across.shape)
         at_rows = posterior.log_density(x[spaced(len(x), 2000)], max_draws=max_draws)
         levels = np.unique(np.quantile(at_rows, 1 - np.array(_ENCLOSED)))
-        style = {"colors": GREY, "linewidths": 0.9, "linestyles": "solid"}
+        style: dict[str, Any] = {"colors": GREY, "linewidths": 0.9, "linestyles": "solid"}
         ax.contour(unit * across, unit * up, heights, levels, **style)
     if posterior.model.family.periodic:
         ax.set(xlim=(-unit * np.pi, unit * np.pi), ylim=(-unit * np.pi, unit * np.pi))

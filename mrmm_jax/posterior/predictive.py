@@ -18,8 +18,10 @@ from mrmm_jax.posterior.density import (
     log_predictive_density,
     predictive_ordinates,
 )
+from mrmm_jax.posterior.partitions.memberships import solitude
 from mrmm_jax.posterior.sample import Sample, checked_level
 
+_ALWAYS_ALONE = 0.95
 _SMALL_ERROR = 0.25
 _UNSTABLE_ERROR = 0.5  # reached when about four draws carry one row's whole harmonic mean
 
@@ -59,23 +61,17 @@ class Predictive(Sample):
         """The log pseudo-marginal likelihood: Σ log p(row | the other rows). Higher is better.
 
         Each term is a harmonic mean over draws. A RuntimeWarning says when a few draws dominate
-        those means, so that the sum's Monte Carlo error exceeds 0.5.
+        those means, so that the sum's Monte Carlo error exceeds 0.5, or when a row nearly always
+        has a component to itself.
 
         Args:
             max_draws: use at most this many evenly spaced draws. By default all are used, unless
                 rows × draws exceeds 16 million and fewer already bring the error below 0.25.
         """
         ordinates = self._ordinates(max_draws)
-        error = ordinates.error
-        if error > _UNSTABLE_ERROR:
-            warnings.warn(
-                f"LPML is unstable and probably too high: its Monte Carlo error is at least"
-                f" {error:.1f}, because a few draws dominate the harmonic mean of some rows, most"
-                f" of all row {ordinates.variance.argmax()} (counting from 0). Use more draws, or"
-                " score held-out rows with log_density",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        if doubt := self._doubt_about(ordinates):
+            message = f"LPML is unstable and probably too high: {doubt}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return float(ordinates.log_density.sum())
 
     def sample(self, n: int = 1, seed: int = 0) -> Float[np.ndarray, "n d"]:
@@ -92,6 +88,24 @@ class Predictive(Sample):
             bits = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
             parts.append(np.asarray(_observations(family, components, bits)))
         return np.concatenate(parts)[:n] * subject.units.scale + subject.units.shift
+
+    def _doubt_about(self, ordinates: Ordinates) -> str | None:
+        if ordinates.error > _UNSTABLE_ERROR:
+            return (
+                f"its Monte Carlo error is at least {ordinates.error:.1f}, because a few draws"
+                " dominate the harmonic mean of some rows, most of all row"
+                f" {ordinates.variance.argmax()} (counting from 0). Use more draws, or score"
+                " held-out rows with log_density"
+            )
+        # Such a row's error looks small, since the draws that would reveal it never come.
+        alone = np.flatnonzero(solitude(self, self._draws.spaced(40)) > _ALWAYS_ALONE)
+        if len(alone):
+            return (
+                f"{len(alone):,} row(s), first row {alone[0]} (counting from 0), nearly always have"
+                " a component to themselves, so no draw shows the fit without them. Score held-out"
+                " rows with log_density"
+            )
+        return None
 
     def _ordinates(self, max_draws: int | None = None) -> Ordinates:
         if max_draws is None:

@@ -130,6 +130,14 @@ def test_lpml_names_the_row_that_makes_it_unstable():
         normal_mean_posterior(x, 1000).lpml()
 
 
+@pytest.mark.filterwarnings("error:LPML is unstable")
+def test_lpml_warns_of_a_row_that_is_always_alone():
+    mixtures, x = about([0.9, 0.1], [0, 50], 1.0, 100, 0.05), np.linspace(-1, 1, 20)
+    with pytest.warns(RuntimeWarning, match="1 row.*first row 20 .*to themselves"):
+        built([*x, 50], mixtures).lpml()
+    assert np.isfinite(built([*x, 50, 50.1], mixtures).lpml())
+
+
 @pytest.mark.smoke
 def test_far_rows_are_finite_and_leave_the_others_alone():
     mixtures = random_mixtures(20)

@@ -91,7 +91,7 @@ def describe_cluster(sample: Sample, links: Links, label: int, size: int, level:
         location = interval(centres, level)
         offsets = locations - np.repeat(centres, np.diff(starts), axis=0)
         # A cluster of several components is wider than each of them.
-        if np.shape(spreads.get("covariance")) == (*offsets.shape, offsets.shape[1]):
+        if np.shape(spreads.get("covariance", ())) == (*offsets.shape, offsets.shape[1]):
             spreads["covariance"] = spreads["covariance"] + offsets[:, :, None] * offsets[:, None]
     spread = {name: interval(average(values), level) for name, values in spreads.items()}
     return Cluster(size, interval(np.add.reduceat(weights, starts[:-1]), level), location, spread)

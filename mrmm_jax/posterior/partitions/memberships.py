@@ -77,6 +77,16 @@ def indicators(sample: Sample, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray
     return table
 
 
+def solitude(sample: Sample, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
+    """The probability that a row's component expects less than half a row besides it."""
+    alone = np.zeros(len(sample.data))
+    for table in streamed_probabilities(sample, sample.data, draws):
+        sizes = table.sum(axis=1)
+        small = sizes < 1.5
+        alone += np.sum(table[small], axis=0, where=sizes[small, None] - table[small] < 0.5)
+    return alone / len(draws)
+
+
 def similarity(
     sample: Sample, rows: Int[np.ndarray, " r"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, "r r"]:

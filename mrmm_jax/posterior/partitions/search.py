@@ -33,11 +33,11 @@ class Candidate(NamedTuple):
 class Rows(NamedTuple):
     """Some rows, with their part of the table."""
 
-    index: Int[np.ndarray, " r"]
+    numbers: Int[np.ndarray, " r"]
     table: Float[np.ndarray, "lines r"]
 
     def at(self, places: Int[np.ndarray, " s"]) -> "Rows":
-        return Rows(self.index[places], self.table.take(places, axis=1))
+        return Rows(self.numbers[places], self.table.take(places, axis=1))
 
 
 @dataclass
@@ -111,11 +111,11 @@ class Search:
 
     def _moved(self, old: Candidate, rows: Rows, places: np.ndarray, to: np.ndarray) -> Candidate:
         labels, clusters = old.labels.copy(), max(len(old.sizes), to.max() + 1)
-        labels[rows.index[places]] = to
+        labels[rows.numbers[places]] = to
         if len(places) > _ROWS_AT_ONCE:
             return self.candidate(labels)
         movers = rows.at(places)
-        change = _one_hot(to, clusters) - _one_hot(old.labels[movers.index], clusters)
+        change = _one_hot(to, clusters) - _one_hot(old.labels[movers.numbers], clusters)
         counts = (change @ movers.table.T).astype(float)
         counts[: len(old.counts)] += old.counts
         return self._tidied(labels, counts)
@@ -149,10 +149,10 @@ class Search:
         self, old: Candidate, rows: Rows
     ) -> tuple[Float[np.ndarray, " r"], Int[np.ndarray, " r"]]:
         """What each row would gain if it alone went to its best other cluster, and that cluster."""
-        step, homes, places = self.loss.step, old.labels[rows.index], np.arange(len(rows.index))
+        step, homes, places = self.loss.step, old.labels[rows.numbers], np.arange(len(rows.numbers))
         shared = step(old.counts).astype(np.float32) @ rows.table
         if self.loss.is_quadratic:
-            shared_at_home = shared[homes, places] - 2 * self._self_overlap[rows.index]
+            shared_at_home = shared[homes, places] - 2 * self._self_overlap[rows.numbers]
         else:
             shared_at_home = (step(old.counts - 1).astype(np.float32) @ rows.table)[homes, places]
         joining = step(old.sizes).astype(np.float32)[:, None] - 2 / self.draws * shared
