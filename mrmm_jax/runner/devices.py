@@ -65,8 +65,8 @@ class Program:
         self, placement: Placement, layout: Layout, init: str | None, shapes: tuple
     ) -> None:
         block = program.advance_block(layout) if init is None else program.start_block(layout, init)
-        options: dict[str, Any] = {"compiler_options": program.compiler_options(layout.platform)}
-        self._shardings = None
+        options: dict[str, Any] = {}
+        self._platform, self._shardings = layout.platform, None
         if len(placement.devices) > 1:
             mesh = Mesh(np.array(placement.devices), ("chains",))
             divided, whole = PartitionSpec("chains"), PartitionSpec()
@@ -87,7 +87,7 @@ class Program:
 
     def compile(self) -> None:
         if self._executable is None:
-            executable = self._lowered.compile()
+            executable = program.compiled(self._lowered, self._platform)
             if sizes := executable.memory_analysis():
                 self.bytes_needed += sizes.temp_size_in_bytes + sizes.output_size_in_bytes
             self._executable = executable

@@ -156,7 +156,13 @@ def advance_block(layout: Layout) -> Callable[[Inputs, Identity, State, Stretch]
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
     # YNNPACK's reductions cost more to launch than these small arrays take to add up.
-    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+    return {"xla_cpu_experimental_ynn_fusion_type": ""} if platform == "cpu" else {}
+
+
+def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
+    options = compiler_options(platform)
+    # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
+    if platform == "cpu" and "atan" not in lowered.as_text():
+        options["xla_cpu_prefer_vector_width"] = 512
+    return lowered.compile(options)

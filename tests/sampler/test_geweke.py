@@ -14,7 +14,7 @@ from jax.scipy import stats
 
 import mrmm_jax as mrmm
 from mrmm_jax.model import component
-from mrmm_jax.runner.program import compiler_options
+from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
 
@@ -112,7 +112,7 @@ def alternate(model, dim, pool, options, state, x):
         return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
 
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), CHAINS)
-    run = jax.jit(jax.vmap(chain), compiler_options=compiler_options(jax.default_backend()))
+    run = as_fit_compiles(jax.vmap(chain))
     return jax.tree.map(np.asarray, run(state, x, keys))
 
 

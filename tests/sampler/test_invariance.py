@@ -11,9 +11,9 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax._keys import fast_keys
-from mrmm_jax.runner.program import compiler_options
 from mrmm_jax.sampler.assignments import update_weights
 from mrmm_jax.sampler.split_merge import split_or_merge
+from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
 
@@ -62,7 +62,7 @@ def test_update_keeps_the_posterior_and_moves(name, moves):
 
     state, x = draws()
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
-    run = jax.jit(jax.vmap(repeated), compiler_options=compiler_options(jax.default_backend()))
+    run = as_fit_compiles(jax.vmap(repeated))
     before, after = (
         statistics(state, x),
         statistics(jax.tree.map(np.asarray, run(state, x, keys)), x),

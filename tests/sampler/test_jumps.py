@@ -32,7 +32,9 @@ def test_jumps_alone_keep_the_posterior_and_change_the_count(model):
     shares = jax.nn.log_softmax(pilot.log_weight, where=pilot.mask)
     parts = (np.asarray(a)[pilot.mask] for a in (pilot.location, pilot.spread, shares))
     draws = Draws(pilot.mask.sum(axis=1).reshape(10, -1), *parts)
-    modes = jax.tree.map(lambda a: jnp.asarray(device_typed(a)), fit_modes(draws, model.family, 1.0))
+    modes = jax.tree.map(
+        lambda a: jnp.asarray(device_typed(a)), fit_modes(draws, model.family, 1.0)
+    )
 
     def jumped(state, x, key):
         problem = mrmm.gibbs(model, x, capacity=SLOTS)._problem._with(modes=modes)

@@ -1,22 +1,20 @@
 """Posterior means against importance sampling (tiny problems) and long independent C++ runs."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner.program import compiler_options
 from tests.cases import CASES, assert_matches_reference, data_of, model_of
+from tests.compiling import as_fit_compiles
 from tests.oracle import joint_draws
 
 CHAINS, WARMUP, DRAWS = 64, 300, 700
 ROWS = {1: 82, 2: 271}  # cases of one dimension share a program, by padding
 
 
-@functools.partial(jax.jit, compiler_options=compiler_options(jax.default_backend()))
+@as_fit_compiles
 def run(sampler, state, key):
     def chain(state, key):
         def step(state, index):
