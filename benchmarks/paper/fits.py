@@ -1,0 +1,121 @@
+"""Fit an experiment's cases, and make its table and its figure."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm.auto import tqdm
+
+import mrmm_jax as mrmm
+from benchmarks.paper.cases import SEPARATIONS, Case, example_rows
+from benchmarks.paper.printed import KMEANS_RADIUS, TABLES, Printed
+from benchmarks.paper.sharing import Size, fit
+
+_RULE_DATA_SETS = 20
+
+
+def markdown(headings: list[str], rows: list[list[Any]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def run(name: str, cases: list[Case], size: Size) -> tuple[str, Figure]:
+    posteriors = [fit(case, size) for case in tqdm(cases, desc=name, leave=False)]
+    found = {case.label: figures(case, one) for case, one in zip(cases, posteriors, strict=True)}
+    text = f"{len(cases[0].x)} rows; {size.chains} chains of {size.warmup} + {size.draws} sweeps."
+    text += "\n\n" + table(found, TABLES.get(name, {}))
+    if name == "kernels":
+        return text, _heatmaps(found)
+    if name in KMEANS_RADIUS:
+        return text + _rules(name), _panels(cases[:3], posteriors[:3], with_rules=True)
+    return text, _panels(cases, posteriors, with_rules=False)
+
+
+def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
+    trace, diagnosis = posterior.trace, posterior.diagnose()
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always")
+        lpml = posterior.lpml()
+    thinning = case.model.thinning
+    strength = thinning.radius if hasattr(thinning, "radius") else thinning.lengthscale
+    test = None if case.test is None else posterior.log_density(case.test).sum() - case.baseline
+    return {
+        "strength": trace["radius"].mean() if isinstance(strength, mrmm.Gamma) else strength,
+        "components": trace["components"].mean(),
+        "mean": trace["occupied"].mean(),
+        "variance": trace["occupied"].var(),
+        "clusters": posterior.partition().max() + 1,
+        "test": test,
+        "lpml": lpml,
+        "is_unstable": any("LPML" in str(caution.message) for caution in cautions),
+        "rhat": np.fmax.reduce([mixing.rhat for mixing in diagnosis.quantities.values()]),
+        "verdict": "ok" if diagnosis.ok else "modes" if diagnosis.modes > 1 else "short",
+    }
+
+
+def table(found: dict[str, dict[str, Any]], printed: dict[str, Printed]) -> str:
+    """Ours, with the printed figure in brackets. Rows of other authors have only the latter."""
+
+    def cell(label: str, field: str, form: str) -> str:
+        ours, theirs = found.get(label, {}).get(field), getattr(printed.get(label), field, None)
+        parts = [] if ours is None else [format(ours, form)]
+        if field == "lpml" and parts and found[label]["is_unstable"]:
+            parts[0] += "†"
+        return " ".join(parts + ([] if theirs is None else [f"({theirs:{form}})"]))
+
+    columns = {
+        "Strength": ("strength", ".3g"),
+        "Components": ("components", ".2f"),
+        "Occupied": ("mean", ".2f"),
+        "Its variance": ("variance", ".2f"),
+        "Binder": ("clusters", "d"),
+        "Held-out": ("test", ".1f"),
+        "LPML": ("lpml", ".1f"),
+        "R-hat": ("rhat", ".2f"),
+        "Diagnosis": ("verdict", "s"),
+    }
+    rows = [[label, *(cell(label, *c) for c in columns.values())] for label in printed | found]
+    return markdown(["Model", *columns], rows)
+
+
+def _rules(name: str) -> str:
+    sets = [example_rows(name, seed)[0] for seed in range(_RULE_DATA_SETS)]
+    gaps = np.array([mrmm.radius.kmeans_gap(x).radius for x in sets])
+    minima = sum(mrmm.radius.first_minimum(x).radius is not None for x in sets)
+    return (
+        f"\nOver {len(sets)} data sets the k-means radius has median {np.median(gaps):.2f} and runs"
+        f" from {gaps.min():.2f} to {gaps.max():.2f} (printed: {KMEANS_RADIUS[name]:.2f})."
+        f" The density of distances has a local minimum in {minima} of them.\n"
+    )
+
+
+def _panels(cases: list[Case], posteriors: list[mrmm.Posterior], with_rules: bool) -> Figure:
+    count = len(cases) + 2 * with_rules
+    columns = -(-count // 2)
+    figure = Figure((4.6 * columns, 8.4), layout="constrained")
+    axes = [figure.add_subplot(2, columns, at + 1) for at in range(count)]
+    plot = mrmm.plots.density if posteriors[0].data.shape[1] == 1 else mrmm.plots.contours
+    plot = mrmm.plots.ramachandran if cases[0].model.family.periodic else plot
+    for case, posterior, ax in zip(cases, posteriors, axes, strict=False):
+        plot(posterior, ax).set_title(case.label)
+    if with_rules:
+        mrmm.plots.radius(mrmm.radius.first_minimum(cases[0].x), axes[-2])
+        mrmm.plots.radius(mrmm.radius.kmeans_gap(cases[0].x), axes[-1])
+    return figure
+
+
+def _heatmaps(found: dict[str, dict[str, Any]]) -> Figure:
+    kernels = list(dict.fromkeys(label.partition(", ")[2] for label in found))
+    titles = {"mean": "occupied", "variance": "its variance", "clusters": "Binder clusters"}
+    titles |= {"test": "held-out, less the truth's", "lpml": "LPML"}
+    figure = Figure((19, 6), layout="constrained")
+    for ax, field in zip(figure.subplots(1, len(titles), sharey=True), titles, strict=True):
+        values = np.array([[found[f"d = {d}, {k}"][field] for d in SEPARATIONS] for k in kernels])
+        ax.imshow(values, cmap="Blues", alpha=0.6, aspect="auto")
+        for (row, column), value in np.ndenumerate(values):
+            ax.text(column, row, f"{value:.3g}", ha="center", va="center")
+        ax.set_xticks(range(len(SEPARATIONS)), [f"d = {d}" for d in SEPARATIONS])
+        ax.set_yticks(range(len(kernels)), kernels)
+        ax.set_title(titles[field])
+    return figure
