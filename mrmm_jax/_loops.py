@@ -49,11 +49,26 @@ def repeat_while(
     )[1]
 
 
+def is_accelerator() -> bool:
+    """There the cost is the number of steps, so all slots are done at once, used or not."""
+    return jax.default_backend() != "cpu"
+
+
+def fold(
+    count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: jnp.ufunc, start: T
+) -> T:
+    """Combine the terms of the first `count` slots. `start` and later terms must change nothing."""
+    if is_accelerator():
+        terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
+        return jax.tree.map(lambda a: combine.reduce(a, axis=0), terms)
+    return repeat(count, lambda slot, so_far: jax.tree.map(combine, so_far, term(slot)), start)
+
+
 def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, tile: int) -> T:
     """`vmap` over at least the first `count` rows, a tile at a time. Later rows get zeros."""
     slots = len(jax.tree.leaves(rows)[0])
     mapped = jax.jit(jax.vmap(function))  # jit, so that eval_shape's trace is used again
-    if slots <= tile:
+    if slots <= tile or is_accelerator():
         return mapped(*rows)
 
     def cut(start: Array | int) -> Any:

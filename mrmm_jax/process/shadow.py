@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._loops import repeat, repeat_backwards, row, with_row
+from mrmm_jax._loops import fold, repeat, repeat_backwards, row, with_row
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.thinning import Thinning
 
@@ -54,10 +54,11 @@ class Repulsion(NamedTuple):
 
 
 def shadow(repulsion: Repulsion, survivors: Survivors, events: Thinned) -> Float[Array, " m"]:
-    def dim(slot: Array, light: Array) -> Array:
-        return light * repulsion.spares_thinned(row(survivors, slot), events)
+    def spared(slot: Array) -> Array:
+        return repulsion.spares_thinned(row(survivors, slot), events)
 
-    return 1 - repeat(survivors.size, dim, jnp.ones_like(events.time))
+    full_light = jnp.ones_like(events.time)
+    return 1 - fold(survivors.size, len(survivors.mask), spared, jnp.multiply, full_light)
 
 
 def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) -> Float[Array, ""]:
@@ -65,16 +66,17 @@ def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) 
     if not repulsion.thinning.repels:
         return jnp.zeros(())
 
-    def dim(slot: Array, lights: tuple[Array, Array]) -> tuple[Array, Array]:
-        survivor = row(survivors, slot)
-        later = jnp.arange(len(survivors.mask)) > slot  # each pair once
+    slots = len(survivors.mask)
+
+    def factors(slot: Array) -> tuple[Array, Array]:
+        survivor, later = row(survivors, slot), jnp.arange(slots) > slot  # each pair once
         return (
-            lights[0] * jnp.where(later, repulsion.coexistence(survivor, slot, survivors), 1),
-            lights[1] * repulsion.spares_thinned(survivor, thinned),
+            jnp.where(later, repulsion.coexistence(survivor, slot, survivors), 1),
+            repulsion.spares_thinned(survivor, thinned),
         )
 
     start = jnp.ones_like(survivors.time), jnp.ones_like(thinned.time)
-    spared, light = repeat(survivors.size, dim, start)
+    spared, light = fold(survivors.size, slots, factors, jnp.multiply, start)
     return jnp.sum(jnp.log(spared) + jnp.log(jnp.where(thinned.mask, 1 - light, 1)))
 
 

@@ -1,10 +1,12 @@
 """The mixture's terms w p(x | θ), one survivor at a time, so that no slots × n array is needed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._loops import repeat, row
+from mrmm_jax._loops import fold, row
 from mrmm_jax.families.base import Family, Features
 from mrmm_jax.model import component
 from mrmm_jax.process.events import Survivors
@@ -28,10 +30,9 @@ def log_column(
 def largest_log_column(family: Family, survivors: Survivors, x: Features) -> Float[Array, " n"]:
     """Each row's scale. Densities divided by it stay in range however far away the row is."""
 
-    def raise_to(slot: Array, largest: Array) -> Array:
-        return jnp.maximum(largest, log_column(family, survivors, slot, x))
-
-    return repeat(survivors.size, raise_to, jnp.full(x.shape[1], -jnp.inf))
+    column = functools.partial(log_column, family, survivors, x=x)
+    lowest = jnp.full(x.shape[1], -jnp.inf)
+    return fold(survivors.size, len(survivors.mask), column, jnp.maximum, lowest)
 
 
 def relative_column(
@@ -48,8 +49,5 @@ def row_mixtures(
     """Each row's log scale, and its density under the mixture relative to that scale."""
     survivors = normalised(survivors)
     scale = largest_log_column(family, survivors, x)
-
-    def add(slot: Array, mixture: Array) -> Array:
-        return mixture + relative_column(family, survivors, slot, x, scale)
-
-    return scale, repeat(survivors.size, add, jnp.zeros_like(scale))
+    column = functools.partial(relative_column, family, survivors, x=x, scale=scale)
+    return scale, fold(survivors.size, len(survivors.mask), column, jnp.add, jnp.zeros_like(scale))

@@ -11,6 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrmm_jax as mrmm
+from mrmm_jax import _loops
+from mrmm_jax.sampler import gibbs as gibbs_module
+from mrmm_jax.sampler.kernel import sweep
 from tests import oracle
 
 pytestmark = pytest.mark.xdist_group("kernel")
@@ -22,9 +25,7 @@ def model_with(radius, intensity=3.0):
     return mrmm.Model(family, mrmm.Hardcore(radius), mrmm.Gamma(4.0, 4 / intensity))
 
 
-@jax.jit
-@chex.assert_max_traces(n=1)
-def sweeps(model, x, length, state, key):
+def scanned(model, x, length, state, key):
     sampler = mrmm.gibbs(model, x, capacity=CAPACITY, length=length)
 
     def step(state, key):
@@ -32,6 +33,9 @@ def sweeps(model, x, length, state, key):
         return state, (state, info)
 
     return jax.lax.scan(step, state, jax.random.split(key, 12))[1]
+
+
+sweeps = jax.jit(chex.assert_max_traces(scanned, n=1))
 
 
 def start(model, seed):
@@ -59,16 +63,16 @@ def test_every_state_is_a_possible_one(seed, radius, intensity, length):
     model = model_with(radius, intensity)
     state, x = start(model, seed)
     states, info = run(model, x, length, state, seed)
-    for sweep in range(12):
-        survivors, thinned = jax.tree.map(lambda a, i=sweep: a[i], states[:2])
+    for step in range(12):
+        survivors, thinned = jax.tree.map(lambda a, i=step: a[i], states[:2])
         places, times = survivors.location[survivors.mask, 0], survivors.time[survivors.mask]
-        assert len(places) == info.components[sweep] >= 1
+        assert len(places) == info.components[step] >= 1
         assert np.all(np.diff(np.sort(places)) >= radius * (1 - 1e-6))
         near = np.abs(thinned.location[thinned.mask] - places) < radius * (1 + 1e-6)
         assert np.all((near & (times <= thinned.time[thinned.mask, None])).any(axis=1))
         assert np.all(np.diff(thinned.time[thinned.mask]) >= 0)
-        assert survivors.mask[states.assignments[sweep]].all()
-        assert info.occupied[sweep] == len(set(states.assignments[sweep, :length]))
+        assert survivors.mask[states.assignments[step]].all()
+        assert info.occupied[step] == len(set(states.assignments[step, :length]))
 
 
 @quick
@@ -108,6 +112,22 @@ def test_too_small_a_capacity_is_reported():
     assert run(model, x, ROWS, state, 0)[1].overflow.any()
 
 
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(_loops, "is_accelerator", lambda: True)
+    # Its own jit, whose cache holds no loops traced for a CPU.
+    monkeypatch.setattr(gibbs_module, "_sweep", jax.jit(lambda *arguments: sweep(*arguments)))
+
+
+def test_the_accelerators_form_of_the_kernel_gives_the_same_draws(request):
+    model = model_with(1.0)
+    state, x = start(model, 0)
+    on_cpu = run(model, x, ROWS, state, 0)
+    request.getfixturevalue("as_on_an_accelerator")
+    wide = jax.jit(lambda *arguments: scanned(*arguments))(model, x, ROWS, state, jax.random.key(0))
+    chex.assert_trees_all_close(wide, on_cpu, rtol=1e-3, atol=1e-3)
+
+
 def chains_of_sweeps(sampler):
     def chain(key):
         def step(state, key):
@@ -122,14 +142,14 @@ def chains_of_sweeps(sampler):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("augmentation", [None, 5.0])
-def test_it_lowers_for_cuda_with_no_host_callback(augmentation):
+def test_it_lowers_for_cuda_with_no_host_callback(augmentation, as_on_an_accelerator):
     x, model = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
     function = chains_of_sweeps(mrmm.gibbs(model, x, augmentation=augmentation))
     keys = jax.random.split(jax.random.key(0), 128)
     exported = jax.export.export(function, platforms=["cuda"])(keys)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
-    assert "callback" not in exported.mlir_module().split("#loc")[-1]
+    assert "custom_call" not in exported.mlir_module()
     assert not exported.ordered_effects and not exported.unordered_effects
 
 

@@ -1,0 +1,151 @@
+"""Do chains find the modes, and stay finite?  python -m benchmarks.mixing PART [CHICAGO.csv]"""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.special import logsumexp
+
+import mrmm_jax as mrmm
+from benchmarks import harness
+from benchmarks.harness import print_row, timed_fit
+from mrmm_jax._keys import fast_keys
+from mrmm_jax.model import draw_events
+from mrmm_jax.posterior.convergence import rank_rhat
+from mrmm_jax.process.events import Thinned
+from mrmm_jax.process.shadow import shadow
+from mrmm_jax.runner.job import device_typed
+from mrmm_jax.runner.mode_fitting import fit_modes
+from mrmm_jax.sampler import jumps
+from mrmm_jax.sampler.mixture import row_mixtures
+from mrmm_jax.sampler.state import make_problem
+from tests.cases import data_of, model_of
+
+DIVIDES = {0.2: 1492, 0.1: 1592}  # for each radius, a log-likelihood between the known modes
+
+
+def chicago_model(radius: float) -> mrmm.Model:
+    family = mrmm.Gaussian([-87.6727, 41.8180], 7e-3, 2.0, 3.5e-3)
+    return mrmm.Model(family, mrmm.Hardcore(radius))
+
+
+def chains_with_the_truth(posterior: mrmm.Posterior, centres: np.ndarray) -> int:
+    """Chains whose components of 1% or more are one for each centre, and within 1 of it."""
+    draws, right = posterior.component_draws(), 0
+    for chain in np.unique(draws["chain"]):
+        found = draws["location"][(draws["chain"] == chain) & (draws["weight"] >= 0.01)]
+        is_near = np.linalg.norm(found[:, None] - centres, axis=2) < 1
+        right += len(found) == len(centres) and bool(np.all(is_near.sum(axis=0) == 1))
+    return right
+
+
+def clusters(path: str | None) -> None:
+    """Chains, of 32, that hold six true clusters after 500 sweeps. A file holds such data."""
+    sets = {f"{dim} columns": harness.blobs(1200, dim, seed=dim) for dim in (10, 20)}
+    if path:
+        x = np.loadtxt(path, delimiter=",", skiprows=1)
+        sets["the file"] = x, fcluster(linkage(x, "ward"), 6, "maxclust") - 1
+    for name, (x, labels) in sets.items():
+        centres = np.array([x[labels == label].mean(axis=0) for label in range(6)])
+        posterior, _ = timed_fit(x, harness.blob_model(x.shape[1]), warmup=499, draws=1)
+        print_row(name, chains_with_the_truth(posterior, centres))
+
+
+def chicago(path: str) -> None:
+    """64 chains of 2,000 + 2,000 sweeps. The last columns are the draws above the divide."""
+    x = np.loadtxt(path, delimiter=",", skiprows=1)
+    print_row("radius", "moves", "R-hat", "mean log-likelihood", "divide", "share", "error", "s")
+    for radius, divide in DIVIDES.items():
+        for moves in ("all", "jumps"):
+            options = {"chains": 64, "warmup": 2000, "draws": 2000, "moves": moves}
+            posterior, seconds = timed_fit(x, chicago_model(radius), **options)
+            values = posterior.trace["log_likelihood"]
+            shares = (values > divide).mean(axis=1)
+            figures = f"{rank_rhat(values):.3f}", f"{values.mean():.1f}", divide
+            print_row(radius, moves, *figures, f"{shares.mean():.5f}", shares.std() / 8, seconds)
+
+
+def masses(path: str) -> None:
+    """The modes' masses by importance sampling from the jumps' proposal: no chain need cross."""
+    x = np.loadtxt(path, delimiter=",", skiprows=1)
+    print_row("radius", "divide", "log(mass above / mass below)", "error")
+    for radius, divide in DIVIDES.items():
+        options = {"chains": 64, "warmup": 500, "draws": 1000, "init": "relaxed"}
+        pilot, _ = timed_fit(x, chicago_model(radius), **options)
+        subject = pilot._subject
+        modes = fit_modes(pilot._draws, subject.model.family, subject.model.alpha)
+        inputs = jax.tree.map(device_typed, (subject.working_model, subject.to_working(x), modes))
+        keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (10, 30_000))
+        log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)
+        is_above = fits + len(x) * subject.log_jacobian > divide
+        above, below = (
+            logsumexp(np.where(side, log_weights, -np.inf), axis=1)
+            for side in (is_above, ~is_above)
+        )
+        odds = float(logsumexp(above) - logsumexp(below))
+        print_row(radius, divide, odds, float(np.std(above - below, ddof=1) / np.sqrt(len(keys))))
+
+
+@jax.jit
+def _importance_draws(
+    model: mrmm.Model, x: jax.Array, modes: jumps.Modes, keys: jax.Array
+) -> tuple:
+    """Log weights and log-likelihoods. λ comes from its prior, and ∫ shadow from 2,000 probes."""
+    problem = make_problem(model, x, capacity=jumps.MOST_COMPONENTS)
+    model = problem.model
+    like = draw_events(jax.random.key(0), model, jnp.zeros(jumps.MOST_COMPONENTS))
+
+    def draw(key: jax.Array) -> tuple:
+        intensity_key, proposal_key, probe_key = fast_keys(key, 3)
+        intensity = model.intensity.sample(intensity_key)
+        survivors = jumps._propose(proposal_key, model, modes, intensity, like)
+        times = (jnp.arange(2000) + 0.5) / 2000
+        probes = Thinned(model.family.draw_locations(probe_key, 2000), times, times < 1)
+        unshaded = 1 - shadow(model._repulsion, survivors, probes).mean()
+        weight = jumps._log_target(survivors, model, intensity, problem)
+        weight -= jumps._log_proposal(survivors, model.family, modes, intensity)
+        weight -= intensity * unshaded + jnp.log(-jnp.expm1(-intensity))
+        scale, mixture = row_mixtures(model.family, survivors, problem.x)
+        is_valid = jumps._is_in_order(survivors, modes) & ~jnp.isnan(weight)
+        return jnp.where(is_valid, weight, -jnp.inf), jnp.sum(scale + jnp.log(mixture))
+
+    return jax.lax.map(draw, keys, batch_size=100)
+
+
+def precision(path: str | None) -> None:
+    """256 chains of 20,000 sweeps: chains lost, then float32 against float64."""
+    options = {"chains": 256, "warmup": 1000, "draws": 950, "thin": 20}
+    x, model = data_of("faithful_none"), model_of("faithful_hardcore_learned")
+    if path:
+        raw = np.loadtxt(path, delimiter=",", skiprows=1)
+        _print_losses("Chicago", timed_fit(raw, chicago_model(0.1), **options)[0])
+    single, _ = timed_fit(x, model, **options)
+    _print_losses("Old Faithful", single)
+    with jax.enable_x64(True):
+        double, _ = timed_fit(x, model, **options | {"chains": 64, "seed": 1, "draws": 200})
+    print_row("", "float32", "float64", "standard errors apart")
+    for name in single.trace:
+        a, b = (each.trace[name].mean(axis=1) for each in (single, double))
+        score = (a.mean() - b.mean()) / np.sqrt(a.var(ddof=1) / len(a) + b.var(ddof=1) / len(b))
+        print_row(name, f"{a.mean():.4f}", f"{b.mean():.4f}", score)
+
+
+def _print_losses(name: str, posterior: mrmm.Posterior) -> None:
+    arrays = [*posterior.trace.values(), *posterior.component_draws().values()]
+    bad = sum(int(np.sum(~np.isfinite(array))) for array in arrays)
+    print_row(name, f"{len(posterior.failed_chains)} chains lost", f"{bad} non-finite values")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (clusters, chicago, masses, precision)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("path", nargs="?", help="a CSV file with a header")
+    arguments = parser.parse_args()
+    if arguments.part in ("chicago", "masses") and not arguments.path:
+        parser.error("give the path of the Chicago data; docs/paper.md says where to get them")
+    mrmm.enable_compilation_cache()
+    print(parts[arguments.part].__doc__)
+    parts[arguments.part](arguments.path)

@@ -1,0 +1,34 @@
+"""`mrmm demo galaxy` from process start to summary.  python -m benchmarks.startup"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from benchmarks.harness import print_row
+
+# The command itself, with the run's own timings printed as it ends.
+DEMO = """
+import sys
+from mrmm_jax.cli import main
+from mrmm_jax.runner.job import Job
+finish = Job.posterior
+def reporting(job):
+    print("SECONDS", job.compile_seconds, job.sampling_seconds)
+    return finish(job)
+Job.posterior = reporting
+sys.exit(main(["demo", "galaxy"]))
+"""
+
+if __name__ == "__main__":
+    print_row("cache", "seconds", "tracing and compiling or loading", "share", "sampling")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("empty", "filled", "filled"):
+            began, settings = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            printed = subprocess.check_output(
+                [sys.executable, "-c", DEMO], env=settings, text=True, stderr=subprocess.DEVNULL
+            )
+            seconds = time.perf_counter() - began
+            compiling, sampling = map(float, printed.split("SECONDS")[1].split()[:2])
+            print_row(name, seconds, compiling, f"{compiling / seconds:.0%}", sampling)
