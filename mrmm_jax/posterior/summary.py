@@ -1,12 +1,14 @@
 """A run on one screen. It takes nothing but NumPy, so it compiles nothing."""
 
 import math
+import re
 import textwrap
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrmm_jax.model import Model
 from mrmm_jax.posterior.convergence import Chains
 from mrmm_jax.posterior.diagnosis import (
     MIXING_HEADINGS,
@@ -72,12 +74,19 @@ def summarise(sample: Predictive) -> Summary:
     run = {"chains": chains, "warmup": settings.warmup, "draws": draws}
     return Summary(
         data={"rows": rows, "dimensions": dim, "columns": sample.columns},
-        model=" ".join(repr(sample.model).split()),
+        model=_described(sample.model),
         run=run | {"thin": settings.thin, "seed": settings.seed},
         estimates={name: _estimate(values) for name, values in sample.trace.items()},
         counts=sample.counts(),
         diagnosis=diagnose(sample),
     )
+
+
+def _described(model: Model) -> str:
+    """On one line, with arrays as lists and numbers to six digits."""
+    text = re.sub(r"array\((\[.*?\])\)", r"\1", " ".join(repr(model).split()))
+    text = re.sub(r"(?<=\[) | (?=[],])", "", text)  # NumPy pads its columns
+    return re.sub(r"\d+\.\d*(e[-+]\d+)?", lambda number: f"{float(number[0]):g}", text)
 
 
 def _estimate(values: Chains) -> Estimate:

@@ -17,6 +17,7 @@ def test_the_summary_gives_the_law_of_each_count_and_each_traces_moments():
     assert plain["estimates"]["log_likelihood"]["mean"] == pytest.approx(values.mean())
     assert plain["estimates"]["log_likelihood"]["sd"] == pytest.approx(values.std())
     assert plain["data"] == {"rows": 40, "dimensions": 1, "columns": ["x"]}
+    assert "Hardcore(radius=1), intensity=Gamma(shape=1, rate=0.1)" in plain["model"]
     assert "most probably 3 (75%)" in str(summary)
     assert "Diagnosis: ok" in repr(summary)
 
