@@ -67,7 +67,8 @@ def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Ar
         tangent = width * jnp.tan(jnp.pi * (first - 0.5))
         y = 2 * concentration * tangent**2 / (1 + tangent**2)
         accepted = pending & (second * (1 + 2 * peak) < (1 + 2 * y) * jnp.exp(peak - y))
-        return jnp.where(accepted, 2 * jnp.arctan(tangent), draws), pending & ~accepted
+        angle = jnp.arctan2(2 * tangent, 1 - tangent**2)
+        return jnp.where(accepted, angle, draws), pending & ~accepted
 
     start = jnp.full_like(width, jnp.nan), jnp.isfinite(concentration)
     return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0]
