@@ -1,6 +1,7 @@
 """What a fit warns of."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def degenerate_columns(subject: Subject) -> str | None:
     if rows == 1 or not isinstance(subject.model.family, GaussianLocation):
         return None
 
-    def named(column: int) -> str:
+    def named(column: int | np.integer) -> str:
         return f"column {column}" + (f" ({subject.columns[column]!r})" if subject.columns else "")
 
     is_constant = np.ptp(subject.data, axis=0) == 0
@@ -41,7 +42,7 @@ def degenerate_columns(subject: Subject) -> str | None:
 
 
 def _depends_on_earlier(subject: Subject, columns: np.ndarray) -> np.ndarray:
-    triangle = np.zeros((0, len(columns) + 1))
+    triangle: Any = np.zeros((0, len(columns) + 1))
     for first in range(0, len(subject.data), _ROWS_AT_ONCE):
         points = subject.to_working(subject.data[first : first + _ROWS_AT_ONCE])[:, columns]
         points = np.column_stack([np.ones(len(points)), points])

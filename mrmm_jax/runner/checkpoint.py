@@ -60,7 +60,7 @@ def _digest(waves: Sequence[Sequence[Job]]) -> str:
             data, model = job.subject.data, to_json(job.subject.model)
             digest.update(json.dumps([number, data.shape, model, job.settings]).encode())
             for array in (data, job.chain_ids, *jax.tree.leaves(job.state)):
-                digest.update(np.ascontiguousarray(array).view(np.uint8))
+                digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 

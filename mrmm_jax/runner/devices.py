@@ -157,6 +157,6 @@ def thread_pool(threads: int) -> Iterator[Callable[..., Future]]:
 
     pool = ThreadPoolExecutor(threads)
     try:
-        yield functools.partial(pool.submit, call)
+        yield lambda *task: pool.submit(call, *task)
     finally:
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for running tasks alone

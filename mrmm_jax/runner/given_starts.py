@@ -37,7 +37,7 @@ def start_from(job: Job, init: State | Sample) -> None:
     _check_values(states)
     states = reexpressed_state(states, model.family, units, job.subject.units)
     if not isinstance(model.intensity, Gamma):
-        states = states._replace(intensity=np.full(len(states.intensity), model.intensity))
+        states = states._replace(intensity=0 * states.intensity + model.intensity)
     states = jax.tree.map(device_typed, states)
     densities = np.asarray(_log_densities(job.device_model, states))
     _require(
@@ -96,7 +96,7 @@ def _without_masked(states: State) -> State:
     return states._replace(survivors=cleared(states.survivors), thinned=cleared(states.thinned))
 
 
-def _require(holds: np.ndarray, fault: str) -> None:
+def _require(holds: np.ndarray | jax.Array, fault: str) -> None:
     """`holds` has a leading axis of states."""
     if not holds.all():
         raise ValueError(f"init's state {np.argwhere(~holds)[0, 0]} {fault}")

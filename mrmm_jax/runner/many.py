@@ -1,7 +1,7 @@
 """`fit_many`: data sets × models × chains as one batch."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -130,7 +130,7 @@ def _members(datasets: Any, models: Any, augmentation: Any) -> list[tuple]:
     )
 
 
-def _listed(value: Any) -> Sequence:
+def _listed(value: Any) -> list:
     is_single = not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0
     return [value] if is_single or isinstance(value, str) else list(value)
 

@@ -85,9 +85,9 @@ def footprint(job: Job) -> Footprint:
     dim, word = job.subject.data.shape[1], jax.dtypes.canonicalize_dtype(float).itemsize
     event = word * _numbers_per_event(signature(job.device_model), dim)
     tables = word * job.rows * (_TABLE_COPIES * (job.slots + 1) + 8 * dim + 16)
-    components = _USUAL_COMPONENTS
+    components: float = _USUAL_COMPONENTS
     if job.state is not None:
-        components = job.state.survivors.mask.sum(axis=1).mean()
+        components = float(job.state.survivors.mask.sum(axis=1).mean())
     return Footprint(
         sweep=tables + job.slots * event * (2 * job.records_per_chunk + 16),
         state=4 * job.rows + 2 * job.slots * event,

@@ -13,6 +13,7 @@ from mrmm_jax._input import as_matrix
 from mrmm_jax._limits import MAX_CHAINS, MAX_SWEEPS
 from mrmm_jax.defaults import default_model
 from mrmm_jax.families.base import refuse_cells
+from mrmm_jax.families.gaussian_location import GaussianLocation
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.record import Settings, Subject, make_subject
 from mrmm_jax.sampler.gibbs import check_options
@@ -57,10 +58,13 @@ def _refuse_beyond_float32(subject: Subject) -> None:
     refuse_cells(
         subject.data, too_far, "a value must not lie so far from the rest that float32 fails"
     )
+    is_gaussian = isinstance(subject.model.family, GaussianLocation)
     for names, value in _numbers(subject.working_model, ()):
         sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
+        if not (is_gaussian and names[0] == "family"):  # not rescaled, so 0 and inf are meant
+            sizes = sizes[(sizes > 0) & (sizes < np.inf)]
         bound = _LARGEST_LENGTH if names[-1] in _LENGTHS else _LARGEST_NUMBER
-        is_tiny = (sizes > 0) & (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
+        is_tiny = (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
         if np.any(~(sizes <= bound) | is_tiny):
             size = sizes.min() if is_tiny.any() else sizes.max()
             raise ValueError(
@@ -74,5 +78,5 @@ def _numbers(part: Any, names: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...
     if isinstance(part, Frozen):
         for field in dataclasses.fields(part):  # type: ignore[arg-type]
             yield from _numbers(getattr(part, field.name), (*names, field.name))
-    elif isinstance(part, float | np.ndarray) and not np.isinf(part).any():
-        yield names, np.asarray(part, float)  # a family of the user's may mean an infinite bound
+    elif isinstance(part, float | np.ndarray):
+        yield names, np.asarray(part, float)

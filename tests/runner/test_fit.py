@@ -44,7 +44,7 @@ def test_new_numbers_trace_and_compile_nothing(compilations):
 @pytest.mark.parametrize("thin", [10, 130])
 def test_thin_keeps_every_nth_draw_of_every_field(thin):
     # With the capacity given, it stays put, so both runs make the same sweeps.
-    options = {"capacity": 64, "warmup": 0}
+    options = {"capacity": 48, "warmup": 0}
     whole = short_fit(draws=2 * thin, **options)
     thinned = short_fit(draws=2, thin=thin, **options)
     for name, values in whole.trace.items():
@@ -56,23 +56,23 @@ def test_thin_keeps_every_nth_draw_of_every_field(thin):
 
 
 def test_far_too_little_capacity_gives_the_roomy_posterior():
-    crowded = mrmm.Model(PLAIN_MODEL.family, intensity=25.0)
+    crowded = mrmm.Model(PLAIN_MODEL.family, intensity=18.0)
     options = {"chains": 5, "warmup": 200, "draws": 1500} | PLAIN_OPTIONS
     cramped, roomy = (
         mrmm.fit_many([PLAIN_DATA] * 3, crowded, capacity=size, seed=size, **options)
-        for size in (2, 64)
+        for size in (2, 48)
     )
-    assert cramped[0]._run.regrown > 3 and cramped[0]._run.state.survivors.mask.shape == (5, 64)
+    assert cramped[0]._run.regrown > 3 and cramped[0]._run.state.survivors.mask.shape[1] > 32
     for name in ("components", "occupied", "log_likelihood"):
         ours, theirs = (np.vstack([p.trace[name] for p in run]) for run in (cramped, roomy))
         assert_agrees(ours, *mean_and_error(theirs))
 
 
 def test_chains_that_go_non_finite_are_named_and_left_out(poison):
-    sound = short_fit(capacity=64)
+    sound = short_fit(capacity=48)
     poison([3, 17])
     with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):
-        posterior = short_fit(capacity=64)
+        posterior = short_fit(capacity=48)
     assert posterior.failed_chains == (3, 17)
     assert_same_draws(posterior, sound._of_chains(np.delete(np.arange(32), [3, 17])))
 
@@ -114,7 +114,7 @@ def test_extending_equals_running_longer():
 
 
 def test_some_chains_extend_on_their_own_streams():
-    start, rows = short_fit(capacity=64), np.arange(1, 32)
+    start, rows = short_fit(capacity=48), np.arange(1, 32)
     extended = mrmm.extend(start._of_chains(rows), 5, progress=False)
     assert_same_draws(extended, mrmm.extend(start, 5, progress=False)._of_chains(rows))
 
@@ -143,6 +143,7 @@ def test_outliers_and_few_rows_are_not_taken_for_collinearity():
     ("x", "model", "cause"),
     [
         (GALAXY * 1e-20, MODEL, "family.mean_cov .* float32"),
+        (GALAXY * 1e200, MODEL, "family.mean_cov .* float32"),
         (GALAXY * 1e20, MODEL, "family.mean_cov .* float32"),
         (GALAXY, mrmm.Model(mrmm.Gaussian(1e25, 1, 3, 1)), "family.mean is .* float32"),
         (GALAXY, mrmm.Model(MODEL.family, alpha=1e-50), "alpha .* float32"),

@@ -43,7 +43,7 @@ def test_each_member_of_a_ragged_mixed_batch_has_its_exact_posterior():
         chains=24,
         warmup=100,
         draws=700,
-        capacity=128,
+        capacity=48,
         progress=False,
     )
     assert len(longest.data) == 9
