@@ -55,20 +55,21 @@ def as_probabilistic(model):
     return mrmm.Model(model.family, thinning, model.intensity, model.alpha)
 
 
-def cases(pool):
+def cases(pool, left_out):
     return [
         pytest.param(name, marks=pytest.mark.xdist_group(f"{pool}-{data_of(name).shape[1]}"))
         for name in CASES
-        if not name.startswith("iris")
+        if name not in ("iris_hardcore_1", left_out)
     ]
 
 
-@pytest.mark.parametrize("name", cases("full"))
+@pytest.mark.parametrize("name", cases("full", "faithful_hardcore_2_stuck"))
 def test_full_pool(name):
     assert_matches_reference(name, trace_of(name, model_of(name)))
 
 
-@pytest.mark.parametrize("name", cases("poisson"))
+# With the paper's moves, chains that start from one component stick where the file's did.
+@pytest.mark.parametrize("name", cases("poisson", "faithful_hardcore_2"))
 def test_poisson_pool_with_the_papers_moves(name):
     model = as_probabilistic(model_of(name))
     assert_matches_reference(name, trace_of(name, model, augmentation=5.0, moves="paper"))
