@@ -42,7 +42,8 @@ def pyrichlet(x: np.ndarray) -> Run | None:
         return None
     from pyrichlet.mixture_models import DirichletProcessMixture
 
-    mixture, began = DirichletProcessMixture(total_iter=3300, burn_in=300, rng=1), time.perf_counter()
+    mixture = DirichletProcessMixture(total_iter=3300, burn_in=300, rng=1)
+    began = time.perf_counter()
     mixture.fit_gibbs(x)
     seconds = (time.perf_counter() - began) * 3000 / 3300
     return Run({"occupied": np.array([mixture.get_n_groups()], float)}, seconds)

@@ -45,8 +45,9 @@ class Frozen:
         self.__dict__.update(values)
 
     def __eq__(self, other: object) -> bool:
-        (mine, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
-        return structure == other_structure and all(map(np.array_equal, mine, theirs))
+        mine: Any = jax.tree.flatten(self)
+        theirs: Any = jax.tree.flatten(other)
+        return mine[1] == theirs[1] and all(map(np.array_equal, mine[0], theirs[0]))
 
     def __hash__(self) -> int:
         return hash(type(self))

@@ -18,8 +18,8 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 _GOLDEN_RATIO, _MULTIPLIER = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)  # both odd
 
 
-def _child(key: UInt32[Array, " 1"], number: Array) -> UInt32[Array, "... 1"]:
-    mixed = (key[0] + (number.astype(jnp.uint32) + 1) * _GOLDEN_RATIO)[..., None]
+def _child(key: UInt32[Array, " 1"], number: Array | int) -> UInt32[Array, "... 1"]:
+    mixed = (key[0] + (jnp.asarray(number, jnp.uint32) + 1) * _GOLDEN_RATIO)[..., None]
     return (mixed ^ (mixed >> 16)) * _MULTIPLIER
 
 

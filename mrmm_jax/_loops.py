@@ -55,9 +55,9 @@ def is_accelerator() -> bool:
 
 
 def fold(
-    count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: jnp.ufunc, start: T
+    count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: Any, start: T
 ) -> T:
-    """Combine the terms of the first `count` slots. `start` and later terms must change nothing."""
+    """Combine the first `count` slots' terms by a ufunc. `start` and later terms are neutral."""
     if is_accelerator():
         terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
         return jax.tree.map(lambda a: combine.reduce(a, axis=0), terms)

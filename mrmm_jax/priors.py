@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax import _checks
 from mrmm_jax._frozen import Frozen
@@ -36,7 +36,7 @@ class Gamma(Prior):
         draws = log_gamma(key, jnp.broadcast_to(self.shape, size))
         return self._constrain(draws - jnp.log(self.rate))
 
-    def log_density(self, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def log_density(self, value: Float[Array, "..."] | float) -> Float[Array, "..."]:
         log_value = jnp.log(value)
         return jnp.where(value > 0, self._log_density_free(log_value) - log_value, -jnp.inf)
 
@@ -68,7 +68,7 @@ class Beta(Prior):
         a, b = log_gamma(key, jnp.stack([jnp.broadcast_to(s, size) for s in (self.a, self.b)]))
         return self._constrain(a - b)
 
-    def log_density(self, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def log_density(self, value: Float[Array, "..."] | float) -> Float[Array, "..."]:
         inside = (self.a - 1) * jnp.log(value) + (self.b - 1) * jnp.log1p(-value)
         return jnp.where((value > 0) & (value < 1), inside - self._log_normaliser(), -jnp.inf)
 

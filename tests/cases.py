@@ -37,7 +37,7 @@ def data_of(name):
 
 
 def model_of(name):
-    """In the files a pair is a prior, `eta` is the radius or lengthscale and `p` the probability."""
+    """A pair is a prior, `eta` is the radius or lengthscale, and `p` the probability."""
     spec = CASES[name]["model"]
 
     def get(key, kind=mrmm.Gamma):

@@ -158,7 +158,7 @@ class Gaussian(_LearnedCovariance):
         return matmul(spread.T, spread)
 
     def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.flatnonzero(np.tri(*shape))
+        return np.flatnonzero(np.tri(shape[0]))
 
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.sum(np.log(2) + np.arange(1, self.dim + 1) * jnp.log(diagonal(spread)))

@@ -60,10 +60,10 @@ def fit(
         moves: "all"; "paper" for the paper's five updates alone; or "jumps", for chains that
             stick in different modes. Warm-up then maps the modes, from "relaxed" starts, and each
             later sweep also proposes jumps between them. It costs about twice as much.
-        init: "data" for dispersed starts drawn from the data; "prior"; "relaxed" for starts
-            found by 800 sweeps under a weak repulsion that is slowly tightened; a `State` from `gibbs` in
-            the data's units, either one or a stack of one for each chain; or a `Posterior` of
-            data of this shape, to start where its chains ended.
+        init: "data" for dispersed starts drawn from the data; "prior"; "relaxed" for starts found
+            under a weak repulsion that is slowly tightened; a `State` from `gibbs` in the data's
+            units, either one or a stack of one for each chain; or a `Posterior` of data of this
+            shape, to start where its chains ended.
         progress: whether to show a progress bar on standard error.
         checkpoint: a folder to record the run in after each chunk of sweeps. If the run is
             interrupted or killed, the same call carries on from there and gives the same draws.

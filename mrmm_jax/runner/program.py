@@ -76,7 +76,7 @@ class Chunk(NamedTuple):
     tally: Tally
 
 
-# A chain's identity: the seed's two halves, its member of a batch, and its own (or its start's) index.
+# A chain's identity: the seed's two halves, its member of a batch, and its or its start's index.
 Identity = UInt32[Array, " 4"]
 _START, _SWEEPS = range(2)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._linalg import total
 from mrmm_jax._loops import choose, map_first, row
 from mrmm_jax._random import acceptance, uniform
 from mrmm_jax.families.base import Component, Move
@@ -90,7 +89,7 @@ def _accept_in_turn(
         before, log_gain, chances = factors(value), jnp.zeros(()), {}
         for name, threshold in zip(names, row(uniforms.T, slot), strict=True):
             move = row(moves[name], slot)
-            proposed_gain = total(jnp.log(factors(move.location) / before))
+            proposed_gain = jnp.log(jnp.prod(factors(move.location) / before))
             chances[name] = acceptance(move.log_ratio + proposed_gain - log_gain)
             value, log_gain = choose(
                 threshold < chances[name], (move.location, proposed_gain), (value, log_gain)

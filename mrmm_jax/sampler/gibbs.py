@@ -44,9 +44,9 @@ class Sampler(Frozen):
         return tune(state, info)
 
     def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
-        """Update 1: the thinned events. Also returns overflow: they did not fit, and none changed."""
+        """Update 1: thinned events. Also returns overflow: if they did not fit, none change."""
         drawn = thinned.draw_thinned(fast_keys(key, 1)[0], state, self._problem)
-        fits = drawn.is_complete & (state.survivors.size + drawn.count <= self._problem.capacity)
+        fits = drawn.is_complete & (state.survivors.size + drawn.size <= self._problem.capacity)
         return state._replace(thinned=choose(fits, drawn.thinned, state.thinned)), ~fits
 
     def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:

@@ -126,7 +126,9 @@ def _propose(
     choice_key, noise_key, time_key, reach_key = jax.random.split(key, 4)
     which, wide = uniform(choice_key, (2,))
     mode = jnp.sum(jnp.cumsum(modes.share)[:-1] < which)
-    noise = normal(noise_key, modes.mean.shape[1:]) * jnp.where(wide < _SCALE_SHARES[0], *_SCALES)
+    noise = normal(noise_key, modes.mean.shape[1:]) * jnp.where(
+        wide < _SCALE_SHARES[0], _SCALES[0], _SCALES[1]
+    )
     # One product for all modes is shared by the chains; a matrix picked by each would not be.
     offsets = matmul(modes.root.reshape(-1, len(noise)), noise[:, None]).reshape(modes.mean.shape)
     rows = row(modes.mean + offsets, mode).reshape(MOST_COMPONENTS, -1)

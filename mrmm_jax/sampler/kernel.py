@@ -31,7 +31,7 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
         state, jump_rates["jump"] = jump(jump_key, state, problem)
 
     drawn = draw_thinned(thinned_key, state, problem)
-    events = state.survivors.size + drawn.count
+    events = state.survivors.size + drawn.size
     # λ has a long tail under repulsion. Out there, only the thinned events' number is needed.
     paused = events > problem.capacity
     state = state._replace(thinned=drawn.thinned._replace(mask=drawn.thinned.mask & ~paused))

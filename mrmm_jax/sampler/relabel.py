@@ -73,7 +73,7 @@ def label_weights(
     """The log weight of "survivor" and the weight of "thinned", where "augmented" weighs γ."""
     log_survivor = _log_likelihood_gain(own, others, problem)
     if own.light.size:
-        log_survivor += jnp.log(light) + _log_repulsion_gain(own, others, labels)
+        log_survivor += jnp.log(light * _repulsion_gain(own, others, labels))
     return log_survivor, 1 - light
 
 
@@ -143,10 +143,8 @@ def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[A
     return total(gains) - problem.length * jnp.log1p(weight / others.weight)
 
 
-def _log_repulsion_gain(
-    own: Group, others: Group, labels: Int[Array, " slots"]
-) -> Float[Array, ""]:
+def _repulsion_gain(own: Group, others: Group, labels: Int[Array, " slots"]) -> Float[Array, ""]:
     """What e's shade does to younger events. Infinite if a thinned event has no other shade."""
     is_thinned = (labels == THINNED) & (own.light < 1)
     with_e = jnp.where(labels == SURVIVOR, own.light, 1 - is_thinned * others.light * own.light)
-    return total(jnp.log(with_e / (1 - is_thinned * others.light)))
+    return jnp.prod(with_e / (1 - is_thinned * others.light))

@@ -37,7 +37,8 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
 
     fitted, sizes = map_first(count, fit, index, tile=1)
     events = Survivors(
-        *fitted,
+        location=fitted.location,
+        spread=fitted.spread,
         reach=model.thinning.draw_reaches(reach_key, slots),
         log_weight=jnp.zeros(slots),
         time=(index + 0.5) / slots,

@@ -18,7 +18,7 @@ _MOST_BATCHES = 1000
 
 class Drawn(NamedTuple):
     thinned: Thinned  # as many as the slots hold
-    count: Int[Array, ""]  # all of them
+    size: Int[Array, ""]  # all of them
     until: Float[Array, ""]  # the birth time that the draw has reached
 
     @property
@@ -39,6 +39,6 @@ def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
         events = Thinned(model.family.draw_locations(location_key, slots), time, time < 1)
         keep = uniform(keep_key, (slots,)) < shadow(model._repulsion, state.survivors, events)
         kept = packed(events._replace(mask=keep))
-        return Drawn(appended(drawn.thinned, kept), drawn.count + kept.size, time[-1])
+        return Drawn(appended(drawn.thinned, kept), drawn.size + kept.size, time[-1])
 
     return repeat_while(lambda drawn: ~drawn.is_complete, next_batch, nothing, _MOST_BATCHES)
