@@ -20,8 +20,7 @@ CASES = {
 # The file's chains for this case all stuck at three clusters, as the paper's did. Four fit 90 nats
 # better and can also lie 2 apart. This truth is the yardstick's, run from a radius of 1:
 # 8 seeds of `kernel=hardcore eta=1 final_eta=2 iters=30000`, less the first 3,000 sweeps.
-CASES["faithful_hardcore_2_stuck"] = CASES["faithful_hardcore_2"]
-CASES["faithful_hardcore_2"] = CASES["faithful_hardcore_2"] | {
+CASES["faithful_hardcore_2"] |= {
     "truth": {
         "components": {"mean": 4.0844, "se": 0.001},
         "occupied": {"mean": 4.0022, "se": 0.0001},

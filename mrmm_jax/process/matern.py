@@ -30,7 +30,7 @@ def survives(key: PRNGKeyArray, repulsion: Repulsion, events: Survivors) -> Bool
     def visit(slot: Array, light: Array) -> Array:
         event = row(events, slot)
         event = event._replace(mask=event.mask & (uniforms[slot] < light[slot]))
-        return light * repulsion.spares(event, events.location.T, index > slot)
+        return light * jnp.where(index > slot, repulsion.spares(event, events), 1)
 
     return events.mask & (uniforms < repeat(events.size, visit, jnp.ones_like(uniforms)))
 

@@ -27,17 +27,13 @@ class Repulsion(NamedTuple):
     thinning: Thinning
     squared_distance: Callable[[Array, Array], Array]
 
-    def spares(
-        self, survivor: Survivors, others: Float[Array, "d m"], younger: Bool[Array, " m"]
-    ) -> Float[Array, " m"]:
-        """1 − K from one survivor to each younger event; 1 for the rest."""
-        distance = self.squared_distance(survivor.location, others)
-        strength = self.thinning.strength(distance, survivor.reach[:, None])
-        return jnp.where(younger & survivor.mask, 1 - strength, 1)
-
-    def spares_thinned(self, survivor: Survivors, thinned: Thinned) -> Float[Array, " m"]:
-        younger = thinned.mask & (survivor.time <= thinned.time)
-        return self.spares(survivor, thinned.location.T, younger)
+    def spares(self, survivor: Survivors, events: Thinned | Survivors) -> Float[Array, " m"]:
+        """1 − K from one survivor to each event that is present and no older; 1 for the rest."""
+        is_younger = survivor.mask & events.mask & (survivor.time <= events.time)
+        distance = self.squared_distance(survivor.location, events.location.T)
+        return jnp.where(
+            is_younger, 1 - self.thinning.strength(distance, survivor.reach[:, None]), 1
+        )
 
     def coexistence(
         self, survivor: Survivors, slot: Int[Array, ""], survivors: Survivors
@@ -55,7 +51,7 @@ class Repulsion(NamedTuple):
 
 def shadow(repulsion: Repulsion, survivors: Survivors, events: Thinned) -> Float[Array, " m"]:
     def spared(slot: Array) -> Array:
-        return repulsion.spares_thinned(row(survivors, slot), events)
+        return repulsion.spares(row(survivors, slot), events)
 
     full_light = jnp.ones_like(events.time)
     return 1 - fold(survivors.size, len(survivors.mask), spared, jnp.multiply, full_light)
@@ -72,7 +68,7 @@ def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) 
         survivor, later = row(survivors, slot), jnp.arange(slots) > slot  # each pair once
         return (
             jnp.where(later, repulsion.coexistence(survivor, slot, survivors), 1),
-            repulsion.spares_thinned(survivor, thinned),
+            repulsion.spares(survivor, thinned),
         )
 
     start = jnp.ones_like(survivors.time), jnp.ones_like(thinned.time)
@@ -99,7 +95,7 @@ def revise_each_survivor(
 
     def look_ahead(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, light = carry
-        spared = repulsion.spares_thinned(row(survivors, slot), thinned)
+        spared = repulsion.spares(row(survivors, slot), thinned)
         return with_row(table, slot, light), light * spared
 
     table = jnp.ones((slots, len(full_light)))
@@ -111,7 +107,7 @@ def revise_each_survivor(
         value, report = revise(slot, current, behind * row(ahead, slot))
         revised = replaced(row(survivors, slot), value)
         totals = jax.tree.map(lambda a, b: a + jnp.where(revised.mask, b, 0), totals, report)
-        behind *= repulsion.spares_thinned(revised, thinned)
+        behind *= repulsion.spares(revised, thinned)
         return with_row(values, slot, value), behind, totals
 
     def replaced(events: Survivors, value: Any) -> Survivors:
@@ -132,5 +128,5 @@ def repulsion_factors(
     light: Float[Array, " slots"],
 ) -> Float[Array, " slots"]:
     """The factors of ρ that depend on one survivor, given the light that the others leave."""
-    shadows = 1 - light * repulsion.spares_thinned(survivor, thinned)
+    shadows = 1 - light * repulsion.spares(survivor, thinned)
     return repulsion.coexistence(survivor, slot, survivors) * jnp.where(thinned.mask, shadows, 1)

@@ -156,8 +156,14 @@ def advance_block(layout: Layout) -> Callable[[Inputs, Identity, State, Stretch]
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    # YNNPACK's reductions cost more to launch than these small arrays take to add up.
-    return {"xla_cpu_experimental_ynn_fusion_type": ""} if platform == "cpu" else {}
+    if platform != "cpu":
+        return {}
+    # These arrays are too small to pay for a YNNPACK call or for waking another thread. Cores are
+    # used by running several blocks at once.
+    return {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
 
 
 def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:

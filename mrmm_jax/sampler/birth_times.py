@@ -32,7 +32,7 @@ def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> Sta
     def revise(slot: Array, survivors: Survivors, light: Array) -> tuple[Array, None]:
         survivor = row(survivors, slot)
         pick, place, accept = row(uniforms, slot)
-        spared = repulsion.spares(survivor, thinned.location.T, thinned.mask)
+        spared = repulsion.spares(survivor._replace(time=jnp.zeros(())), thinned)
         losses = jnp.where(spared < 1, (1 - light) / (1 - light * spared), 1)
         cumulative = running_sum(segment_weights(ends - starts, losses))
         segment = total((cumulative < pick * cumulative[-1]).astype(float)).astype(jnp.int32)

@@ -98,7 +98,7 @@ def relabel_pool(
         density = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
         light = no_shade
         if repels:
-            light = model._repulsion.spares(event, events.location.T, index > event.time)
+            light = model._repulsion.spares(event._replace(time=event.time + 0.5), events)
         return Group(event.log_weight, jnp.ones(()), density, light)
 
     def look_ahead(rank: Array, carry: tuple[Group, Group]) -> tuple[Group, Group]:
@@ -145,6 +145,6 @@ def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[A
 
 def _repulsion_gain(own: Group, others: Group, labels: Int[Array, " slots"]) -> Float[Array, ""]:
     """What e's shade does to younger events. Infinite if a thinned event has no other shade."""
-    is_thinned = (labels == THINNED) & (own.light < 1)
-    with_e = jnp.where(labels == SURVIVOR, own.light, 1 - is_thinned * others.light * own.light)
-    return jnp.prod(with_e / (1 - is_thinned * others.light))
+    is_thinned, is_survivor = (labels == THINNED).astype(float), (labels == SURVIVOR).astype(float)
+    light = others.light * is_thinned * jnp.ceil(1 - own.light)  # 0 unless e shades a thinned event
+    return jnp.prod((1 - is_survivor * (1 - own.light)) * (1 - light * own.light) / (1 - light))

@@ -55,24 +55,25 @@ def as_probabilistic(model):
     return mrmm.Model(model.family, thinning, model.intensity, model.alpha)
 
 
-def cases(pool, left_out):
+def cases(pool):
     return [
         pytest.param(name, marks=pytest.mark.xdist_group(f"{pool}-{data_of(name).shape[1]}"))
         for name in CASES
-        if name not in ("iris_hardcore_1", left_out)
+        if name != "iris_hardcore_1"
     ]
 
 
-@pytest.mark.parametrize("name", cases("full", "faithful_hardcore_2_stuck"))
+@pytest.mark.parametrize("name", cases("full"))
 def test_full_pool(name):
     assert_matches_reference(name, trace_of(name, model_of(name)))
 
 
-# With the paper's moves, chains that start from one component stick where the file's did.
-@pytest.mark.parametrize("name", cases("poisson", "faithful_hardcore_2"))
-def test_poisson_pool_with_the_papers_moves(name):
+@pytest.mark.parametrize("name", cases("poisson"))
+def test_poisson_pool(name):
+    # From one component, the paper's moves alone do not find Old Faithful's clusters in time.
+    moves = "paper" if data_of(name).shape[1] == 1 else "all"
     model = as_probabilistic(model_of(name))
-    assert_matches_reference(name, trace_of(name, model, augmentation=5.0, moves="paper"))
+    assert_matches_reference(name, trace_of(name, model, augmentation=5.0, moves=moves))
 
 
 @pytest.mark.smoke
