@@ -103,7 +103,7 @@ def example_rows(name: str, seed: int) -> list[np.ndarray]:
         major = rng.multivariate_normal([0, 0], [[4, 3.2], [3.2, 3]], rows)
         minor = rng.multivariate_normal([3, 3], [[3, -2.1], [-2.1, 3]], rows)
     else:
-        major, minor = skewnorm.rvs(2, 1, 1, (rows, 1), rng), rng.normal(-1, 1, (rows, 1))
+        major, minor = skewnorm(2, 1, 1).rvs((rows, 1), rng), rng.normal(-1, 1, (rows, 1))
     return np.split(np.where(is_major, major, minor), [600])
 
 
