@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 
 def seconds_on(cores: list[int], chains: int, sweeps: int) -> float:
@@ -33,8 +34,10 @@ def main() -> None:
         parser.error("this needs two cores")
     seconds = {}
     for count in (2, 1):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds[count] = pool.apply(seconds_on, (cores[:count], args.chains, args.sweeps))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds[count] = pool.submit(
+                seconds_on, cores[:count], args.chains, args.sweeps
+            ).result()
         print(f"{count} core(s): {seconds[count]:.1f} s")
     print(f"ratio: {seconds[1] / seconds[2]:.2f}")
 

@@ -3,6 +3,8 @@
 python benchmarks/growth.py tenfold     ten times the rows, and ten times the chains
 python benchmarks/growth.py million     a million rows and 4 chains, under a 4 GB cap
 python benchmarks/growth.py refusals    requests past the limits, under a 4 GB cap
+
+A peak includes the compiler's memory unless the program is cached, so compare second runs.
 """
 
 import argparse
@@ -10,6 +12,7 @@ import multiprocessing
 import resource
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,8 +51,8 @@ def _fit(rows: int, dim: int, cap: int | None, options: dict[str, Any]) -> Cost:
 
 
 def measured(rows: int, dim: int = 2, cap: int | None = None, **options: Any) -> Cost:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        cost = pool.apply(_fit, (rows, dim, cap, options))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        cost = pool.submit(_fit, rows, dim, cap, options).result()
     print(f"{rows:,} × {dim}, {options}\n    {cost}", flush=True)
     return cost
 
