@@ -74,7 +74,7 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     components = {
         "weight": weight,
         "location": mixture.location * units.scale + units.shift,
-        **model.family.describe(mixture.spread, units),
+        **model.family.describe(events.spread[kept], units),
     }
     values = {name: learned[name] for name in model.thinning.priors()}
     values |= model.family._hyperparameter_traces(learned, units)

@@ -63,7 +63,7 @@ def kmeans_gap(
     least = _checks.probability("min_share", min_share) * len(rows)
     most = _checks.whole_number("max_clusters", max_clusters, 3)
     clusters = np.arange(2, min(most, len(np.unique(rows, axis=0))) + 1)
-    separations = np.array([_separation(rng, rows, k, least, periodic) for k in clusters])
+    separations = np.array([_separation(rng, rows, int(k), least, periodic) for k in clusters])
     drops = -np.diff(separations)
     if np.isnan(drops).all():
         raise ValueError(
