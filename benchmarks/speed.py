@@ -20,7 +20,7 @@ def headline() -> None:
     for name in HEADLINE:
         x, model = data_of(name), model_of(name)
         run = ours(x, model, chains=128, **DEFAULT_LENGTH)
-        base = yardstick(x, model, chains=8, warmup=1000, draws=10_000)
+        base = yardstick(x, model, chains=8, warmup=1000, draws=15_000)
         rates = run.effective_per_second(), base.effective_per_second()
         ratios.append([run.sweeps_per_second / base.sweeps_per_second, rates[0] / rates[1]])
         speeds = run.sweeps_per_second, base.sweeps_per_second

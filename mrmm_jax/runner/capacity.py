@@ -12,7 +12,7 @@ from mrmm_jax._limits import MAX_CAPACITY
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 
-_SMALLEST_POOL = 24  # below this, too few new components are proposed
+_SMALLEST_POOL = 20  # below this, too few new components are proposed
 _SLOT_SIZES = sorted({32, *(2**k for k in range(6, 13)), *(3 * 2**k for k in range(4, 11))})
 
 

@@ -26,7 +26,7 @@ def block_size(chains: int, rows: int, workers: int, platform: str, fitting: int
 
     On a CPU: enough to hide the cost of launching an operation, few enough to stay in cache.
     """
-    largest = min(fitting, int(np.clip(40_000 // rows, 1, 128))) if platform == "cpu" else fitting
+    largest = min(fitting, int(np.clip(20_000 // rows, 1, 64))) if platform == "cpu" else fitting
     rounds = math.ceil(chains / (workers * largest))
     return math.ceil(chains / (workers * rounds))
 

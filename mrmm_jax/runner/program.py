@@ -98,8 +98,9 @@ def _start(layout: Layout, init: str, inputs: Inputs, identity: Identity) -> Sta
 def _advance(
     layout: Layout, inputs: Inputs, identity: Identity, state: State, stretch: Stretch
 ) -> Chunk:
-    # Finding the clusters is worth a split or merge in every sweep.
-    inputs = inputs._replace(split_period=jnp.where(stretch.is_warmup, 1, inputs.split_period))
+    # Finding the clusters is worth more splits and merges.
+    period = inputs.split_period
+    inputs = inputs._replace(split_period=jnp.where(stretch.is_warmup, (period + 3) // 4, period))
     problem, key = _problem(inputs, layout), _key(identity, _SWEEPS)
 
     @jax.jit  # so that eval_shape's trace is used again
