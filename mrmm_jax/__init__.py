@@ -1,6 +1,9 @@
 """The Matérn repulsive mixture model in JAX."""
 
-from mrmm_jax import datasets
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mrmm_jax import datasets, radius
 from mrmm_jax.defaults import default_model
 from mrmm_jax.families.base import Component, Family, Move
 from mrmm_jax.families.bernoulli import Bernoulli
@@ -18,15 +21,25 @@ from mrmm_jax.process.thinning import (
     SquaredExponential,
     Thinning,
 )
-from mrmm_jax.runner.fit import fit
+from mrmm_jax.runner.cache import enable_compilation_cache
+from mrmm_jax.runner.calibration import Calibration, calibrate
+from mrmm_jax.runner.cautions import ConvergenceWarning
+from mrmm_jax.runner.fit import extend, fit
+from mrmm_jax.runner.grid import grid
+from mrmm_jax.runner.loading import load
+from mrmm_jax.runner.many import FailedFit, fit_many
 from mrmm_jax.sampler.gibbs import gibbs
 from mrmm_jax.sampler.state import Info, State
+from mrmm_jax.simulation import simulate
 
 __all__ = [
     "Bernoulli",
     "Beta",
+    "Calibration",
     "Component",
+    "ConvergenceWarning",
     "DiagonalGaussian",
+    "FailedFit",
     "Family",
     "FixedCovarianceGaussian",
     "Gamma",
@@ -45,29 +58,29 @@ __all__ = [
     "State",
     "Thinning",
     "VonMises",
+    "calibrate",
     "datasets",
     "default_model",
+    "enable_compilation_cache",
+    "extend",
     "fit",
+    "fit_many",
     "gibbs",
+    "grid",
+    "load",
+    "radius",
+    "simulate",
 ]
 
-_LAZY = {
-    "MaternMixture": "estimator",
-    "load": "runner.loading",
-    "fit_many": "runner.many",
-    "extend": "runner.fit",
-    "grid": "runner.grid",
-    "calibrate": "runner.calibration",
-    "enable_compilation_cache": "runner.cache",
-    "simulate": "simulation",
-}
+if TYPE_CHECKING:
+    from mrmm_jax import plots as plots
+    from mrmm_jax.estimator import MaternMixture as MaternMixture
+else:
 
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name in ("plots", "radius"):
-        return importlib.import_module(f"mrmm_jax.{name}")
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"mrmm_jax.{_LAZY[name]}"), name)
-    raise AttributeError(f"module 'mrmm_jax' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        """These two are public too. They need extras, so they are imported on first use."""
+        if name == "plots":
+            return importlib.import_module("mrmm_jax.plots")
+        if name == "MaternMixture":
+            return importlib.import_module("mrmm_jax.estimator").MaternMixture
+        raise AttributeError(f"module 'mrmm_jax' has no attribute {name!r}")

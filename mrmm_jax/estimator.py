@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax import _checks
+from mrmm_jax._extras import import_extra
 from mrmm_jax._input import as_matrix
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.extras import import_extra
 from mrmm_jax.posterior.partitions.losses import loss_named
 from mrmm_jax.posterior.record import Settings
 from mrmm_jax.process.thinning import Hardcore, Thinning

@@ -78,7 +78,10 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
         meaning += " (default: %(default)s)"
         run.add_argument(f"--{name}", type=int, default=defaults[name], metavar="N", help=meaning)
     run.add_argument(
-        "--moves", choices=MOVES, default=defaults["moves"], help="paper: only its five"
+        "--moves",
+        choices=(*MOVES, "jumps"),
+        default=defaults["moves"],
+        help="paper: only its five; jumps: for chains stuck in different modes",
     )
     run.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     output.add_argument("--json", action="store_true", help="print the summary as JSON")

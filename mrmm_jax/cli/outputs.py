@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax.cli.report import report
+from mrmm_jax.cli.report import LOSS, report
 from mrmm_jax.cli.tables import Table
-from mrmm_jax.posterior.archive import _replacing
+from mrmm_jax.posterior.archive import replacing
 from mrmm_jax.posterior.modes import Modes
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.text import plain
@@ -40,9 +40,9 @@ def write(
     folder: str, posterior: Posterior, table: Table, modes: Modes | None, result: dict[str, Any]
 ) -> list[Path]:
     """The report comes last: if a plot fails, the other two are there."""
-    clusters = posterior.clusters()
+    clusters = posterior.clusters(LOSS)
     summary = json.dumps(result | {"clusters": plain(clusters)}, indent=2, allow_nan=False)
-    labels = labels_csv(table, posterior.partition(), 1 - posterior.uncertainty())
+    labels = labels_csv(table, posterior.partition(LOSS), 1 - posterior.uncertainty(LOSS))
     # Excel needs a byte-order mark to read names as UTF-8, but R would make it part of a name.
     _save(Path(folder, LABELS), labels if labels.isascii() else f"\ufeff{labels}")
     _save(Path(folder, SUMMARY), summary + "\n")
@@ -68,5 +68,5 @@ def _as_text(name: str) -> str:
 
 
 def _save(path: Path, text: str) -> None:
-    with _replacing(path) as file:
+    with replacing(path) as file:
         file.write(text.encode(errors="backslashreplace"))

@@ -4,19 +4,22 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mrmm_jax._extras import import_extra
 from mrmm_jax.posterior.density import Interval
 from mrmm_jax.posterior.diagnosis import FAILED, PASSED, Diagnosis, workings
-from mrmm_jax.posterior.extras import import_extra
 from mrmm_jax.posterior.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.posterior.partitions.links import Cluster
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.summary import count_rows, estimate_rows, heading, headline, rounded
+
+LOSS = "vi"  # Binder's loss sets doubtful rows apart in tiny clusters
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -59,10 +62,12 @@ def report(
         _verdict(summary.diagnosis),
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
-        figure(getattr(plots, main_plot), main_caption),
+        figure(partial(getattr(plots, main_plot), loss=LOSS), main_caption),
         _table(_cluster_rows(clusters, source["columns"])),
         _tag("p", "Each cluster's weight and location: mean (95% interval).", "aside"),
-        figure(plots.similarity, "The probability that two rows share a cluster."),
+        figure(
+            partial(plots.similarity, loss=LOSS), "The probability that two rows share a cluster."
+        ),
         _tag("h2", "How many?"),
         _tag("p", f"{headline(summary)}."),
         _table(count_rows(summary)),

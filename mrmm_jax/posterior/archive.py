@@ -22,7 +22,7 @@ def write_archive(
 ) -> None:
     """Either the whole new file appears at `path`, or whatever was there stays."""
     text = json.dumps({"kind": kind, "format": FORMAT, **header}, allow_nan=False)
-    with _replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -30,7 +30,7 @@ def write_archive(
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path) -> Iterator[IO[bytes]]:
     target = path.resolve()  # so that a link stays a link
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write to {path}: it exists and is not a regular file")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mrmm_jax import _checks
+from mrmm_jax._extras import import_extra
 from mrmm_jax.posterior.density import pointwise_log_likelihood
-from mrmm_jax.posterior.extras import import_extra
 from mrmm_jax.posterior.sample import Sample
 
 MOST_POINTWISE_BYTES = 2 * 10**9

@@ -78,7 +78,7 @@ def workings(diagnosis: Diagnosis) -> str:
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in diagnosis.acceptance.items())
     used, available, regrown = diagnosis.capacity
     growth = f", after growing {counted(regrown, 'time')}" if regrown else ""
-    capacity = f"Capacity: at most {used} of {available} places in use{growth}"
+    capacity = f"Capacity: {used} of {available} places needed{growth}"
     return f"Acceptance: {rates}\n{capacity}" if rates else capacity
 
 
@@ -143,7 +143,7 @@ def _stuck(sample: Sample, modes: list[np.ndarray]) -> str:
 
 
 def _stronger_remedies(sample: Sample) -> str:
-    moves = 'moves="all", ' if sample._settings.moves == "paper" else ""
+    moves = {"paper": 'moves="all", ', "all": 'moves="jumps", '}.get(sample._settings.moves, "")
     repulsion = " or weaker repulsion" if sample.model.thinning.repels else ""
     return f"{moves}a much longer warmup{repulsion}"
 

@@ -58,7 +58,7 @@ class RunRecord(NamedTuple):
     failed_chains: tuple[int, ...]  # indices of chains left out because they went non-finite
     acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # (accepted, proposed) after warm-up
     capacity: int
-    capacity_used: Int[np.ndarray, " chain"]  # the most events held after warm-up
+    capacity_used: Int[np.ndarray, " chain"]  # after warm-up: see `Tally.peak`
     regrown: int  # how often the capacity had to grow
     seconds: float  # compilation included
     state: State | Any  # the last state, in working units, as NumPy arrays

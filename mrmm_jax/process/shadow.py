@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mrmm_jax._loops import fold, repeat, repeat_backwards, row, with_row
 from mrmm_jax.process.events import Survivors, Thinned

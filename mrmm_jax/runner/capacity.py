@@ -43,7 +43,7 @@ def first_capacity(model: Model) -> int:
 
     if room(low) > MAX_CAPACITY:
         raise CapacityError(room(low))
-    usual = 48 if model.thinning.repels else 64  # only survivors must fit, and repulsion has fewer
+    usual = 32 if model.thinning.repels else 64  # only survivors must fit, and repulsion has fewer
     return slots_for(math.ceil(max(room(low), min(room(high), usual))))
 
 
@@ -52,7 +52,7 @@ def _with_headroom(peak: int) -> int:
 
 
 def fitted(capacity: int, peak: int) -> int:
-    """The capacity for after warm-up: every free place costs a pass over the data."""
+    """Shrunk to what warm-up has needed: every free place costs a pass over the data."""
     return min(capacity, max(_SMALLEST_POOL, _with_headroom(peak)))
 
 

@@ -88,8 +88,7 @@ def fit(
     if not isinstance(init, str):
         Budget.of(Placement.current()).require([job])  # before every chain gets its copy
         given_starts.start_from(job, init)
-    # `default_model` gives this warning itself.
-    if model is not None and (message := cautions.degenerate_columns(job.subject)):
+    if message := cautions.degenerate_columns(job.subject):
         warnings.warn(message, stacklevel=2)
     run = _finished_with_jumps if moves == "jumps" else _finished
     posterior = run(job, progress, checkpoint)

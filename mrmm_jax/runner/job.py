@@ -199,10 +199,11 @@ class Job:
             self.error = error
             return
         self.regrown += capacity > self.capacity
-        if not overflowed and self.sweeps_done == self.settings.warmup:
+        if not overflowed and stretch.is_warmup:
             if self.settings.capacity is None and self.settings.augmentation is None:
-                capacity = capacities.fitted(capacity, int(self.peaks[alive].max()))
-            self.peaks = np.zeros_like(self.peaks)
+                capacity = capacities.fitted(capacity, max(peak, int(self.peaks[alive].max())))
+            if self.sweeps_done == self.settings.warmup:
+                self.peaks = np.zeros_like(self.peaks)
         self.set_capacity(capacity)
 
     def _keep(self, outcome: Outcome, stretch: Stretch) -> None:

@@ -84,8 +84,8 @@ def fit_many(
             jobs.append(Job.new(checked_subject(x, model), settings))
         except ValueError as error:
             results[index] = FailedFit(index, error)
-        else:  # `default_model` gives this warning itself
-            notes[index] = model and cautions.degenerate_columns(jobs[-1].subject)
+        else:
+            notes[index] = cautions.degenerate_columns(jobs[-1].subject)
     _warn(notes, UserWarning)
     notes.clear()
 

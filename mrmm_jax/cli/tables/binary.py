@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mrmm_jax._extras import import_extra
 from mrmm_jax.cli.tables.grid import read_rows
 from mrmm_jax.cli.tables.numbers import is_number, parse
 from mrmm_jax.cli.tables.table import (
@@ -23,7 +24,6 @@ from mrmm_jax.cli.tables.table import (
     find_columns,
     make_table,
 )
-from mrmm_jax.posterior.extras import import_extra
 from mrmm_jax.posterior.text import listed
 
 _MOST_CELLS = 200 * 10**6  # 1.6 GB as float64
