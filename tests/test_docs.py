@@ -14,7 +14,7 @@ def blocks(page):
     return [code for skipped, code in BLOCK.findall(page.read_text("utf-8")) if not skipped]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::DeprecationWarning:mrmm_jax")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -85,6 +85,8 @@ def footprint(job: Job) -> Footprint:
     dim, word = job.subject.data.shape[1], jax.dtypes.canonicalize_dtype(float).itemsize
     event = word * _numbers_per_event(signature(job.device_model), dim)
     tables = word * job.rows * (_TABLE_COPIES * (job.slots + 1) + 8 * dim + 16)
+    if job.subject.model.thinning.repels:  # and the tables of light
+        tables += word * _TABLE_COPIES * job.slots**2
     components: float = _USUAL_COMPONENTS
     if job.state is not None:
         components = float(job.state.survivors.mask.sum(axis=1).mean())
