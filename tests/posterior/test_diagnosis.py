@@ -139,4 +139,4 @@ def test_nested_rhat_needs_shared_starts():
 def test_acceptance_and_capacity_are_reported():
     diagnosis = scripted(autoregressive(8, 500, 0.0)).diagnose()
     assert diagnosis.acceptance == {"split": 0.25}
-    assert "at most 7 of 24" in str(diagnosis)
+    assert "7 of 24 places" in str(diagnosis)
