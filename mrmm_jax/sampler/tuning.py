@@ -19,7 +19,8 @@ def first_log_steps(model: Model) -> dict[str, Array]:
 def tune(state: State, info: Info) -> State:
     """One Robbins–Monro step: lengthen the walks that are accepted too often, and vice versa."""
     shortfalls = dict.fromkeys(state.log_steps, jnp.zeros(()))
-    for name in shortfalls.keys() & info.acceptance.keys():
+    # Sorted: a set's order differs between processes, and the compilation cache would miss.
+    for name in sorted(shortfalls.keys() & info.acceptance.keys()):
         accepted, proposed = info.acceptance[name]
         shortfalls[name] = (_TARGET_ACCEPTANCE * proposed - accepted) / jnp.maximum(proposed, 1)
     optimiser = optax.sgd(1.5 * (state.sweep + 4.0) ** -0.6)
