@@ -118,9 +118,6 @@ def precision(path: str | None) -> None:
     """256 chains of 20,000 sweeps: chains lost, then float32 against float64."""
     options = {"chains": 256, "warmup": 1000, "draws": 950, "thin": 20}
     x, model = data_of("faithful_none"), model_of("faithful_hardcore_learned")
-    if path:
-        raw = np.loadtxt(path, delimiter=",", skiprows=1)
-        _print_losses("Chicago", timed_fit(raw, chicago_model(0.1), **options)[0])
     single, _ = timed_fit(x, model, **options)
     _print_losses("Old Faithful", single)
     with jax.enable_x64(True):
@@ -130,6 +127,9 @@ def precision(path: str | None) -> None:
         a, b = (each.trace[name].mean(axis=1) for each in (single, double))
         score = (a.mean() - b.mean()) / np.sqrt(a.var(ddof=1) / len(a) + b.var(ddof=1) / len(b))
         print_row(name, f"{a.mean():.4f}", f"{b.mean():.4f}", score)
+    if path:
+        raw = np.loadtxt(path, delimiter=",", skiprows=1)
+        _print_losses("Chicago", timed_fit(raw, chicago_model(0.1), **options)[0])
 
 
 def _print_losses(name: str, posterior: mrmm.Posterior) -> None:
