@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 
 from mrmm_jax.priors import Gamma
 from mrmm_jax.radius.common import PRIOR_SPREAD, checked_rows, prior_about, squared_distances
@@ -55,6 +53,8 @@ def first_minimum(
     others = distances[~np.eye(len(rows), dtype=bool)].reshape(len(rows), -1)
     grid, by_row = _densities(others)
     density = by_row.mean(axis=0)
+    from scipy.signal import find_peaks  # slow to import
+
     dips, found = find_peaks(-density, prominence=0)
     for dip, left, right in zip(dips, found["left_bases"], found["right_bases"], strict=True):
         if all(_is_positive(by_row[:, peak] - by_row[:, dip]) for peak in (left, right)):
@@ -66,6 +66,8 @@ def _densities(
     distances: Float[np.ndarray, "n others"],
 ) -> tuple[Float[np.ndarray, " grid"], Float[np.ndarray, "n grid"]]:
     """A kernel estimate of the density of each row's distances, with Silverman's bandwidth."""
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
     # The farthest are brought in, or one outlier would leave the grid too coarse for the rest.
     distances = np.minimum(distances, 5 * np.quantile(distances[distances > 0], 0.9))
     quartile_gap = np.ptp(np.quantile(distances, [0.25, 0.75]))
