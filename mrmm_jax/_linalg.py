@@ -1,6 +1,7 @@
 """Linear algebra for many small matrices, in operations that XLA can fuse."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
+_LANES = 16  # float32 numbers in a CPU's widest vector
 
 
 def _add(terms: list[Array]) -> Array:
@@ -103,6 +105,24 @@ def total(values: Float[Array, "... m"]) -> Float[Array, "..."]:
         return jnp.sum(values, axis=-1)
     ones = jnp.ones(values.shape[-1], values.dtype)
     return jnp.matmul(values, ones, precision=lax.Precision.HIGHEST)
+
+
+def total_log(values: Float[Array, " m"]) -> Float[Array, ""]:
+    """The sum of the logarithms of positive, finite numbers, or NaN if there is one among them.
+
+    Several share each logarithm. Their powers of 2 are taken out first, so no product overflows.
+    """
+    vectors, left_over = divmod(len(values), _LANES)
+    shares = max(k for k in range(1, 9) if vectors % k == 0)
+    if left_over or shares == 1:
+        return total(jnp.log(values))
+    info, integer = jnp.finfo(values.dtype), f"int{8 * values.dtype.itemsize}"
+    bias, product, powers = info.maxexp - 1, jnp.ones(()), 0
+    for part in jnp.split(values, shares):
+        power = (lax.bitcast_convert_type(part, integer) >> info.nmant) - bias
+        product *= part * lax.bitcast_convert_type((bias - power) << info.nmant, values.dtype)
+        powers += power
+    return total(jnp.log(product) + math.log(2) * powers)
 
 
 def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:

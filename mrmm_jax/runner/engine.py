@@ -85,6 +85,8 @@ class Engine(NamedTuple):
     peers: int  # how many jobs can usually share blocks; fixed, as a new block size is compiled
 
     def run(self, jobs: Sequence[Job], after_chunk: Callable[[], None]) -> None:
+        for job in jobs:
+            job.round_rows_up()
         while running := [job for job in jobs if job.is_running]:
             try:
                 self.budget.require(running)  # again, since draws and capacity can grow

@@ -123,6 +123,14 @@ class Job:
         self.state = jax.tree.map(lambda a: a[start_ids], resized_state(states, self.slots))
         self.start_ids = start_ids
 
+    def round_rows_up(self) -> None:
+        """Whole vectors are faster, and data of nearly equal lengths then share a program."""
+        step = max(32, 2 ** self.rows.bit_length() // 64)
+        self.rows = -(-self.rows // step) * step
+        if self.state is not None:
+            padding = [(0, 0), (0, self.rows - self.state.assignments.shape[1])]
+            self.state = self.state._replace(assignments=np.pad(self.state.assignments, padding))
+
     @property
     def chains(self) -> int:
         return len(self.chain_ids)

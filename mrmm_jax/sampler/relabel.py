@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._linalg import running_count, total
+from mrmm_jax._linalg import running_count, total_log
 from mrmm_jax._loops import choose, repeat, repeat_backwards, row, with_row
 from mrmm_jax.model import Model, component
 from mrmm_jax.process.events import Survivors, packed
@@ -139,8 +139,8 @@ def relabel_pool(
 def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[Array, ""]:
     weight = jnp.exp(jnp.minimum(own.log_largest - others.log_largest, _LOG_RANGE))
     ratios = jnp.minimum(weight * own.mixture / others.mixture, jnp.exp(2 * _LOG_RANGE))
-    gains = jnp.log(1 + jnp.where(problem.valid, ratios, 0))
-    return total(gains) - problem.length * jnp.log1p(weight / others.weight)
+    gain = total_log(1 + jnp.where(problem.valid, ratios, 0))
+    return gain - problem.length * jnp.log1p(weight / others.weight)
 
 
 def _repulsion_gain(own: Group, others: Group, labels: Int[Array, " slots"]) -> Float[Array, ""]:
