@@ -11,12 +11,12 @@ from scipy.special import logsumexp
 import mrmm_jax as mrmm
 from benchmarks import harness
 from benchmarks.harness import print_row, timed_fit
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax._keys import fast_keys
 from mrmm_jax.model import draw_events
 from mrmm_jax.posterior.convergence import rank_rhat
 from mrmm_jax.process.events import Thinned
 from mrmm_jax.process.shadow import shadow
-from mrmm_jax.runner.job import device_typed
 from mrmm_jax.runner.mode_fitting import fit_modes
 from mrmm_jax.sampler import jumps
 from mrmm_jax.sampler.mixture import row_mixtures

@@ -117,7 +117,7 @@ def total_log(values: Float[Array, " m"]) -> Float[Array, ""]:
     if left_over or shares == 1:
         return total(jnp.log(values))
     info, integer = jnp.finfo(values.dtype), f"int{8 * values.dtype.itemsize}"
-    bias, product, powers = info.maxexp - 1, jnp.ones(()), 0
+    bias, product, powers = info.maxexp - 1, jnp.ones(()), jnp.zeros((), integer)
     for part in jnp.split(values, shares):
         power = (lax.bitcast_convert_type(part, integer) >> info.nmant) - bias
         product *= part * lax.bitcast_convert_type((bias - power) << info.nmant, values.dtype)

@@ -32,12 +32,6 @@ def repeat(count: Int[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(0, largest_among_chains(count), step, start)
 
 
-def repeat_backwards(count: Int[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
-    """As `repeat`, from the last index down to 0."""
-    top = largest_among_chains(count)
-    return lax.fori_loop(0, top, lambda done, carry: step(top - 1 - done, carry), start)
-
-
 def repeat_while(
     unfinished: Callable[[T], Array], step: Callable[[Array, T], T], start: T, limit: int
 ) -> T:
@@ -62,6 +56,25 @@ def fold(
         terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
         return jax.tree.map(lambda a: combine.reduce(a, axis=0), terms)
     return repeat(count, lambda slot, so_far: jax.tree.map(combine, so_far, term(slot)), start)
+
+
+def fold_tails(
+    count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: Any, start: T
+) -> T:
+    """A table of `slots` + 1 rows: row r combines the terms from r on. See `fold`."""
+    table = jax.tree.map(lambda a: jnp.broadcast_to(a, (slots + 1, *a.shape)), start)
+    if is_accelerator():
+        terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
+        tails = lax.associative_scan(jax.vmap(combine), terms, reverse=True)
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b[-1:]]), tails, table)
+    top = largest_among_chains(count)
+
+    def step(done: Array, carry: tuple[T, T]) -> tuple[T, T]:
+        slot = top - 1 - done
+        tail = combine(carry[1], term(slot))
+        return with_row(carry[0], slot, tail), tail
+
+    return lax.fori_loop(0, top, step, (table, start))[0]
 
 
 def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, tile: int) -> T:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from mrmm_jax._collinearity import depends_on_earlier
 from mrmm_jax._input import as_matrix
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
@@ -121,8 +122,6 @@ def _flat_directions(z: Float[np.ndarray, "n d"], diagonal: bool) -> int:
     """How many columns are constant or, for a full covariance, linear in the others."""
     if len(z) <= z.shape[1] + 1:  # so few rows always lie in a plane
         return 0
-    if diagonal:
-        return int(np.sum(np.ptp(z, axis=0) == 0))
-    rows = np.column_stack([np.ones(len(z)), z])
-    rows /= np.abs(rows).max(axis=1, keepdims=True)  # or an outlier makes all columns look alike
-    return rows.shape[1] - int(np.linalg.matrix_rank(rows, rtol=1e-6))
+    varies = np.ptp(z, axis=0) > 0
+    collinear = 0 if diagonal else depends_on_earlier([z[:, varies]]).sum()
+    return int(np.sum(~varies) + collinear)

@@ -15,8 +15,7 @@ from mrmm_jax.model import Model
 from mrmm_jax.posterior.partitions.losses import loss_named
 from mrmm_jax.posterior.record import Settings
 from mrmm_jax.process.thinning import Hardcore, Thinning
-from mrmm_jax.runner import cautions
-from mrmm_jax.runner.fit import _finished
+from mrmm_jax.runner import batch, cautions
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.requests import checked_settings, checked_subject
 
@@ -82,8 +81,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
             subject = subject._replace(columns=tuple(self.feature_names_in_))
         if message := cautions.degenerate_columns(subject):
             warnings.warn(message, stacklevel=2)
-        job = dataclasses.replace(Job.new(subject, settings), rows=padded_rows(len(x)))
-        posterior = _finished(job, progress=False, checkpoint=None)
+        posterior = batch.finish(Job.new(subject, settings, padded_rows(len(x))))
         self.labels_ = posterior.partition(self.loss)
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.converged_ = posterior.diagnose().ok

@@ -13,7 +13,6 @@ from jax import Array
 import mrmm_jax as mrmm
 from benchmarks.paper.cases import Case
 from mrmm_jax.posterior.record import Settings
-from mrmm_jax.runner.fit import _finished
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.requests import checked_subject
 

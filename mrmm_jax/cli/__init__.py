@@ -1,5 +1,7 @@
 """The `mrmm` command. Results go to standard output, and all else to standard error."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -17,6 +19,7 @@ _INTERRUPTED = 130  # as a shell reports Ctrl-C
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     args = make_parser().parse_args(argv)
+    atexit.register(gc.freeze)  # or Python spends half a second freeing JAX's traces as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not suit the terminal
     try:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax.families.base import Component, Family
 from mrmm_jax.posterior.sample import Sample
 
@@ -46,15 +47,8 @@ def block_size(dim: int) -> int:
 
 
 def on_device(tree: Any) -> Any:
-    """As JAX's current float, so that Python and NumPy numbers share one compilation."""
-
-    def typed(leaf: Any) -> np.ndarray:
-        array = np.asarray(leaf)
-        is_float = array.dtype.kind == "f"
-        return array.astype(jax.dtypes.canonicalize_dtype(float)) if is_float else array
-
-    with np.errstate(over="ignore"):
-        return jax.device_put(jax.tree.map(typed, tree))
+    with np.errstate(over="ignore"):  # rows beyond float32 are done again in float64
+        return jax.device_put(jax.tree.map(device_typed, tree))
 
 
 @jax.jit

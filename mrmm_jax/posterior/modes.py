@@ -2,10 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mrmm_jax.posterior.density import predictive_ordinates
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.predictive import Predictive
 from mrmm_jax.posterior.separation import separate_chains
 from mrmm_jax.posterior.text import aligned, listed
 
@@ -38,14 +35,13 @@ def mode_rows(modes: Modes) -> list[list[str]]:
     return rows
 
 
-def find_modes(sample: Sample) -> Modes:
-    flat = np.arange(sample._draws.counts.size).reshape(sample._draws.counts.shape)
+def find_modes(sample: Predictive) -> Modes:
     return Modes(
         Mode(
             chains=tuple(rows.tolist()),
             clusters=float(sample.trace["occupied"][rows].mean()),
             log_likelihood=float(sample.trace["log_likelihood"][rows].mean()),
-            lpml=float(predictive_ordinates(sample, flat[rows].ravel()).log_density.sum()),
+            lpml=float(sample._of_chains(rows)._ordinates().log_density.sum()),
         )
         for rows in separate_chains(sample)
     )

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._loops import fold, repeat, repeat_backwards, row, with_row
+from mrmm_jax._loops import fold, fold_tails, repeat, row, with_row
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.thinning import Thinning
 
@@ -93,18 +93,15 @@ def revise_each_survivor(
     slots = len(survivors.mask)
     full_light = jnp.ones_like(thinned.time)
 
-    def look_ahead(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, light = carry
-        spared = repulsion.spares(row(survivors, slot), thinned)
-        return with_row(table, slot, light), light * spared
+    def spared(slot: Array) -> Array:
+        return repulsion.spares(row(survivors, slot), thinned)
 
-    table = jnp.ones((slots, len(full_light)))
-    ahead, _ = repeat_backwards(survivors.size, look_ahead, (table, full_light))
+    ahead = fold_tails(survivors.size, slots, spared, jnp.multiply, full_light)
 
     def step(slot: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
         values, behind, totals = carry
         current = replaced(survivors, values)
-        value, report = revise(slot, current, behind * row(ahead, slot))
+        value, report = revise(slot, current, behind * row(ahead, slot + 1))
         revised = replaced(row(survivors, slot), value)
         totals = jax.tree.map(lambda a, b: a + jnp.where(revised.mask, b, 0), totals, report)
         behind *= repulsion.spares(revised, thinned)

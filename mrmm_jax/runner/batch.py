@@ -9,8 +9,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mrmm_jax.posterior.archive import PathLike
+from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.runner.checkpoint import Checkpoint, open_folder
-from mrmm_jax.runner.devices import Placement, signature
+from mrmm_jax.runner.devices import Placement
 from mrmm_jax.runner.engine import Engine, pace
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.memory import Budget, held_bytes
@@ -31,7 +32,7 @@ def _buckets(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     alike = defaultdict(list)
     for job in jobs:
         dim, has_full_pool = job.subject.data.shape[1], job.settings.augmentation is None
-        alike[signature(job.device_model), dim, job.slots, has_full_pool].append(job)
+        alike[job.model_signature, dim, job.slots, has_full_pool].append(job)
     for group in alike.values():
         bucket: list[Job] = []
         for job in sorted(group, key=lambda job: -job.rows):
@@ -79,6 +80,19 @@ def run(
             for job in wave.jobs:
                 collect(job)
                 job.release()
+
+
+def finish(job: Job, progress: bool = False, checkpoint: PathLike | None = None) -> Posterior:
+    """Run a single job, and raise its error if it fails."""
+    results = []
+
+    def collect(job: Job) -> None:
+        if job.error is not None:
+            raise job.error
+        results.append(job.posterior())
+
+    run([job], collect, progress=progress, checkpoint=checkpoint)
+    return results[0]
 
 
 def _refuse_excess(waves: list[Wave], budget: Budget, keeps_draws: bool) -> None:

@@ -1,10 +1,10 @@
 """What a fit warns of."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
+from mrmm_jax._collinearity import depends_on_earlier
 from mrmm_jax.families.gaussian_location import GaussianLocation
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.record import Subject
@@ -29,9 +29,11 @@ def degenerate_columns(subject: Subject) -> str | None:
     findings = [f"{named(column)} is constant" for column in np.flatnonzero(is_constant)]
     varying = np.flatnonzero(~is_constant)
     if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
+        parts = np.split(subject.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
+        is_collinear = depends_on_earlier(subject.to_working(part)[:, varying] for part in parts)
         findings += [
             f"{named(column)} is a linear combination of earlier columns (collinear)"
-            for column in varying[_depends_on_earlier(subject, varying)]
+            for column in varying[is_collinear]
         ]
     if not findings:
         return None
@@ -39,17 +41,6 @@ def degenerate_columns(subject: Subject) -> str | None:
         f"{'; '.join(findings)}, counting from 0. Such a column tells nothing about clusters and"
         " makes the likelihood favour fewer of them: consider dropping it"
     )
-
-
-def _depends_on_earlier(subject: Subject, columns: np.ndarray) -> np.ndarray:
-    triangle: Any = np.zeros((0, len(columns) + 1))
-    for first in range(0, len(subject.data), _ROWS_AT_ONCE):
-        points = subject.to_working(subject.data[first : first + _ROWS_AT_ONCE])[:, columns]
-        points = np.column_stack([np.ones(len(points)), points])
-        # Scaling a row keeps a dependence, and stops one far outlier from looking like one.
-        points /= np.abs(points).max(axis=1, keepdims=True)
-        triangle = np.linalg.qr(np.vstack([triangle, points]), mode="r")
-    return (np.abs(np.diag(triangle)) < 1e-6 * np.linalg.norm(triangle, axis=0))[1:]
 
 
 def lost_chains(posterior: Posterior) -> str | None:

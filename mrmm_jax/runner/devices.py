@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -80,7 +81,8 @@ class Program:
             results = NamedSharding(mesh, whole if placement.spans_processes else divided)
             options |= {"in_shardings": self._shardings, "out_shardings": results}
         fixes = {} if self._shardings is None else _lowering_fixes()
-        self._lowered: Any = jax.jit(block, **options).trace(*shapes).lower(**fixes)
+        with _collector_paused():
+            self._lowered: Any = jax.jit(block, **options).trace(*shapes).lower(**fixes)
         self._executable: Any = None
         self.bytes_needed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
         self.result_shapes = _shapes(self._lowered.out_info)
@@ -97,6 +99,18 @@ class Program:
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
         return jax.tree.map(np.asarray, self._executable(*arguments))
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, so looking for garbage only slows it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _lowering_fixes() -> dict[str, Any]:

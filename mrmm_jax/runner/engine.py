@@ -45,14 +45,23 @@ class _Block(NamedTuple):
     stretch: Stretch
 
     def arguments(self, is_start: bool) -> tuple:
-        def lanes(job: Job, chains: slice) -> tuple:
-            identities = job.identities(chains, of_starts=is_start)
-            inputs = None if self.layout.is_shared else _repeated(job.inputs(), len(identities))
-            return inputs, identities, None if is_start else _cut(job.state, chains)
-
-        inputs, identities, state = jax.tree.map(self._filled, *(lanes(*s) for s in self.segments))
-        inputs = inputs or self.segments[0].job.inputs()
-        return (inputs, identities) if is_start else (inputs, identities, state, self.stretch)
+        """A block may hold 64 jobs, so each array is gathered from all of them at once."""
+        jobs = [job for job, _ in self.segments]
+        lanes = self._filled(
+            *(np.full(chains.stop - chains.start, i) for i, (_, chains) in enumerate(self.segments))
+        )
+        inputs = jobs[0].inputs()
+        if not self.layout.is_shared:
+            inputs = jax.tree.map(lambda *each: np.array(each)[lanes], *map(Job.inputs, jobs))
+        identities = self._filled(*(j.identities(c, of_starts=is_start) for j, c in self.segments))
+        if is_start:
+            return inputs, identities
+        cuts = [chains for _, chains in self.segments]
+        state = jax.tree.map(
+            lambda *each: self._filled(*(a[c] for a, c in zip(each, cuts, strict=True))),
+            *(job.state for job in jobs),
+        )
+        return inputs, identities, state, self.stretch
 
     def _filled(self, *parts: np.ndarray) -> np.ndarray:
         spare = self.size - sum(map(len, parts))
@@ -60,19 +69,11 @@ class _Block(NamedTuple):
 
     def divided(self, result: Any) -> Iterator[Any]:
         """Each segment's part of a result."""
-        first = 0
+        (arrays, structure), first = jax.tree.flatten(result), 0
         for _, chains in self.segments:
             last = first + chains.stop - chains.start
-            yield _cut(result, slice(first, last))
+            yield jax.tree.unflatten(structure, [array[first:last] for array in arrays])
             first = last
-
-
-def _cut(tree: Any, chains: slice) -> Any:
-    return jax.tree.map(lambda a: a[chains], tree)
-
-
-def _repeated(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda a: a[None].repeat(count, axis=0), tree)
 
 
 def pace(job: Job) -> int:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mrmm_jax import _checks
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.archive import PathLike
 from mrmm_jax.posterior.draws import join_stretches
@@ -17,7 +18,7 @@ from mrmm_jax.posterior.record import Settings
 from mrmm_jax.runner import batch, cautions, given_starts
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner.devices import Placement
-from mrmm_jax.runner.job import Job, device_typed
+from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.memory import Budget
 from mrmm_jax.runner.mode_fitting import fit_modes
 from mrmm_jax.runner.requests import checked_settings, checked_subject
@@ -90,8 +91,8 @@ def fit(
         given_starts.start_from(job, init)
     if message := cautions.degenerate_columns(job.subject):
         warnings.warn(message, stacklevel=2)
-    run = _finished_with_jumps if moves == "jumps" else _finished
-    posterior = run(job, progress, checkpoint)
+    finish = _finish_with_jumps if moves == "jumps" else batch.finish
+    posterior = finish(job, progress, checkpoint)
     cautions.warn_about(posterior)
     return posterior
 
@@ -112,25 +113,13 @@ def extend(
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
     draws, earlier = _checks.whole_number("draws", draws, 1), posterior._settings
     settings = checked_settings(earlier._replace(draws=earlier.draws + draws), may_jump=True)
-    later = _finished(_continuation(posterior, draws), progress, checkpoint)
+    later = batch.finish(_continuation(posterior, draws), progress, checkpoint)
     extended = _joined(posterior, later, settings)
     cautions.warn_about(extended)
     return extended
 
 
-def _finished(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
-    results = []
-
-    def collect(job: Job) -> None:
-        if job.error is not None:
-            raise job.error
-        results.append(job.posterior())
-
-    batch.run([job], collect, progress=progress, checkpoint=checkpoint)
-    return results[0]
-
-
-def _finished_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
+def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
     """Three quarters of warm-up are a pilot run. In the rest, chains leave the poor modes."""
     settings = job.settings
     quarter = _checks.whole_number('with moves="jumps", warmup', settings.warmup, 200) // 4
@@ -139,12 +128,12 @@ def _finished_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) 
     job.settings = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
     if job.state is None:
         job.start_ids = job.chain_ids  # each further start is a further chance of a new mode
-    pilot = _finished(job, progress, None if checkpoint is None else Path(checkpoint) / "pilot")
+    pilot = batch.finish(job, progress, None if checkpoint is None else Path(checkpoint) / "pilot")
 
     main = _continuation(pilot, settings.draws)
     main.settings = main.settings._replace(warmup=settings.warmup - 3 * quarter, thin=settings.thin)
     main.sampling_seconds, main.compile_seconds = job.sampling_seconds, job.compile_seconds
-    posterior = _finished(main, progress, checkpoint)
+    posterior = batch.finish(main, progress, checkpoint)
     failed = tuple(sorted(pilot.failed_chains + posterior.failed_chains))
     run = posterior._run._replace(failed_chains=failed)
     return dataclasses.replace(posterior, _settings=settings, _run=run)

@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax.families.base import Units
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.record import reexpressed_state
 from mrmm_jax.posterior.sample import Sample
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
-from mrmm_jax.runner.devices import shapes_of, signature
-from mrmm_jax.runner.job import Job, device_typed
+from mrmm_jax.runner.devices import shapes_of
+from mrmm_jax.runner.job import Job
 from mrmm_jax.sampler.starts import draw_prior_state
 from mrmm_jax.sampler.state import State, make_problem
 
@@ -58,7 +59,7 @@ def last_states(posterior: Sample) -> State:
 
 def check_shapes(states: State, job: Job) -> None:
     slots = states.survivors.mask.shape[-1]
-    expected = _state_shapes(signature(job.device_model), job.subject.data.shape, slots)
+    expected = _state_shapes(job.model_signature, job.subject.data.shape, slots)
     found, wanted = (
         {jax.tree_util.keystr(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(tree)}
         for tree in (states, expected)

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws, join_chains, join_stretches
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.record import RunRecord, Settings, Subject
 from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.devices import signature
 from mrmm_jax.runner.program import Chunk, Inputs, Stretch, Tally
 from mrmm_jax.sampler.jumps import Modes
 from mrmm_jax.sampler.state import State, default_split_period
@@ -38,7 +40,8 @@ def outcome_of(chunk: Chunk, stretch: Stretch) -> Outcome:
     """`chunk` holds NumPy arrays with a leading axis of chains."""
     if stretch.is_warmup:
         return Outcome(chunk.state, chunk.tally, None)
-    records = jax.tree.map(lambda a: a[:, : stretch.sweeps // stretch.thin], chunk.records)
+    draws = int(stretch.sweeps // stretch.thin)
+    records = jax.tree.map(lambda a: a[:, :draws], chunk.records)
     present = np.arange(records.log_weight.shape[-1]) < records.components[..., None]
     scalars = {name: getattr(records, name) for name in records._fields[:4]} | records.learned
     trace = {name: values.copy() for name, values in scalars.items()}
@@ -54,8 +57,8 @@ def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
 
     state, tally = join([(part.state, part.tally) for part in parts])
     stored = [part.stored for part in parts if part.stored is not None]
-    if not stored:
-        return Outcome(state, tally, None)
+    if len(stored) <= 1:
+        return Outcome(state, tally, parts[0].stored)
     trace, draws = join([s.trace for s in stored]), join_chains([s.draws for s in stored])
     return Outcome(state, tally, Stored(trace, draws))
 
@@ -100,13 +103,14 @@ class Job:
     error: Exception | None = None
 
     @classmethod
-    def new(cls, subject: Subject, settings: Settings) -> "Job":
+    def new(cls, subject: Subject, settings: Settings, least_rows: int = 0) -> "Job":
+        """Data of different lengths share a compilation if padded to the same `least_rows`."""
         needed = capacities.first_capacity(subject.model)  # refuses an impossible prior
         capacity, chains = settings.capacity or needed, settings.chains
         return cls(
             subject,
             settings,
-            rows=len(subject.data),
+            rows=max(len(subject.data), least_rows),
             capacity=capacity,
             slots=capacities.slots_for(capacity),
             chain_ids=np.arange(chains),
@@ -129,7 +133,8 @@ class Job:
         self.rows = -(-self.rows // step) * step
         if self.state is not None:
             padding = [(0, 0), (0, self.rows - self.state.assignments.shape[1])]
-            self.state = self.state._replace(assignments=np.pad(self.state.assignments, padding))
+            assignments: Any = np.pad(self.state.assignments, padding)
+            self.state = self.state._replace(assignments=assignments)
 
     @property
     def chains(self) -> int:
@@ -150,11 +155,15 @@ class Job:
     @property
     def records_per_chunk(self) -> int:
         """It depends on the data's shape alone, so chunks end at the same sweeps on any machine."""
-        return int(np.clip(2**19 // (self.rows * self.subject.data.shape[1]), 5, 100))
+        return min(max(2**19 // (self.rows * self.subject.data.shape[1]), 5), 100)
 
     @cached_property
     def device_model(self) -> Model:
         return jax.tree.map(device_typed, self.subject.working_model)
+
+    @cached_property
+    def model_signature(self) -> tuple:
+        return signature(self.device_model)
 
     @cached_property
     def _fixed_inputs(self) -> Inputs:
@@ -272,12 +281,3 @@ class Job:
         draws = join_stretches([part.draws for part in self.stored])
         posterior = Posterior(trace, draws, subject, self.settings, run)
         return posterior if self.alive.all() else posterior._of_chains(np.flatnonzero(self.alive))
-
-
-def device_typed(leaf: Any) -> Any:
-    """In the dtype that JAX will use, so that Python and NumPy numbers share one compilation."""
-    array = np.asarray(leaf)
-    if array.dtype == bool:
-        return array
-    is_float = array.dtype.kind == "f"
-    return array.astype(jax.dtypes.canonicalize_dtype(float) if is_float else np.int32)

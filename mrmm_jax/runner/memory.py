@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 
 from mrmm_jax.model import Model, draw_events, draw_hyperparameters
-from mrmm_jax.runner.devices import Placement, shapes_of, signature
+from mrmm_jax.runner.devices import Placement, shapes_of
 from mrmm_jax.runner.job import Job
 
 _UNKNOWN = 2**60
@@ -83,7 +83,7 @@ class Footprint(NamedTuple):
 
 def footprint(job: Job) -> Footprint:
     dim, word = job.subject.data.shape[1], jax.dtypes.canonicalize_dtype(float).itemsize
-    event = word * _numbers_per_event(signature(job.device_model), dim)
+    event = word * _numbers_per_event(job.model_signature, dim)
     tables = word * job.rows * (_TABLE_COPIES * (job.slots + 1) + 8 * dim + 16)
     if job.subject.model.thinning.repels:  # and the tables of light
         tables += word * _TABLE_COPIES * job.slots**2

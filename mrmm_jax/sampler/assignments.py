@@ -1,13 +1,18 @@
 """Update 3. Assignments given the components, and weights given the assignments."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax import _loops
 from mrmm_jax._linalg import total
 from mrmm_jax._loops import map_first, repeat
 from mrmm_jax._random import log_gamma, uniform
 from mrmm_jax.families.base import Members
+from mrmm_jax.process.events import Survivors
 from mrmm_jax.sampler.mixture import normalised, relative_column, row_mixtures
 from mrmm_jax.sampler.state import Problem, State
 
@@ -30,16 +35,30 @@ def update_assignments(
     family, survivors = problem.model.family.given(state.learned), normalised(state.survivors)
     scale, mixture = row_mixtures(family, state.survivors, problem.x)
     threshold = uniform(key, mixture.shape) * mixture
+    column = functools.partial(relative_column, family, survivors, x=problem.x, scale=scale)
+    assignments = _first_to_reach(threshold, column, survivors)
+    log_likelihood = total(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
+    return state._replace(assignments=assignments), log_likelihood
+
+
+def _first_to_reach(
+    threshold: Float[Array, " n"], column: Callable[[Array], Array], survivors: Survivors
+) -> Int[Array, " n"]:
+    """The slot at which each row's running sum reaches its threshold, or its last that adds."""
+    if _loops.is_accelerator():
+        slots = jnp.arange(len(survivors.mask), dtype=jnp.int32)
+        columns = jax.vmap(column)(slots)
+        before = jnp.cumsum(jnp.pad(columns[:-1], [(1, 0), (0, 0)]), axis=0)
+        is_open = (before < threshold[None]) & (before + columns > before)
+        return jnp.max(jnp.where(is_open, slots[:, None], 0), axis=0)
 
     def pass_column(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         before, chosen = carry
-        after = before + relative_column(family, survivors, slot, problem.x, scale)
+        after = before + column(slot)
         return after, jnp.where((before < threshold) & (after > before), slot, chosen)
 
-    start = jnp.zeros_like(mixture), jnp.zeros(mixture.shape, jnp.int32)
-    _, assignments = repeat(survivors.size, pass_column, start)
-    log_likelihood = total(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
-    return state._replace(assignments=assignments), log_likelihood
+    start = jnp.zeros_like(threshold), jnp.zeros(threshold.shape, jnp.int32)
+    return repeat(survivors.size, pass_column, start)[1]
 
 
 def update_weights(key: PRNGKeyArray, state: State, problem: Problem) -> State:

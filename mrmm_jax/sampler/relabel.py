@@ -16,12 +16,11 @@ stored: each column is computed when its event is visited.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrmm_jax._linalg import running_count, total_log
-from mrmm_jax._loops import choose, repeat, repeat_backwards, row, with_row
+from mrmm_jax._loops import choose, fold_tails, repeat, row, with_row
 from mrmm_jax.model import Model, component
 from mrmm_jax.process.events import Survivors, packed
 from mrmm_jax.sampler.mixture import largest_log_column, normalised
@@ -101,14 +100,11 @@ def relabel_pool(
             light = model._repulsion.spares(event._replace(time=event.time + 0.5), events)
         return Group(event.log_weight, jnp.ones(()), density, light)
 
-    def look_ahead(rank: Array, carry: tuple[Group, Group]) -> tuple[Group, Group]:
-        table, group = carry
+    def original(rank: Array) -> Group:
         event = row(originals, rank)
-        group = choose(event.mask, group.joined(alone(event)), group)
-        return with_row(table, rank, group), group
+        return choose(event.mask, alone(event), nobody)
 
-    table = jax.tree.map(lambda a: jnp.broadcast_to(a, (slots + 1, *a.shape)), nobody)
-    to_come, _ = repeat_backwards(originals.size, look_ahead, (table, nobody))
+    to_come = fold_tails(originals.size, slots, original, Group.joined, nobody)
     passed = running_count(pool.label == SURVIVOR)
     # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
     bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax._dtypes import device_typed
 from mrmm_jax._keys import fast_keys
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.runner.job import device_typed
 from mrmm_jax.runner.mode_fitting import fit_modes
 from mrmm_jax.sampler.jumps import jump
 from tests.cases import assert_matches_reference, data_of, model_of
