@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 import mrmm_jax as mrmm
 from benchmarks.paper import __main__ as command
-from benchmarks.paper import augmentation, cases, fits, printed, sharing
+from benchmarks.paper import augmentation, cases, experiments, fits, printed, sharing
 
 
 @pytest.fixture
@@ -27,9 +27,9 @@ def test_columns_are_read_by_name_and_blank_rows_are_left_out(pairs):
 
 
 def test_every_printed_row_of_the_model_has_a_case(pairs):
-    built = {name: build(pairs[0]) for name, build in command.OWN_DATA.items()}
+    built = {name: build(pairs[0]) for name, build in experiments.OWN_DATA.items()}
     for name, rows in printed.TABLES.items():
-        labels = {case.label for case in built.get(name) or command.BUILDERS[name]()}
+        labels = {case.label for case in built.get(name) or experiments.BUILDERS[name]()}
         assert set(rows) - labels <= {"Xie and Xu", "Bianchini et al."}
 
 
@@ -55,6 +55,11 @@ def test_a_row_shows_our_figures_beside_the_printed_ones(galaxy_fit):
     assert "| Bianchini et al. |  |  | (6.00) |" in table
 
 
+def test_a_size_names_the_options_that_are_not_the_default():
+    assert str(sharing.Size(4, 10, 2000)) == "4 chains of 10 + 2,000 sweeps"
+    assert str(sharing.Size(4, 10, 20, moves="jumps")).endswith('sweeps, `moves="jumps"`')
+
+
 def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch):
     started = []
 
@@ -65,7 +70,16 @@ def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch
         return f"table of {name}", Figure()
 
     monkeypatch.setattr(fits, "run", run)
-    arguments = ["--out", str(tmp_path), "--only", "galaxy", "faithful", "chicago"]
+    arguments = [
+        "--workers",
+        "1",
+        "--out",
+        str(tmp_path),
+        "--only",
+        "galaxy",
+        "faithful",
+        "chicago",
+    ]
     with pytest.raises(KeyboardInterrupt):
         command.main(arguments)
     command.main(arguments)

@@ -4,7 +4,7 @@ It drives the pure sampler itself, so that the CPU time measured is that of the 
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,18 +15,19 @@ from tqdm.auto import tqdm
 import mrmm_jax as mrmm
 from benchmarks.paper.fits import markdown
 from mrmm_jax.posterior.convergence import ess
-from mrmm_jax.runner.program import compiler_options
+from tests.compiling import as_fit_compiles
 
 MODEL = mrmm.Model(mrmm.FixedCovarianceGaussian(0.0, 10.0, cov=1.0), mrmm.Hardcore(2.0))
 GRIDS = {2: (2, 1), 4: (2, 2), 6: (3, 2), 9: (3, 3)}  # unit normals, 4 apart
 FACTORS = (1, 2, 5, 10, 20, 50, 100, 500, None)  # None is the full pool
 ROWS_EACH = 20
+_PADDED_ROWS = 192
 _CHUNK = 100
 
 
 class Size(NamedTuple):
     data_sets: int
-    sweeps: int  # after a warm-up of a fifth as many
+    sweeps: int  # after a warm-up of as many
     capacity: int
     # A quick run pads all data to one length, to compile once, and cuts large factors short.
     is_quick: bool
@@ -50,53 +51,74 @@ def data_sets(clusters: int, count: int) -> np.ndarray:
     return np.random.default_rng(clusters).normal(means, size=(count, *means.shape))
 
 
+class Chains(NamedTuple):
+    """One for each data set."""
+
+    key: jax.Array
+    x: jax.Array
+    length: jax.Array
+    state: mrmm.State
+
+
 def _programs(capacity: int) -> tuple[Callable, Callable]:
-    """One chain for each data set: its start, and a chunk of its sweeps."""
+    """The chains' start, and a chunk of their sweeps, compiled as `fit` would compile it."""
     options = {"capacity": capacity, "moves": "paper"}
 
-    def start(key: jax.Array, x: jax.Array, length: jax.Array) -> mrmm.State:
-        return mrmm.gibbs(MODEL, x, length=length, **options).init(key)
+    def start(key: jax.Array, x: jax.Array, length: jax.Array) -> Chains:
+        start_key, key = jax.random.split(key)
+        state = mrmm.gibbs(MODEL, x, length=length, **options).init(start_key)
+        return Chains(key, x, length, state)
 
-    def advance(
-        key: jax.Array, x: jax.Array, state: mrmm.State, length: jax.Array, factor: jax.Array | None
-    ) -> tuple:
-        sampler = mrmm.gibbs(MODEL, x, length=length, augmentation=factor, **options)
+    def advance(chain: Chains, factor: jax.Array | None) -> tuple:
+        sampler = mrmm.gibbs(MODEL, chain.x, length=chain.length, augmentation=factor, **options)
 
         def sweep(state: mrmm.State, _: None) -> tuple:
-            state, info = sampler.kernel(state, jax.random.fold_in(key, state.sweep))
+            state, info = sampler.kernel(state, jax.random.fold_in(chain.key, state.sweep))
             return state, (info.components, info.overflow)
 
-        return jax.lax.scan(sweep, state, length=_CHUNK)
+        state, traces = jax.lax.scan(sweep, chain.state, length=_CHUNK)
+        return chain._replace(state=state), traces
 
-    tuned = {"compiler_options": compiler_options(jax.default_backend())}
-    advance_all = jax.vmap(advance, (0, 0, 0, None, None))
-    return jax.jit(jax.vmap(start, (0, 0, None))), jax.jit(advance_all, **tuned)
+    return jax.jit(jax.vmap(start)), as_fit_compiles(jax.vmap(advance, (0, None)))
 
 
-def _measure(programs: tuple, clusters: int, factor: int | None, size: Size) -> Measure:
-    start, advance = programs
-    x, length, sweeps = data_sets(clusters, size.data_sets), clusters * ROWS_EACH, size.sweeps
-    if size.is_quick:
-        x = np.pad(x, [(0, 0), (0, max(GRIDS) * ROWS_EACH - length), (0, 0)])
-        sweeps //= int(np.clip((factor or 0) // 20, 1, 5))
-    first_keys, keys = jax.random.split(jax.random.key(clusters), (2, len(x)))
-    state, counts = start(first_keys, x, length), []
-    for chunk in range(-max(sweeps // 5 // _CHUNK, 1), sweeps // _CHUNK):
-        if chunk == 0:  # warm-up, and with it compilation, is over
-            began, counts = time.process_time(), []
-        state, (components, overflow) = advance(keys, x, state, length, factor and float(factor))
+def _run(advance: Callable, chains: Chains, factor: int | None, sweeps: int) -> tuple:
+    """The chains afterwards, and their numbers of components."""
+    counts = []
+    for _ in range(sweeps // _CHUNK):
+        chains, (components, overflow) = advance(chains, factor and np.float32(factor))
         if np.any(overflow):
-            raise RuntimeError(f"a capacity of {size.capacity} is too small: raise it")
+            raise RuntimeError("the capacity is too small: raise it")
         counts.append(np.asarray(components))
-    seconds, traces = time.process_time() - began, np.hstack(counts)
-    rates = np.array([ess(trace[None]) for trace in traces]) / traces.shape[1]
-    error = rates.std(ddof=1) / np.sqrt(len(rates)) / rates.mean()
-    return Measure(rates.mean(), error, seconds / traces.size)
+    return chains, np.hstack(counts)
+
+
+def _measures(programs: tuple, clusters: int, size: Size) -> Iterator[Measure]:
+    """One for each factor. All have the same posterior, so they share one warm-up."""
+    start, advance = programs
+    x, length = data_sets(clusters, size.data_sets), clusters * ROWS_EACH
+    if size.is_quick:
+        x = np.pad(x, [(0, 0), (0, _PADDED_ROWS - length), (0, 0)])
+    chains = start(jax.random.split(jax.random.key(clusters), len(x)), x, np.full(len(x), length))
+    chains, _ = _run(advance, chains, None, size.sweeps)
+    chains, _ = _run(advance, chains, 1, _CHUNK)  # so that no measure pays for compiling
+    for factor in FACTORS:
+        shortening = int(np.clip((factor or 0) // 20, 1, 5)) if size.is_quick else 1
+        began = time.process_time()
+        _, traces = _run(advance, chains, factor, size.sweeps // shortening)
+        seconds = time.process_time() - began
+        rates = np.array([ess(trace[None]) for trace in traces]) / traces.shape[1]
+        error = rates.std(ddof=1) / np.sqrt(len(rates)) / rates.mean()
+        yield Measure(rates.mean(), error, seconds / traces.size)
 
 
 def run(size: Size) -> tuple[str, Figure]:
-    programs, cells = _programs(size.capacity), [(c, factor) for c in GRIDS for factor in FACTORS]
-    found = {cell: _measure(programs, *cell, size) for cell in tqdm(cells, leave=False)}
+    programs = _programs(size.capacity)
+    found = {
+        (clusters, factor): measure
+        for clusters in tqdm(GRIDS, desc="augmentation", leave=False, disable=None)
+        for factor, measure in zip(FACTORS, _measures(programs, clusters, size), strict=True)
+    }
 
     def text(measure: Measure) -> str:
         mixing = 1000 * measure.ess_per_sweep

@@ -114,6 +114,8 @@ def example(name: str) -> list[Case]:
         x, test = example_rows(name, seed)
         gap = mrmm.radius.kmeans_gap(x).radius
         radii = {f"k-means radius, data set {seed + 1}": gap}
+        if name == "skewed":  # where the count without repulsion is far from the printed one
+            radii[f"no repulsion, data set {seed + 1}"] = 0.0
         if seed == 0:
             radii = {"no repulsion": 0.0, "printed density radius": DENSITY_RADIUS[name]}
             radii["k-means radius"] = gap

@@ -21,10 +21,13 @@ def markdown(headings: list[str], rows: list[list[Any]]) -> str:
 
 
 def run(name: str, cases: list[Case], size: Size) -> tuple[str, Figure]:
-    posteriors = [fit(case, size) for case in tqdm(cases, desc=name, leave=False)]
-    found = {case.label: figures(case, one) for case, one in zip(cases, posteriors, strict=True)}
-    text = f"{len(cases[0].x)} rows; {size.chains} chains of {size.warmup} + {size.draws} sweeps."
-    text += "\n\n" + table(found, TABLES.get(name, {}))
+    found, posteriors = {}, []
+    for case in tqdm(cases, desc=name, leave=False, disable=None):
+        posterior = fit(case, size)
+        found[case.label] = figures(case, posterior)
+        if name != "kernels":  # whose figure needs no draws
+            posteriors.append(posterior)
+    text = f"{len(cases[0].x)} rows; {size}.\n\n{table(found, TABLES.get(name, {}))}"
     if name == "kernels":
         return text, _heatmaps(found)
     if name in KMEANS_RADIUS:

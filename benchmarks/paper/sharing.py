@@ -1,10 +1,11 @@
 """Fit many cases with few compilations, which at these sizes cost more than the sampling.
 
 A compiled program depends on the model's structure and the data's shape. So the paper's kernels,
-fixed or learned, are written as one structure, and the data are padded to a few lengths.
+fixed or learned, are written as one structure.
 """
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,16 +13,20 @@ from jax import Array
 
 import mrmm_jax as mrmm
 from benchmarks.paper.cases import Case
-from mrmm_jax.posterior.record import Settings
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.requests import checked_subject
 
 
 class Size(NamedTuple):
     chains: int
     warmup: int
     draws: int
-    rows: int = 0  # shorter data are padded to this
+    capacity: int | None = None
+    moves: str = "all"
+    init: str = "data"
+
+    def __str__(self) -> str:
+        asked = ((n, v) for n, v in self._asdict().items() if v != self._field_defaults.get(n, v))
+        options = "".join(f", `{name}={value!r}`" for name, value in asked).replace("'", '"')
+        return f"{self.chains} chains of {self.warmup:,} + {self.draws:,} sweeps{options}"
 
 
 class AnyKernel(mrmm.Thinning):
@@ -48,7 +53,6 @@ def as_any_kernel(kernel: Any) -> AnyKernel:
 
 def fit(case: Case, size: Size) -> mrmm.Posterior:
     model = dataclasses.replace(case.model, thinning=as_any_kernel(case.model.thinning))
-    settings = Settings(size.chains, size.warmup, size.draws, 1, 0, None, None, "all", "data")
-    job = Job.new(checked_subject(case.x, model), settings)
-    job.rows = max(job.rows, size.rows)
-    return _finished(job, progress=False, checkpoint=None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mrmm.ConvergenceWarning)  # the tables have the diagnosis
+        return mrmm.fit(case.x, model, progress=False, **size._asdict())

@@ -156,7 +156,7 @@ def advance_block(layout: Layout) -> Callable[[Inputs, Identity, State, Stretch]
     return jax.vmap(functools.partial(_advance, layout), axes)
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
+def _compiler_options(platform: str) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     # These arrays are too small to pay for a YNNPACK call or for waking another thread. Cores are
@@ -168,7 +168,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
 
 
 def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
-    options = compiler_options(platform)
+    options = _compiler_options(platform)
     # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
     if platform == "cpu" and "atan" not in lowered.as_text():
         options["xla_cpu_prefer_vector_width"] = 512

@@ -1,15 +1,27 @@
 import pickle
+import shutil
 import time
 
 import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import batch
+from mrmm_jax.runner import batch, checkpoint
 from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.job import Job
 from tests.runner import killed_study
-from tests.runner.shapes import GALAXY, MODEL, assert_same_draws, finish, python, short_fit
+from tests.runner.shapes import (
+    GALAXY,
+    MODEL,
+    PLAIN_DATA,
+    PLAIN_MODEL,
+    PLAIN_OPTIONS,
+    ROOT,
+    assert_same_draws,
+    finish,
+    python,
+    short_fit,
+)
 
 
 def _interrupt_after(monkeypatch, sweeps):
@@ -52,6 +64,20 @@ def test_an_extension_resumes(tmp_path, monkeypatch):
     assert_same_draws(resumed, mrmm.extend(start, 120, progress=False))
     with pytest.raises(ValueError, match="belongs to a run"):
         mrmm.extend(resumed, 120, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    """The fixture stopped after 100 draws of 150. It must never be written again."""
+    folder = shutil.copytree(ROOT / "tests/reference/checkpoint_format_1", tmp_path / "copy")
+    written = (folder / "0-chunk-0.npz").stat().st_mtime_ns
+    kept = checkpoint._read(folder / "0-chunk-0.npz")[1]
+    options = {"chains": 2, "warmup": 10, "draws": 150, "checkpoint": folder} | PLAIN_OPTIONS
+    members = mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:3]], PLAIN_MODEL, **options)
+    for index, member in enumerate(members):
+        counts = member.trace["components"]
+        assert counts.shape == (2, 150) and np.isfinite(member.trace["log_likelihood"]).all()
+        assert np.array_equal(counts[:, :100], kept[str(index)]["trace"]["components"])
+    assert (folder / "0-chunk-0.npz").stat().st_mtime_ns == written
 
 
 def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeypatch):
