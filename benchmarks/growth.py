@@ -4,7 +4,7 @@ python benchmarks/growth.py tenfold     ten times the rows, and ten times the ch
 python benchmarks/growth.py million     a million rows and 4 chains, under a 4 GB cap
 python benchmarks/growth.py refusals    requests past the limits, under a 4 GB cap
 
-A peak includes the compiler's memory unless the program is cached, so compare second runs.
+A peak includes the compiler's memory, except in `tenfold`, which fills the cache first.
 """
 
 import argparse
@@ -59,8 +59,13 @@ def measured(rows: int, dim: int = 2, cap: int | None = None, **options: Any) ->
 
 def tenfold(sweeps: int) -> None:
     options = {"warmup": sweeps // 2, "draws": sweeps // 2}
+    larger = {"rows": (50_000, 16), "chains": (5000, 160)}
+    print("Filling the cache:")
+    for rows, chains in ((5000, 16), *larger.values()):
+        measured(rows, chains=chains, warmup=0, draws=1)
+    print("Measuring:")
     base = measured(5000, chains=16, **options)
-    for name, rows, chains in (("rows", 50_000, 16), ("chains", 5000, 160)):
+    for name, (rows, chains) in larger.items():
         cost = measured(rows, chains=chains, **options)
         time_ratio, memory_ratio = cost.seconds / base.seconds, cost.gigabytes / base.gigabytes
         print(f"ten times the {name}: time × {time_ratio:.1f}, peak memory × {memory_ratio:.1f}")

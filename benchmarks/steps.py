@@ -25,9 +25,9 @@ def sweep_of_chains() -> tuple[Callable, Any, jax.Array]:
     return jax.jit(jax.vmap(sampler.kernel)), jax.vmap(sampler.init)(keys), keys
 
 
-def trips_and_bytes() -> tuple[float, float]:
-    """Loop steps in a sweep, once the chains have settled, and a chain's working memory."""
-    trips = []
+def measured() -> tuple[float, float, float]:
+    """In a sweep of settled chains: loop steps, a chain's memory, and the most events of any."""
+    trips, events = [], []
 
     def counting(loop: Callable, body_position: int) -> Callable:
         def patched(*arguments: Any, **options: Any) -> Any:
@@ -50,19 +50,21 @@ def trips_and_bytes() -> tuple[float, float]:
         if number == SWEEPS:
             jax.effects_barrier()
             trips.clear()
-        state, _ = compiled(state, jax.random.split(jax.random.key(number + 1), CHAINS))
+        state, info = compiled(state, jax.random.split(jax.random.key(number + 1), CHAINS))
+        events.append(int(info.capacity_used.max()))
     jax.effects_barrier()
     memory = compiled.memory_analysis()
-    return len(trips) / SWEEPS, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / CHAINS
+    size = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / CHAINS
+    return len(trips) / SWEEPS, size, sum(events[SWEEPS:]) / SWEEPS
 
 
 if __name__ == "__main__":
     print(machine())
-    print_row("form", "operations", "loops", "loop steps a sweep", "kB a chain")
+    print_row("form", "operations", "loops", "loop steps a sweep", "kB a chain", "most events")
     for form, is_wide in (("CPU", False), ("accelerator", True)):
         with mock.patch.object(_loops, "is_accelerator", return_value=is_wide):
             sweep, state, keys = sweep_of_chains()
             text = jax.export.export(sweep, platforms=["cuda"])(state, keys).mlir_module()
-            steps, size = trips_and_bytes()
+            steps, size, events = measured()
         operations = len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', text))
-        print_row(form, operations, text.count("stablehlo.while"), steps, size / 1000)
+        print_row(form, operations, text.count("stablehlo.while"), steps, size / 1000, events)

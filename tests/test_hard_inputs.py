@@ -64,9 +64,10 @@ def test_clusters_far_from_zero_are_found_at_their_means(run):
 
 @pytest.mark.filterwarnings("ignore:column 1 is a linear combination")
 def test_two_distinct_rows_are_two_clusters(run):
-    posterior = run(np.array([[1.0, 5.0], [2.0, 3.0]])[TRUTH])
+    which = np.arange(1000) % 2
+    posterior = run(np.array([[1.0, 5.0], [2.0, 3.0]])[which], chains=8)
     assert_finite(posterior)
-    assert np.array_equal(posterior.partition(), TRUTH)
+    assert np.array_equal(posterior.partition(), which)
     assert posterior.predict_proba([[1.5, 4.0]]).sum() == pytest.approx(1)
 
 

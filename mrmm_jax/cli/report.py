@@ -53,6 +53,7 @@ def report(
     summary, figure = posterior.summary(), _figure_maker(posterior)
     main_plot, main_caption = _main_plot(posterior)
     title = f"Clusters in {Path(source['file']).name}"
+    unit = ", in radians" if posterior.model.family.periodic else ""
     parts = [
         _HEAD,
         _tag("title", title),
@@ -64,7 +65,7 @@ def report(
         _tag("h2", "Clusters"),
         figure(partial(getattr(plots, main_plot), loss=LOSS), main_caption),
         _table(_cluster_rows(clusters, source["columns"])),
-        _tag("p", "Each cluster's weight and location: mean (95% interval).", "aside"),
+        _tag("p", f"Each cluster's weight and location{unit}: mean (95% interval).", "aside"),
         figure(
             partial(plots.similarity, loss=LOSS), "The probability that two rows share a cluster."
         ),

@@ -39,11 +39,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
+            if target.exists():  # now, so that a private file's contents are never exposed
+                partial.chmod(target.stat().st_mode)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            partial.chmod(target.stat().st_mode)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)

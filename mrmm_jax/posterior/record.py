@@ -46,7 +46,7 @@ class Settings(NamedTuple):
     capacity: int | None
     augmentation: float | None
     moves: str
-    init: str  # "data", "prior" or "state"
+    init: str  # "data", "prior", "relaxed" or "state"
     stream: int = 0  # tells apart the members of a batch that share a seed
 
 

@@ -188,11 +188,14 @@ class Job:
         return identities
 
     def next_stretch(self) -> Stretch:
-        warmup_left = self.settings.warmup - self.sweeps_done
-        thin = 1 if warmup_left > 0 else self.settings.thin
-        left = warmup_left if warmup_left > 0 else self.total_sweeps - self.sweeps_done
-        sweeps = min(left, max(1, self.records_per_chunk // thin) * thin)
-        return Stretch(np.int32(sweeps), np.int32(thin), np.bool_(warmup_left > 0))  # type: ignore[arg-type]
+        settings, done = self.settings, self.sweeps_done
+        starts_weak = settings.init == "data" and self.subject.model.thinning.priors()
+        held = settings.warmup // 4 if starts_weak else 0
+        end = next(end for end in (held, settings.warmup, self.total_sweeps) if done < end)
+        thin = 1 if done < settings.warmup else settings.thin
+        sweeps = min(end - done, max(1, self.records_per_chunk // thin) * thin)
+        numbers = sweeps, thin, done < settings.warmup, done < held
+        return Stretch(*(device_typed(number)[()] for number in numbers))
 
     def absorb(self, outcome: Outcome, stretch: Stretch) -> None:
         """Keep a chunk, unless capacity limited it: then make room, so that it runs again."""
@@ -204,12 +207,14 @@ class Job:
                 " learned cov_scale may have collapsed onto repeated values"
             )
             return
-        peak, overflowed = int(tally.peak[alive].max()), bool(tally.overflow[alive].any())
+        # While a repulsion is held weak, the room needed says nothing of what the posterior needs.
+        overflowed = bool(tally.overflow[alive].any() and not stretch.is_held)
         if not overflowed:
             self.alive = alive
             self._keep(outcome, stretch)
-        if self.sweeps_done == self.total_sweeps:
+        if not self.is_running or stretch.is_held:
             return
+        peak = int(tally.peak[alive].max())
         try:
             capacity = capacities.grown(self.capacity, self.slots, peak, overflowed)
         except capacities.CapacityError as error:

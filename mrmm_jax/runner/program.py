@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from mrmm_jax._loops import choose, with_row
+from mrmm_jax._loops import with_row
 from mrmm_jax.model import Model
 from mrmm_jax.sampler.jumps import Modes
-from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import Acceptance, Problem, State, make_problem
-from mrmm_jax.sampler.tuning import tune
+from mrmm_jax.sampler.tuning import tuned_sweep
 
 
 class Inputs(NamedTuple):
@@ -36,6 +35,7 @@ class Stretch(NamedTuple):
     sweeps: Int[Array, ""]
     thin: Int[Array, ""]
     is_warmup: Bool[Array, ""]
+    is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
 
 
 class Layout(NamedTuple):
@@ -105,8 +105,8 @@ def _advance(
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
-        state, info = sweep(jax.random.fold_in(key, state.sweep), state, problem)
-        log_steps = choose(stretch.is_warmup, tune(state, info).log_steps, state.log_steps)
+        sweep_key = jax.random.fold_in(key, state.sweep)
+        state, info = tuned_sweep(sweep_key, state, problem, stretch.is_warmup, stretch.is_held)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))
@@ -121,7 +121,7 @@ def _advance(
             survivors.log_weight,
         )
         tally = Tally(info.components, info.overflow, finite, info.acceptance)
-        return Chunk(state._replace(log_steps=log_steps), record, tally), info.capacity_used
+        return Chunk(state, record, tally), info.capacity_used
 
     def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
         chunk, total_events = carry

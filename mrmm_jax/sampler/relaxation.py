@@ -14,9 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._random import uniform
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.process.thinning import Thinning
-from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.state import Problem, State
-from mrmm_jax.sampler.tuning import tune
+from mrmm_jax.sampler.tuning import tuned_sweep
 
 _SWEEPS = 800
 _STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
@@ -52,7 +51,9 @@ def tighten(key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Arr
     def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, factor = carry
         sweep_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
-        state, info = sweep(sweep_key, state, relaxed(problem, factor))
+        state, _ = tuned_sweep(
+            sweep_key, state, relaxed(problem, factor), True, index < _SWEEPS // 4
+        )
         nobody = state.thinned._replace(mask=jnp.zeros_like(state.thinned.mask))
 
         def log_coexistence(factor: Array) -> Array:
@@ -62,6 +63,6 @@ def tighten(key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Arr
         factors = jnp.minimum(factor * jnp.array([*_STRIDES, 1]), 1)
         logs = jax.lax.map(log_coexistence, factors)
         is_allowed = logs - logs[-1] > jnp.log(uniform(accept_key))
-        return tune(state, info), jnp.max(jnp.where(is_allowed, factors, factor))
+        return state, jnp.max(jnp.where(is_allowed, factors, factor))
 
     return jax.lax.fori_loop(0, _SWEEPS, step, (state, factor))[0]

@@ -20,21 +20,16 @@ from mrmm_jax.sampler.state import Problem, State, tidied
 from mrmm_jax.sampler.tuning import first_log_steps
 
 _MOST_SEEDS = 12
-_MOST_HALVINGS = 20
+_WEAKENING = 1 / 32
 
 
 def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
-    """A random number of k-means++ seeds, a component fitted round each, and then thinning.
-
-    A learned repulsion grows readily into the room that the components leave it, but seldom shrinks
-    to let a new one in. So it starts among many components, weak enough to spare them.
-    """
+    """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
     model, index = problem.model._given(learned), jnp.arange(slots)
     most = jnp.minimum(jnp.clip(problem.capacity // 2, 1, _MOST_SEEDS), problem.length)
-    fewest = most - most // 3 if problem.model.thinning.priors() else 1
-    count = fewest + (uniform(count_key) * (most - fewest + 1)).astype(jnp.int32)
+    count = 1 + (uniform(count_key) * most).astype(jnp.int32)
     seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
     nearest = _nearest(model.family, seeds, count, problem)
 
@@ -52,9 +47,7 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
         mask=sizes > 0,  # repeated rows can leave a seed with no members
     )
     events = packed(events)
-    nobody = Thinned(events.location, events.time, jnp.zeros(slots, bool))
-    if problem.model.thinning.priors():
-        learned = _weakened(learned, problem.model, events, nobody)
+    learned = _weakened(learned, problem.model, events)
     if model.thinning.repels:
         repulsion = problem.model._given(learned)._repulsion
         events = packed(events._replace(mask=survives(thin_key, repulsion, events)))
@@ -62,6 +55,7 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
         # Not a prior draw, whose tail would size the capacity for nothing.
         law = intensity_conditional(model.intensity, events.size, jnp.zeros(()))
         intensity = law.shape / law.rate
+    nobody = Thinned(events.location, events.time, jnp.zeros(slots, bool))
     assignments = _nearest(model.family, events.location, events.size, problem)
     steps = first_log_steps(problem.model)
     return tidied(State(events, nobody, assignments, intensity, learned, steps, jnp.int32(0)))
@@ -113,19 +107,17 @@ def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
 STARTS = {"data": start_from_data, "prior": start_from_prior, "relaxed": start_relaxed}
 
 
-def _weakened(
-    learned: dict[str, Array], model: Model, events: Survivors, nobody: Thinned
-) -> dict[str, Array]:
-    """The kernel's parameters, halved until the events are likely to spare each other."""
+def _weakened(learned: dict[str, Array], model: Model, events: Survivors) -> dict[str, Array]:
+    """With the kernel's learned parameters made small, unless that strengthens this kernel.
 
-    def scaled(factor: Array) -> dict[str, Array]:
-        return learned | {name: factor * learned[name] for name in model.thinning.priors()}
-
-    def log_coexistence(factor: Array) -> Array:
-        return log_repulsion(model._given(scaled(factor))._repulsion, events, nobody)
-
-    factors = 0.5 ** jnp.arange(_MOST_HALVINGS + 1.0)
-    return scaled(factors[jnp.argmax(jnp.minimum(jax.lax.map(log_coexistence, factors), -1))])
+    See `tuned_sweep` for the reason.
+    """
+    if not model.thinning.priors():
+        return learned
+    small = learned | {name: _WEAKENING * learned[name] for name in model.thinning.priors()}
+    nobody = Thinned(events.location, events.time, jnp.zeros_like(events.mask))
+    new, old = (log_repulsion(model._given(v)._repulsion, events, nobody) for v in (small, learned))
+    return choose(new >= old, small, learned)
 
 
 def _spread_seeds(

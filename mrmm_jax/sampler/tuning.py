@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from mrmm_jax._loops import choose
 from mrmm_jax.model import Model
-from mrmm_jax.sampler.state import Info, State
+from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.state import Info, Problem, State
 
 _TARGET_ACCEPTANCE = 0.35  # between the best rates for one dimension and for many
 
@@ -27,3 +29,19 @@ def tune(state: State, info: Info) -> State:
     updates, _ = optimiser.update(shortfalls, optimiser.init(state.log_steps))
     log_steps = optax.apply_updates(state.log_steps, updates)
     return state._replace(log_steps=jax.tree.map(lambda step: jnp.clip(step, -20, 10), log_steps))
+
+
+def tuned_sweep(
+    key: PRNGKeyArray, state: State, problem: Problem, is_tuned: ArrayLike, is_held: ArrayLike
+) -> tuple[State, Info]:
+    """A sweep, and tuning if `is_tuned`. If `is_held`, the kernel's parameters stay as they are.
+
+    A learned repulsion grows readily into the room that the components leave it, but seldom shrinks
+    to let a new one in. So it starts weak, and is held so until the clusters have been found.
+    """
+    steps, names = state.log_steps, problem.model.thinning.priors()
+    still = {name: jnp.where(is_held, -jnp.inf, steps[name]) for name in names}
+    state, info = sweep(key, state._replace(log_steps=steps | still), problem)
+    tuned = tune(state._replace(log_steps=steps), info).log_steps
+    tuned |= {name: jnp.where(is_held, steps[name], tuned[name]) for name in names}
+    return state._replace(log_steps=choose(jnp.asarray(is_tuned), tuned, steps)), info

@@ -30,3 +30,30 @@ def test_a_folder_that_cannot_be_made_is_only_a_warning(tmp_path):
     (tmp_path / "file").touch()
     with pytest.warns(UserWarning, match="will not be cached"):
         assert mrmm.enable_compilation_cache(tmp_path / "file" / "cache") is None
+
+
+TRACE = """
+import hashlib, mrmm_jax as mrmm
+from mrmm_jax.runner import program
+digests = []
+def digest(lowered, platform):
+    digests.append(hashlib.sha256(lowered.as_text().encode()).hexdigest())
+    raise SystemExit
+program.compiled = digest
+kernel = mrmm.Probabilistic(mrmm.Gamma(4, 2), mrmm.Beta(1, 1))
+try:
+    mrmm.fit([1.0, 2.0], mrmm.Model(mrmm.VonMises(), kernel), moves="paper", progress=False)
+finally:
+    print(*sorted(digests))
+"""
+
+
+def test_a_program_does_not_depend_on_the_order_of_sets():
+    """That order differs between processes, and the cache would then miss."""
+    printed = [
+        subprocess.check_output(
+            [sys.executable, "-c", TRACE], env=os.environ | {"PYTHONHASHSEED": seed}, timeout=300
+        )
+        for seed in "12"
+    ]
+    assert printed[0] == printed[1] and len(printed[0].split()) == 2

@@ -31,6 +31,7 @@ def test_new_numbers_trace_and_compile_nothing(compilations):
     other = mrmm.Model(mrmm.Gaussian(1, 50, 5, 4), mrmm.Hardcore(mrmm.Gamma(3, 2)), alpha=2)
     fits = [
         short_fit(np.random.default_rng(0).normal(0, 4, 82)),
+        short_fit(np.random.default_rng(0).normal(0, 4, 70)),  # padded to the same length
         short_fit(model=other),
         short_fit(seed=2**40),
         short_fit(warmup=7, draws=20, thin=3),

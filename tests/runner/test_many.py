@@ -12,6 +12,7 @@ from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.many import FailedFit
 from mrmm_jax.runner.memory import Budget
 from mrmm_jax.runner.requests import checked_subject
+from tests.cases import assert_matches_reference, data_of, model_of
 from tests.runner.shapes import EXACT, GALAXY, MODEL, assert_agrees, assert_same_draws, short_fit
 
 SHORT = {"warmup": 20, "draws": 20, "progress": False}
@@ -36,10 +37,10 @@ def test_each_member_of_a_ragged_mixed_batch_has_its_exact_posterior():
         ("1d_small_intensity", 1.0): 4.0,
     }
     datasets, models = zip(*(_exact_member(*member) for member in members), strict=True)
-    *posteriors, longest = mrmm.fit_many(
-        [*datasets, np.linspace(-3, 3, 9)],  # pads the others
-        [*models, models[1]],
-        augmentation=[*members.values(), 2.0],
+    *posteriors, longest, torus = mrmm.fit_many(
+        [*datasets, np.linspace(-3, 3, 9), data_of("torus_hardcore")],
+        [*models, models[1], model_of("torus_hardcore")],
+        augmentation=[*members.values(), 2.0, None],
         chains=24,
         warmup=100,
         draws=700,
@@ -47,6 +48,7 @@ def test_each_member_of_a_ragged_mixed_batch_has_its_exact_posterior():
         progress=False,
     )
     assert len(longest.data) == 9
+    assert_matches_reference("torus_hardcore", torus.trace)  # another family, width and pool
     for (name, _), posterior in zip(members, posteriors, strict=True):
         for quantity, truth in EXACT[name]["truth"].items():
             assert_agrees(posterior.trace[quantity], truth["mean"], truth["se"])
