@@ -21,6 +21,7 @@ from mrmm_jax.posterior.text import counted, listed, plain
 from mrmm_jax.runner.cache import enable_compilation_cache
 from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.fit import fit
+from mrmm_jax.runner.trace_cache import keeping_traces
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
@@ -96,10 +97,9 @@ def _say_what_is_used(table: Table) -> None:
 def _fitted(table: Table, model: Model, args: Namespace, **options: Any) -> Posterior:
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        enable_compilation_cache()
+    cache = None if args.no_cache else enable_compilation_cache()
     options |= {n: getattr(args, n) for n in ("chains", "warmup", "draws", "thin", "seed", "moves")}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), keeping_traces(cache):
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same
             warnings.simplefilter("ignore", ConvergenceWarning)
         return fit(table, model, progress=sys.stderr.isatty() and not args.no_progress, **options)

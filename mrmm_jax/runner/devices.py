@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mrmm_jax.runner import program
 from mrmm_jax.runner.program import Layout
+from mrmm_jax.runner.trace_cache import remembered
 
 
 class Placement(NamedTuple):
@@ -82,6 +83,8 @@ class Program:
             options |= {"in_shardings": self._shardings, "out_shardings": results}
         fixes = {} if self._shardings is None else _lowering_fixes()
         with _collector_paused():
+            if self._shardings is None:
+                block = remembered(block, (layout, init), shapes)
             self._lowered: Any = jax.jit(block, **options).trace(*shapes).lower(**fixes)
         self._executable: Any = None
         self.bytes_needed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
