@@ -86,7 +86,9 @@ def _yardstick_options(model: mrmm.Model, dim: int) -> dict[str, Any]:
     return options
 
 
-def yardstick(x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, draws: int) -> Run:
+def yardstick(
+    x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, draws: int, seed: int = 0
+) -> Run:
     """The paper's sampler in C++, with its augmentation factor of 5, one chain after another."""
     x = x.reshape(len(x), -1)
     data, output = Path(_SCRATCH.name) / "data.csv", Path(_SCRATCH.name) / "trace.txt"
@@ -95,7 +97,7 @@ def yardstick(x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, dra
     for chain in range(chains):
         options = _yardstick_options(model, x.shape[1]) | {
             "iters": warmup + draws,
-            "seed": chain + 1,
+            "seed": seed * chains + chain + 1,
         }
         settings = [f"{name}={value}" for name, value in options.items()]
         printed = subprocess.check_output([_yardstick_program(x.shape[1]), data, output, *settings])
