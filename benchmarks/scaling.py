@@ -19,8 +19,9 @@ SWEEPS = {
 def seconds_a_sweep(rows: int, columns: int, chains: int, γ: float | None) -> float:
     """Of all the chains together."""
     x, model = harness.blobs(rows, columns)[0], harness.blob_model(columns)
-    options = {"chains": chains, "augmentation": γ, "warmup": 30, "draws": 30}
-    return harness.timed_fit(x, model, **options)[1] / 60
+    options = {"chains": chains, "augmentation": γ, "warmup": 50, "draws": 50}
+    harness.timed_fit(x, model, **options | {"warmup": 0, "draws": 1})  # a first call is slower
+    return harness.timed_fit(x, model, **options)[1] / 100
 
 
 if __name__ == "__main__":

@@ -117,12 +117,17 @@ def total_log(values: Float[Array, " m"]) -> Float[Array, ""]:
     if left_over or shares == 1:
         return total(jnp.log(values))
     info, integer = jnp.finfo(values.dtype), f"int{8 * values.dtype.itemsize}"
-    bias, product, powers = info.maxexp - 1, jnp.ones(()), jnp.zeros((), integer)
-    for part in jnp.split(values, shares):
-        power = (lax.bitcast_convert_type(part, integer) >> info.nmant) - bias
-        product *= part * lax.bitcast_convert_type((bias - power) << info.nmant, values.dtype)
-        powers += power
-    return total(jnp.log(product) + math.log(2) * powers)
+    groups, bias = values.reshape(shares, -1), info.maxexp - 1
+    powers = (lax.bitcast_convert_type(groups, integer) >> info.nmant) - bias
+    mantissas = groups * lax.bitcast_convert_type((bias - powers) << info.nmant, values.dtype)
+    # One reduction for both. Written as a loop over slices, XLA does not always vectorise it.
+    product, power = lax.reduce(
+        (mantissas, powers),
+        (np.ones((), values.dtype), np.zeros((), integer)),
+        lambda a, b: (a[0] * b[0], a[1] + b[1]),
+        dimensions=(0,),
+    )
+    return total(jnp.log(product) + math.log(2) * power)
 
 
 def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
