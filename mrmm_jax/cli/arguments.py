@@ -83,7 +83,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
         default=defaults["moves"],
         help="paper: only its five; jumps: for chains stuck in different modes",
     )
-    run.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    run.add_argument("--no-cache", action="store_true", help="keep no programs on disk")
     output.add_argument("--json", action="store_true", help="print the summary as JSON")
     output.add_argument("--no-progress", action="store_true", help="show no progress bar")
     return run, output
