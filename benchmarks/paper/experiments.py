@@ -21,10 +21,10 @@ OWN_DATA = {"chicago": cases.chicago, "protein": cases.protein}
 # The longest come first, so that workers finish together. Where the chains would outgrow the
 # default capacity, it is set at once, which saves a compilation.
 QUICK: dict[str, Any] = {
+    "augmentation": augmentation.Size(data_sets=8, sweeps=1000, capacity=64, is_quick=True),
     "chicago": Size(32, 800, 800, capacity=64, moves="jumps"),
     "kernels": Size(32, 250, 750),
     "protein": Size(16, 500, 1500, capacity=64, init="relaxed"),
-    "augmentation": augmentation.Size(data_sets=8, sweeps=1000, capacity=64, is_quick=True),
     "crossing": Size(16, 500, 1000),
     "skewed": Size(16, 500, 1000),
     "galaxy": Size(32, 500, 2500, capacity=64),
