@@ -8,6 +8,7 @@ from typing import Any
 
 from benchmarks.paper import augmentation, cases, fits
 from benchmarks.paper.sharing import Size
+from mrmm_jax.posterior.archive import replacing
 
 BUILDERS = {
     "galaxy": cases.galaxy,
@@ -46,7 +47,6 @@ def run(name: str, build: Callable[[], list[cases.Case]] | None, size: Any, tabl
     text, figure = augmentation.run(size) if build is None else fits.run(name, build(), size)
     figure.savefig(table.with_suffix(".png"), dpi=110)
     # The table marks the experiment as done, so it appears last, and whole.
-    partial_table = table.with_suffix(".partial")
-    partial_table.write_text(f"## {name}\n\n{text}\n![{name}]({name}.png)\n", encoding="utf-8")
-    partial_table.replace(table)
+    with replacing(table) as file:
+        file.write(f"## {name}\n\n{text}\n![{name}]({name}.png)\n".encode())
     print(f"{name}: done in {time.process_time() - began:.0f} CPU seconds", flush=True)
