@@ -18,6 +18,7 @@ import numpy as np
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.blocks import _log_terms
+from mrmm_jax.posterior.posterior import result_of
 
 CASES = [(300, 4, 500), (300, 32, 1000), (20_000, 4, 500)]
 CENTRES = np.array([[0.0, 0.0], [3.0, 0.0], [0.0, 6.0], [6.0, 5.0]])
@@ -37,7 +38,7 @@ def report(rows: int, chains: int, draws: int) -> None:
     rng = np.random.default_rng(0)
     x = rng.normal(CENTRES[rng.choice(4, rows, p=[0.4, 0.3, 0.2, 0.1])])
     posterior = mrmm.fit(x, MODEL, chains=chains, draws=draws, progress=False)
-    sampling = posterior._run.seconds - posterior._run.compile_seconds
+    sampling = result_of(posterior).run.seconds - result_of(posterior).run.compile_seconds
     print(f"{rows:,} rows, {chains} chains of {draws:,} draws: sampling {sampling:.2f} s")
     _log_terms.clear_cache()
     for title in ("with compilation", "without"):

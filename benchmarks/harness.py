@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 import mrmm_jax as mrmm
-from mrmm_jax.posterior.convergence import ess
+from mrmm_jax.diagnostics.convergence import ess
+from mrmm_jax.posterior.posterior import result_of
 
 _SCRATCH = tempfile.TemporaryDirectory()
 
@@ -52,13 +53,17 @@ def timed_fit(x: np.ndarray, model: mrmm.Model, **options: Any) -> tuple[mrmm.Po
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         posterior = mrmm.fit(x, model, progress=False, **options)
-    return posterior, posterior._run.seconds - posterior._run.compile_seconds
+    return posterior, result_of(posterior).run.seconds - result_of(posterior).run.compile_seconds
 
 
 def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options: Any) -> Run:
     """Every sweep, warm-up included, is charged at the same rate, as the yardstick's are."""
     posterior, seconds = timed_fit(x, model, warmup=warmup, draws=draws, **options)
-    return Run(posterior.trace, seconds * draws / (warmup + draws), posterior._run.compile_seconds)
+    return Run(
+        posterior.trace,
+        seconds * draws / (warmup + draws),
+        result_of(posterior).run.compile_seconds,
+    )
 
 
 @functools.cache

@@ -11,13 +11,14 @@ from scipy.special import logsumexp
 import mrmm_jax as mrmm
 from benchmarks import harness
 from benchmarks.harness import print_row, timed_fit
-from mrmm_jax._dtypes import device_typed
-from mrmm_jax._keys import fast_keys
-from mrmm_jax.model import draw_events
-from mrmm_jax.posterior.convergence import rank_rhat
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax.diagnostics.convergence import rank_rhat, scored_halves
+from mrmm_jax.model import draw_events, repulsion_of
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Thinned
 from mrmm_jax.process.shadow import shadow
-from mrmm_jax.runner.mode_fitting import fit_modes
+from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.sampler import jumps
 from mrmm_jax.sampler.mixture import row_mixtures
 from mrmm_jax.sampler.state import make_problem
@@ -63,7 +64,7 @@ def chicago(path: str) -> None:
             posterior, seconds = timed_fit(x, chicago_model(radius), **options)
             values = posterior.trace["log_likelihood"]
             shares = (values > divide).mean(axis=1)
-            figures = f"{rank_rhat(values):.3f}", f"{values.mean():.1f}", divide
+            figures = f"{rank_rhat(scored_halves(values)):.3f}", f"{values.mean():.1f}", divide
             print_row(radius, moves, *figures, f"{shares.mean():.5f}", shares.std() / 8, seconds)
 
 
@@ -74,12 +75,12 @@ def masses(path: str) -> None:
     for radius, divide in DIVIDES.items():
         options = {"chains": 64, "warmup": 500, "draws": 1000, "init": "relaxed"}
         pilot, _ = timed_fit(x, chicago_model(radius), **options)
-        subject = pilot._subject
-        modes = fit_modes(pilot._draws, subject.model.family, subject.model.alpha)
-        inputs = jax.tree.map(device_typed, (subject.working_model, subject.to_working(x), modes))
+        dataset = result_of(pilot).dataset
+        modes = fit_jump_proposal(result_of(pilot).draws, dataset.model.family, dataset.model.alpha)
+        inputs = jax.tree.map(device_typed, (dataset.working_model, dataset.to_working(x), modes))
         keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (10, 30_000))
         log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)
-        is_above = fits + len(x) * subject.log_jacobian > divide
+        is_above = fits + len(x) * dataset.log_jacobian > divide
         above, below = (
             logsumexp(np.where(side, log_weights, -np.inf), axis=1)
             for side in (is_above, ~is_above)
@@ -90,7 +91,7 @@ def masses(path: str) -> None:
 
 @jax.jit
 def _importance_draws(
-    model: mrmm.Model, x: jax.Array, modes: jumps.Modes, keys: jax.Array
+    model: mrmm.Model, x: jax.Array, modes: jumps.JumpProposal, keys: jax.Array
 ) -> tuple:
     """Log weights and log-likelihoods. λ comes from its prior, and ∫ shadow from 2,000 probes."""
     problem = make_problem(model, x, capacity=jumps.MOST_COMPONENTS)
@@ -103,7 +104,7 @@ def _importance_draws(
         survivors = jumps._propose(proposal_key, model, modes, intensity, like)
         times = (jnp.arange(2000) + 0.5) / 2000
         probes = Thinned(model.family.draw_locations(probe_key, 2000), times, times < 1)
-        unshaded = 1 - shadow(model._repulsion, survivors, probes).mean()
+        unshaded = 1 - shadow(repulsion_of(model), survivors, probes).mean()
         weight = jumps._log_target(survivors, model, intensity, problem)
         weight -= jumps._log_proposal(survivors, model.family, modes, intensity)
         weight -= intensity * unshaded + jnp.log(-jnp.expm1(-intensity))

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.harness import Run, print_row
-from mrmm_jax.posterior.convergence import ess
+from mrmm_jax.diagnostics.convergence import ess
 from tests.cases import data_of, model_of
 
 BAYESM = """

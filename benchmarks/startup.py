@@ -13,11 +13,11 @@ DEMO = """
 import sys
 from mrmm_jax.cli import main
 from mrmm_jax.runner.job import Job
-finish = Job.posterior
+finish = Job.result
 def reporting(job):
-    print("SECONDS", job.compile_seconds, job.sampling_seconds)
+    print("SECONDS", job.history.compile_seconds, job.history.sampling_seconds)
     return finish(job)
-Job.posterior = reporting
+Job.result = reporting
 sys.exit(main(["demo", "galaxy"]))
 """
 

@@ -13,7 +13,7 @@ import jax
 
 import mrmm_jax as mrmm
 from benchmarks.harness import machine, print_row
-from mrmm_jax import _loops
+from mrmm_jax._numerics import loops
 
 CHAINS, SWEEPS = 128, 40
 
@@ -62,7 +62,7 @@ if __name__ == "__main__":
     print(machine())
     print_row("form", "operations", "loops", "loop steps a sweep", "kB a chain", "most events")
     for form, is_wide in (("CPU", False), ("accelerator", True)):
-        with mock.patch.object(_loops, "is_accelerator", return_value=is_wide):
+        with mock.patch.object(loops, "is_accelerator", return_value=is_wide):
             sweep, state, keys = sweep_of_chains()
             text = jax.export.export(sweep, platforms=["cuda"])(state, keys).mlir_module()
             steps, size, events = measured()

@@ -4,14 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mrmm_jax import datasets, radius
+from mrmm_jax.backend.cache import enable_compilation_cache
 from mrmm_jax.defaults import default_model
+from mrmm_jax.diagnostics.diagnosis import Diagnosis
 from mrmm_jax.families.base import Component, Family, Move
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.gaussian import DiagonalGaussian, FixedCovarianceGaussian, Gaussian
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.posterior import Posterior, load
+from mrmm_jax.posterior.summary import Summary
 from mrmm_jax.priors import Beta, Gamma, Normal
 from mrmm_jax.process.thinning import (
     Hardcore,
@@ -21,16 +24,14 @@ from mrmm_jax.process.thinning import (
     SquaredExponential,
     Thinning,
 )
-from mrmm_jax.runner.cache import enable_compilation_cache
-from mrmm_jax.runner.calibration import Calibration, calibrate
 from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.fit import extend, fit
-from mrmm_jax.runner.grid import grid
-from mrmm_jax.runner.loading import load
-from mrmm_jax.runner.many import FailedFit, fit_many
-from mrmm_jax.sampler.gibbs import gibbs
+from mrmm_jax.sampler.gibbs import Sampler, gibbs
 from mrmm_jax.sampler.state import Info, State
-from mrmm_jax.simulation import simulate
+from mrmm_jax.simulation import Simulation, simulate
+from mrmm_jax.studies.calibration import Calibration, calibrate
+from mrmm_jax.studies.grid import grid
+from mrmm_jax.studies.many import FailedFit, fit_many
 
 __all__ = [
     "Bernoulli",
@@ -38,6 +39,7 @@ __all__ = [
     "Calibration",
     "Component",
     "ConvergenceWarning",
+    "Diagnosis",
     "DiagonalGaussian",
     "FailedFit",
     "Family",
@@ -53,9 +55,12 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Probabilistic",
+    "Sampler",
+    "Simulation",
     "SoftCore",
     "SquaredExponential",
     "State",
+    "Summary",
     "Thinning",
     "VonMises",
     "calibrate",

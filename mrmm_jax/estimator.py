@@ -1,23 +1,22 @@
 """`MaternMixture`, the scikit-learn estimator."""
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax import _checks
-from mrmm_jax._extras import import_extra
-from mrmm_jax._input import as_matrix
+from mrmm_jax._input import checks
+from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.partitions.losses import loss_named
-from mrmm_jax.posterior.record import Settings
+from mrmm_jax.posterior.result import Settings
 from mrmm_jax.process.thinning import Hardcore, Thinning
-from mrmm_jax.runner import batch, cautions
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.requests import checked_settings, checked_subject
+from mrmm_jax.runner import cautions
+from mrmm_jax.runner.fit import sample
+from mrmm_jax.runner.request import checked_dataset, checked_settings, padded_rows
 
 import_extra("sklearn", "sklearn")
 
@@ -76,12 +75,10 @@ class MaternMixture(ClusterMixin, BaseEstimator):
             self.chains, self.warmup, self.draws, 1, self._seed(), None, None, "all", "data"
         )
         settings, x = checked_settings(settings), self._rows(X, reset=True)
-        subject = checked_subject(x, self._model_for(x))
+        dataset = checked_dataset(x, self._model_for(x))
         if hasattr(self, "feature_names_in_"):
-            subject = subject._replace(columns=tuple(self.feature_names_in_))
-        if message := cautions.degenerate_columns(subject):
-            warnings.warn(message, stacklevel=2)
-        posterior = batch.finish(Job.new(subject, settings, padded_rows(len(x))))
+            dataset = dataset._replace(columns=tuple(self.feature_names_in_))
+        posterior = sample(dataset, settings, rows=padded_rows(len(x), coarse=True))
         self.labels_ = posterior.partition(self.loss)
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.converged_ = posterior.diagnose().ok
@@ -112,7 +109,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         """Rows from the posterior predictive distribution, and a cluster drawn for each."""
         check_is_fitted(self, "posterior_")
         seed = self._seed()
-        x = self.posterior_.sample(_checks.whole_number("n_samples", n_samples, 1), seed)
+        x = self.posterior_.sample(checks.whole_number("n_samples", n_samples, 1), seed)
         chances = self.posterior_.predict_proba(x, self._fitted_loss)
         clocks = np.random.default_rng([seed, 1]).exponential(size=chances.shape)
         return x, np.argmax(chances / clocks, axis=1)
@@ -121,7 +118,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _model_for(self, x: Float[np.ndarray, "n d"]) -> Model:
-        factor = _checks.positive("repulsion", self.repulsion, or_zero=True)
+        factor = checks.positive("repulsion", self.repulsion, or_zero=True)
         if self.model is not None:
             if (self.family, factor, self.thinning) != ("gaussian", 1, None):
                 raise ValueError("with a model, leave family, repulsion and thinning unset")
@@ -148,14 +145,3 @@ class MaternMixture(ClusterMixin, BaseEstimator):
                 as_matrix(X)
             raise
         return as_matrix(X if hasattr(X, "columns") else rows).values
-
-
-def padded_rows(rows: int) -> int:
-    """The next of a few lengths, so that the folds of a cross-validation share one compilation.
-
-    The steps are doublings while a compilation costs more than sampling does, and then finer.
-    """
-    if rows <= 256:
-        return 256
-    step = 2 ** ((rows - 1).bit_length() - (0 if rows <= 2048 else 3))
-    return -(-rows // step) * step

@@ -7,20 +7,21 @@ G, G̃ = the survivors and the thinned events of F
 x_i ~ Σ over G of w p(x | θ) / Σ over G of w
 """
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._frozen import Frozen
-from mrmm_jax._random import log_gamma
-from mrmm_jax.families.base import Component, Family, Features
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax._numerics.random import log_gamma
+from mrmm_jax.families.base import Component, Family, Units
 from mrmm_jax.priors import Beta, Gamma, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.matern import arrival_times, matern_thin
-from mrmm_jax.process.shadow import Repulsion, log_repulsion
+from mrmm_jax.process.shadow import Repulsion
 from mrmm_jax.process.thinning import NoThinning, Thinning
 
 _RESERVED_NAMES = {"components", "occupied", "intensity", "log_likelihood", "location", "spread"}
@@ -54,21 +55,24 @@ class Model(Frozen):
             if name in _RESERVED_NAMES or name in self.family.priors():
                 raise ValueError(f"a thinning kernel's parameter cannot be called {name!r}")
         self._set(
-            intensity=number_or_prior("intensity", self.intensity, Gamma, _checks.positive),
-            alpha=_checks.positive("alpha", self.alpha),
+            intensity=number_or_prior("intensity", self.intensity, Gamma, checks.positive),
+            alpha=checks.positive("alpha", self.alpha),
         )
 
-    def _bind(self, dim: int) -> Self:
-        """Ready for data of `dim` columns."""
-        return self._with(family=self.family._bind(dim))
 
-    def _given(self, learned: dict[str, Array]) -> Self:
-        """With the current values in place of the family's and the kernel's priors."""
-        return self._with(family=self.family.given(learned), thinning=self.thinning.given(learned))
+def bound(model: Model, dim: int) -> Model:
+    """Ready for data of `dim` columns."""
+    return replaced(model, family=model.family._bind(dim))
 
-    @property
-    def _repulsion(self) -> Repulsion:
-        return Repulsion(self.thinning, self.family.squared_distance)
+
+def given(model: Model, learned: dict[str, Array]) -> Model:
+    """With the current values in place of the family's and the kernel's priors."""
+    family, thinning = model.family.given(learned), model.thinning.given(learned)
+    return replaced(model, family=family, thinning=thinning)
+
+
+def repulsion_of(model: Model) -> Repulsion:
+    return Repulsion(model.thinning, model.family.squared_distance)
 
 
 def component(survivors: Survivors) -> Component:
@@ -86,6 +90,14 @@ def draw_hyperparameters(
     if isinstance(intensity, Gamma):
         intensity = intensity.sample(intensity_key)
     return jnp.asarray(intensity, float), learned | model.family._draw_hyperparameters(family_key)
+
+
+def learned_traces(
+    model: Model, values: dict[str, np.ndarray], units: Units
+) -> dict[str, np.ndarray]:
+    """Draws of the kernel's and the family's parameters as users see them, in the data's units."""
+    traces = {name: values[name] for name in model.thinning.priors()}
+    return traces | model.family._hyperparameter_traces(values, units)
 
 
 def draw_events(key: PRNGKeyArray, model: Model, time: Float[Array, " slots"]) -> Survivors:
@@ -109,30 +121,4 @@ def draw_process(
     time_key, event_key, thin_key = jax.random.split(key, 3)
     time = arrival_times(time_key, intensity, slots + 1, nonempty=True)
     events = draw_events(event_key, model, time[:-1])
-    return *matern_thin(thin_key, model._repulsion, events), time[-1] < 1
-
-
-def draw_observations(
-    key: PRNGKeyArray, family: Family, survivors: Survivors, count: int
-) -> tuple[Float[Array, "count d"], Int[Array, " count"]]:
-    """Observations from the mixture, with the slot of each one's component."""
-    slot_key, sample_key = jax.random.split(key)
-    logits = jnp.where(survivors.mask, survivors.log_weight, -jnp.inf)
-    slots = jax.random.categorical(slot_key, logits - logits.max(), shape=(count,))
-    chosen = jax.tree.map(lambda a: a[slots], component(survivors))
-    x = jax.vmap(family.sample)(jax.random.split(sample_key, count), chosen)
-    return x, slots.astype(jnp.int32)
-
-
-def log_joint_density(
-    model: Model, intensity: Float[Array, ""], survivors: Survivors, thinned: Thinned, x: Features
-) -> Float[Array, ""]:
-    """Theorem 1: the log density of (x, G, G̃) with respect to the primary Poisson process."""
-    log_weights = jax.nn.log_softmax(survivors.log_weight, where=survivors.mask)
-    columns = jax.vmap(model.family.log_density, (0, None))(component(survivors), x)
-    terms = jnp.where(survivors.mask[:, None], log_weights[:, None] + columns, -jnp.inf)
-    return (
-        jnp.sum(jax.nn.logsumexp(terms, axis=0))
-        + log_repulsion(model._repulsion, survivors, thinned)
-        - jnp.log(-jnp.expm1(-intensity))
-    )
+    return *matern_thin(thin_key, repulsion_of(model), events), time[-1] < 1

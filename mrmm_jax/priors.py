@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._frozen import Frozen
-from mrmm_jax._random import log_gamma
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax._numerics.random import log_gamma
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
 
@@ -27,8 +27,8 @@ class Gamma(Prior):
 
     def __post_init__(self) -> None:
         self._set(
-            shape=_checks.positive("Gamma's shape", self.shape),
-            rate=_checks.positive("Gamma's rate", self.rate),
+            shape=checks.positive("Gamma's shape", self.shape),
+            rate=checks.positive("Gamma's rate", self.rate),
         )
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -61,7 +61,7 @@ class Beta(Prior):
     b: Any
 
     def __post_init__(self) -> None:
-        self._set(a=_checks.positive("Beta's a", self.a), b=_checks.positive("Beta's b", self.b))
+        self._set(a=checks.positive("Beta's a", self.a), b=checks.positive("Beta's b", self.b))
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...] = ()) -> Float[Array, "..."]:
         size = size or jnp.shape(self.a)
@@ -95,8 +95,8 @@ class Normal(Prior):
 
     def __post_init__(self) -> None:
         self._set(
-            mean=_checks.numbers("Normal's mean", self.mean, max_rank=1),
-            cov=_checks.covariance("Normal's cov", self.cov),
+            mean=checks.numbers("Normal's mean", self.mean, max_rank=1),
+            cov=checks.covariance("Normal's cov", self.cov),
         )
 
 
@@ -128,4 +128,4 @@ class Learnable(Frozen):
 
     def given(self, values: dict[str, Array]) -> Self:
         """A copy with values in place of the priors."""
-        return self._with(**{name: values[name] for name in self.priors()})
+        return replaced(self, **{name: values[name] for name in self.priors()})

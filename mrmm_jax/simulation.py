@@ -12,12 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
-from mrmm_jax.families.base import Component, Family, Units
-from mrmm_jax.families.gaussian_location import GaussianLocation
-from mrmm_jax.model import Model, draw_events, draw_hyperparameters
-from mrmm_jax.priors import Gamma, Normal
+from mrmm_jax._input import checks
+from mrmm_jax._input.limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.families.base import Component, Units
+from mrmm_jax.model import (
+    Model,
+    bound,
+    draw_events,
+    draw_hyperparameters,
+    given,
+    learned_traces,
+    repulsion_of,
+)
+from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.matern import survives
 
@@ -54,7 +62,7 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     Args:
         dim: the number of columns. By default that of the model's vectors and matrices, or 1.
     """
-    n = _checks.whole_number("n", n, 1, MAX_ROWS)
+    n = checks.whole_number("n", n, 1, MAX_ROWS)
     working, units = _in_working_units(model, dim)
     rng, dim = generator(seed), len(units.scale)
     intensity, size = (values[0] for values in _draw_sizes(rng, model, 1))
@@ -66,7 +74,7 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     weight /= weight.sum()
     labels = rng.choice(len(kept), size=n, p=weight)
     mixture = Component(events.location[kept], events.spread[kept])
-    x = _draw_rows(rng, working.family, dim, learned, mixture, labels) * units.scale + units.shift
+    x = _draw_rows(rng, working, dim, learned, mixture, labels) * units.scale + units.shift
     if not np.isfinite(x).all():
         raise FloatingPointError(
             "the prior drew a component too wide for floating-point numbers: narrow the prior"
@@ -76,8 +84,7 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
         "location": mixture.location * units.scale + units.shift,
         **model.family.describe(events.spread[kept], units),
     }
-    values = {name: learned[name] for name in model.thinning.priors()}
-    values |= model.family._hyperparameter_traces(learned, units)
+    values = learned_traces(model, learned, units)
     counts = {"components": len(kept), "occupied": len(np.unique(labels))}
     scalars = {name: float(value) for name, value in ({"intensity": intensity} | values).items()}
     return Simulation(x, labels, components, counts | scalars)
@@ -105,7 +112,7 @@ def draw_counts(
 
 
 def generator(seed: int) -> np.random.Generator:
-    return np.random.default_rng(_checks.whole_number("seed", seed, 0))
+    return np.random.default_rng(checks.whole_number("seed", seed, 0))
 
 
 def _in_working_units(model: Model, dim: int | None) -> tuple[Model, Units]:
@@ -115,12 +122,9 @@ def _in_working_units(model: Model, dim: int | None) -> tuple[Model, Units]:
     family = model.family
     if dim is None:
         dim = next((len(leaf) for leaf in jax.tree.leaves(family) if np.ndim(leaf)), 1)
-    centre = np.zeros((1, _checks.whole_number("dim", dim, 1, MAX_COLUMNS)))
-    if isinstance(family, GaussianLocation):
-        family._check_dimension(dim)
-        centre += family.mean.mean if isinstance(family.mean, Normal) else family.mean
-    family, units = family._standardise(centre)
-    return model._with(family=family), units
+    centre = family._prior_centre(checks.whole_number("dim", dim, 1, MAX_COLUMNS))
+    family, units = family._standardise(centre[None])
+    return replaced(model, family=family), units
 
 
 def _draw_sizes(rng: np.random.Generator, model: Model, draws: int) -> tuple[np.ndarray, ...]:
@@ -159,11 +163,11 @@ def _draw_process(
 ) -> tuple[Survivors, dict[str, Array]]:
     """`size` events, masked unless they survive. Only the order of their births matters."""
     hyper_key, event_key, thin_key = jax.random.split(_key(bits), 3)
-    model = model._bind(dim)
-    _, learned = draw_hyperparameters(hyper_key, model._with(intensity=1.0))
-    model = model._given(learned)
+    model = bound(model, dim)
+    _, learned = draw_hyperparameters(hyper_key, replaced(model, intensity=1.0))
+    model = given(model, learned)
     events = draw_events(event_key, model, (jnp.arange(slots) + 0.5) / size)
-    return events._replace(mask=survives(thin_key, model._repulsion, events)), learned
+    return events._replace(mask=survives(thin_key, repulsion_of(model), events)), learned
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -173,7 +177,7 @@ def _count(bits: Array, sizes: Array, model: Model, dim: int, slots: int) -> Int
 
 def _draw_rows(
     rng: np.random.Generator,
-    family: Family,
+    model: Model,
     dim: int,
     learned: dict[str, Any],
     mixture: Component,
@@ -184,13 +188,13 @@ def _draw_rows(
     for first in range(0, len(labels), _ROWS_AT_ONCE):
         rows = np.resize(labels[first : first + _ROWS_AT_ONCE], _ROWS_AT_ONCE)
         chosen = Component(mixture.location[rows], mixture.spread[rows])
-        blocks.append(_observe(_key_bits(rng), family, dim, learned, chosen))
+        blocks.append(_observe(_key_bits(rng), model, dim, learned, chosen))
     return np.concatenate(blocks, dtype=np.float64)[: len(labels)]
 
 
 @partial(jax.jit, static_argnums=2)
 def _observe(
-    bits: Array, family: Family, dim: int, learned: dict[str, Array], chosen: Component
+    bits: Array, model: Model, dim: int, learned: dict[str, Array], chosen: Component
 ) -> Float[Array, "rows d"]:
     keys = jax.random.split(_key(bits), len(chosen.location))
-    return jax.vmap(family._bind(dim).given(learned).sample)(keys, chosen)
+    return jax.vmap(given(bound(model, dim), learned).family.sample)(keys, chosen)

@@ -2,7 +2,7 @@
 
 import jax
 
-from mrmm_jax.runner.program import compiled
+from mrmm_jax.backend.compilation import compiled
 
 
 def as_fit_compiles(function):

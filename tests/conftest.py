@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 
 import jax
+import jax.monitoring
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.runner.job import Job
 
 # Compiling is most of the suite's time. Workers and subprocesses share one cache.
 CACHE = str(Path(__file__).parent.parent / ".jax_cache")
@@ -24,3 +26,37 @@ def galaxy_fit():
 @pytest.fixture(scope="session")
 def faithful_fit():
     return mrmm.fit(mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model(), progress=False)
+
+
+@pytest.fixture
+def compilations():
+    """Grows whenever JAX traces, lowers or compiles anything."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.startswith("/jax/core/compile/"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def poison(monkeypatch):
+    """`poison(chains)` puts NaN in the state of those chains after their first chunk."""
+
+    def install(chains, member=0):
+        absorb = Job.absorb
+
+        def absorb_and_poison(job, outcome):
+            is_first = job.chains.sweeps_done == 0
+            absorb(job, outcome)
+            if is_first and job.request.settings.stream == member:
+                job.chains.state.survivors.location[chains] = float("nan")
+                job.chains.state.survivors.spread[chains] = float("nan")
+                job.chains.state.intensity[chains] = float("nan")
+
+        monkeypatch.setattr(Job, "absorb", absorb_and_poison)
+
+    return install

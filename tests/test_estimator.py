@@ -13,10 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import mrmm_jax as mrmm
-from mrmm_jax.estimator import MaternMixture, padded_rows
-from mrmm_jax.runner.devices import _traced
-
-pytestmark = pytest.mark.filterwarnings("ignore:this run failed posterior.diagnose")
+from mrmm_jax.estimator import MaternMixture
+from mrmm_jax.runner.program import _traced
+from mrmm_jax.runner.request import padded_rows
 
 TRUTH = np.repeat([0, 1, 2], [100, 60, 40])
 CENTRES = np.array([[0.0, 0.0], [10.0, 0.0], [0.0, 10.0]])
@@ -116,7 +115,7 @@ def test_rows_of_another_width_are_refused(fitted):
 
 def test_padding_is_never_short_and_little_for_large_data():
     rows = np.unique(np.geomspace(1, 8e6, 2000).astype(int))
-    padded = np.array([padded_rows(int(n)) for n in rows])
+    padded = np.array([padded_rows(int(n), coarse=True) for n in rows])
     assert np.all(padded >= rows) and np.all((padded <= 1.25 * rows)[rows > 2048])
     assert set(padded[rows <= 2048]) == {256, 512, 1024, 2048}
 

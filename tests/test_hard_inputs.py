@@ -12,8 +12,6 @@ import pytest
 
 import mrmm_jax as mrmm
 
-pytestmark = pytest.mark.filterwarnings("ignore:this run failed posterior.diagnose")
-
 ROWS = 256
 TRUTH = np.arange(ROWS) % 5 // 3  # 154 rows of cluster 0 and 102 of cluster 1
 SHORT = {"warmup": 100, "draws": 100}

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 import mrmm_jax as mrmm
 from benchmarks.paper.fits import markdown
-from mrmm_jax.posterior.convergence import ess
+from mrmm_jax.diagnostics.convergence import ess
 from tests.compiling import as_fit_compiles
 
 MODEL = mrmm.Model(mrmm.FixedCovarianceGaussian(0.0, 10.0, cov=1.0), mrmm.Hardcore(2.0))

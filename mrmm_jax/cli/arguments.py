@@ -4,9 +4,9 @@ import argparse
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from mrmm_jax._input.tables.splitting import NONE, SPACES
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
-from mrmm_jax.cli.tables.splitting import NONE, SPACES
 from mrmm_jax.defaults import FAMILIES
 from mrmm_jax.runner.fit import fit
 from mrmm_jax.sampler.state import MOVES

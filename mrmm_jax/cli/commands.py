@@ -12,16 +12,16 @@ import jax
 import numpy as np
 
 from mrmm_jax import datasets
+from mrmm_jax._input.tables import Hints, Table, read_table
+from mrmm_jax.backend.cache import enable_compilation_cache
+from mrmm_jax.backend.trace_cache import keeping_traces
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
-from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.text import counted, listed, plain
-from mrmm_jax.runner.cache import enable_compilation_cache
 from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.fit import fit
-from mrmm_jax.runner.trace_cache import keeping_traces
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from mrmm_jax import _checks
+from mrmm_jax._input import checks
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Beta, Gamma
@@ -33,7 +33,7 @@ def model_for(
             "--kernel soft-core gives each component its own radius: drop --learn-radius"
         )
     if radius is not None:
-        radius = _checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
+        radius = checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
         return default_model(x, family, _thinning(kernel, radius, learn, probability))
     model = default_model(x, family)
     if kernel == "hardcore" and not learn:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from mrmm_jax._input.tables import Table
 from mrmm_jax.cli.report import LOSS, report
-from mrmm_jax.cli.tables import Table
-from mrmm_jax.posterior.archive import replacing
-from mrmm_jax.posterior.modes import Modes
+from mrmm_jax.diagnostics.modes import Modes
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.text import plain
+from mrmm_jax.storage.archive import replacing
 
 LABELS, SUMMARY, REPORT = NAMES = "labels.csv", "summary.json", "report.html"
 _OWN_COLUMNS = ("line", "cluster", "probability")

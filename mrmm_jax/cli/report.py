@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax._extras import import_extra
+from mrmm_jax._input.extras import import_extra
+from mrmm_jax.diagnostics.diagnosis import FAILED, PASSED, Diagnosis, workings
+from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.posterior.density import Interval
-from mrmm_jax.posterior.diagnosis import FAILED, PASSED, Diagnosis, workings
-from mrmm_jax.posterior.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.posterior.partitions.links import Cluster
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.summary import count_rows, estimate_rows, heading, headline, rounded

@@ -8,9 +8,9 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._frozen import static_field
-from mrmm_jax._linalg import sum_over_rows
-from mrmm_jax._random import acceptance, normal, uniform
+from mrmm_jax._numerics.frozen import replaced, static_field
+from mrmm_jax._numerics.linalg import sum_over_rows
+from mrmm_jax._numerics.random import acceptance, normal, uniform
 from mrmm_jax.priors import Learnable
 
 Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
@@ -50,6 +50,10 @@ class Family(Learnable):
 
     discrete: ClassVar[bool] = False  # whether observations are whole numbers
     periodic: ClassVar[bool] = False  # whether observations are angles
+
+    # Members with an underscore are the package's half of this protocol. They have one so that
+    # they can change, and so that they collide with nothing in a user's family.
+    _scales_to_data: ClassVar[bool] = False  # whether working units follow each column's spread
 
     # The model.
 
@@ -94,11 +98,15 @@ class Family(Learnable):
 
     def _bind(self, dim: int) -> Self:
         """Ready for data of `dim` columns."""
-        return self._with(dim=dim)
+        return replaced(self, dim=dim)
 
     def _standardise(self, x: Float[np.ndarray, "n d"]) -> tuple[Self, Units]:
         """Working units for these data, and the same prior expressed in them."""
         return self, Units(np.zeros(x.shape[1]), np.ones(x.shape[1]))
+
+    def _prior_centre(self, dim: int) -> Float[np.ndarray, " d"]:
+        """A point to standardise about when there are no data."""
+        return np.zeros(dim)
 
     def _to_working(self, x: Float[np.ndarray, "n d"], units: Units) -> Float[np.ndarray, "n d"]:
         return (x - units.shift) / units.scale
@@ -167,6 +175,12 @@ class Family(Learnable):
         """Draws of the hyperparameters, in the data's units, as (chain, draw) arrays."""
         return {name: values[name] for name in self.priors()}
 
+    def _reexpressed_hyperparameters(
+        self, values: dict[str, Any], old: Units, new: Units
+    ) -> dict[str, Any]:
+        """Learned values that are held in the units `old`, in the units `new`."""
+        return values
+
     def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
         """Which entries of a flattened spread can vary."""
         return np.arange(np.prod(shape))
@@ -175,16 +189,16 @@ class Family(Learnable):
         """Added to `log_prior_spread`, it gives the log density of those entries."""
         return jnp.zeros(())
 
-    def _log_prior(self, component: Component) -> Float[Array, ""]:
-        return self.log_prior_location(component.location) + self.log_prior_spread(component.spread)
-
     def _log_posterior_ratio(
         self, new: Component, old: Component, x: Features, members: Members
     ) -> Float[Array, ""]:
         gains = self.log_density(new, x) - self.log_density(old, x)
-        return (
-            jnp.sum(jnp.where(members > 0, gains, 0)) + self._log_prior(new) - self._log_prior(old)
-        )
+        gain = jnp.sum(jnp.where(members > 0, gains, 0))
+        return gain + log_prior(self, new) - log_prior(self, old)
+
+
+def log_prior(family: Family, component: Component) -> Float[Array, ""]:
+    return family.log_prior_location(component.location) + family.log_prior_spread(component.spread)
 
 
 def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:

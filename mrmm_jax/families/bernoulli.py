@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mrmm_jax._linalg import sum_over_rows
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import sum_over_rows
+from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.priors import Beta
@@ -61,4 +62,4 @@ class Bernoulli(ConjugateFamily):
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _BetaLaw:
         prior, ones = self.probability, jnp.sum(x * members[None], axis=1)
-        return _BetaLaw(prior._with(a=prior.a + ones, b=prior.b + (jnp.sum(members) - ones)))
+        return _BetaLaw(replaced(prior, a=prior.a + ones, b=prior.b + (jnp.sum(members) - ones)))

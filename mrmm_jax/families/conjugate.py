@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._random import to_normal, uniform
+from mrmm_jax._numerics.random import to_normal, uniform
 from mrmm_jax.families.base import Component, Family, Features, Members, Move
 
 

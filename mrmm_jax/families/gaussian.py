@@ -16,8 +16,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._linalg import (
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import (
     diagonal,
     inverse_cholesky,
     matmul,
@@ -27,7 +28,7 @@ from mrmm_jax._linalg import (
     total,
     whitened_norms,
 )
-from mrmm_jax._random import log_gamma, normal
+from mrmm_jax._numerics.random import log_gamma, normal
 from mrmm_jax.families.base import Component, Features, Members, Units
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
 from mrmm_jax.priors import SMALLEST, Gamma, number_or_prior
@@ -57,8 +58,8 @@ class _LearnedCovariance(GaussianLocation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            cov_df=_checks.positive("cov_df", self.cov_df),
-            cov_scale=number_or_prior("cov_scale", self.cov_scale, Gamma, _checks.covariance),
+            cov_df=checks.positive("cov_df", self.cov_df),
+            cov_scale=number_or_prior("cov_scale", self.cov_scale, Gamma, checks.covariance),
         )
 
     def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
@@ -115,7 +116,8 @@ class _LearnedCovariance(GaussianLocation):
                 survivors.spread
             )
             traces = jnp.sum(precisions * self.column_scale[None] ** 2, axis=1)
-            values["cov_scale"] = self.cov_scale._with(
+            values["cov_scale"] = replaced(
+                self.cov_scale,
                 shape=self.cov_scale.shape + survivors.size * self.dim * self.cov_df / 2,
                 rate=self.cov_scale.rate + jnp.sum(jnp.where(survivors.mask, traces, 0)) / 2,
             ).sample(scale_key)
@@ -139,7 +141,7 @@ class Gaussian(_LearnedCovariance):
 
     def _check_dimension(self, dim: int) -> None:
         super()._check_dimension(dim)
-        if not _checks.is_traced(self.cov_df) and self.cov_df <= dim - 1:
+        if not checks.is_traced(self.cov_df) and self.cov_df <= dim - 1:
             raise ValueError(
                 f"cov_df must exceed d - 1 = {dim - 1} for data of {dim} columns, not {self.cov_df}"
             )
@@ -244,7 +246,7 @@ class DiagonalGaussian(_LearnedCovariance):
         return (_chi(key, jnp.full((self.dim, count), df)) / jnp.sqrt(scale)[:, None]).T
 
     def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
-        return sum_rows(Gamma(1, 1)._with(shape=df / 2, rate=scale / 2).log_density(spread**2))
+        return sum_rows(replaced(Gamma(1, 1), shape=df / 2, rate=scale / 2).log_density(spread**2))
 
 
 class FixedCovarianceGaussian(GaussianLocation):
@@ -257,12 +259,12 @@ class FixedCovarianceGaussian(GaussianLocation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(cov=_checks.covariance("cov", self.cov))
+        self._set(cov=checks.covariance("cov", self.cov))
 
     def _bind(self, dim: int) -> Self:
         bound = super()._bind(dim)
         whitening = inverse_cholesky(bound._matrix(self.cov, dim))
-        return bound._with(factors=bound.factors | {"whitening": whitening})
+        return replaced(bound, factors=bound.factors | {"whitening": whitening})
 
     def log_density(self, component: Component, x: Features) -> Array:
         return _log_density(self.factors["whitening"], component.location, x)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._linalg import (
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import (
     diagonal,
     inverse_cholesky,
     matmul,
@@ -20,7 +21,7 @@ from mrmm_jax._linalg import (
     sum_rows,
     total,
 )
-from mrmm_jax._random import normal
+from mrmm_jax._numerics.random import normal
 from mrmm_jax.families.base import Component, Features, Members, Move, Units
 from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
 from mrmm_jax.priors import Normal, Prior, number_or_prior
@@ -79,15 +80,16 @@ class GaussianLocation(ConjugateFamily):
     column_scale: Any = dataclasses.field(default=1.0, kw_only=True)
     factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
 
+    _scales_to_data = True
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
 
     def __post_init__(self) -> None:
         self._set(
             mean=number_or_prior(
-                "mean", self.mean, Normal, lambda *named: _checks.numbers(*named, max_rank=1)
+                "mean", self.mean, Normal, lambda *named: checks.numbers(*named, max_rank=1)
             ),
-            mean_cov=_checks.covariance("mean_cov", self.mean_cov),
-            column_scale=_checks.positive("column_scale", self.column_scale, max_rank=1),
+            mean_cov=checks.covariance("mean_cov", self.mean_cov),
+            column_scale=checks.positive("column_scale", self.column_scale, max_rank=1),
         )
 
     def _precision(self, spread: Array) -> Float[Array, "d d"]:
@@ -102,7 +104,7 @@ class GaussianLocation(ConjugateFamily):
             sized |= {"mean": self.mean.mean, "the cov of mean's prior": self.mean.cov}
         for name, value in sized.items():
             if not isinstance(value, Prior):
-                _checks.fits_dimension(name, value, dim)
+                checks.fits_dimension(name, value, dim)
 
     def _matrix(self, value: Any, dim: int, xp: Any = jnp) -> Any:
         """A covariance written out. A number stands for that multiple of diag(column_scale²)."""
@@ -129,13 +131,17 @@ class GaussianLocation(ConjugateFamily):
 
         mean = self.mean
         if isinstance(mean, Normal):
-            mean = mean._with(mean=point(mean.mean), cov=matrix(mean.cov))
+            mean = replaced(mean, mean=point(mean.mean), cov=matrix(mean.cov))
         else:
             mean = point(mean)
         matrices = {name: matrix(getattr(self, name)) for name in self._covariance_fields}
-        return self._with(
-            mean=mean, column_scale=self.column_scale / units.scale, **matrices
+        return replaced(
+            self, mean=mean, column_scale=self.column_scale / units.scale, **matrices
         ), units
+
+    def _prior_centre(self, dim: int) -> np.ndarray:
+        self._check_dimension(dim)
+        return np.zeros(dim) + (self.mean.mean if isinstance(self.mean, Normal) else self.mean)
 
     def _bind(self, dim: int) -> Self:
         self._check_dimension(dim)
@@ -160,8 +166,8 @@ class GaussianLocation(ConjugateFamily):
         if isinstance(self.mean, Normal):
             factors["mean"] = law(self.mean.mean, self.mean.cov)
         mean = self.mean if isinstance(self.mean, Normal) else vector(self.mean)
-        return self._with(
-            dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors
+        return replaced(
+            self, dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors
         )
 
     # Locations.
@@ -213,6 +219,14 @@ class GaussianLocation(ConjugateFamily):
         joint = prior["precision"] + (survivors.size + thinned.size) * precision
         law = NormalLaw.about(prior["mean"], joint, matvec(precision, jnp.asarray(residual)))
         return {"mean": law.sample(key)}
+
+    def _reexpressed_hyperparameters(
+        self, values: dict[str, Any], old: Units, new: Units
+    ) -> dict[str, Any]:
+        if not isinstance(self.mean, Normal):
+            return values
+        mean = (values["mean"] * old.scale + old.shift - new.shift) / new.scale
+        return values | {"mean": mean.astype(values["mean"].dtype)}
 
     def _hyperparameter_traces(
         self, values: dict[str, np.ndarray], units: Units

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mrmm_jax._linalg import sum_over_rows, sum_rows
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.priors import Gamma, stirling_gap
@@ -73,4 +74,4 @@ class Poisson(ConjugateFamily):
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
         shape = self.rate.shape + jnp.sum(x[:-1] * members[None], axis=1)
-        return _GammaLaw(self.rate._with(shape=shape, rate=self.rate.rate + jnp.sum(members)))
+        return _GammaLaw(replaced(self.rate, shape=shape, rate=self.rate.rate + jnp.sum(members)))

@@ -14,9 +14,10 @@ import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._linalg import sum_over_rows, sum_rows
-from mrmm_jax._random import uniform, von_mises
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
+from mrmm_jax._numerics.random import uniform, von_mises
 from mrmm_jax.families.base import Component, Features, Members, Move, Units, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.priors import Gamma, number_or_prior
@@ -79,7 +80,7 @@ class VonMises(ConjugateFamily):
     def __post_init__(self) -> None:
         self._set(
             concentration=number_or_prior(
-                "concentration", self.concentration, Gamma, _checks.positive
+                "concentration", self.concentration, Gamma, checks.positive
             )
         )
 
@@ -157,7 +158,8 @@ class VonMises(ConjugateFamily):
     def _concentration_law(self, anchor: Array, x: Features, members: Members) -> Gamma:
         """The posterior of κ in the limit where a von Mises is a normal."""
         versines = jnp.sum(jax.vmap(_versine)(*_directions(x, anchor)) * members[None], axis=1)
-        return self.concentration._with(
+        return replaced(
+            self.concentration,
             shape=self.concentration.shape + jnp.maximum(jnp.sum(members) - 1, 0) / 2,
             rate=self.concentration.rate + versines,
         )

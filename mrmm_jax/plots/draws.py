@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
-from mrmm_jax import _checks
+from mrmm_jax._input import checks
 from mrmm_jax.plots.canvas import (
     BLUE,
     COLOURS,
@@ -104,7 +104,7 @@ def similarity(
     Args:
         max_rows: larger data are shown by this many rows, spread evenly over the clusters' rows.
     """
-    labels, most = posterior.partition(loss), _checks.whole_number("max_rows", max_rows, 1)
+    labels, most = posterior.partition(loss), checks.whole_number("max_rows", max_rows, 1)
     rows = np.argsort(labels, kind="stable")[spaced(len(labels), most)]
     matrix = posterior.similarity(rows)
     order = np.arange(len(rows))

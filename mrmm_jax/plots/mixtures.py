@@ -20,7 +20,7 @@ from mrmm_jax.plots.canvas import (
     spaced,
     whole_ticks,
 )
-from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.posterior import Posterior, result_of
 
 _ENCLOSED = (0.95, 0.8, 0.5)  # the share of the rows inside each contour
 _MOST_POINTS = 5000  # of each cluster
@@ -140,7 +140,7 @@ def _grids(posterior: Posterior, size: int) -> list[np.ndarray]:
         return [np.linspace(-np.pi, np.pi, size)] * x.shape[1]
     ends = np.stack([x.min(axis=0), x.max(axis=0)])
     extent = np.ptp(x, axis=0)
-    margin = 0.12 * np.where(extent > 0, extent, posterior._subject.units.scale)
+    margin = 0.12 * np.where(extent > 0, extent, result_of(posterior).dataset.units.scale)
     for side, step in enumerate([-margin, margin]):
         wider = np.round(ends[side] + step) if family.discrete else ends[side] + step
         try:

@@ -4,14 +4,14 @@ import numpy as np
 
 from mrmm_jax.plots.canvas import BLUE, ORANGE, Axes, axes_or_new, label, whole_ticks
 from mrmm_jax.plots.draws import count_bars
-from mrmm_jax.radius import Calibration, DistanceDensity, KMeansGap, PriorCounts
+from mrmm_jax.radius import DistanceDensity, KMeansGap, PriorCounts, Solution
 
 
 def radius(
-    result: DistanceDensity | KMeansGap | Calibration | PriorCounts, ax: Axes | None = None
+    result: DistanceDensity | KMeansGap | Solution | PriorCounts, ax: Axes | None = None
 ) -> Axes:
     """The result of `first_minimum`, `kmeans_gap`, `solve` or `prior_counts` in `mrmm.radius`."""
-    if not isinstance(result, DistanceDensity | KMeansGap | Calibration | PriorCounts):
+    if not isinstance(result, DistanceDensity | KMeansGap | Solution | PriorCounts):
         raise ValueError(
             "this plots the result of radius.first_minimum, kmeans_gap, solve or prior_counts,"
             f" not a {type(result).__name__}"
@@ -21,7 +21,7 @@ def radius(
         _distances(result, ax)
     elif isinstance(result, KMeansGap):
         _separations(result, ax)
-    elif isinstance(result, Calibration):
+    elif isinstance(result, Solution):
         _calibration(result, ax)
     else:
         count_bars(ax, result.occupied, result.components, "prior")
@@ -47,7 +47,7 @@ def _separations(result: KMeansGap, ax: Axes) -> None:
     label(ax, "number of k-means clusters", "distance between the nearest centres")
 
 
-def _calibration(result: Calibration, ax: Axes) -> None:
+def _calibration(result: Solution, ax: Axes) -> None:
     ax.plot(result.tried, result.means, "o-", color=BLUE, markersize=4, label="values tried")
     ax.axvline(result.value, color=ORANGE, linestyle="--", label=f"solution {result.value:.3g}")
     if np.ptp(np.log10(result.tried)) > 1.5:

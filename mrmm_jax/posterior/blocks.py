@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._dtypes import device_typed
+from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.families.base import Component, Family
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.result import Result
 
 ROWS = 128
 _NEGLIGIBLE = -60.0  # smaller log shares are raised to this, as subnormal numbers are slow
@@ -41,7 +41,7 @@ class Block(NamedTuple):
         return self.terms / self.terms.sum(axis=0)
 
 
-def block_size(dim: int) -> int:
+def components_per_block(dim: int) -> int:
     """How many components a compiled program takes at once."""
     return 1024 if dim <= 16 else 128
 
@@ -63,9 +63,9 @@ def _log_terms(
 class _Mixtures:
     """Some components, held on the device while the rows go by."""
 
-    def __init__(self, sample: Sample, components: Int[np.ndarray, "count m"]) -> None:
-        draws, size = sample._draws, block_size(sample.data.shape[1])
-        self.sample, self.components = sample, components
+    def __init__(self, result: Result, components: Int[np.ndarray, "count m"]) -> None:
+        draws, size = result.draws, components_per_block(result.data.shape[1])
+        self.result, self.components = result, components
         padded = np.resize(components, (-(-components.size // size), size))
         self.parts = [
             on_device((Component(draws.location[p], draws.spread[p]), draws.log_weight[p]))
@@ -89,31 +89,31 @@ def _relative(log_terms: Float[np.ndarray, "count m n"]) -> tuple[np.ndarray, np
 
 def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np.ndarray, ...]:
     """For rows so far away that their log density overflows float32."""
-    sample, components = mixtures.sample, mixtures.components
+    result, components = mixtures.result, mixtures.components
     with jax.enable_x64(True):
-        family = on_device(sample._subject.working_model.family)
-        log_terms = _Mixtures(sample, components).log_terms(family, on_device(x))
+        family = on_device(result.dataset.working_model.family)
+        log_terms = _Mixtures(result, components).log_terms(family, on_device(x))
     peak, terms = _relative(np.where(np.isnan(log_terms), -np.inf, log_terms))
     # A row that no component can produce says nothing of which one did.
-    weights = np.exp(sample._draws.log_weight[components])[..., None]
+    weights = np.exp(result.draws.log_weight[components])[..., None]
     return peak, np.where(peak == -np.inf, weights, terms)
 
 
 def blocks(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Iterator[Block]:
     """Every pair of a draw (by flat index) and a row of `x` (in the data's units), once."""
-    subject, (length, dim) = sample._subject, x.shape
+    dataset, (length, dim) = result.dataset, x.shape
     with np.errstate(over="ignore"):
-        working = subject.to_working(x)
+        working = dataset.to_working(x)
     pages = np.pad(working, [(0, -length % ROWS), (0, 0)], "edge").reshape(-1, ROWS, dim)
-    family, device_pages = on_device((subject.working_model.family, list(pages)))
-    log_jacobian = subject.log_jacobian
-    for places, components in sample._draws.by_count(draws):
-        step = max(1, block_size(dim) // len(components))
+    family, device_pages = on_device((dataset.working_model.family, list(pages)))
+    log_jacobian = dataset.log_jacobian
+    for places, components in result.draws.by_count(draws):
+        step = max(1, components_per_block(dim) // len(components))
         for first in range(0, len(places), step):
             part = slice(first, first + step)
-            mixtures = _Mixtures(sample, components[:, part])
+            mixtures = _Mixtures(result, components[:, part])
             for page, start in enumerate(range(0, length, ROWS)):
                 peak, terms = _relative(mixtures.log_terms(family, device_pages[page]))
                 lost = ~np.isfinite(peak)

@@ -4,32 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax import _checks
-from mrmm_jax._extras import import_extra
+from mrmm_jax._input import checks
+from mrmm_jax._input.extras import import_extra
 from mrmm_jax.posterior.density import pointwise_log_likelihood
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.result import Result
 
 MOST_POINTWISE_BYTES = 2 * 10**9
 
 
-def to_datatree(sample: Sample, log_likelihood: bool, thin: int) -> Any:
+def to_datatree(result: Result, log_likelihood: bool, thin: int) -> Any:
     xarray = import_extra("xarray", "arviz")
-    thin = _checks.whole_number("thin", thin, 1)
-    (chains, draws), (rows, dim) = sample._draws.counts.shape, sample.data.shape
+    thin = checks.whole_number("thin", thin, 1)
+    (chains, draws), (rows, dim) = result.draws.counts.shape, result.data.shape
     axes = {"chain": np.arange(chains), "draw": np.arange(0, draws, thin)}
-    traces = {name: (tuple(axes), values[:, ::thin]) for name, values in sample.trace.items()}
-    cells = {"row": np.arange(rows), "column": list(sample.columns or range(dim))}
+    traces = {name: (tuple(axes), values[:, ::thin]) for name, values in result.trace.items()}
+    cells = {"row": np.arange(rows), "column": list(result.dataset.columns or range(dim))}
     groups = {
         "posterior": xarray.Dataset(traces, axes, {"inference_library": "mrmm_jax"}),
-        "observed_data": xarray.Dataset({"x": (tuple(cells), sample.data)}, cells),
+        "observed_data": xarray.Dataset({"x": (tuple(cells), result.data)}, cells),
         "constant_data": xarray.Dataset(
-            {"start": ("chain", sample._run.start_ids)}, {"chain": axes["chain"]}
+            {"start": ("chain", result.run.start_ids)}, {"chain": axes["chain"]}
         ),
     }
     if log_likelihood:
         flat = axes["chain"][:, None] * draws + axes["draw"]
         _check_size(chains, draws, rows, thin)
-        values = pointwise_log_likelihood(sample, sample.data, flat.ravel())
+        values = pointwise_log_likelihood(result, result.data, flat.ravel())
         pointwise = {"x": ((*axes, "row"), values.reshape(*flat.shape, rows))}
         groups["log_likelihood"] = xarray.Dataset(pointwise, axes | {"row": cells["row"]})
     return xarray.DataTree.from_dict(groups)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax.posterior.blocks import blocks
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.result import Result
 
 _HELD = 2**22  # the most pointwise densities that a band holds at once
 
@@ -37,22 +37,22 @@ def interval(values: Float[np.ndarray, "draw ..."], level: float) -> Interval:
 
 
 def pointwise_log_likelihood(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, "m n"]:
     """log p(row | draw) in float64, for the draws with these flat indices."""
-    result = np.empty((len(draws), len(x)))
-    for block in blocks(sample, x, np.asarray(draws)):
-        result[block.places, block.rows] = block.log_likelihood()[:, : block.length]
-    return result
+    logs = np.empty((len(draws), len(x)))
+    for block in blocks(result, x, np.asarray(draws)):
+        logs[block.places, block.rows] = block.log_likelihood()[:, : block.length]
+    return logs
 
 
 def _log_moments(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], power: int
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], power: int
 ) -> Float[np.ndarray, "2 n"]:
     """The logarithms of the mean over draws of p(row | draw)^power, and of its square."""
     log_sums = np.full((2, len(x)), -np.inf)
     limit = np.finfo(np.float64).max / 4  # so that a density of 0 needs no case of its own
-    for block in blocks(sample, x, draws):
+    for block in blocks(result, x, draws):
         logs = power * np.maximum(block.log_likelihood(), -limit)
         peak = logs.max(axis=0)
         ratios = np.exp(np.maximum(logs - peak, -300))
@@ -62,14 +62,14 @@ def _log_moments(
 
 
 def log_predictive_density(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, " n"]:
-    return _log_moments(sample, x, draws, 1)[0]
+    return _log_moments(result, x, draws, 1)[0]
 
 
-def predictive_ordinates(sample: Sample, draws: Int[np.ndarray, " m"]) -> Ordinates:
+def predictive_ordinates(result: Result, draws: Int[np.ndarray, " m"]) -> Ordinates:
     """Harmonic means of the rows' densities. The variance is the delta method's, at most 1."""
-    first, second = _log_moments(sample, sample.data, draws, -1)
+    first, second = _log_moments(result, result.data, draws, -1)
     if len(draws) == 1:
         return Ordinates(-first, np.ones_like(first))
     with np.errstate(invalid="ignore", over="ignore"):
@@ -78,11 +78,11 @@ def predictive_ordinates(sample: Sample, draws: Int[np.ndarray, " m"]) -> Ordina
 
 
 def density_band(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], level: float
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], level: float
 ) -> Interval:
     step = max(1, _HELD // len(draws))
     parts = [
-        interval(np.exp(pointwise_log_likelihood(sample, x[start : start + step], draws)), level)
+        interval(np.exp(pointwise_log_likelihood(result, x[start : start + step], draws)), level)
         for start in range(0, len(x), step)
     ]
     return Interval(*map(np.concatenate, zip(*parts, strict=True)))

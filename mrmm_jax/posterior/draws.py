@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax._checks import whole_number
+from mrmm_jax._input.checks import whole_number
 
 
 class Draws(NamedTuple):
@@ -54,8 +54,8 @@ def join_chains(parts: Sequence[Draws]) -> Draws:
     return parts[0] if len(parts) == 1 else Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def join_stretches(parts: Sequence[Draws]) -> Draws:
-    """Successive stretches of the same chains, as one."""
+def join_chunks(parts: Sequence[Draws]) -> Draws:
+    """Successive chunks of the same chains, as one."""
     counts = np.concatenate([part.counts for part in parts], axis=1)
     total = int(counts.sum(dtype=np.int64))
     joined = Draws(counts, *(np.empty((total, *a.shape[1:]), a.dtype) for a in parts[0][1:]))

@@ -1,15 +1,262 @@
-"""The result of a fit. Its methods live in the modules beside this one, a topic each."""
+"""`Posterior`, the result of a fit as users see it. Its methods check and delegate."""
 
-from mrmm_jax.posterior.checking import Checking
-from mrmm_jax.posterior.clustering import Clustering
-from mrmm_jax.posterior.predictive import Predictive
-from mrmm_jax.posterior.storage import Storage
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax._input import checks
+from mrmm_jax._input.limits import MAX_ROWS
+from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
+from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
+from mrmm_jax.diagnostics.stacking import Stack, stack_chains
+from mrmm_jax.model import Model
+from mrmm_jax.posterior import predictive
+from mrmm_jax.posterior.datatree import to_datatree
+from mrmm_jax.posterior.density import Interval, density_band, log_predictive_density
+from mrmm_jax.posterior.partitions import ball, links, memberships, point
+from mrmm_jax.posterior.partitions.losses import loss_named
+from mrmm_jax.posterior.result import Result
+from mrmm_jax.posterior.summary import Summary, summarise
+from mrmm_jax.storage.archive import PathLike
+from mrmm_jax.storage.results import read_result, write_result
 
 
-class Posterior(Checking, Clustering, Predictive, Storage):
+class Posterior:
     """Draws from the posterior, and what follows from them, in the data's units.
 
-    Attributes:
-        trace: (chain, draw) arrays: `components`, `occupied`, `intensity`, `log_likelihood`, and
-            each learned parameter.
+    Where a method takes `max_draws`, that is the most evenly spaced draws to use, and where it
+    takes `loss`, that says which point partition is meant: see `partition`.
     """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    def __repr__(self) -> str:
+        chains, draws = self._result.draws.counts.shape
+        return f"<Posterior: {chains} chains of {draws} draws, data of shape {self.data.shape}>"
+
+    # What was fitted, and what was drawn.
+
+    @property
+    def model(self) -> Model:
+        return self._result.model
+
+    @property
+    def data(self) -> Float[np.ndarray, "n d"]:
+        return self._result.data
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The data's column names, if they had any."""
+        return self._result.dataset.columns
+
+    @property
+    def trace(self) -> dict[str, np.ndarray]:
+        """(chain, draw) arrays: `components`, `occupied`, `intensity`, `log_likelihood`, and each
+        learned parameter."""
+        return self._result.trace
+
+    @property
+    def failed_chains(self) -> tuple[int, ...]:
+        """Indices of chains that went non-finite. They are in no result."""
+        return self._result.run.failed_chains
+
+    def counts(self) -> dict[str, dict[int, float]]:
+        """The posterior probability of each number of `components`, and of `occupied` ones."""
+        return self._result.counts()
+
+    def component_draws(self) -> dict[str, np.ndarray]:
+        """Every component of every draw, one row each, in no meaningful order within a draw.
+
+        The keys are `chain`, `draw`, `weight`, `location`, and the family's other parameters,
+        such as `covariance` or `concentration`.
+        """
+        draws, units = self._result.draws, self._result.dataset.units
+        chain, draw = (np.repeat(a, draws.counts.ravel()) for a in np.indices(draws.counts.shape))
+        return {
+            "chain": chain,
+            "draw": draw,
+            "weight": np.exp(draws.log_weight.astype(np.float64)),
+            "location": draws.location * units.scale + units.shift,
+            **self.model.family.describe(draws.spread, units),
+        }
+
+    # Whether to trust it.
+
+    def summary(self) -> Summary:
+        """The posterior of both counts and of each trace, with the diagnosis."""
+        return summarise(self._result)
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the run can be trusted (`.ok`) and, if not, what to do (`.problems`)."""
+        return diagnose(self._result)
+
+    def modes(self) -> Modes:
+        """The groups of chains that stay apart, the highest log-likelihood first.
+
+        Each has `chains`, `clusters`, `log_likelihood` and `lpml`. Chains that agree make one.
+        """
+        return find_modes(self._result)
+
+    def select_mode(self, index: int = 0) -> Self:
+        """Only the chains of this row of `modes()`: the posterior given that mode."""
+        modes = separate_chains(self._result)
+        chains = modes[checks.whole_number("index", index, 0, len(modes) - 1)]
+        return type(self)(self._result.of_chains(chains))
+
+    def stack(self) -> Stack:
+        """The chains weighted to predict best, for when they disagree. Not the posterior."""
+        return stack_chains(self._result)
+
+    # Clusters. By default the number of draws used suits the size of the data.
+
+    def partition(
+        self, loss: str = "binder", *, max_draws: int | None = None
+    ) -> Int[np.ndarray, " n"]:
+        """A label for each row, 0 for the largest cluster, chosen to minimise the expected loss.
+
+        Up to 10 rows the minimum is exact. Beyond, it is the best that a local search finds.
+
+        Args:
+            loss: "binder" counts the pairs of rows wrongly joined or parted, and may set doubtful
+                rows apart. "vi", the variation of information, gives fewer clusters.
+        """
+        return point.partition(self._result, loss, max_draws)
+
+    def clusters(
+        self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
+    ) -> list[links.Cluster]:
+        """Each cluster's size, and its weight, location and spread with credible intervals."""
+        result, level = self._result, checks.credible_level(level)
+        linked = point.cluster_links(result, loss, max_draws)
+        sizes = np.bincount(self.partition(loss, max_draws=max_draws)).tolist()
+        return [links.describe_cluster(result, linked, *pair, level) for pair in enumerate(sizes)]
+
+    def predict(
+        self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
+    ) -> Int[np.ndarray, " m"]:
+        """Each row's likeliest cluster. A row of the data keeps its label in `partition(loss)`."""
+        x = self._result.dataset.new_rows(x_new)
+        return point.predicted_labels(self._result, x, loss, max_draws)
+
+    def predict_proba(
+        self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "m clusters"]:
+        """The probability that each row belongs to each cluster of `partition(loss)`."""
+        result, x = self._result, self._result.dataset.new_rows(x_new)
+        return links.cluster_probabilities(result, point.cluster_links(result, loss, max_draws), x)
+
+    def uncertainty(
+        self, loss: str = "binder", *, max_draws: int | None = None
+    ) -> Float[np.ndarray, " n"]:
+        """For each row of the data, the probability that it belongs to another cluster."""
+        labels = self.partition(loss, max_draws=max_draws)
+        chances = self.predict_proba(self.data, loss, max_draws=max_draws)
+        return 1 - chances[np.arange(len(labels)), labels]
+
+    def similarity(
+        self, rows: Any = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "n n"]:
+        """The posterior probability that two rows came from one component.
+
+        Args:
+            rows: the indices of the rows to compare, at most 10,000. By default, all.
+        """
+        result, rows = self._result, memberships.similarity_rows(rows, len(self.data))
+        return memberships.similarity(result, rows, point.partition_draws(result, max_draws))
+
+    def credible_ball(
+        self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
+    ) -> ball.CredibleBall:
+        """How far from `partition(loss)` the posterior's partitions lie, with three extremes."""
+        result, level = self._result, checks.credible_level(level)
+        centre = self.partition(loss, max_draws=max_draws)
+        draws = point.repeated(result, point.partition_draws(result, max_draws))
+        sampled = memberships.assignments(result, draws)
+        return ball.credible_ball(loss_named(loss), centre, sampled, level)
+
+    # Densities, and new rows.
+
+    def log_density(self, x_new: Any, *, max_draws: int | None = None) -> Float[np.ndarray, " m"]:
+        """The log posterior predictive density of each row. Their sum scores held-out data.
+
+        Args:
+            x_new: rows like the data's. Named columns are matched by name.
+            max_draws: use only this many evenly spaced draws, and not all.
+        """
+        result, draws = self._result, self._result.draws.spaced(max_draws)
+        return log_predictive_density(result, result.dataset.new_rows(x_new), draws)
+
+    def density(self, x_new: Any, *, level: float = 0.95, max_draws: int | None = 4000) -> Interval:
+        """The mixture's density at each row: its `mean`, in a band from `lower` to `upper`.
+
+        Args:
+            x_new: rows like the data's. Named columns are matched by name.
+            level: the band's posterior probability at each row by itself.
+            max_draws: use at most this many evenly spaced draws; None for all.
+        """
+        result, draws = self._result, self._result.draws.spaced(max_draws)
+        x = result.dataset.new_rows(x_new)
+        return density_band(result, x, draws, checks.credible_level(level))
+
+    def lpml(self, *, max_draws: int | None = None) -> float:
+        """The log pseudo-marginal likelihood: Σ log p(row | the other rows). Higher is better.
+
+        Each term is a harmonic mean over draws. A RuntimeWarning says when a few draws dominate
+        those means, so that the sum's Monte Carlo error exceeds 0.5, or when a row nearly always
+        has a component to itself.
+
+        Args:
+            max_draws: use at most this many evenly spaced draws. By default all are used, unless
+                rows × draws exceeds 16 million and fewer already bring the error below 0.25.
+        """
+        ordinates = predictive.leave_one_out(self._result, max_draws)
+        if doubt := predictive.doubt_about(self._result, ordinates):
+            message = f"LPML is unstable and probably too high: {doubt}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return float(ordinates.log_density.sum())
+
+    def sample(self, n: int = 1, seed: int = 0) -> Float[np.ndarray, "n d"]:
+        """Independent rows from the posterior predictive distribution, each from its own draw."""
+        n = checks.whole_number("n", n, 1, MAX_ROWS)
+        rng = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
+        return predictive.predictive_rows(self._result, n, rng)
+
+    # Taking it elsewhere.
+
+    def to_datatree(self, *, log_likelihood: bool = False, thin: int = 1) -> Any:
+        """The traces and the data as an `xarray.DataTree`, for ArviZ.
+
+        ArviZ 1 takes it as it is. For ArviZ 0.23, pass it through `arviz.from_datatree`.
+
+        Args:
+            log_likelihood: add each row's log-likelihood under each draw, which `arviz.loo` needs.
+            thin: keep one draw in this many.
+        """
+        return to_datatree(self._result, log_likelihood, thin)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything, the data included, to one file that `mrmm.load` reads.
+
+        The file is an .npz with no pickle, whatever its name. It appears whole or not at all, so
+        a failure leaves an earlier file of that name as it was.
+        """
+        write_result(path, self._result)
+
+
+def load(path: PathLike) -> Posterior:
+    """Read a saved posterior. Nothing in the file is run, unpickled or imported.
+
+    A family or thinning kernel of your own must already be defined in this process.
+
+    Raises:
+        ValueError: if the file is truncated, damaged, foreign, or of a later format.
+    """
+    return Posterior(read_result(path))
+
+
+def result_of(posterior: Posterior) -> Result:
+    """For the rest of the package. Users get no such attribute, so that `Result` can change."""
+    return posterior._result

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrmm_jax.model import Model
-from mrmm_jax.posterior.convergence import Chains
-from mrmm_jax.posterior.diagnosis import (
+from mrmm_jax.diagnostics.convergence import Chains
+from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
     Diagnosis,
     diagnose,
@@ -18,7 +17,8 @@ from mrmm_jax.posterior.diagnosis import (
     verdict,
     workings,
 )
-from mrmm_jax.posterior.predictive import Predictive
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
 
 _COUNTS = ("occupied", "components")
@@ -68,17 +68,17 @@ class Summary:
         return "\n\n".join(parts)
 
 
-def summarise(sample: Predictive) -> Summary:
-    (rows, dim), settings = sample.data.shape, sample._settings
-    chains, draws = sample.trace["log_likelihood"].shape
+def summarise(result: Result) -> Summary:
+    (rows, dim), settings = result.data.shape, result.settings
+    chains, draws = result.trace["log_likelihood"].shape
     run = {"chains": chains, "warmup": settings.warmup, "draws": draws}
     return Summary(
-        data={"rows": rows, "dimensions": dim, "columns": sample.columns},
-        model=_described(sample.model),
+        data={"rows": rows, "dimensions": dim, "columns": result.dataset.columns},
+        model=_described(result.model),
         run=run | {"thin": settings.thin, "seed": settings.seed},
-        estimates={name: _estimate(values) for name, values in sample.trace.items()},
-        counts=sample.counts(),
-        diagnosis=diagnose(sample),
+        estimates={name: _estimate(values) for name, values in result.trace.items()},
+        counts=result.counts(),
+        diagnosis=diagnose(result),
     )
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._linalg import running_count
-from mrmm_jax._loops import choose
+from mrmm_jax._numerics.linalg import running_count
+from mrmm_jax._numerics.loops import choose
 
 
 class Survivors(NamedTuple):

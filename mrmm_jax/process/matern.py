@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax._linalg import running_sum
-from mrmm_jax._loops import repeat, row
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.linalg import running_sum
+from mrmm_jax._numerics.loops import repeat, row
+from mrmm_jax._numerics.random import uniform
 from mrmm_jax.process.events import Survivors, Thinned, packed
 from mrmm_jax.process.shadow import Repulsion
 

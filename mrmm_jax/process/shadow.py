@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._loops import fold, fold_tails, repeat, row, with_row
+from mrmm_jax._numerics.loops import fold, fold_tails, repeat, row, with_row
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.thinning import Thinning
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax import _checks
+from mrmm_jax._input import checks
 from mrmm_jax.priors import Beta, Gamma, Learnable, number_or_prior
 
 
@@ -37,7 +37,7 @@ class Thinning(Learnable):
 
 
 def _radius(value: Any) -> Any:
-    return number_or_prior("radius", value, Gamma, partial(_checks.positive, or_zero=True))
+    return number_or_prior("radius", value, Gamma, partial(checks.positive, or_zero=True))
 
 
 class NoThinning(Thinning):
@@ -72,7 +72,7 @@ class Probabilistic(Thinning):
     def __post_init__(self) -> None:
         self._set(
             radius=_radius(self.radius),
-            probability=number_or_prior("probability", self.probability, Beta, _checks.probability),
+            probability=number_or_prior("probability", self.probability, Beta, checks.probability),
         )
 
     def strength(self, squared_distance: Array, reach: Array) -> Array:
@@ -87,7 +87,7 @@ class SquaredExponential(Thinning):
 
     def __post_init__(self) -> None:
         self._set(
-            lengthscale=number_or_prior("lengthscale", self.lengthscale, Gamma, _checks.positive)
+            lengthscale=number_or_prior("lengthscale", self.lengthscale, Gamma, checks.positive)
         )
 
     def strength(self, squared_distance: Array, reach: Array) -> Array:

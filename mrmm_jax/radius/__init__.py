@@ -1,14 +1,17 @@
 """The paper's three ways to set the repulsion: two from the data, and one from the prior."""
 
-from mrmm_jax.radius.calibration import Calibration, PriorCounts, prior_counts, solve
 from mrmm_jax.radius.distances import DistanceDensity, first_minimum
+from mrmm_jax.radius.from_prior import PriorCounts, Solution, prior_counts, solve
 from mrmm_jax.radius.kmeans import KMeansGap, kmeans_gap
+
+Calibration = Solution  # its name in 0.1.0, which `mrmm.Calibration` also has
 
 __all__ = [
     "Calibration",
     "DistanceDensity",
     "KMeansGap",
     "PriorCounts",
+    "Solution",
     "first_minimum",
     "kmeans_gap",
     "prior_counts",

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax import _checks
-from mrmm_jax._input import as_matrix
+from mrmm_jax._input import checks
+from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax.defaults.pilot import some_rows
 from mrmm_jax.families.von_mises import VonMises, wrapped
-from mrmm_jax.pilot import some_rows
 from mrmm_jax.priors import Gamma
 
 PRIOR_SPREAD = 0.15  # a vague prior lets the radius shrink until nothing is repelled
@@ -20,7 +20,7 @@ def checked_rows(
     values = as_matrix(x).values
     if periodic:
         VonMises().check_data(values)
-    return some_rows(values, _checks.whole_number("max_rows", most, 3), rng)
+    return some_rows(values, checks.whole_number("max_rows", most, 3), rng)
 
 
 def squared_distances(
@@ -35,5 +35,5 @@ def squared_distances(
 
 def prior_about(value: float, spread: float) -> Gamma:
     """The Gamma with mean `value` and standard deviation `spread` × `value`."""
-    shape = _checks.positive("spread", spread) ** -2
+    shape = checks.positive("spread", spread) ** -2
     return Gamma(shape, shape / value)

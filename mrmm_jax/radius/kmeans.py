@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax import _checks
+from mrmm_jax._input import checks
 from mrmm_jax.families.von_mises import wrapped
 from mrmm_jax.priors import Gamma
 from mrmm_jax.radius.common import PRIOR_SPREAD, checked_rows, prior_about, squared_distances
@@ -60,8 +60,8 @@ def kmeans_gap(
     """
     rng = generator(seed)
     rows = checked_rows(x, periodic, max_rows, rng)
-    least = _checks.probability("min_share", min_share) * len(rows)
-    most = _checks.whole_number("max_clusters", max_clusters, 3)
+    least = checks.probability("min_share", min_share) * len(rows)
+    most = checks.whole_number("max_clusters", max_clusters, 3)
     clusters = np.arange(2, min(most, len(np.unique(rows, axis=0))) + 1)
     separations = np.array([_separation(rng, rows, int(k), least, periodic) for k in clusters])
     drops = -np.diff(separations)

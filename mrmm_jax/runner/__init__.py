@@ -1,1 +1,1 @@
-"""The host's side of a run: checks, chunks, capacity and devices."""
+"""The host's side of a run: what was asked, its schedule, its chains, and checkpoints."""

@@ -8,7 +8,7 @@ import math
 
 from scipy.special import gammaincinv
 
-from mrmm_jax._limits import MAX_CAPACITY
+from mrmm_jax._input.limits import MAX_CAPACITY
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 

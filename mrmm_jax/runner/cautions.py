@@ -4,10 +4,9 @@ import warnings
 
 import numpy as np
 
-from mrmm_jax._collinearity import depends_on_earlier
-from mrmm_jax.families.gaussian_location import GaussianLocation
+from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.record import Subject
+from mrmm_jax.posterior.result import Dataset
 
 _ROWS_AT_ONCE = 50_000
 
@@ -16,21 +15,21 @@ class ConvergenceWarning(UserWarning):
     """`diagnose()` found that the chains cannot be trusted yet."""
 
 
-def degenerate_columns(subject: Subject) -> str | None:
+def degenerate_columns(dataset: Dataset) -> str | None:
     """A message about columns in which a Gaussian component has no spread but its prior's."""
-    rows, dim = subject.data.shape
-    if rows == 1 or not isinstance(subject.model.family, GaussianLocation):
+    rows, dim = dataset.data.shape
+    if rows == 1 or not dataset.model.family._scales_to_data:
         return None
 
     def named(column: int | np.integer) -> str:
-        return f"column {column}" + (f" ({subject.columns[column]!r})" if subject.columns else "")
+        return f"column {column}" + (f" ({dataset.columns[column]!r})" if dataset.columns else "")
 
-    is_constant = np.ptp(subject.data, axis=0) == 0
+    is_constant = np.ptp(dataset.data, axis=0) == 0
     findings = [f"{named(column)} is constant" for column in np.flatnonzero(is_constant)]
     varying = np.flatnonzero(~is_constant)
     if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
-        parts = np.split(subject.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
-        is_collinear = depends_on_earlier(subject.to_working(part)[:, varying] for part in parts)
+        parts = np.split(dataset.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
+        is_collinear = depends_on_earlier(dataset.to_working(part)[:, varying] for part in parts)
         findings += [
             f"{named(column)} is a linear combination of earlier columns (collinear)"
             for column in varying[is_collinear]

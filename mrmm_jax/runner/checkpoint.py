@@ -1,8 +1,8 @@
 """A folder from which a run can carry on.
 
     run.npz          a digest of the data, models and settings
-    W-chunk-N.npz    the draws of wave W's Nth chunk, written once
-    W-state.npz      wave W's chains after its latest chunk, and how many chunks count
+    B-chunk-N.npz    the draws of batch B's Nth chunk, written once
+    B-state.npz      batch B's chains after its latest chunk, and how many chunks count
 
 Each file appears whole or not at all, and the state comes last, so a kill loses one chunk at most.
 """
@@ -17,20 +17,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrmm_jax.posterior import archive
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.model_json import to_json
-from mrmm_jax.posterior.storage import state_of
-from mrmm_jax.runner.devices import Placement
-from mrmm_jax.runner.job import Job, Stored
+from mrmm_jax.runner.chains import Chains
+from mrmm_jax.runner.history import History, Stored
+from mrmm_jax.runner.job import Job
+from mrmm_jax.storage import archive
+from mrmm_jax.storage.model_json import to_json
+from mrmm_jax.storage.results import state_of
 
 _KIND = "mrmm_jax checkpoint"
-_NUMBERS = ("capacity", "slots", "sweeps_done", "regrown", "sampling_seconds", "compile_seconds")
+# The fields of `Chains` and of `History` that a state file holds, under these names.
+_CHAIN_NUMBERS, _CHAIN_ARRAYS = ("capacity", "slots", "sweeps_done"), ("state", "alive", "peaks")
+_HISTORY_NUMBERS = ("regrown", "sampling_seconds", "compile_seconds")
 
 
-def open_folder(path: archive.PathLike, waves: Sequence[Sequence[Job]], at: Placement) -> Path:
+def open_folder(path: archive.PathLike, batches: Sequence[Sequence[Job]], at: Placement) -> Path:
     """Make the folder, or make sure that it belongs to this run."""
-    folder, digest = Path(path), _digest(waves)
+    folder, digest = Path(path), _digest(batches)
     manifest = folder / "run.npz"
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
@@ -53,45 +57,46 @@ def open_folder(path: archive.PathLike, waves: Sequence[Sequence[Job]], at: Plac
     return folder
 
 
-def _digest(waves: Sequence[Sequence[Job]]) -> str:
+def _digest(batches: Sequence[Sequence[Job]]) -> str:
     digest = hashlib.sha256(jax.dtypes.canonicalize_dtype(float).name.encode())
-    for number, wave in enumerate(waves):
-        for job in wave:
-            data, model = job.subject.data, to_json(job.subject.model)
-            digest.update(json.dumps([number, data.shape, model, job.settings]).encode())
-            for array in (data, job.chain_ids, *jax.tree.leaves(job.state)):
+    for number, batch in enumerate(batches):
+        for job in batch:
+            dataset, settings = job.request.dataset, job.request.settings
+            data, chains = dataset.data, job.chains.with_rows(len(dataset.data))
+            digest.update(
+                json.dumps([number, data.shape, to_json(dataset.model), settings]).encode()
+            )
+            for array in (data, chains.ids, *jax.tree.leaves(chains.state)):
                 digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 
 class Checkpoint:
-    """The files of one wave."""
+    """The files of one batch."""
 
-    def __init__(self, folder: Path, wave: int, jobs: Sequence[Job], placement: Placement) -> None:
-        self._folder, self._wave, self._jobs, self._placement = folder, wave, jobs, placement
+    def __init__(self, folder: Path, batch: int, jobs: Sequence[Job], placement: Placement) -> None:
+        self._folder, self._batch, self._jobs, self._placement = folder, batch, jobs, placement
         self._chunks = 0
         self._written = [0] * len(jobs)  # how many of each job's `stored` are in those chunks
 
     def _path(self, name: str) -> Path:
-        return self._folder / f"{self._wave}-{name}.npz"
+        return self._folder / f"{self._batch}-{name}.npz"
 
     def write(self) -> None:
         if not self._placement.is_leader:
             return
-        new = {
-            str(index): job.stored[-1]
-            for index, job in enumerate(self._jobs)
-            if len(job.stored) > self._written[index]
-        }
+        stored = [job.history.stored for job in self._jobs]
+        new = {str(i): parts[-1] for i, parts in enumerate(stored) if len(parts) > self._written[i]}
         if new:
             _write(self._path(f"chunk-{self._chunks}"), {}, new)
             self._chunks += 1
-            self._written = [len(job.stored) for job in self._jobs]
-        numbers = [{name: getattr(job, name) for name in _NUMBERS} for job in self._jobs]
+            self._written = list(map(len, stored))
+        numbers = [
+            _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
+            for job in self._jobs
+        ]
         arrays = {
-            str(index): {
-                name: getattr(job, name) for name in ("state", "alive", "peaks", "acceptance")
-            }
+            str(index): _picked(job.chains, _CHAIN_ARRAYS) | {"acceptance": job.history.acceptance}
             for index, job in enumerate(self._jobs)
         }
         _write(self._path("state"), {"chunks": self._chunks, "jobs": numbers}, arrays)
@@ -102,35 +107,45 @@ class Checkpoint:
             header, arrays = _read(self._path("state"))
             with archive.refusing_damage(self._path("state")):
                 self._chunks = header["chunks"]
-                for index, job in enumerate(self._jobs):
-                    _restore_job(job, header["jobs"][index], arrays[str(index)])
+                restored = [
+                    _restored(job.chains, header["jobs"][index] | arrays[str(index)])
+                    for index, job in enumerate(self._jobs)
+                ]
             for chunk in range(self._chunks):
-                self._restore_chunk(self._path(f"chunk-{chunk}"))
-            self._written = [len(job.stored) for job in self._jobs]
-        done = sum(job.sweeps_done for job in self._jobs)
+                _restore_chunk(self._path(f"chunk-{chunk}"), [history for _, history in restored])
+            for job, (chains, history) in zip(self._jobs, restored, strict=True):
+                job.resume(chains, history)
+            self._written = [len(job.history.stored) for job in self._jobs]
+        done = sum(job.chains.sweeps_done for job in self._jobs)
         if self._placement.least(done) != -self._placement.least(-done):
             raise ValueError(f"every process must see the same checkpoint folder, {self._folder}")
 
-    def _restore_chunk(self, path: Path) -> None:
-        if not path.exists():
-            raise ValueError(f"the checkpoint has lost {path}: name another folder")
-        parts = _read(path)[1]
-        with archive.refusing_damage(path):
-            for index, part in parts.items():
-                self._jobs[int(index)].stored.append(Stored(part["trace"], Draws(**part["draws"])))
+
+def _picked(record: Any, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in names}
 
 
-def _restore_job(job: Job, numbers: dict[str, Any], arrays: dict[str, Any]) -> None:
-    for name in _NUMBERS:
-        setattr(job, name, numbers[name])
-    job.alive, job.peaks = arrays["alive"], arrays["peaks"]
-    job.state, job.acceptance = state_of(arrays["state"]), arrays.get("acceptance", {})
-    if job.state is None:
+def _restored(chains: Chains, saved: dict[str, Any]) -> tuple[Chains, History]:
+    """The history has no draws yet."""
+    saved = saved | {"state": state_of(saved["state"])}
+    if saved["state"] is None:
         raise ValueError("it was written by a version of mrmm_jax with another sampler")
+    chains = chains._replace(**{name: saved[name] for name in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)})
+    numbers = {name: saved[name] for name in _HISTORY_NUMBERS}
+    return chains, History(acceptance=saved.get("acceptance", {}), **numbers)
+
+
+def _restore_chunk(path: Path, histories: Sequence[History]) -> None:
+    if not path.exists():
+        raise ValueError(f"the checkpoint has lost {path}: name another folder")
+    parts = _read(path)[1]
+    with archive.refusing_damage(path):
+        for index, part in parts.items():
+            histories[int(index)].stored.append(Stored(part["trace"], Draws(**part["draws"])))
 
 
 def _write(path: Path, header: dict[str, Any], tree: dict[str, Any]) -> None:
-    """Arrays of a dtype are joined: a wave has thousands, and each entry of a zip takes time."""
+    """Arrays of a dtype are joined: a batch has thousands, and each entry of a zip takes time."""
     index: dict[str, dict[str, tuple]] = {}
     parts: dict[str, list[np.ndarray]] = {}
     for name, array in archive.flattened(tree).items():

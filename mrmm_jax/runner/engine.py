@@ -1,6 +1,6 @@
-"""Run a wave of jobs to its end: cut the chains into blocks, and advance them chunk by chunk.
+"""Run a batch of jobs to its end: cut the chains into blocks, and advance them chunk by chunk.
 
-The jobs of a wave have the same shapes and settings. Which chains share a block follows from the
+The jobs of a batch have the same shapes and settings. Which chains share a block follows from the
 jobs' states alone, never from timing, so a resumed run repeats the arithmetic of an unbroken one.
 """
 
@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mrmm_jax.runner.devices import Program, thread_pool, traced
-from mrmm_jax.runner.job import Job, join_outcomes, outcome_of
-from mrmm_jax.runner.memory import Budget
-from mrmm_jax.runner.program import Layout, Stretch
+from mrmm_jax.backend.compilation import Program
+from mrmm_jax.backend.devices import thread_pool
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.history import join_outcomes, outcome_of
+from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.program import ChunkPlan, ProgramSpec, traced
 
 _ENOUGH_FOR_OWN_BLOCKS = 32
 
 
-def block_size(chains: int, rows: int, workers: int, platform: str, fitting: int) -> int:
+def chains_per_block(chains: int, rows: int, workers: int, platform: str, fitting: int) -> int:
     """Chains in one call on one device, of which no more than `fitting` fit in memory.
 
     On a CPU: enough to hide the cost of launching an operation, few enough to stay in cache.
@@ -41,8 +43,8 @@ class _Segment(NamedTuple):
 class _Block(NamedTuple):
     segments: list[_Segment]
     size: int  # lanes beyond the segments repeat the last chain
-    layout: Layout
-    stretch: Stretch
+    spec: ProgramSpec
+    plan: ChunkPlan
 
     def arguments(self, is_start: bool) -> tuple:
         """A block may hold 64 jobs, so each array is gathered from all of them at once."""
@@ -51,7 +53,7 @@ class _Block(NamedTuple):
             *(np.full(chains.stop - chains.start, i) for i, (_, chains) in enumerate(self.segments))
         )
         inputs = jobs[0].inputs()
-        if not self.layout.is_shared:
+        if not self.spec.is_shared:
             inputs = jax.tree.map(lambda *each: np.array(each)[lanes], *map(Job.inputs, jobs))
         identities = self._filled(*(j.identities(c, of_starts=is_start) for j, c in self.segments))
         if is_start:
@@ -59,9 +61,9 @@ class _Block(NamedTuple):
         cuts = [chains for _, chains in self.segments]
         state = jax.tree.map(
             lambda *each: self._filled(*(a[c] for a, c in zip(each, cuts, strict=True))),
-            *(job.state for job in jobs),
+            *(job.chains.state for job in jobs),
         )
-        return inputs, identities, state, self.stretch
+        return inputs, identities, state, self.plan
 
     def _filled(self, *parts: np.ndarray) -> np.ndarray:
         spare = self.size - sum(map(len, parts))
@@ -76,50 +78,48 @@ class _Block(NamedTuple):
             first = last
 
 
-def pace(job: Job) -> int:
-    """A block is as slow as its slowest chain, so only jobs of one pace share a block."""
-    return int(math.log2(1 + (job.settings.augmentation or 0)))
+def cost_class(job: Job) -> int:
+    """A block is as slow as its slowest chain, so only jobs of like cost share a block."""
+    return int(math.log2(1 + (job.request.settings.augmentation or 0)))
 
 
 class Engine(NamedTuple):
     budget: Budget
-    peers: int  # how many jobs can usually share blocks; fixed, as a new block size is compiled
+    similar_jobs: int  # how many can usually share blocks; fixed, as a new block size is compiled
 
     def run(self, jobs: Sequence[Job], after_chunk: Callable[[], None]) -> None:
-        for job in jobs:
-            job.round_rows_up()
         while running := [job for job in jobs if job.is_running]:
             try:
                 self.budget.require(running)  # again, since draws and capacity can grow
             except ValueError as shortage:
                 for job in running:
-                    job.error = shortage
+                    job.fail(shortage)
                 return
-            self._start([job for job in running if job.state is None])
+            self._start([job for job in running if job.chains.state is None])
             self._advance(running)
             after_chunk()
 
     def _start(self, jobs: list[Job]) -> None:
         for job, parts in self._run_blocks(jobs, self._compiled_start, True).items():
-            job.state = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+            job.start(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
     def _advance(self, jobs: list[Job]) -> None:
         for job, parts in self._run_blocks(jobs, self._compiled_advance, False).items():
-            job.absorb(join_outcomes(parts), job.next_stretch())
+            job.absorb(join_outcomes(parts))
 
     def _compiled_start(self, block: _Block) -> Program:
         """The advance, which is needed next, is compiled meanwhile."""
-        placement, arguments = self.budget.placement, block.arguments(is_start=True)
-        start = traced(placement, block.layout, block.segments[0].job.settings.init, arguments)
+        arguments = block.arguments(is_start=True)
+        start = traced(block.spec, block.segments[0].job.request.settings.init, arguments)
         with thread_pool(1) as submit:
             compiling = submit(start.compile)
-            arguments += (start.result_shapes, block.stretch)
-            traced(placement, block.layout, None, arguments).compile()
+            arguments += (start.result_shapes, block.plan)
+            traced(block.spec, None, arguments).compile()
             compiling.result()
         return start
 
     def _compiled_advance(self, block: _Block) -> Program:
-        advance = traced(self.budget.placement, block.layout, None, block.arguments(is_start=False))
+        advance = traced(block.spec, None, block.arguments(is_start=False))
         advance.compile()
         return advance
 
@@ -130,14 +130,14 @@ class Engine(NamedTuple):
         if not jobs:
             return {}
         began, blocks = time.perf_counter(), self._blocks(jobs)
-        examples = {block.layout: block for block in blocks}
-        programs = {layout: compiled(block) for layout, block in examples.items()}
+        examples = {block.spec: block for block in blocks}
+        programs = {spec: compiled(block) for spec, block in examples.items()}
         ready = time.perf_counter()
 
         def run(block: _Block) -> tuple[list[Any], float]:
             began = time.perf_counter()
-            parts = block.divided(programs[block.layout](*block.arguments(is_start)))
-            kept = [part if is_start else outcome_of(part, block.stretch) for part in parts]
+            parts = block.divided(programs[block.spec](*block.arguments(is_start)))
+            kept = [part if is_start else outcome_of(part, block.plan) for part in parts]
             return kept, time.perf_counter() - began
 
         # Unlike the blocks' size, how many run at once changes no result, so it can follow memory.
@@ -152,33 +152,40 @@ class Engine(NamedTuple):
                 block.segments, parts, lanes / lanes.sum(), strict=True
             ):
                 parts_of[job].append(part)
-                job.sampling_seconds += float(seconds * wall_share * share)
+                job.charge(sampling=float(seconds * wall_share * share))
         for job in jobs:
-            job.compile_seconds += (ready - began) / len(jobs)
+            job.charge(compiling=(ready - began) / len(jobs))
         return parts_of
 
     def _blocks(self, jobs: list[Job]) -> list[_Block]:
         placement = self.budget.placement
         # With enough chains a job has blocks of its own, and so the program that `fit` compiles.
-        is_enough = jobs[0].chains >= _ENOUGH_FOR_OWN_BLOCKS
-        is_shared = self.peers == 1 or (is_enough and placement.platform == "cpu")
+        is_enough = len(jobs[0].chains.ids) >= _ENOUGH_FOR_OWN_BLOCKS
+        is_shared = self.similar_jobs == 1 or (is_enough and placement.platform == "cpu")
         groups = defaultdict(list)
         for job in jobs:
-            groups[job.slots, job.next_stretch(), job if is_shared else pace(job)].append(job)
+            groups[
+                job.chains.slots, job.next_chunk(), job if is_shared else cost_class(job)
+            ].append(job)
         blocks = []
-        for (slots, stretch, _), group in groups.items():
+        for (slots, plan, _), group in groups.items():
             job = group[0]
-            moves = "paper" if job.settings.moves == "paper" else "all"  # jumps come with `modes`
-            layout = Layout(slots, job.records_per_chunk, moves, is_shared, placement.platform)
-            size = self._block_size(job, job.chains * (1 if is_shared else self.peers))
-            blocks += [_Block(part, size, layout, stretch) for part in _segments(group, size)]
+            request = job.request
+            moves = "paper" if request.settings.moves == "paper" else "all"  # jumps are an input
+            spec = ProgramSpec(slots, request.records_per_chunk, moves, is_shared, placement)
+            size = self._block_size(
+                job, len(job.chains.ids) * (1 if is_shared else self.similar_jobs)
+            )
+            blocks += [_Block(part, size, spec, plan) for part in _segments(group, size)]
         return blocks
 
     def _block_size(self, job: Job, chains: int) -> int:
         placement = self.budget.placement
         devices, threads = len(placement.devices), placement.threads
         fitting = max(1, self.budget.chains_at_once(job) // threads)
-        size = block_size(chains, job.rows, devices * threads, placement.platform, fitting)
+        size = chains_per_block(
+            chains, job.request.rows, devices * threads, placement.platform, fitting
+        )
         return devices * size
 
 
@@ -186,9 +193,9 @@ def _segments(jobs: list[Job], size: int) -> Iterator[list[_Segment]]:
     """The jobs' chains, `size` at a time."""
     segments, room = [], size
     for job in jobs:
-        first = 0
-        while first < job.chains:
-            taken = min(room, job.chains - first)
+        first, chains = 0, len(job.chains.ids)
+        while first < chains:
+            taken = min(room, chains - first)
             segments.append(_Segment(job, slice(first, first + taken)))
             first, room = first + taken, room - taken
             if room == 0:

@@ -8,22 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrmm_jax import _checks
-from mrmm_jax._dtypes import device_typed
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.archive import PathLike
-from mrmm_jax.posterior.draws import join_stretches
-from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.record import Settings
+from mrmm_jax.posterior.draws import join_chunks
+from mrmm_jax.posterior.posterior import Posterior, result_of
+from mrmm_jax.posterior.result import Dataset, Result, Settings
 from mrmm_jax.runner import batch, cautions, given_starts
 from mrmm_jax.runner import capacity as capacities
-from mrmm_jax.runner.devices import Placement
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.memory import Budget
-from mrmm_jax.runner.mode_fitting import fit_modes
-from mrmm_jax.runner.requests import checked_settings, checked_subject
+from mrmm_jax.runner.jump_proposal import fit_jump_proposal
+from mrmm_jax.runner.request import Request, checked_dataset, checked_settings
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import State
+from mrmm_jax.storage.archive import PathLike
 
 
 def fit(
@@ -85,16 +86,33 @@ def fit(
         )
     start = init if isinstance(init, str) else "state"
     settings = Settings(chains, warmup, draws, thin, seed, capacity, augmentation, moves, start)
-    job = Job.new(checked_subject(x, model), checked_settings(settings, may_jump=True))
-    if not isinstance(init, str):
-        Budget.of(Placement.current()).require([job])  # before every chain gets its copy
-        given_starts.start_from(job, init)
-    if message := cautions.degenerate_columns(job.subject):
-        warnings.warn(message, stacklevel=2)
-    finish = _finish_with_jumps if moves == "jumps" else batch.finish
-    posterior = finish(job, progress, checkpoint)
+    dataset, settings = checked_dataset(x, model), checked_settings(settings, may_jump=True)
+    starts = None if isinstance(init, str) else init
+    posterior = sample(dataset, settings, starts=starts, progress=progress, checkpoint=checkpoint)
     cautions.warn_about(posterior)
     return posterior
+
+
+def sample(
+    dataset: Dataset,
+    settings: Settings,
+    *,
+    starts: State | Posterior | None = None,
+    rows: int | None = None,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Posterior:
+    """`fit`, from checked arguments and without the diagnosis. `rows` pads the data further."""
+    request = Request(dataset, settings, rows or len(dataset.data))
+    job = Job(request, Chains.unstarted(request))
+    if starts is not None:
+        Budget.of(Placement.current()).require([job])  # before every chain gets its copy
+        source = result_of(starts) if isinstance(starts, Posterior) else starts
+        job = Job(request, job.chains.started_at(given_starts.checked_starts(source, request)))
+    if message := cautions.degenerate_columns(dataset):
+        warnings.warn(message, stacklevel=3)
+    finish = _finish_with_jumps if settings.moves == "jumps" else batch.finish
+    return Posterior(finish(job, progress, checkpoint))
 
 
 def extend(
@@ -111,61 +129,72 @@ def extend(
     """
     if not isinstance(posterior, Posterior):
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
-    draws, earlier = _checks.whole_number("draws", draws, 1), posterior._settings
-    settings = checked_settings(earlier._replace(draws=earlier.draws + draws), may_jump=True)
-    later = batch.finish(_continuation(posterior, draws), progress, checkpoint)
-    extended = _joined(posterior, later, settings)
+    draws, earlier = checks.whole_number("draws", draws, 1), result_of(posterior)
+    whole = earlier.settings._replace(draws=earlier.settings.draws + draws)
+    whole = checked_settings(whole, may_jump=True)
+    job = _continuation(earlier, earlier.settings._replace(warmup=0, draws=draws))
+    extended = Posterior(_joined(earlier, batch.finish(job, progress, checkpoint), whole))
     cautions.warn_about(extended)
     return extended
 
 
-def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Posterior:
+def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Result:
     """Three quarters of warm-up are a pilot run. In the rest, chains leave the poor modes."""
-    settings = job.settings
-    quarter = _checks.whole_number('with moves="jumps", warmup', settings.warmup, 200) // 4
+    settings, chains = job.request.settings, job.chains
+    quarter = checks.whole_number('with moves="jumps", warmup', settings.warmup, 200) // 4
     Budget.of(Placement.current()).require([job])
     start = "relaxed" if settings.init == "data" else settings.init
-    job.settings = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
-    if job.state is None:
-        job.start_ids = job.chain_ids  # each further start is a further chance of a new mode
-    pilot = batch.finish(job, progress, None if checkpoint is None else Path(checkpoint) / "pilot")
+    short = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
+    if chains.state is None:  # each further start is a further chance of a new mode
+        chains = chains._replace(start_ids=chains.ids)
+    pilot_job = Job(dataclasses.replace(job.request, settings=short), chains)
+    pilot = batch.finish(
+        pilot_job, progress, None if checkpoint is None else Path(checkpoint) / "pilot"
+    )
 
-    main = _continuation(pilot, settings.draws)
-    main.settings = main.settings._replace(warmup=settings.warmup - 3 * quarter, thin=settings.thin)
-    main.sampling_seconds, main.compile_seconds = job.sampling_seconds, job.compile_seconds
-    posterior = batch.finish(main, progress, checkpoint)
-    failed = tuple(sorted(pilot.failed_chains + posterior.failed_chains))
-    run = posterior._run._replace(failed_chains=failed)
-    return dataclasses.replace(posterior, _settings=settings, _run=run)
+    rest = settings._replace(warmup=settings.warmup - 3 * quarter, init=start)
+    main = _continuation(pilot, rest)
+    compiling = pilot.run.compile_seconds
+    main.charge(sampling=pilot.run.seconds - compiling, compiling=compiling)
+    result = batch.finish(main, progress, checkpoint)
+    failed = tuple(sorted(pilot.run.failed_chains + result.run.failed_chains))
+    run = result.run._replace(failed_chains=failed)
+    return dataclasses.replace(result, settings=settings, run=run)
 
 
-def _continuation(posterior: Posterior, draws: int) -> Job:
-    """The job that makes the further draws."""
-    run, states = posterior._run, given_starts.last_states(posterior)
-    settings = posterior._settings._replace(chains=len(run.chain_ids), warmup=0, draws=draws)
-    job = Job.new(posterior._subject, settings)
-    given_starts.check_shapes(states, job)
-    job.state, job.slots = jax.tree.map(device_typed, states), states.survivors.mask.shape[1]
-    job.chain_ids, job.start_ids, job.peaks = run.chain_ids, run.start_ids, run.capacity_used
-    job.capacity = run.capacity
+def _continuation(result: Result, settings: Settings) -> Job:
+    """The job in which the result's chains carry on."""
+    run, states = result.run, given_starts.last_states(result)
+    settings = settings._replace(chains=len(run.chain_ids))
+    request = Request(result.dataset, settings, len(result.data))
+    given_starts.check_shapes(states, request)
+    proposal = None
     if settings.moves == "jumps":
-        model = posterior.model
-        modes = fit_modes(posterior._draws, model.family, model.alpha)
-        job.modes = jax.tree.map(device_typed, modes)
-    job.set_capacity(capacities.grown(job.capacity, job.slots, int(job.peaks.max()), False))
-    return job
+        proposal = fit_jump_proposal(result.draws, result.model.family, result.model.alpha)
+    chains = Chains(
+        ids=run.chain_ids,
+        start_ids=run.start_ids,
+        alive=np.ones(settings.chains, bool),
+        peaks=run.capacity_used,
+        capacity=run.capacity,
+        slots=states.survivors.mask.shape[1],
+        state=jax.tree.map(device_typed, states),
+        jump_proposal=jax.tree.map(device_typed, proposal),
+    )
+    capacity = capacities.grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
+    has_poisson_pool = settings.augmentation is not None
+    return Job(request, chains.with_capacity(capacity, fill_slots=has_poisson_pool))
 
 
-def _joined(earlier: Posterior, later: Posterior, settings: Settings) -> Posterior:
-    if later.failed_chains:
-        is_kept = np.isin(earlier._run.chain_ids, later._run.chain_ids)
-        earlier = earlier._of_chains(np.flatnonzero(is_kept))
-    old, new = earlier._run, later._run
+def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
+    if later.run.failed_chains:
+        is_kept = np.isin(earlier.run.chain_ids, later.run.chain_ids)
+        earlier = earlier.of_chains(np.flatnonzero(is_kept))
+    old, new = earlier.run, later.run
     sums = ("acceptance", "regrown", "seconds", "compile_seconds")
     run = new._replace(
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
         **{n: jax.tree.map(lambda a, b: a + b, getattr(old, n), getattr(new, n)) for n in sums},
     )
     trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}
-    draws = join_stretches([earlier._draws, later._draws])
-    return dataclasses.replace(later, trace=trace, _draws=draws, _settings=settings, _run=run)
+    return Result(trace, join_chunks([earlier.draws, later.draws]), later.dataset, settings, run)

@@ -6,60 +6,59 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrmm_jax._dtypes import device_typed
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.families.base import Units
-from mrmm_jax.model import Model
-from mrmm_jax.posterior.record import reexpressed_state
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.model import Model, bound, given, repulsion_of
+from mrmm_jax.posterior.result import Result, reexpressed_state
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
-from mrmm_jax.runner.devices import shapes_of
-from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import Request
 from mrmm_jax.sampler.starts import draw_prior_state
 from mrmm_jax.sampler.state import State, make_problem
 
 
-def start_from(job: Job, init: State | Sample) -> None:
-    """One state serves every chain; a posterior's chains are taken in turn."""
-    model, dim = job.subject.model, job.subject.data.shape[1]
-    if isinstance(init, Sample):
-        states, units = last_states(init), init._subject.units
+def checked_starts(init: State | Result, request: Request) -> State:
+    """A stack of states in the request's working units: a result's last ones, or the given ones."""
+    model, dim, chains = request.dataset.model, request.dim, request.settings.chains
+    if isinstance(init, Result):
+        states, units = last_states(init), init.dataset.units
     else:
         states, units = jax.tree.map(np.asarray, init), Units(np.zeros(dim), np.ones(dim))
         if states.intensity.ndim == 0:
             states = jax.tree.map(lambda a: a[None], states)
-        if len(states.intensity) not in (1, job.chains):
+        if len(states.intensity) not in (1, chains):
             raise ValueError(
                 f"init holds {len(states.intensity)} states: give one, or one for each of the"
-                f" {job.chains} chains"
+                f" {chains} chains"
             )
-    check_shapes(states, job)
+    check_shapes(states, request)
     states = _without_masked(states)
     _check_values(states)
-    states = reexpressed_state(states, model.family, units, job.subject.units)
+    states = reexpressed_state(states, model.family, units, request.dataset.units)
     if not isinstance(model.intensity, Gamma):
         states = states._replace(intensity=0 * states.intensity + model.intensity)
     states = jax.tree.map(device_typed, states)
-    densities = np.asarray(_log_densities(job.device_model, states))
+    densities = np.asarray(_log_densities(request.device_model, states))
     _require(
         np.isfinite(densities),
         "is impossible under this model: two survivors may lie within a hard radius, a thinned"
         " event in no shadow, or a parameter outside its prior's range",
     )
-    job.start_at(states, np.arange(job.chains) % len(states.intensity))
+    return states
 
 
-def last_states(posterior: Sample) -> State:
-    if posterior._run.state is None:
+def last_states(result: Result) -> State:
+    if result.run.state is None:
         raise ValueError(
             "this posterior has no state of this version's sampler, so its chains cannot carry on"
         )
-    return posterior._run.state
+    return result.run.state
 
 
-def check_shapes(states: State, job: Job) -> None:
+def check_shapes(states: State, request: Request) -> None:
     slots = states.survivors.mask.shape[-1]
-    expected = _state_shapes(job.model_signature, job.subject.data.shape, slots)
+    expected = _state_shapes(request.model_signature, request.dataset.data.shape, slots)
     found, wanted = (
         {jax.tree_util.keystr(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(tree)}
         for tree in (states, expected)
@@ -126,7 +125,7 @@ def _check_values(states: State) -> None:
 def _log_densities(unbound: Model, state: State) -> jax.Array:
     """The terms of the joint density that can rule a state out."""
     survivors = state.survivors
-    model = unbound._bind(survivors.location.shape[1])._given(state.learned)
+    model = given(bound(unbound, survivors.location.shape[1]), state.learned)
     priors = jax.vmap(model.family.log_prior_location)(survivors.location)
     priors += jax.vmap(model.family.log_prior_spread)(survivors.spread)
     total = jax.numpy.sum(priors, where=survivors.mask)
@@ -135,4 +134,4 @@ def _log_densities(unbound: Model, state: State) -> jax.Array:
     )
     if not model.thinning.repels:
         return jax.numpy.where(state.thinned.size > 0, -np.inf, total)
-    return total + log_repulsion(model._repulsion, survivors, state.thinned)
+    return total + log_repulsion(repulsion_of(model), survivors, state.thinned)

@@ -1,16 +1,18 @@
 """The two compiled programs of a run: start a block of chains, and advance it by one chunk."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from mrmm_jax._loops import with_row
+from mrmm_jax._numerics.loops import with_row
+from mrmm_jax.backend.compilation import Program, shapes_of, signature
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
-from mrmm_jax.sampler.jumps import Modes
+from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import Acceptance, Problem, State, make_problem
@@ -26,10 +28,10 @@ class Inputs(NamedTuple):
     capacity: Int[Array, ""]
     augmentation: Float[Array, ""] | None
     split_period: Int[Array, ""]
-    modes: Modes | None = None
+    jump_proposal: JumpProposal | None = None
 
 
-class Stretch(NamedTuple):
+class ChunkPlan(NamedTuple):
     """What one chunk is to do. All chains of a block share it."""
 
     sweeps: Int[Array, ""]
@@ -38,14 +40,14 @@ class Stretch(NamedTuple):
     is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
 
 
-class Layout(NamedTuple):
+class ProgramSpec(NamedTuple):
     """What a compiled program depends on, besides the shapes of its arguments."""
 
     slots: int
     records: int  # the most draws that a chunk stores
     moves: str
     is_shared: bool  # one `Inputs` for the whole block, or one for each chain
-    platform: str
+    placement: Placement
 
 
 class Record(NamedTuple):
@@ -61,7 +63,7 @@ class Record(NamedTuple):
     log_weight: Float[Array, " slots"]
 
 
-class Tally(NamedTuple):
+class ChunkStats(NamedTuple):
     """Over every sweep of a chunk, stored or not."""
 
     peak: Int[Array, ""]  # the room needed: the most survivors, or the mean number of events
@@ -72,8 +74,8 @@ class Tally(NamedTuple):
 
 class Chunk(NamedTuple):
     state: State
-    records: Record  # with a leading axis of `Layout.records`, the first sweeps // thin in use
-    tally: Tally
+    records: Record  # with a leading axis of `ProgramSpec.records`, the first sweeps // thin in use
+    stats: ChunkStats
 
 
 # A chain's identity: the seed's two halves, its member of a batch, and its or its start's index.
@@ -87,26 +89,26 @@ def _key(identity: Identity, purpose: int) -> Array:
     return jax.lax.fori_loop(0, len(words), lambda i, key: jax.random.fold_in(key, words[i]), key)
 
 
-def _problem(inputs: Inputs, layout: Layout) -> Problem:
-    return make_problem(**inputs._asdict(), moves=layout.moves)
+def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
+    return make_problem(**inputs._asdict(), moves=spec.moves)
 
 
-def _start(layout: Layout, init: str, inputs: Inputs, identity: Identity) -> State:
-    return STARTS[init](_key(identity, _START), _problem(inputs, layout), layout.slots)
+def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> State:
+    return STARTS[init](_key(identity, _START), _problem(inputs, spec), spec.slots)
 
 
 def _advance(
-    layout: Layout, inputs: Inputs, identity: Identity, state: State, stretch: Stretch
+    spec: ProgramSpec, inputs: Inputs, identity: Identity, state: State, plan: ChunkPlan
 ) -> Chunk:
     # Finding the clusters is worth more splits and merges.
     period = inputs.split_period
-    inputs = inputs._replace(split_period=jnp.where(stretch.is_warmup, (period + 3) // 4, period))
-    problem, key = _problem(inputs, layout), _key(identity, _SWEEPS)
+    inputs = inputs._replace(split_period=jnp.where(plan.is_warmup, (period + 3) // 4, period))
+    problem, key = _problem(inputs, spec), _key(identity, _SWEEPS)
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
         sweep_key = jax.random.fold_in(key, state.sweep)
-        state, info = tuned_sweep(sweep_key, state, problem, stretch.is_warmup, stretch.is_held)
+        state, info = tuned_sweep(sweep_key, state, problem, plan.is_warmup, plan.is_held)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))
@@ -120,56 +122,52 @@ def _advance(
             survivors.spread,
             survivors.log_weight,
         )
-        tally = Tally(info.components, info.overflow, finite, info.acceptance)
-        return Chunk(state, record, tally), info.capacity_used
+        stats = ChunkStats(info.components, info.overflow, finite, info.acceptance)
+        return Chunk(state, record, stats), info.capacity_used
 
     def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
         chunk, total_events = carry
         (state, record, new), events = one_sweep(chunk.state)
-        old = chunk.tally
-        tally = Tally(
+        old = chunk.stats
+        stats = ChunkStats(
             jnp.maximum(old.peak, new.peak),
             old.overflow | new.overflow,
             old.finite & new.finite,
             jax.tree.map(jnp.add, old.acceptance, new.acceptance),
         )
-        records = with_row(chunk.records, index // stretch.thin, record)
-        return Chunk(state, records, tally), total_events + events
+        records = with_row(chunk.records, index // plan.thin, record)
+        return Chunk(state, records, stats), total_events + events
 
-    (_, record, tally), _ = jax.eval_shape(one_sweep, state)
-    records = jax.tree.map(lambda a: jnp.zeros((layout.records, *a.shape), a.dtype), record)
-    tally = jax.tree.map(jnp.zeros_like, tally)._replace(finite=jnp.array(True))
-    start = Chunk(state, records, tally), jnp.zeros(())
-    chunk, total_events = jax.lax.fori_loop(0, stretch.sweeps, step, start)
-    peak = jnp.maximum(chunk.tally.peak, jnp.ceil(total_events / stretch.sweeps).astype(jnp.int32))
-    return chunk._replace(tally=chunk.tally._replace(peak=peak))
-
-
-def start_block(layout: Layout, init: str) -> Callable[[Inputs, Identity], State]:
-    """Not yet compiled. Identities have a leading axis of chains; so do inputs unless shared."""
-    return jax.vmap(functools.partial(_start, layout, init), (None if layout.is_shared else 0, 0))
+    (_, record, stats), _ = jax.eval_shape(one_sweep, state)
+    records = jax.tree.map(lambda a: jnp.zeros((spec.records, *a.shape), a.dtype), record)
+    stats = jax.tree.map(jnp.zeros_like, stats)._replace(finite=jnp.array(True))
+    start = Chunk(state, records, stats), jnp.zeros(())
+    chunk, total_events = jax.lax.fori_loop(0, plan.sweeps, step, start)
+    peak = jnp.maximum(chunk.stats.peak, jnp.ceil(total_events / plan.sweeps).astype(jnp.int32))
+    return chunk._replace(stats=chunk.stats._replace(peak=peak))
 
 
-def advance_block(layout: Layout) -> Callable[[Inputs, Identity, State, Stretch], Chunk]:
-    """As `start_block`. States have a leading axis of chains."""
-    axes = None if layout.is_shared else 0, 0, 0, None
-    return jax.vmap(functools.partial(_advance, layout), axes)
+def traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
+    """A block's start called `init`, or with None its advance. Each is traced only once.
+
+    The arguments are those of `_start` or `_advance`. Identities and states have a leading axis of
+    chains, and so do inputs unless they are shared.
+    """
+    return _traced(spec, init, signature(arguments))
 
 
-def _compiler_options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    # These arrays are too small to pay for a YNNPACK call or for waking another thread. Cores are
-    # used by running several blocks at once.
-    return {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
-
-
-def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
-    options = _compiler_options(platform)
-    # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
-    if platform == "cpu" and "atan" not in lowered.as_text():
-        options["xla_cpu_prefer_vector_width"] = 512
-    return lowered.compile(options)
+@functools.lru_cache(maxsize=64)
+def _traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
+    shapes = shapes_of(arguments)
+    by_chain = (not spec.is_shared, True, True, False)[: len(shapes)]
+    chain = (
+        functools.partial(_advance, spec) if init is None else functools.partial(_start, spec, init)
+    )
+    return Program(
+        spec.placement,
+        jax.vmap(chain, tuple(0 if has_axis else None for has_axis in by_chain)),
+        shapes,
+        by_chain=by_chain,
+        name=(spec, init),
+        result_types=(Acceptance, Chunk, ChunkStats, Record, State, Survivors, Thinned),
+    )

@@ -8,9 +8,10 @@ events after it, so the segment's probability is its length times, for each earl
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._linalg import running_sum, total
-from mrmm_jax._loops import row
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.linalg import running_sum, total
+from mrmm_jax._numerics.loops import row
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.model import given, repulsion_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.shadow import revise_each_survivor
 from mrmm_jax.sampler.state import Problem, State
@@ -19,8 +20,8 @@ _LOG_ZERO = -1e4  # finite, because the running sum may multiply it by 0
 
 
 def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> State:
-    model, thinned = problem.model._given(state.learned), state.thinned
-    repulsion = model._repulsion
+    model, thinned = given(problem.model, state.learned), state.thinned
+    repulsion = repulsion_of(model)
     uniforms = uniform(key, (3, len(state.survivors.mask))).T
     if not model.thinning.repels:
         return state._replace(survivors=state.survivors._replace(time=uniforms[:, 0]))

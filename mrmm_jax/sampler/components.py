@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._loops import choose, map_first, row
-from mrmm_jax._random import acceptance, uniform
+from mrmm_jax._numerics.loops import choose, map_first, row
+from mrmm_jax._numerics.random import acceptance, uniform
 from mrmm_jax.families.base import Component, Move
-from mrmm_jax.model import component
+from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.shadow import repulsion_factors, revise_each_survivor
 from mrmm_jax.sampler.assignments import members_of
@@ -41,7 +41,7 @@ def _propose(
     key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[Array, Array | None, dict[str, Move]]:
     """New spreads, their acceptance probabilities, and the locations to try."""
-    model, x = problem.model._given(state.learned), problem.x
+    model, x = given(problem.model, state.learned), problem.x
     family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
     wants_short_move = problem.moves != "paper" and model.thinning.repels
 
@@ -67,7 +67,7 @@ def _accept_in_turn(
     key: PRNGKeyArray, state: State, problem: Problem, field: str, moves: dict[str, Move]
 ) -> tuple[State, Rates]:
     """Try the moves on each survivor. A redraw comes last, since it ignores the current value."""
-    model, survivors = problem.model._given(state.learned), state.survivors
+    model, survivors = given(problem.model, state.learned), state.survivors
     names = sorted(moves)
     uniforms = uniform(key, (len(names), len(survivors.mask)))
 
@@ -83,7 +83,9 @@ def _accept_in_turn(
 
         def factors(value: Array) -> Array:
             moved = survivor._replace(**{field: value})
-            return repulsion_factors(model._repulsion, moved, slot, current, state.thinned, light)
+            return repulsion_factors(
+                repulsion_of(model), moved, slot, current, state.thinned, light
+            )
 
         value = getattr(survivor, field)
         before, log_gain, chances = factors(value), jnp.zeros(()), {}
@@ -97,7 +99,7 @@ def _accept_in_turn(
         return value, chances
 
     survivors, totals = revise_each_survivor(
-        model._repulsion,
+        repulsion_of(model),
         survivors,
         state.thinned,
         field,

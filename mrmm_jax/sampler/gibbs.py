@@ -1,5 +1,6 @@
 """The public face of the pure sampler."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mrmm_jax import _checks
-from mrmm_jax._frozen import Frozen, static_field
-from mrmm_jax._input import as_matrix
-from mrmm_jax._keys import fast_keys
-from mrmm_jax._limits import MAX_AUGMENTATION, MAX_CAPACITY
-from mrmm_jax._loops import choose
+from mrmm_jax._input import checks
+from mrmm_jax._input.limits import MAX_AUGMENTATION, MAX_CAPACITY
+from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._numerics.frozen import Frozen, static_field
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax._numerics.loops import choose
 from mrmm_jax.model import Model
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep
@@ -33,7 +34,7 @@ class Sampler(Frozen):
     _start: str = static_field()
 
     def init(self, key: PRNGKeyArray) -> State:
-        return _init(self, key)
+        return _init(key, self._problem, self._slots, self._start)
 
     def kernel(self, state: State, key: PRNGKeyArray) -> tuple[State, Info]:
         """One sweep. Check `info.overflow`: unlike `fit`, this cannot grow its capacity."""
@@ -81,20 +82,20 @@ class Sampler(Frozen):
 _sweep = jax.jit(sweep)
 
 
-@jax.jit
-def _init(sampler: Sampler, key: PRNGKeyArray) -> State:
-    return STARTS[sampler._start](key, sampler._problem, sampler._slots)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _init(key: PRNGKeyArray, problem: Problem, slots: int, start: str) -> State:
+    return STARTS[start](key, problem, slots)
 
 
 def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: bool = False) -> None:
     if capacity is not None:
-        _checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
+        checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
     if moves not in (*MOVES, "jumps"):
         raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
     if moves == "jumps" and not may_jump:
         raise ValueError('moves="jumps" needs a pilot run of its own, so only `fit` offers it')
-    if augmentation is not None and not _checks.is_traced(augmentation):
-        factor = _checks.positive("augmentation", augmentation)
+    if augmentation is not None and not checks.is_traced(augmentation):
+        factor = checks.positive("augmentation", augmentation)
         if factor > MAX_AUGMENTATION:
             raise ValueError(f"augmentation must be at most {MAX_AUGMENTATION:,}, not {factor:g}")
 
@@ -122,14 +123,14 @@ def gibbs(
     """
     if not isinstance(model, Model):
         raise ValueError(f"gibbs takes a Model first and the data second, not {type(model)}")
-    check_options(_checks.whole_number("capacity", capacity, 2), augmentation, moves)
+    check_options(checks.whole_number("capacity", capacity, 2), augmentation, moves)
     if init not in STARTS:
         raise ValueError(f"init must be one of {tuple(STARTS)}, not {init!r}")
-    if _checks.is_traced(x) or _checks.is_traced(length):
+    if checks.is_traced(x) or checks.is_traced(length):
         points = jnp.asarray(x, float)
         points = points[:, None] if points.ndim == 1 else points
     else:
-        rows = None if length is None else _checks.whole_number("length", np.asarray(length)[()], 1)
+        rows = None if length is None else checks.whole_number("length", np.asarray(length)[()], 1)
         matrix = as_matrix(x, length=rows).values
         model.family.check_data(matrix[:rows])
         points = jnp.asarray(matrix, float)

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._loops import choose
-from mrmm_jax._random import acceptance, to_normal, uniform
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.loops import choose
+from mrmm_jax._numerics.random import acceptance, to_normal, uniform
+from mrmm_jax.model import given, repulsion_of
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler.state import Acceptance, Problem, State
@@ -19,7 +21,7 @@ def draw_empty_draws(key: PRNGKeyArray, state: State) -> Float[Array, ""]:
 
 
 def intensity_conditional(prior: Gamma, events: Array, empty_draws: Array) -> Gamma:
-    return prior._with(shape=prior.shape + events, rate=prior.rate + 1 + empty_draws)
+    return replaced(prior, shape=prior.shape + events, rate=prior.rate + 1 + empty_draws)
 
 
 def update_intensity(
@@ -48,7 +50,7 @@ def update_thinning(
     names = list(priors)
 
     def log_target(values: dict[str, Array]) -> Array:
-        repulsion = problem.model._given(state.learned | values)._repulsion
+        repulsion = repulsion_of(given(problem.model, state.learned | values))
         log_prior = sum(priors[n]._log_density_free(priors[n]._free(values[n])) for n in names)
         return log_prior + log_repulsion(repulsion, state.survivors, state.thinned)
 

@@ -16,11 +16,11 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mrmm_jax._linalg import matmul, total
-from mrmm_jax._loops import choose, row
-from mrmm_jax._random import acceptance, normal, uniform
-from mrmm_jax.families.base import Family
-from mrmm_jax.model import Model, component
+from mrmm_jax._numerics.linalg import matmul, total
+from mrmm_jax._numerics.loops import choose, row
+from mrmm_jax._numerics.random import acceptance, normal, uniform
+from mrmm_jax.families.base import Family, log_prior
+from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, Thinned, gathered, oldest_first
 from mrmm_jax.process.matern import arrival_times
 from mrmm_jax.process.shadow import log_repulsion, shadow
@@ -34,7 +34,7 @@ _WITNESS_RATE, _WITNESS_SLOTS = 80.0, 160  # the slots run out with probability 
 _SCALES, _SCALE_SHARES = np.array([1.0, 1.5]), np.array([0.8, 0.2])  # to reach a mode's tails
 
 
-class Modes(NamedTuple):
+class JumpProposal(NamedTuple):
     """A mixture of normals over the coordinates of whole sets of survivors.
 
     A set's coordinates are, for each survivor in its order along `direction`, the location, the
@@ -52,14 +52,16 @@ class Modes(NamedTuple):
 
 def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
     witness_key, try_key, assignment_key = jax.random.split(key, 3)
-    model, modes = problem.model._given(state.learned), problem.modes
+    model, modes = given(problem.model, state.learned), problem.jump_proposal
     floor = _WITNESS_RATE / state.intensity - 1
     witnesses = _draw_witnesses(witness_key, model, state.survivors, floor)
     is_possible = (floor > 0) & (state.survivors.size <= MOST_COMPONENTS)
     current = _in_order(jax.tree.map(lambda a: a[:MOST_COMPONENTS], state.survivors), modes)
 
     def log_importance(survivors: Survivors) -> Array:
-        cover = jnp.where(witnesses.mask, floor + shadow(model._repulsion, survivors, witnesses), 1)
+        cover = jnp.where(
+            witnesses.mask, floor + shadow(repulsion_of(model), survivors, witnesses), 1
+        )
         target = _log_target(survivors, model, state.intensity, problem) + total(jnp.log(cover))
         return target - _log_proposal(survivors, model.family, modes, state.intensity)
 
@@ -86,20 +88,20 @@ def _draw_witnesses(key: PRNGKeyArray, model: Model, survivors: Survivors, floor
     time_key, location_key, keep_key = jax.random.split(key, 3)
     time = arrival_times(time_key, jnp.array(_WITNESS_RATE), _WITNESS_SLOTS)
     events = Thinned(model.family.draw_locations(location_key, _WITNESS_SLOTS), time, time < 1)
-    chance = (floor + shadow(model._repulsion, survivors, events)) / (floor + 1)
+    chance = (floor + shadow(repulsion_of(model), survivors, events)) / (floor + 1)
     return events._replace(mask=events.mask & (uniform(keep_key, time.shape) < chance))
 
 
-def _positions(survivors: Survivors, modes: Modes) -> Float[Array, " slots"]:
+def _positions(survivors: Survivors, modes: JumpProposal) -> Float[Array, " slots"]:
     along = jnp.sum(survivors.location * modes.direction[None], axis=1)
     return jnp.where(survivors.mask, along, jnp.inf)
 
 
-def _in_order(survivors: Survivors, modes: Modes) -> Survivors:
+def _in_order(survivors: Survivors, modes: JumpProposal) -> Survivors:
     return gathered(survivors, oldest_first(_positions(survivors, modes)))
 
 
-def _is_in_order(survivors: Survivors, modes: Modes) -> Array:
+def _is_in_order(survivors: Survivors, modes: JumpProposal) -> Array:
     """Only the ordered form of a set is proposed, so its density is that of one vector."""
     positions = _positions(survivors, modes)
     return jnp.all(positions[:-1] <= positions[1:])
@@ -108,7 +110,7 @@ def _is_in_order(survivors: Survivors, modes: Modes) -> Array:
 def _log_target(survivors: Survivors, model: Model, intensity: Array, problem: Problem) -> Array:
     """The density of the survivors' coordinates, but for the witnesses' factor."""
     family, log_weight = model.family, survivors.log_weight
-    terms = jax.vmap(family._log_prior)(component(survivors)) + jnp.log(intensity)
+    terms = jax.vmap(log_prior, (None, 0))(family, component(survivors)) + jnp.log(intensity)
     terms += jax.vmap(family._log_spread_jacobian)(survivors.spread)
     terms += model.alpha * log_weight - jnp.exp(log_weight) - gammaln(jnp.asarray(model.alpha))
     scale, mixture = row_mixtures(family, survivors, problem.x)
@@ -116,12 +118,12 @@ def _log_target(survivors: Survivors, model: Model, intensity: Array, problem: P
     return (
         jnp.sum(jnp.where(survivors.mask, terms, 0))
         + total(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
-        + log_repulsion(model._repulsion, survivors, nobody)
+        + log_repulsion(repulsion_of(model), survivors, nobody)
     )
 
 
 def _propose(
-    key: PRNGKeyArray, model: Model, modes: Modes, intensity: Array, like: Survivors
+    key: PRNGKeyArray, model: Model, modes: JumpProposal, intensity: Array, like: Survivors
 ) -> Survivors:
     choice_key, noise_key, time_key, reach_key = jax.random.split(key, 4)
     which, wide = uniform(choice_key, (2,))
@@ -148,7 +150,9 @@ def _propose(
     )
 
 
-def _log_proposal(survivors: Survivors, family: Family, modes: Modes, intensity: Array) -> Array:
+def _log_proposal(
+    survivors: Survivors, family: Family, modes: JumpProposal, intensity: Array
+) -> Array:
     free = family._free_spread_entries(survivors.spread.shape[1:])
     spread = survivors.spread.reshape(MOST_COMPONENTS, -1)[:, free]
     rows = jnp.concatenate([survivors.location, spread, survivors.log_weight[:, None]], axis=1)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mrmm_jax._keys import fast_keys
-from mrmm_jax._loops import choose, largest_among_chains
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax._numerics.loops import choose, largest_among_chains
 from mrmm_jax.sampler.assignments import member_counts, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
 from mrmm_jax.sampler.components import update_components
@@ -27,7 +27,7 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
         key, 6
     )
     jump_rates = {}
-    if problem.modes is not None:
+    if problem.jump_proposal is not None:
         state, jump_rates["jump"] = jump(jump_key, state, problem)
 
     drawn = draw_thinned(thinned_key, state, problem)

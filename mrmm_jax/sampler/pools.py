@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax._loops import choose, repeat_while
-from mrmm_jax._random import uniform
-from mrmm_jax.model import draw_events
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.loops import choose, repeat_while
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.model import draw_events, given
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Thinned, gathered, oldest_first, packed
 from mrmm_jax.process.matern import arrival_times
@@ -49,7 +50,7 @@ def _full_pool_augmentation(
     prior = problem.model.intensity
     if problem.moves == "paper":  # the auxiliary Gamma draw makes γ a constant, as in the paper
         shape = problem.capacity - state.size + 1.0
-        constant = Gamma(1, 1)._with(shape=shape, rate=state.intensity).sample(key)
+        constant = replaced(Gamma(1, 1), shape=shape, rate=state.intensity).sample(key)
         return lambda events: constant
 
     def mean_intensity(events: Array) -> Array:
@@ -96,7 +97,7 @@ def _relabel_window(
 ) -> State:
     """Relabel new events born at `times`, and the events of F born in (start, end]."""
     event_key, label_key = jax.random.split(key)
-    model, index = problem.model._given(state.learned), jnp.arange(len(times))
+    model, index = given(problem.model, state.learned), jnp.arange(len(times))
     survivors, in_f = state.survivors, index < state.size
 
     # A thinned event keeps its place and time, and takes its other parameters from the prior.

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._linalg import running_count, total_log
-from mrmm_jax._loops import choose, fold_tails, repeat, row, with_row
-from mrmm_jax.model import Model, component
+from mrmm_jax._numerics.linalg import running_count, total_log
+from mrmm_jax._numerics.loops import choose, fold_tails, repeat, row, with_row
+from mrmm_jax.model import Model, component, repulsion_of
 from mrmm_jax.process.events import Survivors, packed
 from mrmm_jax.sampler.mixture import largest_log_column, normalised
 from mrmm_jax.sampler.state import Problem
@@ -97,7 +97,7 @@ def relabel_pool(
         density = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
         light = no_shade
         if repels:
-            light = model._repulsion.spares(event._replace(time=event.time + 0.5), events)
+            light = repulsion_of(model).spares(event._replace(time=event.time + 0.5), events)
         return Group(event.log_weight, jnp.ones(()), density, light)
 
     def original(rank: Array) -> Group:

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.model import given, repulsion_of
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.process.thinning import Thinning
 from mrmm_jax.sampler.state import Problem, State
-from mrmm_jax.sampler.tuning import tuned_sweep
+from mrmm_jax.sampler.tuning import held_sweeps, tuned_sweep
 
 _SWEEPS = 800
 _STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
@@ -31,7 +33,7 @@ class _Relaxed(Thinning):
         return self.inner.priors()
 
     def given(self, values: dict[str, Array]) -> Self:
-        return self._with(inner=self.inner.given(values))
+        return replaced(self, inner=self.inner.given(values))
 
     def strength(self, squared_distance: Array, reach: Array) -> Array:
         return self.inner.strength(squared_distance / self.factor**2, reach)
@@ -42,7 +44,7 @@ class _Relaxed(Thinning):
 
 def relaxed(problem: Problem, factor: Float[Array, ""]) -> Problem:
     thinning = _Relaxed(problem.model.thinning, factor)
-    return problem._with(model=problem.model._with(thinning=thinning), modes=None)
+    return replaced(problem, model=replaced(problem.model, thinning=thinning), jump_proposal=None)
 
 
 def tighten(key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Array, ""]) -> State:
@@ -52,12 +54,12 @@ def tighten(key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Arr
         state, factor = carry
         sweep_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         state, _ = tuned_sweep(
-            sweep_key, state, relaxed(problem, factor), True, index < _SWEEPS // 4
+            sweep_key, state, relaxed(problem, factor), True, index < held_sweeps(_SWEEPS)
         )
         nobody = state.thinned._replace(mask=jnp.zeros_like(state.thinned.mask))
 
         def log_coexistence(factor: Array) -> Array:
-            repulsion = relaxed(problem, factor).model._given(state.learned)._repulsion
+            repulsion = repulsion_of(given(relaxed(problem, factor).model, state.learned))
             return log_repulsion(repulsion, state.survivors, nobody)
 
         factors = jnp.minimum(factor * jnp.array([*_STRIDES, 1]), 1)

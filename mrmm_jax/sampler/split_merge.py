@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._loops import choose, row
-from mrmm_jax._random import acceptance, uniform
-from mrmm_jax.families.base import Component, Family, Features, Members
-from mrmm_jax.model import Model, component
+from mrmm_jax._numerics.loops import choose, row
+from mrmm_jax._numerics.random import acceptance, uniform
+from mrmm_jax.families.base import Component, Family, Features, Members, log_prior
+from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.priors import stirling_gap
 from mrmm_jax.process.events import Survivors, gathered
 from mrmm_jax.process.shadow import log_repulsion
@@ -33,7 +33,7 @@ def split_or_merge(
     key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[State, dict[str, Acceptance]]:
     scalar_key, side_key, component_key, reach_key = jax.random.split(key, 4)
-    model, survivors = problem.model._given(state.learned), state.survivors
+    model, survivors = given(problem.model, state.learned), state.survivors
     *picks, birth_time, threshold = uniform(scalar_key, (4,))
     pair = _pick_pair(jnp.stack(picks), problem.length)
     kept, other = state.assignments[pair]
@@ -71,7 +71,7 @@ def split_or_merge(
         _after_merge(state, kept, other, row(parts, 2)),
     )
     both = jax.tree.map(lambda *sides: jnp.stack(sides), after.survivors, survivors)
-    log_rho = jax.lax.map(lambda g: log_repulsion(model._repulsion, g, state.thinned), both)
+    log_rho = jax.lax.map(lambda g: log_repulsion(repulsion_of(model), g, state.thinned), both)
     log_ratio = jnp.where(is_split, log_split, -log_split) + log_rho[0] - log_rho[1]
 
     is_possible = problem.length > 1
@@ -120,7 +120,7 @@ def _side_logits(
 def _log_evidence(family: Family, part: Component, x: Features, members: Members) -> Array:
     """log f without its Gamma functions."""
     likelihood = jnp.sum(jnp.where(members > 0, family.log_density(part, x), 0))
-    return family._log_prior(part) + likelihood - family.log_proposal(part, x, members)
+    return log_prior(family, part) + likelihood - family.log_proposal(part, x, members)
 
 
 def _log_weight_terms(

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._keys import fast_keys
-from mrmm_jax._loops import choose, map_first, repeat, row, with_row
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
+from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Family
-from mrmm_jax.model import Model, draw_hyperparameters, draw_process
+from mrmm_jax.model import Model, draw_hyperparameters, draw_process, given, repulsion_of
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Survivors, Thinned, packed
 from mrmm_jax.process.matern import survives
@@ -27,7 +28,7 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
-    model, index = problem.model._given(learned), jnp.arange(slots)
+    model, index = given(problem.model, learned), jnp.arange(slots)
     most = jnp.minimum(jnp.clip(problem.capacity // 2, 1, _MOST_SEEDS), problem.length)
     count = 1 + (uniform(count_key) * most).astype(jnp.int32)
     seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
@@ -49,7 +50,7 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     events = packed(events)
     learned = _weakened(learned, problem.model, events)
     if model.thinning.repels:
-        repulsion = problem.model._given(learned)._repulsion
+        repulsion = repulsion_of(given(problem.model, learned))
         events = packed(events._replace(mask=survives(thin_key, repulsion, events)))
     if isinstance(model.intensity, Gamma):
         # Not a prior draw, whose tail would size the capacity for nothing.
@@ -67,7 +68,7 @@ def draw_prior_state(
     """A prior draw, its assignments not yet drawn, and whether it needed more slots."""
     hyper_key, process_key = fast_keys(key, 2)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
-    model = problem.model._given(learned)
+    model = given(problem.model, learned)
     survivors, thinned, overflow = draw_process(process_key, model, intensity, slots)
     assignments, steps = jnp.zeros(len(problem.points), jnp.int32), first_log_steps(problem.model)
     state = State(survivors, thinned, assignments, intensity, learned, steps, jnp.int32(0))
@@ -94,8 +95,8 @@ def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     factor_key, start_key, sweep_key, thin_key, assignment_key = fast_keys(key, 5)
     factor = 0.2 + 0.8 * uniform(factor_key)
     state = start_from_data(start_key, relaxed(problem, factor), slots)
-    state = tighten(sweep_key, state, problem._with(split_period=jnp.int32(1)), factor)
-    events, repulsion = state.survivors, problem.model._given(state.learned)._repulsion
+    state = tighten(sweep_key, state, replaced(problem, split_period=jnp.int32(1)), factor)
+    events, repulsion = state.survivors, repulsion_of(given(problem.model, state.learned))
     state = state._replace(  # a sweep leaves the survivors oldest first
         survivors=packed(events._replace(mask=survives(thin_key, repulsion, events))),
         thinned=state.thinned._replace(mask=jnp.zeros(slots, bool)),
@@ -116,7 +117,9 @@ def _weakened(learned: dict[str, Array], model: Model, events: Survivors) -> dic
         return learned
     small = learned | {name: _WEAKENING * learned[name] for name in model.thinning.priors()}
     nobody = Thinned(events.location, events.time, jnp.zeros_like(events.mask))
-    new, old = (log_repulsion(model._given(v)._repulsion, events, nobody) for v in (small, learned))
+    new, old = (
+        log_repulsion(repulsion_of(given(model, v)), events, nobody) for v in (small, learned)
+    )
     return choose(new >= old, small, learned)
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._frozen import Frozen, static_field
+from mrmm_jax._numerics.frozen import Frozen, static_field
 from mrmm_jax.families.base import Features
-from mrmm_jax.model import Model
+from mrmm_jax.model import Model, bound
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 
 MOVES = ("all", "paper")
@@ -68,7 +68,7 @@ class Problem(Frozen):
     capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
     augmentation: Float[Array, ""] | None
     split_period: Int[Array, ""]  # sweeps from one split or merge to the next
-    modes: Any  # the proposal for jumps between modes, or None
+    jump_proposal: Any  # a `JumpProposal`, or None for no jumps
     moves: str = static_field()
 
     @property
@@ -90,7 +90,7 @@ def make_problem(
     augmentation: Any = None,
     moves: str = "all",
     split_period: Any = None,
-    modes: Any = None,
+    jump_proposal: Any = None,
 ) -> Problem:
     points = jnp.asarray(points, float)
     chex.assert_rank(points, 2)
@@ -98,7 +98,7 @@ def make_problem(
     length = jnp.asarray(rows if length is None else length, jnp.int32)
     # Padding becomes copies of a real row: whatever it held, every density of it is finite.
     points = jnp.where((jnp.arange(rows) < length)[:, None], points, points[:1])
-    model = model._bind(dim)
+    model = bound(model, dim)
     return Problem(
         model=model,
         points=points,
@@ -109,7 +109,7 @@ def make_problem(
         split_period=jnp.asarray(
             default_split_period(rows, dim) if split_period is None else split_period, jnp.int32
         ),
-        modes=jax.tree.map(jnp.asarray, modes),
+        jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
         moves=moves,
     )
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._loops import repeat_while
-from mrmm_jax._random import uniform
+from mrmm_jax._numerics.loops import repeat_while
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.model import given, repulsion_of
 from mrmm_jax.process.events import Thinned, appended, packed
 from mrmm_jax.process.matern import arrival_times
 from mrmm_jax.process.shadow import shadow
@@ -28,7 +29,7 @@ class Drawn(NamedTuple):
 
 def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
     """Draw the primary process, one array-full at a time, and keep what falls in shadow."""
-    model, slots = problem.model._given(state.learned), len(state.thinned.mask)
+    model, slots = given(problem.model, state.learned), len(state.thinned.mask)
     nothing = Drawn(jax.tree.map(jnp.zeros_like, state.thinned), jnp.int32(0), jnp.zeros(()))
     if not model.thinning.repels:
         return nothing._replace(until=jnp.ones(()))
@@ -37,7 +38,7 @@ def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
         time_key, location_key, keep_key = jax.random.split(jax.random.fold_in(key, batch), 3)
         time = drawn.until + arrival_times(time_key, state.intensity, slots)
         events = Thinned(model.family.draw_locations(location_key, slots), time, time < 1)
-        keep = uniform(keep_key, (slots,)) < shadow(model._repulsion, state.survivors, events)
+        keep = uniform(keep_key, (slots,)) < shadow(repulsion_of(model), state.survivors, events)
         kept = packed(events._replace(mask=keep))
         return Drawn(appended(drawn.thinned, kept), drawn.size + kept.size, time[-1])
 

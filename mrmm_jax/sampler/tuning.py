@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mrmm_jax._loops import choose
+from mrmm_jax._numerics.loops import choose
 from mrmm_jax.model import Model
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.state import Info, Problem, State
@@ -29,6 +29,11 @@ def tune(state: State, info: Info) -> State:
     updates, _ = optimiser.update(shortfalls, optimiser.init(state.log_steps))
     log_steps = optax.apply_updates(state.log_steps, updates)
     return state._replace(log_steps=jax.tree.map(lambda step: jnp.clip(step, -20, 10), log_steps))
+
+
+def held_sweeps(warmup: int) -> int:
+    """For how many sweeps of a warm-up a learned repulsion stays as weak as it started."""
+    return warmup // 4
 
 
 def tuned_sweep(

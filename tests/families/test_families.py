@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.families.base import log_prior
 
 RNG = np.random.default_rng(0)
 
@@ -32,7 +33,7 @@ def test_gaussian_and_its_prior(dim):
         log_density(family, location, whitening(cov), x), expected, rtol=1e-4
     )
 
-    prior = jax.jit(lambda f, c: f._bind(dim)._log_prior(c))
+    prior = jax.jit(lambda f, c: log_prior(f._bind(dim), c))
     expected = stats.wishart(dim + 2.5, np.linalg.inv(scale)).logpdf(np.linalg.inv(cov))
     expected += stats.multivariate_normal(mean, mean_cov).logpdf(location)
     assert prior(family, mrmm.Component(location, whitening(cov))) == pytest.approx(expected, 1e-4)

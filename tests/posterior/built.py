@@ -7,7 +7,7 @@ from scipy import stats
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.record import Settings, make_subject
+from mrmm_jax.posterior.result import Result, Settings, make_dataset
 
 
 class Exponential(mrmm.Family):
@@ -37,22 +37,22 @@ FAMILIES = {
 def built(x, mixtures, kind="gaussian", columns=None, chains=1):
     """`mixtures` has (weights, locations, standard deviations) for each draw."""
     x = np.asarray(x, float).reshape(len(x), -1)
-    subject = make_subject(x, columns, mrmm.Model(FAMILIES[kind][0]))
+    dataset = make_dataset(x, columns, mrmm.Model(FAMILIES[kind][0]))
     weight, location, deviation = (np.concatenate(part) for part in zip(*mixtures, strict=True))
     location, deviation = (a.reshape(len(weight), -1) for a in (location, deviation))
-    whitening = subject.units.scale / deviation
+    whitening = dataset.units.scale / deviation
     spread = {
         "gaussian": whitening[:, :, None] * np.eye(x.shape[1]),
         "diagonal": whitening,
         "von_mises": 2 * np.log(whitening),
     }.get(kind, np.zeros((len(weight), 0)))
     counts = np.array([len(mixture[0]) for mixture in mixtures], np.int32).reshape(chains, -1)
-    parts = subject.to_working(location), spread, np.log(weight)
+    parts = dataset.to_working(location), spread, np.log(weight)
     draws = Draws(counts, *(part.astype(np.float32) for part in parts))
     noise = np.random.default_rng(0).normal(size=counts.shape)
     trace = {"components": counts, "occupied": counts, "log_likelihood": noise}
     settings = Settings(chains, 0, counts.shape[1], 1, 0, None, None, "all", "data")
-    return mrmm.Posterior(trace, draws, subject, settings, None)
+    return mrmm.Posterior(Result(trace, draws, dataset, settings, None))
 
 
 def log_terms(x, mixture, kind="gaussian"):

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.record import RunRecord, Settings, make_subject
+from mrmm_jax.posterior.result import Result, RunRecord, Settings, make_dataset
 
 DATA = np.repeat([-10.0, 10.0], [30, 10])[:, None]
 
@@ -21,8 +21,8 @@ def scripted(log_likelihood, occupied=1, location=0.0, starts=None, failed=(), *
     """Each draw's mixture is one unit Gaussian at `location`, whatever the traces say."""
     chains, draws = shape = log_likelihood.shape
     family = mrmm.FixedCovarianceGaussian(mean=0.0, mean_cov=100.0, cov=1.0)
-    subject = make_subject(DATA, ("x",), mrmm.Model(family, mrmm.Hardcore(1.0)))
-    locations = subject.to_working(np.broadcast_to(location, shape).reshape(-1, 1))
+    dataset = make_dataset(DATA, ("x",), mrmm.Model(family, mrmm.Hardcore(1.0)))
+    locations = dataset.to_working(np.broadcast_to(location, shape).reshape(-1, 1))
     total = chains * draws
     stored = Draws(np.ones(shape, np.int32), locations, np.zeros((total, 0)), np.zeros(total))
     counts = np.broadcast_to(occupied, shape).astype(np.int32)
@@ -39,4 +39,4 @@ def scripted(log_likelihood, occupied=1, location=0.0, starts=None, failed=(), *
     )
     trace = {"components": counts, "occupied": counts, "log_likelihood": log_likelihood}
     settings = Settings(chains, 500, draws, 1, 0, None, None, "all", "data")
-    return mrmm.Posterior(trace | traces, stored, subject, settings, run)
+    return mrmm.Posterior(Result(trace | traces, stored, dataset, settings, run))

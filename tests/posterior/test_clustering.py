@@ -9,7 +9,9 @@ from scipy.special import softmax, xlogy
 
 from mrmm_jax.posterior.partitions import memberships
 from mrmm_jax.posterior.partitions.losses import LOSSES
+from mrmm_jax.posterior.partitions.point import partition_draws
 from mrmm_jax.posterior.partitions.search import Search
+from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
     FAMILIES,
     about,
@@ -92,14 +94,16 @@ def test_the_search_finds_the_best_of_all_though_no_draw_holds_it(loss):
         x = np.random.default_rng(seed).uniform(-3, 3, 8)
         mixtures, draws = random_mixtures(12, seed=seed, most=6), np.arange(12)
         posterior = built(x, mixtures)
-        sampled = memberships.assignments(posterior, draws)
+        sampled = memberships.assignments(result_of(posterior), draws)
         if loss == "binder":
-            table = memberships.probabilities(posterior, posterior.data, draws)
+            table = memberships.probabilities(result_of(posterior), posterior.data, draws)
             values = expected_binder(partitions, similarity(x, mixtures))
         else:
-            table = memberships.indicators(posterior, draws)
+            table = memberships.indicators(result_of(posterior), draws)
             values = sampled_losses(loss, partitions, sampled)
-        found = Search(LOSSES[loss], table, memberships.first_lines(posterior, draws)).run()
+        found = Search(
+            LOSSES[loss], table, memberships.first_lines(result_of(posterior), draws)
+        ).run()
         is_found = (together(partitions) == together(found)).all(axis=(1, 2))
         assert values[is_found][0] == pytest.approx(values.min(), abs=1e-5)
         unseen += not (together(sampled) == together(found)).all(axis=(1, 2)).any()
@@ -109,7 +113,9 @@ def test_the_search_finds_the_best_of_all_though_no_draw_holds_it(loss):
 @both_losses
 def test_on_galaxy_no_draw_and_no_move_of_one_row_is_better(galaxy_fit, loss):
     labels = galaxy_fit.partition(loss)
-    sampled = memberships.assignments(galaxy_fit, galaxy_fit._partition_draws(None))
+    sampled = memberships.assignments(
+        result_of(galaxy_fit), partition_draws(result_of(galaxy_fit), None)
+    )
     moves = itertools.product(range(82), range(labels.max() + 2))
     rivals = [np.where(np.arange(82) == row, target, labels) for row, target in moves]
     rivals = np.array([labels, *rivals, *sampled[::10]])
@@ -126,7 +132,7 @@ def test_on_galaxy_no_draw_and_no_move_of_one_row_is_better(galaxy_fit, loss):
 
 def test_sampled_assignments_have_the_exact_similarities():
     x, mixtures = np.linspace(-3, 3, 12), random_mixtures(5)
-    sampled = memberships.assignments(built(x, mixtures), np.tile(np.arange(5), 4000))
+    sampled = memberships.assignments(result_of(built(x, mixtures)), np.tile(np.arange(5), 4000))
     error = np.abs(together(sampled).mean(axis=0) - similarity(x, mixtures))
     assert error.max() < 4 * 0.5 / np.sqrt(len(sampled))
 

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 import mrmm_jax as mrmm
 from mrmm_jax.posterior import blocks
 from mrmm_jax.posterior.density import pointwise_log_likelihood
+from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
     FAMILIES,
     about,
@@ -37,7 +38,7 @@ def test_densities_match_scipy(kind):
     posterior, expected = built(x, mixtures, kind), pointwise(x, mixtures, kind)
     chosen = np.array([7, 3, 3, 39])
     close = {"rtol": 2e-5, "atol": 2e-5}
-    found = pointwise_log_likelihood(posterior, x, chosen)
+    found = pointwise_log_likelihood(result_of(posterior), x, chosen)
     np.testing.assert_allclose(found, expected[chosen], **close)
     np.testing.assert_allclose(posterior.log_density(x), logsumexp(expected, 0, 1 / 40), **close)
     band = posterior.density(x, level=0.8)
@@ -51,13 +52,13 @@ def test_densities_match_scipy(kind):
 def test_more_components_than_a_block_holds():
     rng, x = np.random.default_rng(0), np.linspace(-3, 3, 9)
     mixtures = [(rng.dirichlet([1] * k), rng.normal(size=k), np.full(k, 0.1)) for k in (1500, 2)]
-    found = pointwise_log_likelihood(built(x, mixtures), x[:, None], np.arange(2))
+    found = pointwise_log_likelihood(result_of(built(x, mixtures)), x[:, None], np.arange(2))
     np.testing.assert_allclose(found, pointwise(x, mixtures), rtol=1e-4, atol=1e-4)
 
 
 def test_pointwise_likelihoods_sum_to_the_samplers_trace(faithful_fit):
     draws = np.arange(0, faithful_fit.trace["occupied"].size, 97)
-    found = pointwise_log_likelihood(faithful_fit, faithful_fit.data, draws).sum(axis=1)
+    found = pointwise_log_likelihood(result_of(faithful_fit), faithful_fit.data, draws).sum(axis=1)
     np.testing.assert_allclose(found, faithful_fit.trace["log_likelihood"].ravel()[draws], 1e-5)
 
 

@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 
+from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.scripted import autoregressive, scripted
 
 
@@ -30,7 +31,7 @@ def test_a_widely_spread_count_still_fits_the_screen():
 
 
 def test_the_order_of_components_changes_no_summary(galaxy_fit):
-    draws = galaxy_fit._draws
+    draws = result_of(galaxy_fit).draws
     owner = np.repeat(np.arange(draws.counts.size), draws.counts.ravel())
     order = np.lexsort((np.random.default_rng(0).random(len(owner)), owner))
     shuffled = type(draws)(draws.counts, *(field[order] for field in draws[1:]))

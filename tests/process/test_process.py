@@ -1,14 +1,15 @@
 """Shadows, the joint density and the prior simulator against NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import mrmm_jax as mrmm
-from mrmm_jax.model import draw_observations, log_joint_density
+from mrmm_jax.model import bound, component, repulsion_of
 from mrmm_jax.process.events import Thinned, oldest_first
-from mrmm_jax.process.shadow import shadow
+from mrmm_jax.process.shadow import log_repulsion, shadow
 from mrmm_jax.sampler.starts import draw_prior_state
 from mrmm_jax.sampler.state import make_problem
 from tests import oracle
@@ -22,6 +23,28 @@ MODELS = {
     "soft core": mrmm.Model(GAUSSIAN, mrmm.SoftCore(mrmm.Gamma(3.0, 2.0)), 7.0),
     "torus": mrmm.Model(mrmm.VonMises(), mrmm.Hardcore(2.0), 7.0),
 }
+
+
+def draw_observations(key, family, survivors, count):
+    """Observations from the mixture, with the slot of each one's component."""
+    slot_key, sample_key = jax.random.split(key)
+    logits = jnp.where(survivors.mask, survivors.log_weight, -jnp.inf)
+    slots = jax.random.categorical(slot_key, logits - logits.max(), shape=(count,))
+    chosen = jax.tree.map(lambda a: a[slots], component(survivors))
+    x = jax.vmap(family.sample)(jax.random.split(sample_key, count), chosen)
+    return x, slots.astype(jnp.int32)
+
+
+def log_joint_density(model, intensity, survivors, thinned, x):
+    """Theorem 1: the log density of (x, G, G̃) with respect to the primary Poisson process."""
+    log_weights = jax.nn.log_softmax(survivors.log_weight, where=survivors.mask)
+    columns = jax.vmap(model.family.log_density, (0, None))(component(survivors), x)
+    terms = jnp.where(survivors.mask[:, None], log_weights[:, None] + columns, -jnp.inf)
+    return (
+        jnp.sum(jax.nn.logsumexp(terms, axis=0))
+        + log_repulsion(repulsion_of(model), survivors, thinned)
+        - jnp.log(-jnp.expm1(-intensity))
+    )
 
 
 def listed(state):
@@ -40,7 +63,7 @@ def some_states(model):
 @pytest.mark.parametrize("name", MODELS)
 def test_shadow(name):
     model, rng = MODELS[name], np.random.default_rng(0)
-    ours = jax.jit(lambda *events: shadow(model._bind(2)._repulsion, *events))
+    ours = jax.jit(lambda *events: shadow(repulsion_of(bound(model, 2)), *events))
     for state, _ in some_states(model):
         probes = Thinned(
             rng.uniform(-np.pi, np.pi, (50, 2)), rng.uniform(size=50), np.ones(50, bool)
@@ -56,7 +79,7 @@ def test_shadow(name):
 @pytest.mark.parametrize("name", list(MODELS)[:4])
 def test_joint_density(name):
     model = MODELS[name]
-    ours = jax.jit(lambda *arguments: log_joint_density(model._bind(2), 0.7, *arguments))
+    ours = jax.jit(lambda *arguments: log_joint_density(bound(model, 2), 0.7, *arguments))
     for state, x in some_states(model):
         mask = state.survivors.mask
         weights = np.exp(state.survivors.log_weight[mask])

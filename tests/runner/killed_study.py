@@ -6,7 +6,7 @@ from pathlib import Path
 
 import mrmm_jax as mrmm
 from mrmm_jax.runner import batch
-from tests.runner.shapes import PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
+from tests.shapes import PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
 
 
 def study(checkpoint=None):
@@ -16,8 +16,8 @@ def study(checkpoint=None):
     return mrmm.fit_many(datasets, PLAIN_MODEL, checkpoint=checkpoint, **options)
 
 
-WAVE_CHAINS = 15  # so that there are two waves
+BATCH_CHAINS = 15  # so that there are two batches
 
 if __name__ == "__main__":
-    batch._WAVE_CHAINS = WAVE_CHAINS
+    batch._BATCH_CHAINS = BATCH_CHAINS
     Path(sys.argv[2]).write_bytes(pickle.dumps(study(sys.argv[1])))

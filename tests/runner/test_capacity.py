@@ -6,7 +6,6 @@ import mrmm_jax as mrmm
 FAMILY = mrmm.FixedCovarianceGaussian(0.0, 1.0, 1.0)
 
 
-@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
 @pytest.mark.parametrize("mean", [0.001, 1000.0])
 def test_the_number_of_components_follows_an_extreme_intensity(mean):
     """One row says nothing of the count, so without repulsion its posterior is its prior."""

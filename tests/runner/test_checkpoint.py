@@ -10,7 +10,7 @@ from mrmm_jax.runner import batch, checkpoint
 from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.job import Job
 from tests.runner import killed_study
-from tests.runner.shapes import (
+from tests.shapes import (
     GALAXY,
     MODEL,
     PLAIN_DATA,
@@ -27,9 +27,9 @@ from tests.runner.shapes import (
 def _interrupt_after(monkeypatch, sweeps):
     absorb = Job.absorb
 
-    def absorb_or_stop(job, outcome, stretch):
-        absorb(job, outcome, stretch)
-        if job.sweeps_done > sweeps:
+    def absorb_or_stop(job, outcome):
+        absorb(job, outcome)
+        if job.chains.sweeps_done > sweeps:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Job, "absorb", absorb_or_stop)
@@ -44,7 +44,7 @@ def test_ctrl_c_keeps_the_finished_chunks(tmp_path, monkeypatch):
     began, advance = [], Engine._advance
     with monkeypatch.context() as patch:
         patch.setattr(
-            Engine, "_advance", lambda e, j: (began.append(j[0].sweeps_done), advance(e, j))
+            Engine, "_advance", lambda e, j: (began.append(j[0].chains.sweeps_done), advance(e, j))
         )
         resumed = short_fit(draws=250, checkpoint=tmp_path)
         again = short_fit(draws=250, checkpoint=tmp_path)
@@ -81,12 +81,12 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 
 
 def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_WAVE_CHAINS", killed_study.WAVE_CHAINS)
+    monkeypatch.setattr(batch, "_BATCH_CHAINS", killed_study.BATCH_CHAINS)
     unbroken = killed_study.study()
     folder, results = tmp_path / "checkpoint", tmp_path / "results"
     rng = np.random.default_rng(0)
     for moment in ("0-state.npz", "0-chunk-14.npz", "1-chunk-3.npz"):
-        process = python("killed_study", folder, results)
+        process = python("runner.killed_study", folder, results)
         try:
             while not (folder / moment).exists() and process.poll() is None:
                 time.sleep(0.002)
@@ -94,7 +94,7 @@ def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeyp
         finally:
             process.kill()
         assert process.wait() != 0 and (folder / moment).exists() and not results.exists()
-    finish(python("killed_study", folder, results))
+    finish(python("runner.killed_study", folder, results))
     for resumed, expected in zip(pickle.loads(results.read_bytes()), unbroken, strict=True):
         assert_same_draws(resumed, expected)
     assert not any(folder.glob(".*"))

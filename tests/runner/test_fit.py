@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.cautions import ConvergenceWarning, degenerate_columns
-from mrmm_jax.runner.engine import block_size
-from mrmm_jax.runner.requests import checked_subject
-from tests.runner.shapes import (
+from mrmm_jax.runner.engine import chains_per_block
+from mrmm_jax.runner.request import checked_dataset
+from tests.shapes import (
     GALAXY,
     MODEL,
     PLAIN_DATA,
@@ -18,6 +19,7 @@ from tests.runner.shapes import (
     assert_agrees,
     assert_same_draws,
     mean_and_error,
+    of_chains,
     short_fit,
 )
 
@@ -63,7 +65,10 @@ def test_far_too_little_capacity_gives_the_roomy_posterior():
         mrmm.fit_many([PLAIN_DATA] * 3, crowded, capacity=size, seed=size, **options)
         for size in (2, 48)
     )
-    assert cramped[0]._run.regrown > 3 and cramped[0]._run.state.survivors.mask.shape[1] > 32
+    assert (
+        result_of(cramped[0]).run.regrown > 3
+        and result_of(cramped[0]).run.state.survivors.mask.shape[1] > 32
+    )
     for name in ("components", "occupied", "log_likelihood"):
         ours, theirs = (np.vstack([p.trace[name] for p in run]) for run in (cramped, roomy))
         assert_agrees(ours, *mean_and_error(theirs))
@@ -75,7 +80,7 @@ def test_chains_that_go_non_finite_are_named_and_left_out(poison):
     with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):
         posterior = short_fit(capacity=48)
     assert posterior.failed_chains == (3, 17)
-    assert_same_draws(posterior, sound._of_chains(np.delete(np.arange(32), [3, 17])))
+    assert_same_draws(posterior, of_chains(sound, np.delete(np.arange(32), [3, 17])))
 
 
 def test_a_run_with_no_finite_chain_is_an_error(poison):
@@ -109,19 +114,23 @@ def test_extending_equals_running_longer():
     start = short_fit(draws=100)
     longer, extended = short_fit(draws=150), mrmm.extend(start, draws=50, progress=False)
     assert_same_draws(extended, longer)
-    assert extended._settings == longer._settings
-    jax.tree.map(np.testing.assert_allclose, extended._run.acceptance, longer._run.acceptance)
+    assert result_of(extended).settings == result_of(longer).settings
+    jax.tree.map(
+        np.testing.assert_allclose,
+        result_of(extended).run.acceptance,
+        result_of(longer).run.acceptance,
+    )
     assert start.trace["components"].shape == (32, 100)
 
 
 def test_some_chains_extend_on_their_own_streams():
     start, rows = short_fit(capacity=48), np.arange(1, 32)
-    extended = mrmm.extend(start._of_chains(rows), 5, progress=False)
-    assert_same_draws(extended, mrmm.extend(start, 5, progress=False)._of_chains(rows))
+    extended = mrmm.extend(of_chains(start, rows), 5, progress=False)
+    assert_same_draws(extended, of_chains(mrmm.extend(start, 5, progress=False), rows))
 
 
 def _message(x):
-    return degenerate_columns(checked_subject(x, mrmm.Model(mrmm.Gaussian(0, 1, 9, 1))))
+    return degenerate_columns(checked_dataset(x, mrmm.Model(mrmm.Gaussian(0, 1, 9, 1))))
 
 
 def test_constant_and_collinear_columns_are_named():
@@ -161,7 +170,7 @@ def test_impossible_problems_are_refused(x, model, cause):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_default_priors_fit_float32_at_any_usual_scale(scale):
-    assert checked_subject(GALAXY * scale, None).units.scale == pytest.approx(4.5 * scale, rel=0.1)
+    assert checked_dataset(GALAXY * scale, None).units.scale == pytest.approx(4.5 * scale, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -182,8 +191,8 @@ def test_bad_options_are_refused_by_name(options):
 
 
 def test_blocks_are_even_and_bounded():
-    assert block_size(33, 82, 2, "cpu", 10**6) == 17
-    assert block_size(1000, 82, 2, "cpu", 7) == 7
-    assert block_size(4, 10**6, 2, "cpu", 10) == 1
-    assert block_size(10_000, 82, 1, "gpu", 10**6) == 10_000
-    assert block_size(10_000, 82, 1, "gpu", 6000) == 5000
+    assert chains_per_block(33, 82, 2, "cpu", 10**6) == 17
+    assert chains_per_block(1000, 82, 2, "cpu", 7) == 7
+    assert chains_per_block(4, 10**6, 2, "cpu", 10) == 1
+    assert chains_per_block(10_000, 82, 1, "gpu", 10**6) == 10_000
+    assert chains_per_block(10_000, 82, 1, "gpu", 6000) == 5000

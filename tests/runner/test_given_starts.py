@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner.given_starts import start_from
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner.given_starts import checked_starts
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.requests import checked_subject
-from tests.runner.shapes import GALAXY, MODEL, short_fit
+from mrmm_jax.runner.request import checked_dataset
+from tests.shapes import GALAXY, MODEL, short_fit
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +24,13 @@ def state():
 
 
 def _started(init, galaxy_fit, x=GALAXY, model=MODEL):
-    job = Job.new(checked_subject(x, model), galaxy_fit._settings)
-    start_from(job, init)
-    return job
+    job = Job.new(checked_dataset(x, model), result_of(galaxy_fit).settings)
+    return Job(job.request, job.chains.started_at(checked_starts(init, job.request)))
 
 
 def test_a_state_is_read_in_the_units_of_the_data(state, galaxy_fit):
     job = _started(state, galaxy_fit)
-    units, survivors = job.subject.units, job.state.survivors
+    units, survivors = job.request.dataset.units, job.chains.state.survivors
     np.testing.assert_allclose(survivors.location[5, :2, 0] * units.scale + units.shift, [-11, 1])
     covariance = MODEL.family.describe(survivors.spread[5, :2], units)["covariance"]
     np.testing.assert_allclose(covariance.ravel(), [0.25, 4], rtol=1e-6)
@@ -45,12 +45,12 @@ def test_each_chain_starts_from_its_own_state(state):
 
 
 def test_a_posterior_gives_the_states_in_which_its_chains_ended(galaxy_fit):
-    job = _started(galaxy_fit._of_chains(np.arange(3)), galaxy_fit, x=GALAXY * 1.5 + 2)
-    old, new = galaxy_fit._subject.units, job.subject.units
-    ended = galaxy_fit._run.state.survivors
+    job = _started(result_of(galaxy_fit).of_chains(np.arange(3)), galaxy_fit, x=GALAXY * 1.5 + 2)
+    old, new = result_of(galaxy_fit).dataset.units, job.request.dataset.units
+    ended = result_of(galaxy_fit).run.state.survivors
     mask = ended.mask[1]
     np.testing.assert_allclose(
-        job.state.survivors.location[4, : mask.sum()] * new.scale + new.shift,
+        job.chains.state.survivors.location[4, : mask.sum()] * new.scale + new.shift,
         ended.location[1, mask] * old.scale + old.shift,
         atol=1e-5,
     )

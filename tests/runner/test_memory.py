@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import memory
-from mrmm_jax.runner.devices import Placement, Program
+from mrmm_jax.backend import memory
+from mrmm_jax.backend.compilation import Program
+from mrmm_jax.backend.devices import Placement
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner.budget import Budget, footprint
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.requests import checked_subject
-from tests.runner.shapes import GALAXY, MODEL, short_fit
+from mrmm_jax.runner.request import checked_dataset
+from tests.shapes import GALAXY, MODEL, short_fit
 
 
 @pytest.fixture
@@ -32,18 +35,18 @@ def test_too_much_is_refused_before_compiling(four_gigabytes, monkeypatch, rows,
 
 @pytest.mark.parametrize(("rows", "chains", "draws"), [(10**6, 4, 1000), (5000, 512, 2000)])
 def test_large_but_possible_runs_are_accepted(four_gigabytes, galaxy_fit, rows, chains, draws):
-    settings = galaxy_fit._settings._replace(chains=chains, draws=draws)
-    job = Job.new(checked_subject(np.linspace(-9, 9, rows), MODEL), settings)
-    budget = memory.Budget.of(Placement.current())
+    settings = result_of(galaxy_fit).settings._replace(chains=chains, draws=draws)
+    job = Job.new(checked_dataset(np.linspace(-9, 9, rows), MODEL), settings)
+    budget = Budget.of(Placement.current())
     budget.require([job])
-    assert budget.chains_at_once(job) * memory.footprint(job).sweep < 2 * 10**9
+    assert budget.chains_at_once(job) * footprint(job).sweep < 2 * 10**9
 
 
 def test_the_estimate_of_the_draws_is_near_their_size(galaxy_fit):
-    job = Job.new(galaxy_fit._subject, galaxy_fit._settings)
-    job.state = galaxy_fit._run.state
-    held = sum(a.nbytes for a in (*galaxy_fit._draws, *galaxy_fit.trace.values()))
-    assert 0.9 < 32 * memory.footprint(job).draws / held < 1.5
+    job = Job.new(result_of(galaxy_fit).dataset, result_of(galaxy_fit).settings)
+    job.start(result_of(galaxy_fit).run.state)
+    held = sum(a.nbytes for a in (*result_of(galaxy_fit).draws, *galaxy_fit.trace.values()))
+    assert 0.9 < 32 * footprint(job).draws / held < 1.5
 
 
 def test_memory_that_runs_out_later_stops_the_run_and_keeps_its_checkpoint(monkeypatch, tmp_path):

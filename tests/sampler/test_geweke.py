@@ -13,6 +13,7 @@ import pytest
 from jax.scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.model import component
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
@@ -102,8 +103,8 @@ def alternate(model, dim, pool, options, state, x):
         state, x = carry
         sweep_key, data_key = jax.random.split(key)
         sampler = mrmm.gibbs(model, x, capacity=SLOTS, **options)
-        problem = sampler._problem._with(capacity=jnp.int32(pool), split_period=jnp.int32(1))
-        state, info = sampler._with(_problem=problem).kernel(state, sweep_key)
+        problem = replaced(sampler._problem, capacity=jnp.int32(pool), split_period=jnp.int32(1))
+        state, info = replaced(sampler, _problem=problem).kernel(state, sweep_key)
         chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
         redrawn = jax.vmap(family.sample)(jax.random.split(data_key, ROWS), chosen)
         return (state, redrawn), (state, x, info)

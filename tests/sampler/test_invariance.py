@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax._keys import fast_keys
+from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.sampler.assignments import update_weights
 from mrmm_jax.sampler.split_merge import split_or_merge
 from tests.compiling import as_fit_compiles

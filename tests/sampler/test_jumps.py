@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax._dtypes import device_typed
-from mrmm_jax._keys import fast_keys
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.runner.mode_fitting import fit_modes
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.sampler.jumps import jump
+from mrmm_jax.sampler.state import make_problem
 from tests.cases import assert_matches_reference, data_of, model_of
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
@@ -33,11 +35,11 @@ def test_jumps_alone_keep_the_posterior_and_change_the_count(model):
     parts = (np.asarray(a)[pilot.mask] for a in (pilot.location, pilot.spread, shares))
     draws = Draws(pilot.mask.sum(axis=1).reshape(10, -1), *parts)
     modes = jax.tree.map(
-        lambda a: jnp.asarray(device_typed(a)), fit_modes(draws, model.family, 1.0)
+        lambda a: jnp.asarray(device_typed(a)), fit_jump_proposal(draws, model.family, 1.0)
     )
 
     def jumped(state, x, key):
-        problem = mrmm.gibbs(model, x, capacity=SLOTS)._problem._with(modes=modes)
+        problem = make_problem(model, x, capacity=SLOTS, jump_proposal=modes)
         keys = fast_keys(key, 5)
         return jax.lax.scan(lambda state, key: jump(key, state, problem), state, keys)[0]
 
@@ -54,13 +56,13 @@ def test_a_fit_with_jumps_matches_an_exact_posterior(tmp_path):
     options = {"warmup": 400, "draws": 300, "moves": "jumps", "progress": False}
     posterior = mrmm.fit(data_of(name), model_of(name), checkpoint=tmp_path, **options)
     assert_matches_reference(name, posterior.trace)
-    accepted, proposed = posterior._run.acceptance["jump"].sum(axis=0)
+    accepted, proposed = result_of(posterior).run.acceptance["jump"].sum(axis=0)
     assert accepted / proposed > 0.02
 
     resumed = mrmm.fit(data_of(name), model_of(name), checkpoint=tmp_path, **options)
     np.testing.assert_array_equal(resumed.trace["intensity"], posterior.trace["intensity"])
     longer = mrmm.extend(posterior, 100, progress=False)
-    assert longer._run.acceptance["jump"][:, 1].sum() == proposed * 400 / 300
+    assert result_of(longer).run.acceptance["jump"][:, 1].sum() == proposed * 400 / 300
 
 
 def test_jumps_are_refused_where_there_is_no_pilot_run():

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrmm_jax as mrmm
-from mrmm_jax import _loops
+from mrmm_jax._numerics import loops
 from mrmm_jax.sampler import gibbs as gibbs_module
 from mrmm_jax.sampler.kernel import sweep
 from tests import oracle
@@ -114,7 +114,7 @@ def test_too_small_a_capacity_is_reported():
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(_loops, "is_accelerator", lambda: True)
+    monkeypatch.setattr(loops, "is_accelerator", lambda: True)
     # Its own jit, whose cache holds no loops traced for a CPU.
     monkeypatch.setattr(gibbs_module, "_sweep", jax.jit(lambda *arguments: sweep(*arguments)))
 

@@ -14,7 +14,7 @@ from mrmm_jax.families.von_mises import wrapped
 from mrmm_jax.posterior.blocks import ROWS, blocks
 from mrmm_jax.posterior.density import Interval, interval
 from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.result import Result
 
 
 class Cluster(NamedTuple):
@@ -43,10 +43,10 @@ class Links(NamedTuple):
         return self.held / self.held.sum(axis=1, keepdims=True)
 
 
-def link(sample: Sample, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, " m"]) -> Links:
-    first, clusters = first_lines(sample, draws), np.arange(labels.max() + 1)
+def link(result: Result, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, " m"]) -> Links:
+    first, clusters = first_lines(result, draws), np.arange(labels.max() + 1)
     held, components = np.zeros((first[-1], len(clusters))), np.empty(first[-1], np.int64)
-    for block in blocks(sample, sample.data, draws):
+    for block in blocks(result, result.data, draws):
         lines = lines_of(block, first).ravel()
         members = (labels[block.rows, None] == clusters).astype(np.float32)
         held[lines] += block.memberships().reshape(-1, ROWS)[:, : block.length] @ members
@@ -58,11 +58,11 @@ def link(sample: Sample, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, "
 
 
 def cluster_probabilities(
-    sample: Sample, links: Links, x: Float[np.ndarray, "n d"]
+    result: Result, links: Links, x: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, "n clusters"]:
-    first, shares = first_lines(sample, links.draws), links.shares
+    first, shares = first_lines(result, links.draws), links.shares
     total = np.zeros((len(x), shares.shape[1]))
-    for block in blocks(sample, x, links.draws):
+    for block in blocks(result, x, links.draws):
         memberships = block.memberships().reshape(-1, ROWS).astype(np.float64)
         total[block.rows] += (memberships.T @ shares[lines_of(block, first).ravel()])[
             : block.length
@@ -70,12 +70,12 @@ def cluster_probabilities(
     return total / total.sum(axis=1, keepdims=True)
 
 
-def describe_cluster(sample: Sample, links: Links, label: int, size: int, level: float) -> Cluster:
+def describe_cluster(result: Result, links: Links, label: int, size: int, level: float) -> Cluster:
     """In each draw, the linked components are averaged by the rows that they hold."""
-    draws, family, units = sample._draws, sample.model.family, sample._subject.units
+    draws, family, units = result.draws, result.model.family, result.dataset.units
     lines = np.flatnonzero(links.held[:, label])
     rows, held = links.components[lines], links.held[lines, label]
-    starts = np.searchsorted(lines, first_lines(sample, links.draws))
+    starts = np.searchsorted(lines, first_lines(result, links.draws))
 
     def average(values: np.ndarray) -> np.ndarray:
         totals = np.add.reduceat(values.T * held, starts[:-1], axis=-1)

@@ -4,20 +4,22 @@ Tables here have a line for each component of each chosen draw, the first draw's
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax.posterior.blocks import Block, blocks
-from mrmm_jax.posterior.sample import Sample
+from mrmm_jax.posterior.result import Result
 
 _MOST_CELLS = 2**30  # 4 GB of float32
 _STREAMED_CELLS = 2**24
+_MOST_SIMILARITY_ROWS = 10_000
 
 
-def first_lines(sample: Sample, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m+1"]:
+def first_lines(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m+1"]:
     """The line of each draw's first component, and then the number of lines."""
-    return np.concatenate([[0], np.cumsum(sample._draws.counts.ravel()[draws], dtype=np.int64)])
+    return np.concatenate([[0], np.cumsum(result.draws.counts.ravel()[draws], dtype=np.int64)])
 
 
 def lines_of(block: Block, first: Int[np.ndarray, " m+1"]) -> Int[np.ndarray, "count g"]:
@@ -34,11 +36,11 @@ def _empty_table(lines: int, rows: int) -> Float[np.ndarray, "lines rows"]:
 
 
 def probabilities(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, "lines n"]:
-    first = first_lines(sample, draws)
+    first = first_lines(result, draws)
     table = _empty_table(first[-1], len(x))
-    for block in blocks(sample, x, draws):
+    for block in blocks(result, x, draws):
         shares = block.memberships()
         shares *= shares > 1e-12  # or their products are subnormal, and slow
         table[lines_of(block, first), block.rows] = shares[..., : block.length]
@@ -46,19 +48,19 @@ def probabilities(
 
 
 def streamed_probabilities(
-    sample: Sample, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Iterator[Float[np.ndarray, "lines n"]]:
     """The table of `probabilities`, some draws at a time."""
-    pieces = -(-first_lines(sample, draws)[-1] * max(len(x), 128) // _STREAMED_CELLS)
+    pieces = -(-first_lines(result, draws)[-1] * max(len(x), 128) // _STREAMED_CELLS)
     for part in np.array_split(draws, min(pieces, len(draws))):
-        yield probabilities(sample, x, part)
+        yield probabilities(result, x, part)
 
 
-def assignments(sample: Sample, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, "m n"]:
+def assignments(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, "m n"]:
     """A partition of the data from the posterior for each draw. The same every time."""
     rng = np.random.default_rng(0)
-    labels = np.empty((len(draws), len(sample.data)), np.int16)
-    for block in blocks(sample, sample.data, draws):
+    labels = np.empty((len(draws), len(result.data)), np.int16)
+    for block in blocks(result, result.data, draws):
         left = rng.random(block.peak.shape, np.float32) * block.terms.sum(axis=0)
         chosen = np.zeros(left.shape, np.int16)
         for term in block.terms[:-1]:
@@ -68,30 +70,45 @@ def assignments(sample: Sample, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray,
     return labels
 
 
-def indicators(sample: Sample, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, "lines n"]:
+def indicators(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, "lines n"]:
     """`assignments` as a table of zeros and ones."""
-    first, rows = first_lines(sample, draws), np.arange(len(sample.data))
+    first, rows = first_lines(result, draws), np.arange(len(result.data))
     table = _empty_table(first[-1], len(rows))
-    for line, labels in zip(first[:-1], assignments(sample, draws), strict=True):
+    for line, labels in zip(first[:-1], assignments(result, draws), strict=True):
         table[line + labels.astype(np.int64), rows] = 1
     return table
 
 
-def solitude(sample: Sample, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
+def solitude(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
     """The probability that a row's component expects less than half a row besides it."""
-    alone = np.zeros(len(sample.data))
-    for table in streamed_probabilities(sample, sample.data, draws):
+    alone = np.zeros(len(result.data))
+    for table in streamed_probabilities(result, result.data, draws):
         sizes = table.sum(axis=1)
         small = sizes < 1.5
         alone += np.sum(table[small], axis=0, where=sizes[small, None] - table[small] < 0.5)
     return alone / len(draws)
 
 
+def similarity_rows(rows: Any, length: int) -> Int[np.ndarray, " r"]:
+    """A user's indices, checked. None stands for every row."""
+    rows = np.arange(length) if rows is None else np.asarray(rows)
+    is_index = rows.ndim == 1 and rows.size > 0 and rows.dtype.kind in "iu"
+    if not is_index or rows.min() < 0 or rows.max() >= length:
+        raise ValueError(f"rows must be a list of whole numbers from 0 to {length - 1}")
+    if len(rows) > _MOST_SIMILARITY_ROWS:
+        raise ValueError(
+            f"the similarity matrix of {len(rows):,} rows would take"
+            f" {8 * len(rows) ** 2 / 2**30:.1f} GB: pass at most {_MOST_SIMILARITY_ROWS:,}"
+            " indices as rows. partition() needs no such matrix"
+        )
+    return rows
+
+
 def similarity(
-    sample: Sample, rows: Int[np.ndarray, " r"], draws: Int[np.ndarray, " m"]
+    result: Result, rows: Int[np.ndarray, " r"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, "r r"]:
     together = np.zeros((len(rows), len(rows)))
-    for table in streamed_probabilities(sample, sample.data[rows], draws):
+    for table in streamed_probabilities(result, result.data[rows], draws):
         together += table.T @ table
     together /= len(draws)
     together[rows[:, None] == rows[None]] = 1

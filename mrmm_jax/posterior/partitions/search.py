@@ -92,7 +92,7 @@ class Search:
         """What each cluster adds to the expected loss."""
         return self.loss.f(sizes) - 2 * self.loss.f(counts).sum(axis=-1) / self.draws
 
-    def _tally(self, labels: Int[np.ndarray, " n"], clusters: int) -> np.ndarray:
+    def _counts(self, labels: Int[np.ndarray, " n"], clusters: int) -> np.ndarray:
         counts = np.zeros((clusters, len(self.table)))
         for start in range(0, len(labels), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
@@ -107,7 +107,7 @@ class Search:
         return Candidate((np.cumsum(kept) - 1)[labels], sizes, counts, cost)
 
     def candidate(self, labels: Int[np.ndarray, " n"]) -> Candidate:
-        return self._tidied(labels, self._tally(labels, labels.max() + 1))
+        return self._tidied(labels, self._counts(labels, labels.max() + 1))
 
     def _moved(self, old: Candidate, rows: Rows, places: np.ndarray, to: np.ndarray) -> Candidate:
         labels, clusters = old.labels.copy(), max(len(old.sizes), to.max() + 1)
@@ -213,7 +213,7 @@ class Search:
         useful = np.flatnonzero((sizes > 1) & (sizes < old.sizes[homes]))
         if not len(useful):
             return old
-        counts = self._tally(groups, len(cells))[useful]
+        counts = self._counts(groups, len(cells))[useful]
         found = self._best_transfer(old, homes[useful], sizes[useful], counts)
         if found is None:
             return old

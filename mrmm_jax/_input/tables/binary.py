@@ -1,0 +1,166 @@
+"""NumPy, Parquet and Excel files. Declared sizes are checked before anything is loaded."""
+
+import math
+import os
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.tables.grid import read_rows
+from mrmm_jax._input.tables.numbers import is_number, parse
+from mrmm_jax._input.tables.table import (
+    Hints,
+    Row,
+    Table,
+    check_columns,
+    check_rows,
+    display_names,
+    find_columns,
+    make_table,
+)
+from mrmm_jax.posterior.text import listed
+
+_MOST_CELLS = 200 * 10**6  # 1.6 GB as float64
+_MOST_SHEET_CELLS = 20 * 10**6
+
+
+@contextmanager
+def _reading(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the libraries raise a dozen unrelated types
+        raise ValueError(f"this cannot be read as {kind}: {error}") from error
+
+
+def read_npy(file: BinaryIO, hints: Hints) -> Table:
+    formats = np.lib.format
+    with _reading("npy"):
+        is_first_version = formats.read_magic(file) == (1, 0)
+        read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+        shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which could run code. Save an array of floats")
+    if len(shape) not in ((1,) if dtype.names else (1, 2)):
+        raise ValueError(f"the array must have shape (rows,) or (rows, columns), not {shape}")
+    _check_cells(shape[0], math.prod(shape[1:]))
+    if math.prod(shape) * dtype.itemsize > file.seek(0, os.SEEK_END):
+        raise ValueError(f"the file is cut short: it declares an array of shape {shape}")
+    file.seek(0)
+    with _reading("npy"):
+        array = np.load(file, allow_pickle=False)
+    if dtype.names:
+        names, columns = list(dtype.names), [array[name] for name in dtype.names]
+    else:
+        columns = list(array.T) if array.ndim == 2 else [array]
+        names = [""] * len(columns)
+    numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
+    return _typed_table(names, numeric, columns.__getitem__, len(array), hints)
+
+
+def read_parquet(file: BinaryIO, hints: Hints) -> Table:
+    types = import_extra("pyarrow.types", "parquet")
+    parquet = import_extra("pyarrow.parquet", "parquet")
+    with _reading("Parquet"):
+        source = parquet.ParquetFile(file)
+        schema = source.schema_arrow
+    tests = types.is_integer, types.is_floating, types.is_decimal
+    numeric = [any(test(field.type) for test in tests) for field in schema]
+    if hints.columns or not any(numeric):
+        numeric = [a or types.is_boolean(b.type) for a, b in zip(numeric, schema, strict=True)]
+
+    def column(index: int) -> np.ndarray:
+        name = schema.names[index]
+        with _reading("Parquet"):
+            values = source.read([name]).column(schema.names[:index].count(name))
+            return values.cast("float64", safe=False).to_numpy()
+
+    return _typed_table(schema.names, numeric, column, source.metadata.num_rows, hints)
+
+
+def _check_cells(rows: int, columns: int) -> None:
+    check_rows(rows)
+    if max(rows, 100) * columns > _MOST_CELLS:
+        raise ValueError(f"there are more than {_MOST_CELLS:,} numbers, the limit. Fit a sample")
+
+
+def _typed_table(
+    names: Sequence[str],
+    numeric: Sequence[bool],
+    column: Callable[[int], np.ndarray],
+    rows: int,
+    hints: Hints,
+) -> Table:
+    every = [index for index, is_numeric in enumerate(numeric) if is_numeric]
+    chosen = find_columns(names, hints.columns) if hints.columns else every
+    for index in chosen:
+        if not numeric[index]:
+            raise ValueError(f"column {display_names(names)[index]!r} does not hold numbers")
+    check_columns(len(chosen), may_hold_index=True)
+    _check_cells(rows, len(chosen))
+    numbers = {index: column(index).astype(np.float64) for index in chosen}
+    for code in hints.na:
+        if (value := parse(code, ".")) is not None:
+            for values in numbers.values():
+                values[np.isinf(values) if np.isinf(value) else values == value] = np.nan
+    return make_table(names, numbers, np.arange(1, rows + 1), [], as_chosen=bool(hints.columns))
+
+
+def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:
+    with _reading("xlsx"), zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+    if not any(member.filename.startswith("xl/") for member in members):
+        raise ValueError("this archive is not an xlsx file. Save one table as CSV, xlsx or npy")
+    if sum(member.file_size for member in members) > most_bytes:
+        raise ValueError(f"it unpacks to over {most_bytes // 10**6} MB. Save it as CSV or Parquet")
+    openpyxl = import_extra("openpyxl", "excel")
+    with _reading("xlsx"), warnings.catch_warnings(action="ignore"):  # they concern styles
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    titles = listed(map(repr, sheets))
+    if hints.sheet is not None and hints.sheet not in sheets:
+        raise ValueError(f"there is no sheet {hints.sheet!r}. --sheet takes one of {titles}")
+    visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    found = {
+        title: _sheet_rows(sheets[title]) for title in ([hints.sheet] if hints.sheet else visible)
+    }
+    tables = [title for title, rows in found.items() if _holds_numbers(rows)]
+    if len(tables) > 1:
+        raise ValueError(f"sheets {listed(map(repr, tables))} hold numbers. Choose with --sheet")
+    title = (tables or list(found) or [""])[0]
+    notes = [f"Read sheet {title!r}, of {titles}."] if len(sheets) > 1 else []
+    return read_rows(found.get(title, []), None, hints, notes)
+
+
+def _holds_numbers(rows: list[Row]) -> bool:
+    """A cover sheet with a year or two on it does not count."""
+    return sum(any(map(is_number, row.cells)) for row in rows[:1000]) > 2
+
+
+def _sheet_rows(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some programs declare them wrongly
+    rows, cells = [], 0
+    with _reading("xlsx"), warnings.catch_warnings(action="ignore"):
+        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            cells += len(values) + 1
+            if cells > _MOST_SHEET_CELLS:
+                raise ValueError(f"a sheet is limited to {_MOST_SHEET_CELLS:,} cells")
+            if any(value is not None for value in values):
+                rows.append(Row(line, list(map(_as_text, values))))
+    width = max((len(row.cells) for row in rows), default=0)
+    if width * len(rows) > _MOST_SHEET_CELLS:
+        raise ValueError(f"a sheet is limited to {_MOST_SHEET_CELLS:,} cells")
+    return [Row(line, texts + [""] * (width - len(texts))) for line, texts in rows]
+
+
+def _as_text(value: Any) -> str:
+    """A stored 1.234 becomes 1234e-3, which means the same with either decimal mark."""
+    if isinstance(value, float) and math.isfinite(value):
+        sign, digits, exponent = Decimal(repr(value)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,136 @@
+"""Compiling a function for some devices, with the options and repairs that XLA needs."""
+
+import contextlib
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.trace_cache import remembered
+
+
+class Program:
+    """A function of a block of chains, traced for arguments of one shape.
+
+    Args:
+        by_chain: for each argument, whether it has a leading axis of chains, as every result has.
+        name, result_types: as in `remembered`.
+    """
+
+    def __init__(
+        self,
+        placement: Placement,
+        function: Callable,
+        shapes: tuple,
+        *,
+        by_chain: Sequence[bool],
+        name: Any,
+        result_types: Sequence[type],
+    ) -> None:
+        options: dict[str, Any] = {}
+        self._platform, self._shardings = placement.platform, None
+        if len(placement.devices) > 1:
+            mesh = Mesh(np.array(placement.devices), ("chains",))
+            divided, whole = PartitionSpec("chains"), PartitionSpec()
+            specs = tuple(divided if is_divided else whole for is_divided in by_chain)
+            # Unchecked, a loop's bound may differ among devices, so none waits for another.
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False
+            )
+            self._shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+            # Every process needs every result, since each keeps the whole run's books.
+            results = NamedSharding(mesh, whole if placement.spans_processes else divided)
+            options |= {"in_shardings": self._shardings, "out_shardings": results}
+        fixes = {} if self._shardings is None else _lowering_fixes()
+        with _collector_paused():
+            if self._shardings is None:
+                function = remembered(function, name, shapes, result_types)
+            self._lowered: Any = jax.jit(function, **options).trace(*shapes).lower(**fixes)
+        self._executable: Any = None
+        self.bytes_needed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
+        self.result_shapes = _shapes(self._lowered.out_info)
+
+    def compile(self) -> None:
+        if self._executable is None:
+            executable = compiled(self._lowered, self._platform)
+            if sizes := executable.memory_analysis():
+                self.bytes_needed += sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+            self._executable = executable
+
+    def __call__(self, *arguments: Any) -> Any:
+        """From NumPy arrays to NumPy arrays."""
+        if self._shardings is not None:
+            arguments = tuple(map(_distributed, arguments, self._shardings))
+        return jax.tree.map(np.asarray, self._executable(*arguments))
+
+
+def _compiler_options(platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    # These arrays are too small to pay for a YNNPACK call or for waking another thread. Cores are
+    # used by running several blocks at once.
+    return {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+
+
+def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
+    options = _compiler_options(platform)
+    # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
+    if platform == "cpu" and "atan" not in lowered.as_text():
+        options["xla_cpu_prefer_vector_width"] = 512
+    return lowered.compile(options)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, so looking for garbage only slows it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _lowering_fixes() -> dict[str, Any]:
+    """jaxlib 0.10 cannot partition the `mulhi` in Philox, so it is written out until 0.12."""
+    if jax.__version_info__ >= (0, 12):
+        return {}
+    from jax.interpreters import mlir
+
+    def high_word(a: jax.Array, b: jax.Array) -> jax.Array:
+        with jax.enable_x64(True):
+            product = a.astype(np.uint64) * b.astype(np.uint64)
+            return (product >> np.uint64(32)).astype(np.uint32)
+
+    rules = ((jax.lax.mulhi_p, mlir.lower_fun(high_word, multiple_results=False)),)
+    return {"_private_parameters": mlir.LoweringParameters(override_lowering_rules=rules)}
+
+
+def _distributed(tree: Any, sharding: NamedSharding) -> Any:
+    def put(array: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    return jax.tree.map(put, tree)
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), tree)
+
+
+def signature(tree: Any) -> tuple:
+    """All that compiled code knows of a pytree of arrays, in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def shapes_of(signature: tuple) -> Any:
+    structure, leaves = signature
+    return structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])

@@ -1,0 +1,69 @@
+"""Where chains run: devices, processes and threads."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+
+class Placement(NamedTuple):
+    """The devices of every process. A block of chains is divided evenly among them."""
+
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def current(cls) -> Self:
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if chosen is None or isinstance(chosen, str):
+            return cls(tuple(jax.devices(chosen)))
+        return cls((chosen,))
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
+    def threads(self) -> int:
+        """How many blocks run at once. One small program does not keep a CPU's cores busy."""
+        if self.platform != "cpu" or len(self.devices) > 1:
+            return 1
+        has_affinity = hasattr(os, "sched_getaffinity")
+        return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+    @property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def is_leader(self) -> bool:
+        """Whether this process is the one that writes files and shows progress."""
+        return self.devices[0].process_index == jax.process_index()
+
+    def least(self, value: int) -> int:
+        """The smallest of the processes' values, so that all of them decide alike."""
+        if not self.spans_processes:
+            return value
+        from jax.experimental.multihost_utils import process_allgather
+
+        words = np.array([value], np.int64).view(np.uint32)  # JAX would cut 64 bits to 32
+        return int(np.ascontiguousarray(process_allgather(words)).view(np.int64).min())
+
+
+@contextlib.contextmanager
+def thread_pool(threads: int) -> Iterator[Callable[..., Future]]:
+    """Gives a `submit` whose tasks keep the caller's precision, which JAX holds for each thread."""
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(is_double):
+            return function(*arguments)
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield lambda *task: pool.submit(call, *task)
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for running tasks alone

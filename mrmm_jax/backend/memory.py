@@ -1,0 +1,65 @@
+"""How much memory this process may use."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+UNLIMITED = 2**60
+
+
+class Room(NamedTuple):
+    """In bytes. `total` does not change from one moment to the next, so plans can rest on it."""
+
+    total: int
+    free: int
+
+
+def host_room() -> Room:
+    """The tightest of the machine's memory, its control groups' limits and `ulimit -v`."""
+    system, process = _kilobyte_table("/proc/meminfo"), _kilobyte_table("/proc/self/status")
+    physical, resident = _physical_memory(), resident_bytes()
+    rooms = [Room(physical, system.get("MemAvailable", physical))]
+    rooms += [Room(limit, limit - resident) for limit in _control_group_limits()]
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            rooms.append(Room(limit, limit - process.get("VmSize", 0)))
+    return Room(*map(min, zip(*rooms, strict=True)))
+
+
+def resident_bytes() -> int:
+    return _kilobyte_table("/proc/self/status").get("VmRSS", 0)
+
+
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return UNLIMITED
+
+
+def _text(path: str | Path) -> str:
+    try:
+        return Path(path).read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _kilobyte_table(path: str) -> dict[str, int]:
+    return {name: 1024 * int(size) for name, size in re.findall(r"(\w+):\s+(\d+) kB", _text(path))}
+
+
+def _control_group_limits(
+    groups: str | Path = "/proc/self/cgroup", root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """A limit on any group above this process's binds it too."""
+    texts = []
+    for controllers, group in re.findall(r"^\d+:(|memory):/(.*)$", _text(groups), re.MULTILINE):
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, version 2
+        for folder in (Path(group), *Path(group).parents):
+            texts.append(_text(root / controllers / folder / name).strip())
+    return [int(text) for text in texts if text.isdigit()]

@@ -1,0 +1,88 @@
+"""One partition of the rows to stand for the posterior, and labels for new rows by it."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax.posterior.partitions import exact, links, memberships
+from mrmm_jax.posterior.partitions.losses import Loss, by_size, loss_named
+from mrmm_jax.posterior.partitions.search import Search
+from mrmm_jax.posterior.result import Result
+
+
+def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " n"]:
+    chosen, draws = loss_named(loss), partition_draws(result, max_draws)
+    key = ("partition", loss, max_draws)
+    return result.cached(key, lambda: by_size(_best_partition(result, chosen, draws))).copy()
+
+
+def cluster_links(result: Result, loss: str, max_draws: int | None) -> links.Links:
+    labels = partition(result, loss, max_draws)
+    # A covariance for each draw is held at once, so wide data get fewer.
+    draws = result.draws.spaced(max_draws or min(1000, 2**23 // result.data.shape[1] ** 2))
+    return result.cached(("links", loss, max_draws), lambda: links.link(result, labels, draws))
+
+
+def predicted_labels(
+    result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
+) -> Int[np.ndarray, " m"]:
+    known, first = result.cached(
+        "distinct rows", lambda: np.unique(_row_keys(result.data), return_index=True)
+    )
+    keys = _row_keys(x)
+    nearest = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+    labels = partition(result, loss, max_draws)[first[nearest]]
+    is_new = known[nearest] != keys
+    if is_new.any():
+        linked = cluster_links(result, loss, max_draws)
+        labels[is_new] = links.cluster_probabilities(result, linked, x[is_new]).argmax(axis=1)
+    return labels
+
+
+def partition_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
+    if max_draws is None and len(result.data) > exact.MOST_ROWS:
+        max_draws = _affordable_draws(len(result.data))
+    return result.draws.spaced(max_draws)
+
+
+def repeated(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, " r"]:
+    """Where draws are few, several assignments are sampled from each."""
+    return np.tile(draws, max(1, _affordable_draws(len(result.data)) // len(draws)))
+
+
+def _best_partition(
+    result: Result, loss: Loss, draws: Int[np.ndarray, " m"]
+) -> Int[np.ndarray, " n"]:
+    x = result.data
+    if len(x) <= exact.MOST_ROWS:
+        tables = memberships.streamed_probabilities(result, x, draws)
+        return exact.best_partition(loss, tables, len(draws), len(x))
+    if loss.is_quadratic:
+        table = memberships.probabilities(result, x, draws)
+    else:
+        draws = repeated(result, draws)
+        table = memberships.indicators(result, draws)
+    labels = Search(loss, table, memberships.first_lines(result, draws)).run()
+    return _shared_by_equal_rows(labels, x)
+
+
+def _affordable_draws(rows: int) -> int:
+    """Time and memory go as rows × draws, and the more rows, the less the draws differ."""
+    return min(max(2**18 // rows, 100), 2000, max(2**23 // rows, 20))
+
+
+def _row_keys(x: Float[np.ndarray, "n d"]) -> np.ndarray:
+    """Each row as one sortable value. Adding zero makes −0 and 0 alike."""
+    return np.ascontiguousarray(x + 0.0).view(f"V{x.itemsize * x.shape[1]}").ravel()
+
+
+def _shared_by_equal_rows(
+    labels: Int[np.ndarray, " n"], x: Float[np.ndarray, "n d"]
+) -> Int[np.ndarray, " n"]:
+    """Nothing tells equal rows apart, so they all take their commonest label."""
+    distinct, kinds = np.unique(_row_keys(x), return_inverse=True)
+    if len(distinct) == len(x):
+        return labels
+    width = labels.max() + 1
+    cells, votes = np.unique(kinds * width + labels, return_counts=True)
+    ranked = cells[np.lexsort((-votes, cells // width))]
+    return ranked[np.searchsorted(ranked // width, kinds)] % width

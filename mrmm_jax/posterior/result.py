@@ -1,0 +1,156 @@
+"""What a fit leaves behind: the draws, what was fitted, how, and how the run went."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.families.base import Family, Units
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.draws import Draws
+from mrmm_jax.sampler.state import State
+
+T = TypeVar("T")
+
+
+class Dataset(NamedTuple):
+    """A data set and its model, as the user gave them and as the sampler sees them."""
+
+    data: Float[np.ndarray, "n d"]
+    columns: tuple[str, ...] | None
+    model: Model
+    units: Units
+    working_model: Model  # in working units, with float64 leaves, not yet bound to a dimension
+
+    def to_working(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
+        return self.model.family._to_working(x, self.units)
+
+    @property
+    def log_jacobian(self) -> float:
+        """Add this to a log density in working units to get one in the data's units."""
+        return -float(np.sum(np.log(self.units.scale)))
+
+    def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
+        """Checked, and with the columns in the data's order."""
+        (x, names), dim = as_matrix(x_new), self.data.shape[1]
+        if x.shape[1] != dim:
+            hint = f"; a single row has shape (1, {dim})" if x.shape == (dim, 1) else ""
+            raise ValueError(
+                f"the new rows have {x.shape[1]} column(s), but the data had {dim}{hint}"
+            )
+        if names is not None and self.columns is not None and names != self.columns:
+            if set(names) != set(self.columns) or len(set(names)) < dim:
+                raise ValueError(
+                    f"the new rows have the columns {list(names)}, but the data had"
+                    f" {list(self.columns)}"
+                )
+            x = x[:, [names.index(name) for name in self.columns]]
+        self.model.family.check_data(x)
+        return x
+
+
+def make_dataset(data: np.ndarray, columns: tuple[str, ...] | None, model: Model) -> Dataset:
+    model.family.check_data(data)
+    family, units = model.family._standardise(data)
+    return Dataset(data, columns, model, units, replaced(model, family=family))
+
+
+class Settings(NamedTuple):
+    """The options of `fit` that decide the draws."""
+
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    seed: int
+    capacity: int | None
+    augmentation: float | None
+    moves: str
+    init: str  # "data", "prior", "relaxed" or "state"
+    stream: int = 0  # tells apart the members of a batch that share a seed
+
+
+class RunRecord(NamedTuple):
+    """Arrays have one row for each chain in the posterior."""
+
+    chain_ids: Int[np.ndarray, " chain"]  # each chain's index among those that were started
+    start_ids: Int[np.ndarray, " chain"]  # chains with the same number began in the same state
+    failed_chains: tuple[int, ...]  # indices of chains left out because they went non-finite
+    acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # (accepted, proposed) after warm-up
+    capacity: int
+    capacity_used: Int[np.ndarray, " chain"]  # after warm-up: see `ChunkStats.peak`
+    regrown: int  # how often the capacity had to grow
+    seconds: float  # compilation included
+    state: State | Any  # the last state, in working units, as NumPy arrays
+    compile_seconds: float = 0.0
+
+
+_BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "capacity_used", "state")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """All that a `Posterior` holds, open to the functions that compute its answers."""
+
+    trace: dict[str, np.ndarray]
+    draws: Draws
+    dataset: Dataset
+    settings: Settings
+    run: RunRecord
+    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def model(self) -> Model:
+        return self.dataset.model
+
+    @property
+    def data(self) -> Float[np.ndarray, "n d"]:
+        return self.dataset.data
+
+    def counts(self) -> dict[str, dict[int, float]]:
+        def law(values: np.ndarray) -> dict[int, float]:
+            counts, times = np.unique(values, return_counts=True)
+            return dict(zip(counts.tolist(), (times / values.size).tolist(), strict=True))
+
+        return {name: law(self.trace[name]) for name in ("components", "occupied")}
+
+    def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
+        """Only these rows of the trace, given in increasing order."""
+        by_chain = {name: getattr(self.run, name) for name in _BY_CHAIN}
+        run = self.run._replace(**jax.tree.map(lambda a: a[chains], by_chain))
+        trace = {name: values[chains] for name, values in self.trace.items()}
+        return replace(self, trace=trace, draws=self.draws.of_chains(chains), run=run)
+
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Computed once. Callers hand out copies, so that users cannot change what is kept."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+
+def reexpressed(events: Any, family: Family, old: Units, new: Units) -> Any:
+    """Events or draws, held in the units `old`, in the units `new`. Dtypes stay as they are."""
+    location = family._to_working(events.location * old.scale + old.shift, new)
+    changes = {"location": location.astype(events.location.dtype)}
+    if hasattr(events, "spread"):
+        spread = family._rescale_spread(events.spread, new.scale / old.scale)
+        changes["spread"] = spread.astype(events.spread.dtype)
+    return events._replace(**changes)
+
+
+def reexpressed_state(state: State, family: Family, old: Units, new: Units) -> State:
+    if all(map(np.array_equal, old, new)):
+        return state
+    return state._replace(
+        survivors=reexpressed(state.survivors, family, old, new),
+        thinned=reexpressed(state.thinned, family, old, new),
+        learned=family._reexpressed_hyperparameters(state.learned, old, new),
+    )

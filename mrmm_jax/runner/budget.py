@@ -1,0 +1,116 @@
+"""How much memory a run needs, and refusing one that cannot fit."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+
+from mrmm_jax.backend import memory
+from mrmm_jax.backend.compilation import shapes_of
+from mrmm_jax.backend.devices import Placement
+from mrmm_jax.model import Model, bound, draw_events, draw_hyperparameters, given
+from mrmm_jax.runner.job import Job
+
+_USUAL_COMPONENTS = 3  # a low guess, until the chains show how many they hold
+_TRACE_BYTES = 100  # of one draw: its raw scalars, their float64 copies, and the indices of joining
+_TABLE_COPIES = 2  # of the slots × rows table of likelihoods, alive at once in a sweep
+_STATE_COPIES = 4  # on the host: the old state, the blocks' results, their join, and a checkpoint
+
+
+class Footprint(NamedTuple):
+    """The bytes that one chain of a job needs."""
+
+    sweep: int  # on its device, while its block runs
+    state: int  # on the host, all through the run
+    draws: int  # on the host, when all are stored
+
+
+def footprint(job: Job) -> Footprint:
+    request, slots, state = job.request, job.chains.slots, job.chains.state
+    word = jax.dtypes.canonicalize_dtype(float).itemsize
+    event = word * _numbers_per_event(request.model_signature, request.dim)
+    tables = word * request.rows * (_TABLE_COPIES * (slots + 1) + 8 * request.dim + 16)
+    if request.dataset.model.thinning.repels:  # and the tables of light
+        tables += word * _TABLE_COPIES * slots**2
+    components: float = _USUAL_COMPONENTS
+    if state is not None:
+        components = float(state.survivors.mask.sum(axis=1).mean())
+    return Footprint(
+        sweep=tables + slots * event * (2 * request.records_per_chunk + 16),
+        state=4 * request.rows + 2 * slots * event,
+        draws=math.ceil(request.settings.draws * (_TRACE_BYTES / 2 + components * event)),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _numbers_per_event(model_signature: tuple, dim: int) -> int:
+    def draw(model: Model) -> tuple:
+        key, model = jax.random.key(0), bound(model, dim)
+        _, learned = draw_hyperparameters(key, model)
+        event = draw_events(key, given(model, learned), jax.numpy.zeros(1))
+        return event.location, event.spread, event.log_weight
+
+    return sum(part.size for part in jax.eval_shape(draw, shapes_of(model_signature)))
+
+
+def held_bytes(job: Job) -> int:
+    """What the job's posterior will hold."""
+    each = footprint(job)
+    return job.request.settings.chains * (each.state + each.draws)
+
+
+class Budget(NamedTuple):
+    """The memory that a call may use. Every process of a run gets the same answers."""
+
+    placement: Placement
+    for_blocks: int  # on each device; on a CPU, for all of its threads together
+    limit: int  # the user's own limit on the process's resident memory
+
+    @classmethod
+    def of(cls, placement: Placement, limit: int | None = None) -> "Budget":
+        limit = limit or memory.UNLIMITED
+        local = [d for d in placement.devices if d.process_index == jax.process_index()]
+        if placement.platform == "cpu":
+            for_blocks = min(memory.host_room().total, limit) // 3 // len(local)
+        else:
+            for_blocks = (local[0].memory_stats() or {}).get("bytes_limit", 2**32) // 2
+        return cls(placement, placement.least(for_blocks), limit)
+
+    def chains_at_once(self, job: Job) -> int:
+        """How many of this job's chains may be in a sweep on one device."""
+        each = footprint(job).sweep
+        if self.placement.spans_processes:  # every device receives every block's results
+            each *= len(self.placement.devices)
+        return max(1, self.for_blocks // each)
+
+    def free_here(self) -> int:
+        return min(memory.host_room().free, self.limit - memory.resident_bytes())
+
+    def require(self, jobs: list[Job], later: int = 0) -> None:
+        """Refuse if what these jobs have yet to allocate, and `later` bytes, will not fit."""
+        free = self.placement.least(self.free_here())
+        sweep, states, draws = 0, 0, later
+        for job in jobs:
+            each, settings = footprint(job), job.request.settings
+            states += settings.chains * each.state * _STATE_COPIES
+            # Joining the chunks at the end holds every draw twice.
+            draws += int(settings.chains * each.draws * (2 - job.draws_done / settings.draws))
+            # A sweep that has run will fit again, though the allocator may still hold its memory.
+            if self.placement.platform == "cpu" and job.chains.slots > job.slots_swept:
+                sweep = max(sweep, each.sweep)
+        if sweep + states + draws <= free:
+            return
+        _, part, remedy = max(
+            (draws, "the stored draws", "use fewer chains or draws (thin= keeps a run as long)"),
+            (states, "the chains' states", "use fewer chains, or fit a sample of the rows"),
+            (sweep, "a sweep", "use a smaller capacity, or fit a sample of the rows"),
+        )
+        raise ValueError(
+            f"this run needs about {_gigabytes(sweep + states + draws)} more memory, mostly for"
+            f" {part}, and {_gigabytes(max(free, 0))} is free: {remedy}"
+        )
+
+
+def _gigabytes(size: int) -> str:
+    return f"{size / 1e9:,.2f} GB"

@@ -1,0 +1,80 @@
+"""Where one data set's chains have got to: all that the next chunk of sweeps starts from."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.request import Request
+from mrmm_jax.sampler.jumps import JumpProposal
+from mrmm_jax.sampler.state import State
+
+
+class Chains(NamedTuple):
+    ids: Int[np.ndarray, " chains"]  # with the seed, they name the random streams
+    start_ids: Int[np.ndarray, " chains"]  # chains with the same number began in the same state
+    alive: Bool[np.ndarray, " chains"]
+    peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
+    capacity: int
+    slots: int
+    state: State | None = None  # NumPy arrays with a leading axis of chains; None until started
+    jump_proposal: JumpProposal | None = None
+    sweeps_done: int = 0
+
+    @classmethod
+    def unstarted(cls, request: Request) -> Self:
+        needed = capacities.first_capacity(request.dataset.model)  # refuses an impossible prior
+        capacity, ids = request.settings.capacity or needed, np.arange(request.settings.chains)
+        return cls(
+            ids=ids,
+            start_ids=ids // 32 * 8 + ids % 8,  # 32 chains share 8 starts: nested R-hat's groups
+            alive=np.ones(len(ids), bool),
+            peaks=np.zeros(len(ids), np.int32),
+            capacity=capacity,
+            slots=capacities.slots_for(capacity),
+        )
+
+    def started_at(self, states: State) -> Self:
+        """Each from the next of `states`, which are in working units."""
+        events = int(np.max(states.survivors.mask.sum(axis=1) + states.thinned.mask.sum(axis=1)))
+        capacity = capacities.grown(self.capacity, self.slots, events, False)
+        slots = max(self.slots, capacities.slots_for(capacity))
+        start_ids = self.ids % len(states.intensity)
+        state = jax.tree.map(lambda a: a[start_ids], _with_slots(states, slots))
+        return self._replace(start_ids=start_ids, capacity=capacity, slots=slots, state=state)
+
+    def advanced(self, state: State, alive: Bool[np.ndarray, " chains"], sweeps: int) -> Self:
+        if not alive.all():  # a lost chain idles on a sound state, so it slows no loop down
+            donors = np.where(alive, np.arange(len(alive)), np.argmax(alive))
+            state = jax.tree.map(lambda a: a[donors], state)
+        return self._replace(state=state, alive=alive, sweeps_done=self.sweeps_done + sweeps)
+
+    def with_capacity(self, capacity: int, *, fill_slots: bool) -> Self:
+        """With `fill_slots`, a capacity that grows takes every slot."""
+        slots, state = self.slots, self.state
+        if capacity > slots:
+            assert state is not None
+            slots = capacities.slots_for(capacity)
+            state = _with_slots(state, slots)
+        capacity = slots if fill_slots and capacity > self.capacity else capacity
+        return self._replace(capacity=capacity, slots=slots, state=state)
+
+    def with_rows(self, rows: int) -> Self:
+        """For data that are padded, or cut back, to this length."""
+        if self.state is None:
+            return self
+        assignments = _resized(self.state.assignments, rows)
+        return self._replace(state=self.state._replace(assignments=assignments))
+
+
+def _with_slots(state: State, slots: int) -> State:
+    events = jax.tree.map(lambda a: _resized(a, slots), (state.survivors, state.thinned))
+    return state._replace(survivors=events[0], thinned=events[1])
+
+
+def _resized(array: Any, size: int) -> Any:
+    """Along the axis after the chains'."""
+    padding = [(0, 0), (0, max(0, size - array.shape[1]))] + [(0, 0)] * (array.ndim - 2)
+    return np.pad(array[:, :size], padding)

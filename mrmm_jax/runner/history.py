@@ -1,0 +1,90 @@
+"""What a job's chunks have produced, gathered on the host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mrmm_jax.model import learned_traces
+from mrmm_jax.posterior.draws import Draws, join_chains, join_chunks
+from mrmm_jax.posterior.result import Dataset
+from mrmm_jax.runner.program import Chunk, ChunkPlan, ChunkStats
+from mrmm_jax.sampler.state import State
+
+
+class Stored(NamedTuple):
+    """The draws of one chunk."""
+
+    trace: dict[str, np.ndarray]  # (chain, draw, ...), in working units
+    draws: Draws
+
+
+class Outcome(NamedTuple):
+    """One chunk of some chains, on the host and without padding."""
+
+    state: State
+    stats: ChunkStats
+    stored: Stored | None
+
+
+def outcome_of(chunk: Chunk, plan: ChunkPlan) -> Outcome:
+    """`chunk` holds NumPy arrays with a leading axis of chains."""
+    if plan.is_warmup:
+        return Outcome(chunk.state, chunk.stats, None)
+    draws = int(plan.sweeps // plan.thin)
+    records = jax.tree.map(lambda a: a[:, :draws], chunk.records)
+    present = np.arange(records.log_weight.shape[-1]) < records.components[..., None]
+    scalars = {name: getattr(records, name) for name in records._fields[:4]} | records.learned
+    trace = {name: values.copy() for name, values in scalars.items()}
+    parts = (a[present] for a in (records.location, records.spread, records.log_weight))
+    return Outcome(chunk.state, chunk.stats, Stored(trace, Draws(trace["components"], *parts)))
+
+
+def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
+    """The same chunk of successive chains, as one. It refers to no block's arrays."""
+
+    def join(trees: Sequence[Any]) -> Any:
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+    state, stats = join([(part.state, part.stats) for part in parts])
+    stored = [part.stored for part in parts if part.stored is not None]
+    if len(stored) <= 1:
+        return Outcome(state, stats, parts[0].stored)
+    trace, draws = join([s.trace for s in stored]), join_chains([s.draws for s in stored])
+    return Outcome(state, stats, Stored(trace, draws))
+
+
+@dataclass
+class History:
+    stored: list[Stored] = field(default_factory=list)
+    acceptance: dict[str, np.ndarray] = field(default_factory=dict)  # as in `RunRecord`
+    regrown: int = 0
+    sampling_seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+    def add(self, outcome: Outcome) -> None:
+        """Nothing is kept of warm-up."""
+        if outcome.stored is None:
+            return
+        self.stored.append(outcome.stored)
+        for name, pair in outcome.stats.acceptance.items():
+            counts = np.stack(pair, axis=1).astype(np.float64)
+            self.acceptance[name] = self.acceptance.get(name, 0) + counts
+
+    def draws(self) -> Draws:
+        return join_chunks([part.draws for part in self.stored])
+
+    def trace(self, dataset: Dataset) -> dict[str, np.ndarray]:
+        """In the data's units."""
+        raw = {
+            name: np.concatenate([part.trace[name] for part in self.stored], axis=1)
+            for name in self.stored[0].trace
+        }
+        shift = len(dataset.data) * dataset.log_jacobian
+        trace = {name: raw[name] for name in ("components", "occupied", "intensity")}
+        trace["log_likelihood"] = raw["log_likelihood"].astype(np.float64) + shift
+        trace |= learned_traces(dataset.model, raw, dataset.units)
+        # Averaged in float32, a long trace would lose digits.
+        return {k: v.astype(np.float64) if v.dtype.kind == "f" else v for k, v in trace.items()}

@@ -1,0 +1,137 @@
+"""What was asked for: a data set, its model and the settings, all checked."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from mrmm_jax._input import checks
+from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.frozen import Frozen
+from mrmm_jax.backend.compilation import signature
+from mrmm_jax.defaults import default_model
+from mrmm_jax.families.base import refuse_cells
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.result import Dataset, Settings, make_dataset
+from mrmm_jax.runner.program import Inputs
+from mrmm_jax.sampler.gibbs import check_options
+from mrmm_jax.sampler.state import default_split_period
+
+# float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
+_LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
+_LENGTHS = ("mean", "column_scale")
+_HARMLESS_WHEN_TINY = ("mean", "radius", "probability")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    dataset: Dataset
+    settings: Settings
+    rows: int  # the data's length with padding
+
+    @property
+    def dim(self) -> int:
+        return self.dataset.data.shape[1]
+
+    @property
+    def records_per_chunk(self) -> int:
+        """It depends on the data's shape alone, so chunks end at the same sweeps on any machine."""
+        return min(max(2**19 // (self.rows * self.dim), 5), 100)
+
+    @cached_property
+    def device_model(self) -> Model:
+        return jax.tree.map(device_typed, self.dataset.working_model)
+
+    @cached_property
+    def model_signature(self) -> tuple:
+        return signature(self.device_model)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """Without the capacity and the jumps' proposal, which belong to the chains."""
+        data = self.dataset.data
+        points = np.pad(self.dataset.to_working(data), [(0, self.rows - len(data)), (0, 0)])
+        numbers = (
+            points,
+            len(data),
+            0,
+            self.settings.augmentation,
+            default_split_period(*data.shape),
+        )
+        return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
+
+
+def padded_rows(rows: int, *, coarse: bool = False) -> int:
+    """Whole vectors are faster, and data of nearly equal lengths then share a program.
+
+    `coarse` lengths are so few that the folds of a cross-validation share one. They double while a
+    compilation costs more than sampling does, and then rise by at most a quarter.
+    """
+    if coarse:
+        step = max(256, 2 ** (rows - 1).bit_length() // (1 if rows <= 2048 else 8))
+    else:
+        step = max(32, 2 ** rows.bit_length() // 64)
+    return -(-rows // step) * step
+
+
+def checked_settings(settings: Settings, *, may_jump: bool = False) -> Settings:
+    capacity, augmentation = settings.capacity, settings.augmentation
+    check_options(capacity, augmentation, settings.moves, may_jump=may_jump)
+    settings = settings._replace(
+        chains=checks.whole_number("chains", settings.chains, 1, MAX_CHAINS),
+        warmup=checks.whole_number("warmup", settings.warmup, 0, MAX_SWEEPS),
+        draws=checks.whole_number("draws", settings.draws, 1, MAX_SWEEPS),
+        thin=checks.whole_number("thin", settings.thin, 1, MAX_SWEEPS),
+        seed=checks.whole_number("seed", settings.seed, 0, 2**64 - 1),
+        capacity=None if capacity is None else int(capacity),
+        augmentation=None if augmentation is None else float(augmentation),
+    )
+    sweeps = settings.warmup + settings.draws * settings.thin
+    checks.whole_number("warmup + draws × thin", sweeps, 1, MAX_SWEEPS)
+    return settings
+
+
+def checked_dataset(x: Any, model: Model | None) -> Dataset:
+    if isinstance(x, Model):
+        raise ValueError("the data come first and the model second")
+    if model is not None and not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, such as Model(Gaussian(...)), not {model!r}")
+    data, columns = as_matrix(x)
+    dataset = make_dataset(data, columns, model or default_model(data))
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        _refuse_beyond_float32(dataset)
+    return dataset
+
+
+def _refuse_beyond_float32(dataset: Dataset) -> None:
+    too_far = ~(np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH)
+    refuse_cells(
+        dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
+    )
+    is_rescaled = dataset.model.family._scales_to_data
+    for names, value in _numbers(dataset.working_model, ()):
+        sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
+        if not (is_rescaled and names[0] == "family"):  # not rescaled, so 0 and inf are meant
+            sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        bound = _LARGEST_LENGTH if names[-1] in _LENGTHS else _LARGEST_NUMBER
+        is_tiny = (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
+        if np.any(~(sizes <= bound) | is_tiny):
+            size = sizes.min() if is_tiny.any() else sizes.max()
+            raise ValueError(
+                f"the model's {'.'.join(names)} is about {size:.0e} when measured against the"
+                " data's spread, which float32 cannot work with: give priors in the data's units,"
+                " rescale the data, or set JAX_ENABLE_X64=1"
+            )
+
+
+def _numbers(part: Any, names: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    if isinstance(part, Frozen):
+        for field in dataclasses.fields(part):  # type: ignore[arg-type]
+            yield from _numbers(getattr(part, field.name), (*names, field.name))
+    elif isinstance(part, float | np.ndarray):
+        yield names, np.asarray(part, float)

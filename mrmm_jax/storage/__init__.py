@@ -1,0 +1,1 @@
+"""Results as files that every later version opens."""

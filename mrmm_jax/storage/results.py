@@ -1,0 +1,127 @@
+"""A posterior as a file of format 1, which docs/storage.md describes. Its names must not change."""
+
+from typing import Any
+
+import numpy as np
+
+from mrmm_jax.families.base import Units
+from mrmm_jax.posterior.draws import Draws
+from mrmm_jax.posterior.result import (
+    Result,
+    RunRecord,
+    Settings,
+    make_dataset,
+    reexpressed,
+    reexpressed_state,
+)
+from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.sampler.state import State
+from mrmm_jax.storage.archive import (
+    PathLike,
+    flattened,
+    nested,
+    read_archive,
+    refusing_damage,
+    write_archive,
+)
+from mrmm_jax.storage.model_json import from_json, to_json
+
+_KIND = "mrmm_jax posterior"
+_STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
+_RUN_NUMBERS = {"capacity": int, "regrown": int, "seconds": float, "compile_seconds": float}
+_RUN_ARRAYS = ("chain_ids", "start_ids", "capacity_used", "acceptance")
+_ALWAYS_TRACED = {"components", "occupied", "intensity", "log_likelihood"}
+
+
+def write_result(path: PathLike, result: Result) -> None:
+    run, model = result.run, to_json(result.model)
+    if from_json(model) != result.model:
+        raise ValueError(
+            "this model cannot be saved: passing its fields to its constructor again gives a"
+            " different model"
+        )
+    header = {
+        "model": model,
+        "columns": result.dataset.columns,
+        "settings": result.settings._asdict(),
+        "trace": list(result.trace),
+        "run": {name: kind(getattr(run, name)) for name, kind in _RUN_NUMBERS.items()},
+        "failed_chains": [int(chain) for chain in run.failed_chains],
+        "state_version": _STATE_VERSION,
+    }
+    arrays = {
+        "data": result.data,
+        "units": result.dataset.units,
+        "trace": result.trace,
+        "draws": result.draws,
+        "run": {name: getattr(run, name) for name in _RUN_ARRAYS},
+        "state": run.state,
+    }
+    write_archive(path, _KIND, header, flattened(arrays))
+
+
+def read_result(path: PathLike) -> Result:
+    header, arrays = read_archive(path, _KIND)
+    with refusing_damage(path):
+        return _restored(header, arrays)
+
+
+def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
+    """What `write_result` wrote, checked."""
+    arrays, columns = nested(flat), header["columns"]
+    data, units, draws = arrays["data"], Units(**arrays["units"]), Draws(**arrays["draws"])
+    trace = {name: arrays["trace"][name] for name in header["trace"]}
+    _check_data(data, columns, units)
+    _check_draws(draws, trace, data.shape[1])
+    by_chain = flattened(arrays["run"]).values()
+    _require(all(len(a) == len(draws.counts) for a in by_chain), "its record of the run")
+    dataset = make_dataset(data, columns and tuple(columns), from_json(header["model"]))
+    family = dataset.model.family
+    family.describe(draws.spread[:1], units)  # fails if these are not its spreads
+    state = state_of(arrays.get("state")) if header["state_version"] == _STATE_VERSION else None
+    if not all(map(np.array_equal, units, dataset.units)):  # another version chose other units
+        draws = reexpressed(draws, family, units, dataset.units)
+        state = state and reexpressed_state(state, family, units, dataset.units)
+    run = RunRecord(
+        **({"acceptance": {}} | arrays["run"]),
+        **{name: kind(header["run"][name]) for name, kind in _RUN_NUMBERS.items()},
+        failed_chains=tuple(header["failed_chains"]),
+        state=state,
+    )
+    return Result(trace, draws, dataset, Settings(**header["settings"]), run)
+
+
+def state_of(arrays: Any) -> State | None:
+    """None if the sampler's state has other parts now. The draws are still good then."""
+    try:
+        events = {
+            "survivors": Survivors(**arrays["survivors"]),
+            "thinned": Thinned(**arrays["thinned"]),
+        }
+        return State(**({"learned": {}} | arrays | events))
+    except (KeyError, TypeError):
+        return None
+
+
+def _require(condition: Any, part: str) -> None:
+    if not condition:
+        raise ValueError(f"{part} cannot be what mrmm_jax wrote")
+
+
+def _check_data(data: np.ndarray, columns: Any, units: Units) -> None:
+    _require(data.ndim == 2 and data.size and np.isfinite(data).all(), "its data")
+    dim = data.shape[1]
+    _require(columns is None or [type(name) for name in columns] == [str] * dim, "its column names")
+    _require(all(a.shape == (dim,) and np.isfinite(a).all() for a in units), "its units")
+    _require(np.all(units.scale > 0), "its units")
+
+
+def _check_draws(draws: Draws, trace: dict[str, np.ndarray], dim: int) -> None:
+    counts, total = draws.counts, len(draws.log_weight)
+    _require(counts.ndim == 2 and counts.size and counts.dtype.kind == "i", "its counts")
+    _require(counts.min() >= 1 and counts.sum(dtype=np.float64) == total, "its counts")
+    _require(draws.location.shape == (total, dim) and len(draws.spread) == total, "its components")
+    _require(draws.log_weight.ndim == 1 and np.all(draws.log_weight < np.inf), "its weights")
+    _require(np.isfinite(draws.location).all(), "its locations")
+    _require(trace.keys() >= _ALWAYS_TRACED, "its trace")
+    _require(all(values.shape == counts.shape for values in trace.values()), "its trace")

@@ -1,0 +1,1 @@
+"""Many fits as one: batches, grids and simulation-based calibration."""

@@ -1,0 +1,22 @@
+import jax
+import numpy as np
+import pytest
+
+from mrmm_jax._numerics.linalg import total_log
+from tests.compiling import as_fit_compiles
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("size", [82, 96, 288, 1024])
+@pytest.mark.parametrize("widest", [1e-3, 80.0])
+def test_shared_logarithms_sum_as_separate_ones_do(size, widest):
+    values = np.exp(np.random.default_rng(0).uniform(0, widest, size)).astype(np.float32)
+    expected = np.log(values.astype(float)).sum()
+    found = as_fit_compiles(total_log)(values)
+    assert found == pytest.approx(expected, rel=1e-6, abs=size * 2.0**-23)
+
+
+def test_shared_logarithms_keep_nan_and_double_precision():
+    assert np.isnan(total_log(np.where(np.arange(96) == 50, np.nan, 2).astype(np.float32)))
+    with jax.enable_x64(True):
+        assert total_log(np.full(96, 1e300)) == pytest.approx(96 * np.log(1e300), rel=1e-14)

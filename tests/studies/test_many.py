@@ -1,0 +1,139 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.backend.devices import Placement
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner import batch
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.engine import Engine
+from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.studies.many import FailedFit
+from tests.cases import assert_matches_reference, data_of, model_of
+from tests.shapes import (
+    EXACT,
+    GALAXY,
+    MODEL,
+    assert_agrees,
+    assert_same_draws,
+    of_chains,
+    short_fit,
+)
+
+SHORT = {"warmup": 20, "draws": 20, "progress": False}
+
+
+def _exact_member(name, stretch=1.0):
+    """A case of exact.json, in units `stretch` times as small."""
+    case, numbers = EXACT[name], EXACT[name]["model"]
+    variances = (numbers[name] * stretch**2 for name in ("mean_cov", "cov_scale"))
+    family = mrmm.Gaussian(0.0, next(variances), numbers["cov_df"], next(variances))
+    thinning = mrmm.Hardcore(numbers.get("eta", 0.0) * stretch)
+    model = mrmm.Model(family, thinning, mrmm.Gamma(*numbers["intensity"]), numbers["alpha"])
+    return np.multiply(case["data"], stretch), model
+
+
+def test_each_member_of_a_ragged_mixed_batch_has_its_exact_posterior():
+    members = {
+        ("1d_none", 1.0): 1.0,
+        ("1d_hardcore", 1.0): 1.5,
+        ("1d_hardcore", 1000.0): 5.0,
+        ("1d_hardcore_wide_intensity", 0.01): 2.0,
+        ("1d_small_intensity", 1.0): 4.0,
+    }
+    datasets, models = zip(*(_exact_member(*member) for member in members), strict=True)
+    *posteriors, longest, torus = mrmm.fit_many(
+        [*datasets, np.linspace(-3, 3, 9), data_of("torus_hardcore")],
+        [*models, models[1], model_of("torus_hardcore")],
+        augmentation=[*members.values(), 2.0, None],
+        chains=24,
+        warmup=100,
+        draws=700,
+        capacity=48,
+        progress=False,
+    )
+    assert len(longest.data) == 9
+    assert_matches_reference("torus_hardcore", torus.trace)  # another family, width and pool
+    for (name, _), posterior in zip(members, posteriors, strict=True):
+        for quantity, truth in EXACT[name]["truth"].items():
+            assert_agrees(posterior.trace[quantity], truth["mean"], truth["se"])
+        assert result_of(posterior).run.state.assignments.shape == (24, 5)
+
+
+@pytest.mark.smoke
+def test_members_have_streams_of_their_own_and_the_first_is_fit():
+    first, second = mrmm.fit_many([GALAXY], [MODEL, MODEL], **SHORT)
+    assert_same_draws(first, short_fit())
+    assert not np.any(first.trace["log_likelihood"] == second.trace["log_likelihood"])
+
+
+def test_fifty_data_sets_of_one_shape_share_one_compilation(compilations):
+    short_fit()
+    compilations.clear()
+    datasets = np.random.default_rng(0).normal(0, 4, (50, 82, 1))
+    firsts = mrmm.fit_many(datasets, MODEL, warmup=0, draws=2, keep=lambda p: p.data[0, 0])
+    assert firsts == datasets[:, 0, 0].tolist() and compilations == []
+
+
+def test_padding_reaches_no_result():
+    member = mrmm.fit_many([GALAXY, GALAXY[:50]], MODEL, warmup=5, draws=1, progress=False)[1]
+    assert result_of(member).run.state.assignments.shape == (32, 50)
+    from_draw = of_chains(member, np.array([3])).log_density(GALAXY[:50]).sum()
+    assert member.trace["log_likelihood"][3, 0] == pytest.approx(from_draw, rel=1e-5)
+
+
+def test_failing_members_do_not_spoil_the_rest(poison):
+    crowded = mrmm.Model(MODEL.family, MODEL.thinning, intensity=1e6)
+    datasets, models = [GALAXY, [1.0, np.nan], GALAXY, GALAXY], [MODEL, MODEL, crowded, MODEL]
+    poison(slice(None), member=3)
+    with pytest.warns(RuntimeWarning, match="(?s)member 1: .*member 2: .*member 3: ") as caught:
+        results = mrmm.fit_many(datasets, models, **SHORT)
+    assert len(caught) == 1
+    assert_same_draws(results[0], short_fit())
+    for result, cause in zip(results[1:], ("NaN", "intensity", "non-finite"), strict=True):
+        assert isinstance(result, FailedFit) and not result and cause in str(result.error)
+        assert pickle.loads(pickle.dumps(result)).index == result.index
+        with pytest.raises(AttributeError, match=cause):
+            result.summary()
+
+
+@pytest.mark.parametrize(
+    ("datasets", "options", "cause"),
+    [
+        (GALAXY, {}, r"write \[x\]"),
+        (pd.DataFrame({"a": GALAXY}), {}, r"write \[x\]"),
+        ([], {}, "one entry for each member"),
+        ([GALAXY] * 2, {"augmentation": [1, 2, 3]}, "one entry for each member"),
+        ([GALAXY] * 2, {"augmentation": [1, -2]}, "augmentation must be positive"),
+        ([[np.nan]] * 2, {}, "must be finite"),
+    ],
+)
+def test_a_batch_that_makes_no_sense_is_refused(datasets, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        mrmm.fit_many(datasets, MODEL, **options)
+
+
+def _jobs(galaxy_fit, lengths, factors):
+    settings = result_of(galaxy_fit).settings._replace(chains=2)
+    return [
+        Job.new(checked_dataset(np.arange(length), MODEL), settings._replace(augmentation=factor))
+        for length, factor in zip(lengths, factors, strict=True)
+    ]
+
+
+def test_short_data_do_not_pay_for_long(galaxy_fit):
+    jobs = _jobs(galaxy_fit, [5, 2000, 100, 1500, 100], [None] * 4 + [5.0])
+    assert len(batch.plan(jobs)) == 3
+    assert [job.request.rows for job in jobs] == [128, 2016, 128, 2016, 128]
+
+
+def test_a_small_factor_shares_no_block_with_a_large_one(galaxy_fit):
+    (planned,) = batch.plan(_jobs(galaxy_fit, [9] * 6, [1.0, 500.0] * 3))
+    blocks = Engine(Budget.of(Placement.current()), planned.similar_jobs)._blocks(planned.jobs)
+    factors = [{job.request.settings.augmentation for job, _ in block.segments} for block in blocks]
+    assert {frozenset(found) for found in factors} == {frozenset([1]), frozenset([500])}
+    assert len({block.size for block in blocks}) == 1

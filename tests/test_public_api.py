@@ -1,0 +1,123 @@
+"""Programs written against a release keep working: its names, parameters and flags stay.
+
+`python -m tests.test_public_api` adds what is new to the list. Nothing is ever taken from it.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.cli.arguments import make_parser
+
+LIST = Path(__file__).parent / "reference" / "public_api.json"
+RELEASED = json.loads(LIST.read_text()) if LIST.exists() else {}
+
+
+def parameters(function):
+    """As in a signature: `*` precedes those that need a keyword, and `=` follows optional ones."""
+    marks = {inspect.Parameter.KEYWORD_ONLY: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    return [
+        marks.get(p.kind, "") + p.name + ("=" if p.default is not p.empty else "")
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def described(name, value):
+    """Each public name under `name`, with its parameters if it takes any."""
+    if not inspect.isclass(value):
+        return {name: parameters(value) if callable(value) else []}
+    # Users get these from a call, and never make one.
+    is_made = not issubclass(value, Warning | mrmm.Posterior) and value.__name__ != "Sampler"
+    found = {name: parameters(value) if is_made else []}
+    ours = [base for base in value.__mro__ if base.__module__.startswith("mrmm_jax")]
+    members = {member for base in ours for member in vars(base)}
+    members |= (
+        {f.name for f in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else set()
+    )
+    for member in members:
+        if not member.startswith("_"):
+            attribute = getattr(value, member, None)
+            found[f"{name}.{member}"] = (
+                parameters(attribute) if inspect.isfunction(attribute) else []
+            )
+    return found
+
+
+def flags():
+    (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"mrmm {name} {flag}": [f"*{choice}=" for choice in action.choices or ()]
+        for name, parser in commands.choices.items()
+        for action in parser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def public_api():
+    values = {name: getattr(mrmm, name) for name in [*mrmm.__all__, "MaternMixture"]}
+    for name in ("radius", "plots"):
+        module = getattr(mrmm, name)
+        values |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
+    for name, function in inspect.getmembers(mrmm.datasets, inspect.isfunction):
+        if function.__module__ == mrmm.datasets.__name__ and not name.startswith("_"):
+            values[f"datasets.{name}"] = function
+    found = flags()
+    for name, value in values.items():
+        found |= described(name, value)
+    return found
+
+
+def breaks(old, new):
+    """Whether some call that the old parameters took would now fail, or mean something else."""
+
+    def positional(names):
+        return [name.rstrip("=") for name in names if not name.startswith("*")]
+
+    def required(names):
+        return {name.lstrip("*") for name in names if name[-1] != "=" and name[:2] != "**"}
+
+    def every(names):
+        return {name.strip("*=") for name in names}
+
+    return (
+        positional(new)[: len(positional(old))] != positional(old)
+        or not every(old) <= every(new)
+        or not required(new) <= required(old)
+    )
+
+
+def test_nothing_released_is_gone_or_takes_other_arguments():
+    now = public_api()
+    assert [name for name in RELEASED if name not in now or breaks(RELEASED[name], now[name])] == []
+
+
+def test_nothing_became_public_by_accident():
+    assert {name: now for name, now in public_api().items() if RELEASED.get(name) != now} == {}
+
+
+@pytest.mark.parametrize(
+    ("new", "is_break"),
+    [
+        (["x", "y=", "z=", "*k=", "*more="], False),
+        (["x", "y=", "k="], False),
+        (["y=", "x", "*k="], True),
+        (["x", "*y=", "*k="], True),
+        (["x", "y", "*k="], True),
+        (["x", "y="], True),
+        (["x", "y=", "*k=", "*more"], True),
+    ],
+)
+def test_what_counts_as_a_break(new, is_break):
+    assert breaks(["x", "y=", "*k="], new) == is_break
+
+
+if __name__ == "__main__":
+    test_nothing_released_is_gone_or_takes_other_arguments()
+    lines = (f"{json.dumps(name)}: {json.dumps(now)}" for name, now in sorted(public_api().items()))
+    LIST.write_text("{\n" + ",\n".join(lines) + "\n}\n")
