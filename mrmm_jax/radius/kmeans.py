@@ -88,12 +88,15 @@ def _separation(
 def _seeds(
     rng: np.random.Generator, x: Float[np.ndarray, "n d"], k: int, periodic: bool
 ) -> Float[np.ndarray, "k d"]:
-    """k-means++: each seed is a row, drawn in proportion to its squared distance from the rest."""
-    chosen, nearest = [int(rng.integers(len(x)))], np.full(len(x), np.inf)
-    for _ in range(k - 1):
-        nearest = np.minimum(nearest, squared_distances(x, x[chosen[-1:]], periodic)[:, 0])
-        chosen.append(int(np.argmax(nearest / rng.exponential(size=len(x)))))
-    return x[chosen]
+    """Centres after one round from k-means++ seeds. SciPy knows no torus, so it sees circles."""
+    from scipy.cluster.vq import kmeans2
+
+    points = np.hstack([np.cos(x), np.sin(x)]) if periodic else x - x.mean(axis=0)
+    centres, _ = kmeans2(points, k, iter=1, minit="++", seed=rng)
+    if periodic:
+        cosines, sines = np.hsplit(centres, 2)
+        return np.arctan2(sines, cosines)
+    return centres + x.mean(axis=0)
 
 
 def _lloyd(
