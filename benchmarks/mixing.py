@@ -76,7 +76,7 @@ def masses(path: str) -> None:
         options = {"chains": 64, "warmup": 500, "draws": 1000, "init": "relaxed"}
         pilot, _ = timed_fit(x, chicago_model(radius), **options)
         dataset = result_of(pilot).dataset
-        modes = fit_jump_proposal(result_of(pilot).draws, dataset.model.family, dataset.model.alpha)
+        modes = fit_jump_proposal(result_of(pilot).draws, dataset.model)
         inputs = jax.tree.map(device_typed, (dataset.working_model, dataset.to_working(x), modes))
         keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (10, 30_000))
         log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)

@@ -17,14 +17,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import Frozen, replaced
 from mrmm_jax._numerics.random import log_gamma
-from mrmm_jax.families.base import Component, Family, Units
-from mrmm_jax.priors import Beta, Gamma, number_or_prior
+from mrmm_jax.families.base import Component, Family, Units, walked_priors
+from mrmm_jax.priors import Beta, Gamma, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.matern import arrival_times, matern_thin
 from mrmm_jax.process.shadow import Repulsion
 from mrmm_jax.process.thinning import NoThinning, Thinning
 
 _RESERVED_NAMES = {"components", "occupied", "intensity", "log_likelihood", "location", "spread"}
+_MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump"}  # in `Info.acceptance`
 
 
 class Model(Frozen):
@@ -54,6 +55,13 @@ class Model(Frozen):
                 raise ValueError(f"{name} takes a number, a Gamma or a Beta prior, not {prior!r}")
             if name in _RESERVED_NAMES or name in self.family.priors():
                 raise ValueError(f"a thinning kernel's parameter cannot be called {name!r}")
+        for name, prior in walked_priors(self.family).items():
+            if any(np.ndim(number) for number in jax.tree.leaves(prior)):
+                raise ValueError(
+                    f"{name} is learned as one number, so its prior cannot be {prior!r}"
+                )
+            if name in _RESERVED_NAMES | _MOVE_NAMES:
+                raise ValueError(f"a family's learned parameter cannot be called {name!r}")
         self._set(
             intensity=number_or_prior("intensity", self.intensity, Gamma, checks.positive),
             alpha=checks.positive("alpha", self.alpha),
@@ -79,13 +87,18 @@ def component(survivors: Survivors) -> Component:
     return Component(survivors.location, survivors.spread)
 
 
+def walked_parameters(model: Model) -> dict[str, Prior]:
+    """The prior of each learned parameter that has no exact update."""
+    return model.thinning.priors() | walked_priors(model.family)
+
+
 def draw_hyperparameters(
     key: PRNGKeyArray, model: Model
 ) -> tuple[Float[Array, ""], dict[str, Array]]:
     """The intensity, and the learned parameters of the family and the kernel, from their priors."""
-    priors = model.thinning.priors()
+    priors = walked_parameters(model)
     intensity_key, family_key, *keys = jax.random.split(key, 2 + len(priors))
-    learned = {name: priors[name].sample(k) for name, k in zip(priors, keys, strict=True)}
+    learned = {name: priors[name]._draw(k) for name, k in zip(priors, keys, strict=True)}
     intensity = model.intensity
     if isinstance(intensity, Gamma):
         intensity = intensity.sample(intensity_key)

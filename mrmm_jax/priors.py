@@ -10,13 +10,30 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import Frozen, replaced
-from mrmm_jax._numerics.random import log_gamma
+from mrmm_jax._numerics.keys import given_standard_keys
+from mrmm_jax._numerics.random import log_gamma, normal
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
 
 
 class Prior(Frozen):
-    """The base of `Gamma`, `Beta` and `Normal`."""
+    """The base of `Gamma`, `Beta` and `Normal`.
+
+    A random walk moves a parameter on the whole real line, as a "free" number.
+    """
+
+    def _draw(self, key: PRNGKeyArray) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def _free(self, value: Array, uniform: Array | float) -> Array:
+        """A value at which `_constrain` clips stands for a whole tail: `uniform` picks from it."""
+        raise NotImplementedError
+
+    def _constrain(self, free: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_density_free(self, free: Array) -> Array:
+        raise NotImplementedError
 
 
 class Gamma(Prior):
@@ -40,9 +57,10 @@ class Gamma(Prior):
         log_value = jnp.log(value)
         return jnp.where(value > 0, self._log_density_free(log_value) - log_value, -jnp.inf)
 
-    # Random walks move on the whole real line: here, in the logarithm.
-    def _free(self, value: Array) -> Array:
-        return jnp.log(value)
+    _draw = sample
+
+    def _free(self, value: Array, uniform: Array | float) -> Array:
+        return jnp.log(value) + jnp.where(value <= SMALLEST, jnp.log(uniform) / self.shape, 0)
 
     def _constrain(self, free: Array) -> Array:
         return jnp.maximum(jnp.exp(free), SMALLEST)
@@ -76,8 +94,12 @@ class Beta(Prior):
         a, b, both = gammaln(jnp.stack([self.a, self.b, self.a + self.b]))
         return a + b - both
 
-    def _free(self, value: Array) -> Array:
-        return jnp.log(value) - jnp.log1p(-value)
+    _draw = sample
+
+    def _free(self, value: Array, uniform: Array | float) -> Array:
+        is_largest = value >= 1 - jnp.finfo(value.dtype).epsneg
+        tail = jnp.where(value <= SMALLEST, 1 / self.a, jnp.where(is_largest, -1 / self.b, 0))
+        return jnp.log(value) - jnp.log1p(-value) + tail * jnp.log(uniform)
 
     def _constrain(self, free: Array) -> Array:
         return jnp.clip(jax.nn.sigmoid(free), SMALLEST, 1 - jnp.finfo(free.dtype).epsneg)
@@ -88,7 +110,10 @@ class Beta(Prior):
 
 
 class Normal(Prior):
-    """A normal prior on a Gaussian family's `mean`. `cov` is read as `mean_cov` is."""
+    """A normal prior on a Gaussian family's `mean`, where `cov` is read as `mean_cov` is.
+
+    On a number of your own family, `mean` and the variance `cov` are numbers too.
+    """
 
     mean: Any
     cov: Any
@@ -98,6 +123,18 @@ class Normal(Prior):
             mean=checks.numbers("Normal's mean", self.mean, max_rank=1),
             cov=checks.covariance("Normal's cov", self.cov),
         )
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return self._constrain(normal(key, ()))
+
+    def _free(self, value: Array, uniform: Array | float) -> Array:
+        return (value - self.mean) / jnp.sqrt(self.cov)
+
+    def _constrain(self, free: Array) -> Array:
+        return self.mean + jnp.sqrt(self.cov) * free
+
+    def _log_density_free(self, free: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(free)
 
 
 def stirling_gap(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -120,6 +157,17 @@ class Learnable(Frozen):
     """Part of a model in which the fields named in `learnable` may hold priors."""
 
     learnable: ClassVar[tuple[str, ...]] = ()
+
+    _random_methods: ClassVar[tuple[str, ...]] = ()  # those that take a key
+
+    def __init_subclass__(cls) -> None:
+        """What a user wrote gets keys that work with all of `jax.random`, unlike a sweep's own."""
+        super().__init_subclass__()
+        for name in cls._random_methods:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            is_new = owner is cls or not issubclass(owner, Learnable)
+            if is_new and owner.__module__.partition(".")[0] != "mrmm_jax":
+                setattr(cls, name, given_standard_keys(vars(owner)[name]))
 
     def priors(self) -> dict[str, Any]:
         """The prior of each parameter that is learned."""

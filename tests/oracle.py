@@ -52,6 +52,8 @@ def _draw(rng, prior, size):
         return rng.gamma(prior.shape, 1 / prior.rate, size)
     if isinstance(prior, mrmm.Beta):
         return rng.beta(prior.a, prior.b, size)
+    if isinstance(prior, mrmm.Normal):
+        return rng.normal(prior.mean, np.sqrt(prior.cov), size)
     return np.full(size, prior, float)
 
 
@@ -78,7 +80,8 @@ def _gaussian_parameters(rng, family, learned, size, dim):
 def _parameters(rng, family, learned, size, dim):
     shape, nothing = (*size, dim), np.zeros((*size, 0))
     if hasattr(family, "numpy_parameters"):
-        return family.numpy_parameters(rng, shape)
+        learned |= {name: _draw(rng, prior, size[0]) for name, prior in family.priors().items()}
+        return family.numpy_parameters(rng, learned, shape)
     if isinstance(family, mrmm.VonMises):
         return rng.uniform(-np.pi, np.pi, shape), np.log(_draw(rng, family.concentration, shape))
     if isinstance(family, mrmm.Poisson):
@@ -88,10 +91,10 @@ def _parameters(rng, family, learned, size, dim):
     return _gaussian_parameters(rng, family, learned, size, dim)
 
 
-def _observations(rng, family, location, spread):
+def _observations(rng, family, learned, location, spread):
     noise = rng.normal(size=location.shape)
     if hasattr(family, "numpy_observations"):
-        return family.numpy_observations(rng, location, spread)
+        return family.numpy_observations(rng, learned, location, spread)
     if isinstance(family, mrmm.VonMises):
         return rng.vonmises(location, np.exp(spread))
     if isinstance(family, mrmm.Poisson):
@@ -140,7 +143,7 @@ def joint_draws(seed, model, *, count, rows, dim, slots):
     logits = np.where(survivors.mask, survivors.log_weight, -np.inf)[:, None]
     assignments = np.argmax(logits + rng.gumbel(size=(count, rows, slots)), axis=2)
     own = np.arange(count)[:, None], assignments
-    x = _observations(rng, model.family, survivors.location[own], survivors.spread[own])
+    x = _observations(rng, model.family, learned, survivors.location[own], survivors.spread[own])
     state = mrmm.State(
         survivors=survivors,
         thinned=_packed(Thinned, present & ~survived, location, time),

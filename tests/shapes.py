@@ -63,3 +63,7 @@ def finish(*processes):
     finally:
         for process in processes:
             process.kill()
+
+
+def assert_mean(trace, expected):
+    assert_agrees(trace, expected, 0)

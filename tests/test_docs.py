@@ -16,6 +16,8 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::DeprecationWarning:mrmm_jax")
+@pytest.mark.slow
+@pytest.mark.xdist_group("docs")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}

@@ -70,6 +70,7 @@ def test_repulsion_leaves_fewer_spurious_clusters_in_skewed_data():
     assert adjusted_rand_score(TRUTH, repelled.labels_) > 0.9
 
 
+@pytest.mark.slow
 def test_with_no_options_galaxy_converges():
     assert MaternMixture(random_state=0).fit(mrmm.datasets.galaxy()[:, None]).converged_
 
@@ -139,6 +140,7 @@ def test_padding_is_never_short_and_little_for_large_data():
         "check_pipeline_consistency",
     ],
 )
+@pytest.mark.slow
 def test_scikit_learn_checks_on_narrow_data(name):
     """benchmarks/check_estimator.py runs them all, which compiles for many more widths."""
     getattr(estimator_checks, name)("MaternMixture", short(warmup=20, draws=20))

@@ -1,14 +1,19 @@
-"""The example of a family and a kernel written outside the package gets the right answers."""
+"""Families and kernels written outside the package get the right answers."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import mrmm_jax as mrmm
 from examples import beta_family
 from examples.beta_family import Proportions, Tent
-from tests.test_hard_inputs import assert_mean
+from mrmm_jax._numerics.keys import fast_keys
+from tests.shapes import assert_mean
 
 
 @pytest.fixture(scope="module")
@@ -16,6 +21,8 @@ def posterior():
     return beta_family.main()
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("example")
 def test_the_example_finds_its_two_clusters(posterior):
     assert posterior.diagnose().ok
     assert np.array_equal(posterior.partition(), np.repeat([0, 1], [60, 40]))
@@ -23,6 +30,8 @@ def test_the_example_finds_its_two_clusters(posterior):
         assert cluster.location.lower[0] < mean < cluster.location.upper[0]
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("example")
 def test_one_component_matches_quadrature(posterior):
     x = np.random.default_rng(1).beta(1, 4, len(posterior.data))
     everywhere = Tent(mrmm.Gamma(1e3, 1e-9))
@@ -50,3 +59,73 @@ def test_the_kernel_thins_as_its_formula_says():
 def test_the_family_refuses_other_data():
     with pytest.raises(ValueError, match="between 0 and 1"):
         mrmm.fit([0.5, 2.0], mrmm.Model(Proportions(30.0)))
+
+
+class Blur(mrmm.Family):
+    """It has text among its fields, and a learned parameter in its likelihood."""
+
+    width: Any
+    law: str = "norm"
+    notes: Any = ("metres", {"error": 0.5})
+    learnable = ("width",)
+
+    def draw_locations(self, key, count):
+        return jax.random.normal(key, (count, self.dim))
+
+    def log_prior_location(self, location):
+        return jax.scipy.stats.norm.logpdf(location).sum()
+
+    def log_density(self, component, x):
+        assert self.notes[0] == "metres"
+        law = getattr(jax.scipy.stats, self.law)
+        return law.logpdf(x, component.location[:, None], self.width).sum(axis=0)
+
+    def sample(self, key, component):
+        return component.location + self.width * jax.random.normal(key, (self.dim,))
+
+
+def test_a_family_with_text_and_a_learned_field_is_fitted_saved_and_predicts(tmp_path):
+    x, model = np.array([-1.0, 0.5, 2.5]), mrmm.Model(Blur(mrmm.Gamma(3.0, 2.0)), intensity=1e-9)
+    mrmm.fit(x, model, warmup=100, draws=500, moves="paper", progress=False).save(tmp_path / "fit")
+    posterior = mrmm.load(tmp_path / "fit")
+    assert (
+        posterior.model == model != mrmm.Model(Blur(model.family.width, "laplace"), intensity=1e-9)
+    )
+
+    mean, width = np.meshgrid(np.linspace(-4, 4, 200), np.linspace(0.05, 8, 200))
+    logs = stats.norm.logpdf(x[:, None, None], mean, width).sum(axis=0) + stats.norm.logpdf(mean)
+    weights = softmax(logs + stats.gamma.logpdf(width, 3, scale=0.5))
+    assert_mean(posterior.trace["width"], np.sum(weights * width))
+
+    means, widths = posterior.component_draws()["location"][:, 0], posterior.trace["width"].ravel()
+    expected = logsumexp(stats.norm.logpdf(6.0, means, widths), b=1 / len(means))
+    assert posterior.log_density([6.0])[0] == pytest.approx(expected, abs=1e-4)
+    squares = posterior.sample(20_000)[:, 0] ** 2
+    assert abs(squares.mean() - np.mean(means**2 + widths**2)) < 4 * stats.sem(squares)
+    truth = mrmm.simulate(model, 2000)
+    assert truth.x.std() == pytest.approx(truth.parameters["width"], rel=4 / np.sqrt(4000))
+
+
+def test_a_learned_field_is_one_number():
+    with pytest.raises(ValueError, match="width is learned as one number"):
+        mrmm.Model(Blur(mrmm.Normal([0.0, 1.0], 1.0)))
+
+
+class CountedReach:
+    """A mixin, and so no kernel itself."""
+
+    def draw_reaches(self, key, count):
+        return jax.random.poisson(key, 3.0, (count, 1)).astype(float)
+
+
+class Counted(CountedReach, mrmm.Thinning):
+    def strength(self, squared_distance, reach):
+        return (squared_distance < reach[0] ** 2).astype(float)
+
+
+@pytest.mark.smoke
+def test_a_kernel_may_draw_poisson_counts_from_a_sweeps_key():
+    reaches = jax.jit(lambda key: Counted().draw_reaches(fast_keys(key, 1)[0], 1000))(
+        jax.random.key(0)
+    )
+    assert abs(jnp.mean(reaches) - 3) < 4 * np.sqrt(3 / 1000)

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import mrmm_jax as mrmm
+from tests.shapes import assert_mean
 
 ROWS = 256
 TRUTH = np.arange(ROWS) % 5 // 3  # 154 rows of cluster 0 and 102 of cluster 1
@@ -40,11 +41,6 @@ def assert_finite(posterior):
         assert np.isfinite(values).all()
 
 
-def assert_mean(trace, expected):
-    by_chain = trace.mean(axis=1)
-    assert abs(by_chain.mean() - expected) < 4 * by_chain.std(ddof=1) / np.sqrt(len(by_chain))
-
-
 @pytest.mark.parametrize(
     ("shift", "scale"), [(0, 1), (1e4, 1), (1e4 * 1e-6, 1e-6), (0, [1, 1000]), (0, [1e-20, 1e20])]
 )
@@ -52,6 +48,7 @@ def test_units_do_not_change_the_partition(run, shift, scale):
     assert np.array_equal(run(blobs() * scale + shift).partition("vi"), TRUTH)
 
 
+@pytest.mark.slow
 def test_clusters_far_from_zero_are_found_at_their_means(run):
     means, deviations = np.array([1000, 2000]), np.array([50, 60])
     x = np.random.default_rng(0).normal(means[TRUTH], deviations[TRUTH])
@@ -61,6 +58,7 @@ def test_clusters_far_from_zero_are_found_at_their_means(run):
 
 
 @pytest.mark.filterwarnings("ignore:column 1 is a linear combination")
+@pytest.mark.slow
 def test_two_distinct_rows_are_two_clusters(run):
     which = np.arange(1000) % 2
     posterior = run(np.array([[1.0, 5.0], [2.0, 3.0]])[which], chains=8)
@@ -76,6 +74,7 @@ def test_heavy_rounding_does_not_make_each_value_a_cluster(run):
 
 
 @pytest.mark.parametrize("weights", [[0, 0], [1, 1]], ids=["constant", "sum"])
+@pytest.mark.slow
 def test_a_redundant_column_is_named_and_does_no_harm(run, weights):
     frame = pd.DataFrame(blobs(), columns=["a", "b"]).assign(extra=blobs() @ weights + 7)
     with pytest.warns(UserWarning, match="'extra'"):
@@ -94,6 +93,7 @@ def test_a_far_outlier_leaves_the_other_clusters_alone(run, outlier):
 
 
 @pytest.mark.parametrize("x", [[[3.0, -1.0]], [[3.0, -1.0, 0.5], [2.0, 0.0, 4.0]]])
+@pytest.mark.slow
 def test_the_defaults_take_fewer_rows_than_columns(x):
     posterior = through_estimator(x)
     assert_finite(posterior)
@@ -114,6 +114,7 @@ NONEMPTY_POISSON = 12 / -np.expm1(-12)
         (through_estimator, mrmm.Hardcore(1e6), 1),
     ],
 )
+@pytest.mark.slow
 def test_one_row_at_the_extremes_of_repulsion_has_its_exact_posterior(run, thinning, count):
     """One row tells nothing of the count, and here its own component is conjugate."""
     pinned = mrmm.Gaussian(0.0, 4.0, cov_df=1e4, cov_scale=1e4)  # the covariance is the identity
@@ -136,6 +137,7 @@ def test_a_radius_wider_than_the_data_gives_one_cluster_at_their_mean(run):
     assert np.all(np.abs(cluster.location.mean - x.mean(axis=0)) < x.std(axis=0) / np.sqrt(ROWS))
 
 
+@pytest.mark.slow
 def test_every_kind_of_table_gives_the_draws_of_the_float_array(run):
     whole, names = np.round(100 * blobs()).astype(int), ("a", "b")
     tables = [whole, whole.tolist(), pd.DataFrame(whole, columns=names)]
@@ -165,12 +167,14 @@ def circle(concentration, radius=0.0):
     return mrmm.Model(mrmm.VonMises(prior), mrmm.Hardcore(radius), mrmm.Gamma(1.0, 0.25))
 
 
+@pytest.mark.slow
 def test_a_vanishing_concentration_gives_the_uniform_density(run):
     posterior = run(np.random.default_rng(0).uniform(-3, 3, (ROWS, 1)), circle(1e-8))
     assert_finite(posterior)
     assert posterior.trace["log_likelihood"] == pytest.approx(-ROWS * np.log(2 * np.pi), abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_huge_concentration_gives_the_normal_limit(run):
     x = np.random.default_rng(0).normal(2.0, 1e-3, (ROWS, 1))
     posterior = run(x, circle(1e6, radius=4.0))
@@ -180,6 +184,7 @@ def test_a_huge_concentration_gives_the_normal_limit(run):
     assert_mean(draws["concentration"], (100 + (ROWS - 1) / 2) / (1e-4 + ROWS * x.var() / 2))
 
 
+@pytest.mark.slow
 def test_opposite_angles_in_one_cluster_leave_its_direction_uniform(run):
     posterior = run(np.resize([0.0, np.pi], (ROWS, 1)), circle(1.0, radius=4.0))
     assert_finite(posterior)
@@ -188,6 +193,7 @@ def test_opposite_angles_in_one_cluster_leave_its_direction_uniform(run):
         assert_mean(harmonic, 0)
 
 
+@pytest.mark.slow
 def test_angles_wrap_and_degrees_are_refused(run):
     angles = np.random.default_rng(0).vonmises(np.pi * TRUTH, 50)[:, None]
     for x in (angles, angles % (2 * np.pi)):  # each cuts one of the clusters in two

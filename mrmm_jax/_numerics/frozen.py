@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import enum
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -11,6 +13,30 @@ import numpy as np
 def static_field(**options: Any) -> Any:
     """A field that belongs to the pytree's structure: a new value means a new compilation."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Box:
+    """Holds what cannot be traced, such as text, in the pytree's structure."""
+
+    content: Any
+
+
+def _boxed(value: Any) -> Any:
+    if isinstance(value, str | bytes | enum.Enum) and not isinstance(value, int | float):
+        return _Box(value)
+    return _map_children(_boxed, value)
+
+
+def _unboxed(value: Any) -> Any:
+    return value.content if isinstance(value, _Box) else _map_children(_unboxed, value)
+
+
+def _map_children(function: Callable[[Any], Any], value: Any) -> Any:
+    if not isinstance(value, tuple | list | dict):
+        return value
+    return jax.tree.map(function, value, is_leaf=lambda node: node is not value)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static_field))
@@ -24,12 +50,14 @@ class Frozen:
         dynamic = [field.name for field in fields if field.name not in static]
 
         def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = [getattr(node, name) for name in dynamic]
+            values = [_boxed(getattr(node, name)) for name in dynamic]
             return values, tuple(getattr(node, name) for name in static)
 
         def unflatten(structure: tuple[Any, ...], values: Any) -> Any:
             node = object.__new__(cls)
-            node.__dict__.update(zip(static + dynamic, (*structure, *values), strict=True))
+            node.__dict__.update(
+                zip(static + dynamic, (*structure, *map(_unboxed, values)), strict=True)
+            )
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

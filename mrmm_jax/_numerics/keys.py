@@ -7,7 +7,9 @@ bits here are JAX's Philox, which gives independent streams for any distinct key
 keys do with probability about 2⁻³².
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.extend.random
@@ -49,3 +51,25 @@ def fast_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     # The divisor is 1. XLA computes a quotient once, but would repeat the hash for each use.
     bits = jax.lax.div(bits, jnp.maximum(bits >> 31, 1))
     return jax.random.wrap_key_data(bits, impl=_NUMBERED_PHILOX)
+
+
+def standard_key(key: Any) -> Any:
+    """A key of JAX's default kind, the only one that `jax.random.poisson` takes.
+
+    Anything but a key of another kind is returned as it is.
+    """
+    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_key or jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
+
+
+def given_standard_keys(method: Any) -> Any:
+    if isinstance(method, staticmethod | classmethod):
+        return type(method)(given_standard_keys(method.__func__))
+
+    @functools.wraps(method)
+    def converting(*arguments: Any, **options: Any) -> Any:
+        return method(*map(standard_key, arguments), **options)
+
+    return converting

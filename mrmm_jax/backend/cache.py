@@ -29,7 +29,7 @@ def enable_compilation_cache(directory: PathLike | None = None) -> Path | None:
     if directory is None and current:
         return Path(current)
     try:
-        path = (_user_cache() / "mrmm_jax" if directory is None else Path(directory)).expanduser()
+        path = (user_cache() / "mrmm_jax" if directory is None else Path(directory)).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
             raise PermissionError(f"{path} is not writable")
@@ -41,7 +41,7 @@ def enable_compilation_cache(directory: PathLike | None = None) -> Path | None:
     return path
 
 
-def _user_cache() -> Path:
+def user_cache() -> Path:
     chosen = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
     if os.path.isabs(chosen):
         return Path(chosen)

@@ -84,7 +84,22 @@ def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
     # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
     if platform == "cpu" and "atan" not in lowered.as_text():
         options["xla_cpu_prefer_vector_width"] = 512
-    return lowered.compile(options)
+    try:
+        return lowered.compile(options)
+    except Exception:
+        # These options are for speed alone, and a later XLA may not know them.
+        known = {name: value for name, value in options.items() if _is_accepted(name, value)}
+        if known == options:
+            raise
+        return lowered.compile(known)
+
+
+def _is_accepted(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x + 1).lower(1).compile({option: value})
+    except Exception:
+        return False
+    return True
 
 
 @contextlib.contextmanager

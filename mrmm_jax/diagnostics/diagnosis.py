@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +13,12 @@ from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Mixin
 from mrmm_jax.diagnostics.modes import separate_chains
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
+from mrmm_jax.sampler import jumps
 
 PASSED = "Diagnosis: ok. The chains agree, and their draws are enough."
 FAILED = "Diagnosis: FAILED. Do not rely on this run yet."
 MIXING_HEADINGS = ("MC error", "R-hat", "nested", "bulk ESS", "tail ESS")
+_WORTH_A_NOTE = 0.01  # of the sweeps
 
 
 class Capacity(NamedTuple):
@@ -36,6 +39,8 @@ class Diagnosis:
         acceptance: each Metropolis move's acceptance rate after warm-up.
         capacity: `used`, `available`, and how often it was `regrown`.
         failed_chains: the chains that went non-finite.
+        paused: the share of sweeps after warm-up in which the events outnumbered the capacity.
+        notes: what slowed the chains without making the run fail.
     """
 
     problems: tuple[str, ...]
@@ -44,6 +49,8 @@ class Diagnosis:
     acceptance: dict[str, float]
     capacity: Capacity
     failed_chains: tuple[int, ...]
+    paused: float = 0.0
+    notes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -79,7 +86,8 @@ def workings(diagnosis: Diagnosis) -> str:
     used, available, regrown = diagnosis.capacity
     growth = f", after growing {counted(regrown, 'time')}" if regrown else ""
     capacity = f"Capacity: {used} of {available} places needed{growth}"
-    return f"Acceptance: {rates}\n{capacity}" if rates else capacity
+    notes = (textwrap.fill(note, 96) for note in diagnosis.notes)
+    return "\n".join([*([f"Acceptance: {rates}"] if rates else []), capacity, *notes])
 
 
 def diagnose(result: Result) -> Diagnosis:
@@ -97,7 +105,30 @@ def diagnose(result: Result) -> Diagnosis:
         acceptance={name: float(hit / tried) for name, (hit, tried) in totals.items() if tried > 0},
         capacity=Capacity(int(run.capacity_used.max()), int(run.capacity), int(run.regrown)),
         failed_chains=run.failed_chains,
+        paused=float(run.paused.mean() / _sweeps(result)),
+        notes=tuple(_notes(result)),
     )
+
+
+def _sweeps(result: Result) -> int:
+    """Of each chain, after warm-up."""
+    return result.draws.counts.shape[1] * result.settings.thin
+
+
+def _notes(result: Result) -> Iterator[str]:
+    run, sweeps = result.run, _sweeps(result)
+    if (paused := run.paused.mean() / sweeps) >= _WORTH_A_NOTE:
+        yield (
+            f"In {paused:.0%} of sweeps the events outnumbered the capacity, and the components"
+            " stood still. That is exact, but slow: a larger capacity avoids it."
+        )
+    if "jump" in run.acceptance:
+        off = 1 - run.acceptance["jump"][:, 1].mean() / (jumps.TRIES * sweeps)
+        if off >= _WORTH_A_NOTE:
+            yield (
+                f"Jumps were off in {off:.0%} of sweeps. They need an intensity under"
+                f" {jumps.WITNESS_RATE:g} and at most {jumps.MOST_COMPONENTS} components."
+            )
 
 
 def _problems_of_run(result: Result) -> list[str]:
@@ -112,6 +143,12 @@ def _problems_of_run(result: Result) -> list[str]:
         )
     if broken := [name for name, values in result.trace.items() if not np.isfinite(values).all()]:
         problems.append(f"The draws of {listed(broken)} are not all finite. Check their priors.")
+    if frozen := int(np.sum(result.run.paused > _sweeps(result) / 2)):
+        problems.append(
+            f"In {counted(frozen, 'chain')} the components stood still for most sweeps, as the"
+            f" events outnumbered the capacity of {result.run.capacity:,}. Raise capacity, or lower"
+            " the intensity or the mean of its prior."
+        )
     if chains == 1:
         problems.append("One chain cannot show that it missed a mode. Run at least 4 chains.")
     if draws < FEWEST_DRAWS_FOR_ESS:

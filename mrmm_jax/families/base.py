@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import acceptance, normal, uniform
-from mrmm_jax.priors import Learnable
+from mrmm_jax.priors import Learnable, Prior
 
 Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
 Members = Float[Array, " n"]  # 1 for a component's observations, 0 for the others
@@ -44,6 +44,7 @@ class Family(Learnable):
     A subclass declares its fields and writes the first four methods; if components have
     parameters besides a location, also the two on spreads. The rest have generic versions, exact
     for any family, which a family overrides to be faster. `self.dim` is the number of columns.
+    A field named in `learnable` is learned when it holds a prior; all components share it.
     """
 
     dim: int = static_field(default=0, init=False, repr=False)
@@ -54,6 +55,16 @@ class Family(Learnable):
     # Members with an underscore are the package's half of this protocol. They have one so that
     # they can change, and so that they collide with nothing in a user's family.
     _scales_to_data: ClassVar[bool] = False  # whether working units follow each column's spread
+    _conjugate_fields: ClassVar[tuple[str, ...]] = ()  # learned by `_update_hyperparameters`
+    _random_methods = (
+        "draw_locations",
+        "draw_spreads",
+        "sample",
+        "update_spread",
+        "propose_location",
+        "redraw_location",
+        "propose",
+    )
 
     # The model.
 
@@ -159,7 +170,7 @@ class Family(Learnable):
         location_term = jnp.sum(norm.logpdf(component.location, *_centre(x, members)))
         return location_term + self.log_prior_spread(component.spread)
 
-    # The base measure's own hyperparameters, which only built-in families have.
+    # The base measure's own hyperparameters, where a built-in family has an exact update.
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
         return {}
@@ -195,6 +206,11 @@ class Family(Learnable):
         gains = self.log_density(new, x) - self.log_density(old, x)
         gain = jnp.sum(jnp.where(members > 0, gains, 0))
         return gain + log_prior(self, new) - log_prior(self, old)
+
+
+def walked_priors(family: Family) -> dict[str, Prior]:
+    """Of the family's learned parameters, those that move by a random walk."""
+    return {name: p for name, p in family.priors().items() if name not in family._conjugate_fields}
 
 
 def log_prior(family: Family, component: Component) -> Float[Array, ""]:

@@ -81,6 +81,7 @@ class GaussianLocation(ConjugateFamily):
     factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
 
     _scales_to_data = True
+    _conjugate_fields = ("mean", "cov_scale")
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
 
     def __post_init__(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
@@ -68,9 +69,7 @@ class Poisson(ConjugateFamily):
         return -sum_over_rows(_half_deviance, x[:-1], component.location) - x[-1]
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        # JAX's Poisson sampler accepts threefry keys alone.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-        return jax.random.poisson(key, component.location).astype(float)
+        return jax.random.poisson(standard_key(key), component.location).astype(float)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
         shape = self.rate.shape + jnp.sum(x[:-1] * members[None], axis=1)

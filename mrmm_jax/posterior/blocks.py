@@ -5,7 +5,7 @@ depends on neither the draws nor the rows, so it is compiled once for a family a
 a row's result is the same in any company.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.families.base import Component, Family
 from mrmm_jax.posterior.result import Result
 
@@ -51,29 +52,49 @@ def on_device(tree: Any) -> Any:
         return jax.device_put(jax.tree.map(device_typed, tree))
 
 
+class StoredComponents(NamedTuple):
+    """Some rows of `Draws`, on the device."""
+
+    components: Component
+    log_weight: Float[Array, " m"]
+    family_values: dict[str, Any]  # those of each one's draw
+
+    @classmethod
+    def at(cls, result: Result, rows: Int[np.ndarray, " m"]) -> "StoredComponents":
+        draws = result.draws
+        components = Component(draws.location[rows], draws.spread[rows])
+        return on_device(cls(components, draws.log_weight[rows], result.family_values(rows)))
+
+    def map(self, family: Family, function: Callable[..., Array], *arrays: Array) -> Array:
+        """`function(family, component, *entries)` of each, with the family as in its draw."""
+
+        def one(values: dict[str, Array], *arguments: Any) -> Array:
+            return function(replaced(family, **values), *arguments)
+
+        return jax.vmap(one)(self.family_values, self.components, *arrays)
+
+
 @jax.jit
 def _log_terms(
-    family: Family, components: Component, log_weight: Float[Array, " m"], x: Float[Array, "n d"]
+    family: Family, stored: StoredComponents, x: Float[Array, "n d"]
 ) -> Float[Array, "m n"]:
     family = family._bind(x.shape[1])
-    log_densities = jax.vmap(family.log_density, (0, None))(components, family.encode(x))
-    return log_weight[:, None] + log_densities
+    features = family.encode(x)
+    log_densities = stored.map(family, lambda own, component: own.log_density(component, features))
+    return stored.log_weight[:, None] + log_densities
 
 
 class _Mixtures:
     """Some components, held on the device while the rows go by."""
 
     def __init__(self, result: Result, components: Int[np.ndarray, "count m"]) -> None:
-        draws, size = result.draws, components_per_block(result.data.shape[1])
+        size = components_per_block(result.data.shape[1])
         self.result, self.components = result, components
         padded = np.resize(components, (-(-components.size // size), size))
-        self.parts = [
-            on_device((Component(draws.location[p], draws.spread[p]), draws.log_weight[p]))
-            for p in padded
-        ]
+        self.parts = [StoredComponents.at(result, rows) for rows in padded]
 
     def log_terms(self, family: Family, x: Array) -> Float[np.ndarray, "count m ROWS"]:
-        parts = [np.asarray(_log_terms(family, *part, x)) for part in self.parts]
+        parts = [np.asarray(_log_terms(family, part, x)) for part in self.parts]
         flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return flat[: self.components.size].reshape(*self.components.shape, ROWS)
 

@@ -44,6 +44,13 @@ class Draws(NamedTuple):
             order = np.lexsort((location.sum(axis=-1), location[..., 0], -self.log_weight[rows]))
             yield places, np.take_along_axis(rows, order, axis=1).T
 
+    def first_half(self) -> Self:
+        """Of each chain, rounded up."""
+        draws = np.arange(self.counts.shape[1])
+        is_early = 2 * draws < len(draws)
+        rows = np.repeat(np.tile(is_early, len(self.counts)), self.counts.ravel())
+        return type(self)(self.counts[:, is_early], *(field[rows] for field in self[1:]))
+
     def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
         """These chains, which must be in increasing order."""
         rows = np.repeat(np.isin(np.arange(len(self.counts)), chains), self.counts.sum(axis=1))

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from mrmm_jax.families.base import Component, Family
-from mrmm_jax.posterior.blocks import components_per_block, on_device
+from mrmm_jax.families.base import Family
+from mrmm_jax.posterior.blocks import StoredComponents, components_per_block, on_device
 from mrmm_jax.posterior.density import Ordinates, predictive_ordinates
 from mrmm_jax.posterior.partitions.memberships import solitude
 from mrmm_jax.posterior.result import Result
@@ -55,15 +55,15 @@ def predictive_rows(result: Result, n: int, rng: np.random.Generator) -> Float[n
     chosen = rng.choice(rows, (-(-n // size), size), p=weights / weights.sum())
     family, parts = on_device(dataset.working_model.family), []
     for part in chosen:
-        components = on_device(Component(draws.location[part], draws.spread[part]))
         bits = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        parts.append(np.asarray(_observations(family, components, bits)))
+        parts.append(np.asarray(_observations(family, StoredComponents.at(result, part), bits)))
     return np.concatenate(parts)[:n] * dataset.units.scale + dataset.units.shift
 
 
 @jax.jit
 def _observations(
-    family: Family, components: Component, bits: UInt32[Array, "m 2"]
+    family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"]
 ) -> Float[Array, "m d"]:
     keys = jax.random.wrap_key_data(bits, impl="threefry2x32")
-    return jax.vmap(family._bind(components.location.shape[1]).sample)(keys, components)
+    family = family._bind(stored.components.location.shape[1])
+    return stored.map(family, lambda own, component, key: own.sample(key, component), keys)

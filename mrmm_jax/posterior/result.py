@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax.families.base import Family, Units
+from mrmm_jax.families.base import Family, Units, walked_priors
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
+from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import State
 
 T = TypeVar("T")
@@ -82,15 +83,17 @@ class RunRecord(NamedTuple):
     start_ids: Int[np.ndarray, " chain"]  # chains with the same number began in the same state
     failed_chains: tuple[int, ...]  # indices of chains left out because they went non-finite
     acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # (accepted, proposed) after warm-up
+    paused: Int[np.ndarray, " chain"]  # sweeps after warm-up: see `Info.paused`
     capacity: int
     capacity_used: Int[np.ndarray, " chain"]  # after warm-up: see `ChunkStats.peak`
     regrown: int  # how often the capacity had to grow
     seconds: float  # compilation included
     state: State | Any  # the last state, in working units, as NumPy arrays
     compile_seconds: float = 0.0
+    jump_proposal: JumpProposal | None = None  # in working units
 
 
-_BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "capacity_used", "state")
+_BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,6 +121,15 @@ class Result:
             return dict(zip(counts.tolist(), (times / values.size).tolist(), strict=True))
 
         return {name: law(self.trace[name]) for name in ("components", "occupied")}
+
+    def family_values(self, rows: Int[np.ndarray, " m"]) -> dict[str, Float[np.ndarray, " m"]]:
+        """For these rows of `draws`, the learned parameters that the likelihood may depend on."""
+        names = walked_priors(self.model.family)
+        if not names:
+            return {}
+        starts = self.cached("starts", lambda: self.draws.starts.ravel())
+        draws = np.searchsorted(starts, rows, side="right") - 1
+        return {name: self.trace[name].ravel()[draws] for name in names}
 
     def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
         """Only these rows of the trace, given in increasing order."""

@@ -4,10 +4,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import running_count
 from mrmm_jax._numerics.loops import choose
+from mrmm_jax._numerics.random import uniform
 
 
 class Survivors(NamedTuple):
@@ -37,6 +38,7 @@ class Thinned(NamedTuple):
         return jnp.sum(self.mask, axis=-1, dtype=jnp.int32)
 
 
+T = TypeVar("T")
 Events = TypeVar("Events", Survivors, Thinned)
 
 
@@ -45,7 +47,7 @@ def cleared(events: Events) -> Events:
     return choose(events.mask, events, jax.tree.map(jnp.zeros_like, events))
 
 
-def gathered(events: Events, slots: Int[Array, " slots"]) -> Events:
+def gathered(events: T, slots: Int[Array, " slots"]) -> T:
     return jax.tree.map(lambda a: a.at[slots].get(mode="promise_in_bounds"), events)
 
 
@@ -72,3 +74,8 @@ def oldest_first(time: Float[Array, " slots"]) -> Int[Array, " slots"]:
     earlier_slot = index[:, None] < index[None]
     older = jnp.where(earlier_slot, time[:, None] <= time[None], time[:, None] < time[None])
     return jnp.zeros_like(index).at[jnp.sum(older, axis=0, dtype=jnp.int32)].set(index)
+
+
+def random_order(key: PRNGKeyArray, mask: Bool[Array, " slots"]) -> Int[Array, " slots"]:
+    """The slots of the events present, shuffled, and then the others."""
+    return oldest_first(jnp.where(mask, uniform(key, mask.shape), 2))

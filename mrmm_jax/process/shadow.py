@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import fold, fold_tails, repeat, row, with_row
-from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.process.events import Survivors, Thinned, gathered, random_order
 from mrmm_jax.process.thinning import Thinning
 
 T = TypeVar("T")
@@ -77,43 +77,47 @@ def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) 
 
 
 def revise_each_survivor(
+    key: PRNGKeyArray,
     repulsion: Repulsion,
     survivors: Survivors,
     thinned: Thinned,
     field: str,
-    revise: Callable[[Array, Survivors, Array], tuple[Array, T]],
+    revise: Callable[[Array, Survivors, Array, Any], tuple[Array, T]],
+    inputs: Any,
     totals: T,
 ) -> tuple[Survivors, T]:
-    """Replace one field of each survivor in turn, and add up what `revise` reports.
+    """Replace one field of each survivor, in a random order, and add up what `revise` reports.
 
-    `revise(slot, survivors, light)` gets the light that the other survivors leave on each thinned
-    event: the product over those already revised times the product over those still to come.
-    Dividing one survivor's factor out of a total would fail, since the factor can be 0.
+    The order of the slots would not do. It follows the birth times and the last split, and a scan
+    whose order depends on what it updates does not keep the posterior, though each step does.
+
+    `revise(slot, survivors, light, own)` gets the survivor's own row of `inputs`, and the light
+    that the others leave on each thinned event: the product over those already revised times the
+    product over those still to come. Dividing one factor out of a total would fail, as it can be 0.
     """
-    slots = len(survivors.mask)
+    slots, order = len(survivors.mask), random_order(key, survivors.mask)
+    shuffled, inputs = gathered((survivors, inputs), order)
     full_light = jnp.ones_like(thinned.time)
 
     def spared(slot: Array) -> Array:
-        return repulsion.spares(row(survivors, slot), thinned)
+        return repulsion.spares(row(shuffled, slot), thinned)
 
     ahead = fold_tails(survivors.size, slots, spared, jnp.multiply, full_light)
 
     def step(slot: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
         values, behind, totals = carry
-        current = replaced(survivors, values)
-        value, report = revise(slot, current, behind * row(ahead, slot + 1))
-        revised = replaced(row(survivors, slot), value)
+        light = behind * row(ahead, slot + 1)
+        value, report = revise(slot, holding(shuffled, values), light, row(inputs, slot))
+        revised = holding(row(shuffled, slot), value)
         totals = jax.tree.map(lambda a, b: a + jnp.where(revised.mask, b, 0), totals, report)
         behind *= repulsion.spares(revised, thinned)
         return with_row(values, slot, value), behind, totals
 
-    def replaced(events: Survivors, value: Any) -> Survivors:
+    def holding(events: Survivors, value: Array) -> Survivors:
         return events._replace(**{field: value})
 
-    values, _, totals = repeat(
-        survivors.size, step, (getattr(survivors, field), full_light, totals)
-    )
-    return replaced(survivors, values), totals
+    values, _, totals = repeat(survivors.size, step, (getattr(shuffled, field), full_light, totals))
+    return holding(survivors, jnp.zeros_like(values).at[order].set(values)), totals
 
 
 def repulsion_factors(

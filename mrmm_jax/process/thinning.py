@@ -25,6 +25,8 @@ class Thinning(Learnable):
 
     repels: ClassVar[bool] = True  # False lets the sampler skip all work on shadows
 
+    _random_methods = ("draw_reaches",)
+
     def strength(
         self, squared_distance: Float[Array, " m"], reach: Float[Array, "r #m"]
     ) -> Float[Array, " m"]:

@@ -58,9 +58,10 @@ def fitted(capacity: int, peak: int) -> int:
 
 def grown(capacity: int, slots: int, peak: int, overflowed: bool) -> int:
     """The capacity for the next chunk, or for running this one again."""
+    # Past the limit nearly every sweep would pause, and the survivors would never move.
+    if peak > MAX_CAPACITY or (overflowed and max(capacity, peak) >= MAX_CAPACITY):
+        raise CapacityError(max(capacity, peak))
     if overflowed:
-        if max(capacity, peak) >= MAX_CAPACITY:
-            raise CapacityError(max(capacity, peak))
         wanted = max(_with_headroom(peak), math.ceil(1.5 * capacity))
         return min(wanted, slots if peak < slots and capacity < slots else MAX_CAPACITY)
     # New slots cost a compilation, so they wait until the chains come very close.

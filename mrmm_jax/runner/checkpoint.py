@@ -29,6 +29,7 @@ from mrmm_jax.storage.results import state_of
 _KIND = "mrmm_jax checkpoint"
 # The fields of `Chains` and of `History` that a state file holds, under these names.
 _CHAIN_NUMBERS, _CHAIN_ARRAYS = ("capacity", "slots", "sweeps_done"), ("state", "alive", "peaks")
+_HISTORY_ARRAYS = ("acceptance", "paused")  # either may be absent
 _HISTORY_NUMBERS = ("regrown", "sampling_seconds", "compile_seconds")
 
 
@@ -96,7 +97,7 @@ class Checkpoint:
             for job in self._jobs
         ]
         arrays = {
-            str(index): _picked(job.chains, _CHAIN_ARRAYS) | {"acceptance": job.history.acceptance}
+            str(index): _picked(job.chains, _CHAIN_ARRAYS) | _picked(job.history, _HISTORY_ARRAYS)
             for index, job in enumerate(self._jobs)
         }
         _write(self._path("state"), {"chunks": self._chunks, "jobs": numbers}, arrays)
@@ -132,7 +133,9 @@ def _restored(chains: Chains, saved: dict[str, Any]) -> tuple[Chains, History]:
         raise ValueError("it was written by a version of mrmm_jax with another sampler")
     chains = chains._replace(**{name: saved[name] for name in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)})
     numbers = {name: saved[name] for name in _HISTORY_NUMBERS}
-    return chains, History(acceptance=saved.get("acceptance", {}), **numbers)
+    return chains, History(
+        **numbers, **{name: saved[name] for name in _HISTORY_ARRAYS if name in saved}
+    )
 
 
 def _restore_chunk(path: Path, histories: Sequence[History]) -> None:

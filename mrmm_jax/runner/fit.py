@@ -22,6 +22,7 @@ from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.request import Request, checked_dataset, checked_settings
+from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import State
 from mrmm_jax.storage.archive import PathLike
@@ -124,15 +125,19 @@ def extend(
 ) -> Posterior:
     """A new posterior in which every chain has carried on for `draws` more draws.
 
-    The chains keep their tuning, their random streams and their `thin`. The other arguments, the
-    errors and the warnings are those of `fit`.
+    The chains keep their tuning, their jumps, their random streams and their `thin`. The other
+    arguments, the errors and the warnings are those of `fit`.
     """
     if not isinstance(posterior, Posterior):
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
     draws, earlier = checks.whole_number("draws", draws, 1), result_of(posterior)
     whole = earlier.settings._replace(draws=earlier.settings.draws + draws)
     whole = checked_settings(whole, may_jump=True)
-    job = _continuation(earlier, earlier.settings._replace(warmup=0, draws=draws))
+    proposal = earlier.run.jump_proposal
+    if whole.moves == "jumps" and proposal is None:
+        # An older file has none. One fitted to the latest draws would favour where each chain is.
+        proposal = fit_jump_proposal(earlier.draws.first_half(), earlier.model)
+    job = _continuation(earlier, earlier.settings._replace(warmup=0, draws=draws), proposal)
     extended = Posterior(_joined(earlier, batch.finish(job, progress, checkpoint), whole))
     cautions.warn_about(extended)
     return extended
@@ -153,7 +158,7 @@ def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) ->
     )
 
     rest = settings._replace(warmup=settings.warmup - 3 * quarter, init=start)
-    main = _continuation(pilot, rest)
+    main = _continuation(pilot, rest, fit_jump_proposal(pilot.draws, pilot.model))
     compiling = pilot.run.compile_seconds
     main.charge(sampling=pilot.run.seconds - compiling, compiling=compiling)
     result = batch.finish(main, progress, checkpoint)
@@ -162,15 +167,12 @@ def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) ->
     return dataclasses.replace(result, settings=settings, run=run)
 
 
-def _continuation(result: Result, settings: Settings) -> Job:
+def _continuation(result: Result, settings: Settings, proposal: JumpProposal | None) -> Job:
     """The job in which the result's chains carry on."""
     run, states = result.run, given_starts.last_states(result)
     settings = settings._replace(chains=len(run.chain_ids))
     request = Request(result.dataset, settings, len(result.data))
     given_starts.check_shapes(states, request)
-    proposal = None
-    if settings.moves == "jumps":
-        proposal = fit_jump_proposal(result.draws, result.model.family, result.model.alpha)
     chains = Chains(
         ids=run.chain_ids,
         start_ids=run.start_ids,
@@ -191,7 +193,7 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
         is_kept = np.isin(earlier.run.chain_ids, later.run.chain_ids)
         earlier = earlier.of_chains(np.flatnonzero(is_kept))
     old, new = earlier.run, later.run
-    sums = ("acceptance", "regrown", "seconds", "compile_seconds")
+    sums = ("acceptance", "paused", "regrown", "seconds", "compile_seconds")
     run = new._replace(
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
         **{n: jax.tree.map(lambda a, b: a + b, getattr(old, n), getattr(new, n)) for n in sums},

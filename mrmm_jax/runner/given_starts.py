@@ -9,7 +9,7 @@ import numpy as np
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.families.base import Units
-from mrmm_jax.model import Model, bound, given, repulsion_of
+from mrmm_jax.model import Model, bound, given, repulsion_of, walked_parameters
 from mrmm_jax.posterior.result import Result, reexpressed_state
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
@@ -129,9 +129,8 @@ def _log_densities(unbound: Model, state: State) -> jax.Array:
     priors = jax.vmap(model.family.log_prior_location)(survivors.location)
     priors += jax.vmap(model.family.log_prior_spread)(survivors.spread)
     total = jax.numpy.sum(priors, where=survivors.mask)
-    total += sum(
-        p.log_density(state.learned[name]) for name, p in unbound.thinning.priors().items()
-    )
+    for name, prior in walked_parameters(unbound).items():
+        total += prior._log_density_free(prior._free(state.learned[name], 1.0))
     if not model.thinning.repels:
         return jax.numpy.where(state.thinned.size > 0, -np.inf, total)
     return total + log_repulsion(repulsion_of(model), survivors, state.thinned)

@@ -60,6 +60,7 @@ def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
 class History:
     stored: list[Stored] = field(default_factory=list)
     acceptance: dict[str, np.ndarray] = field(default_factory=dict)  # as in `RunRecord`
+    paused: Any = 0  # as in `RunRecord`, once there is a draw
     regrown: int = 0
     sampling_seconds: float = 0.0
     compile_seconds: float = 0.0
@@ -69,6 +70,7 @@ class History:
         if outcome.stored is None:
             return
         self.stored.append(outcome.stored)
+        self.paused = self.paused + outcome.stats.paused
         for name, pair in outcome.stats.acceptance.items():
             counts = np.stack(pair, axis=1).astype(np.float64)
             self.acceptance[name] = self.acceptance.get(name, 0) + counts

@@ -127,12 +127,14 @@ class Job:
             start_ids=chains.start_ids,
             failed_chains=tuple(chains.ids[~chains.alive].tolist()),
             acceptance=history.acceptance,
+            paused=np.broadcast_to(history.paused, chains.ids.shape),
             capacity=chains.capacity,
             capacity_used=chains.peaks,
             regrown=history.regrown,
             seconds=history.sampling_seconds + history.compile_seconds,
             state=chains.state,
             compile_seconds=history.compile_seconds,
+            jump_proposal=chains.jump_proposal,
         )
         result = Result(
             history.trace(dataset), history.draws(), dataset, self.request.settings, run

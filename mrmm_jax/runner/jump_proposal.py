@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.families.base import Family
+from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.sampler.jumps import MOST_COMPONENTS, JumpProposal
 
@@ -39,8 +39,8 @@ class _Group(NamedTuple):
         return -np.sum(whitened**2, axis=1) / 2 - np.sum(np.log(np.diag(root)))
 
 
-def fit_jump_proposal(draws: Draws, family: Family, alpha: float) -> JumpProposal:
-    rng = np.random.default_rng(0)
+def fit_jump_proposal(draws: Draws, model: Model) -> JumpProposal:
+    family, alpha, rng = model.family, model.alpha, np.random.default_rng(0)
     counts = draws.counts.ravel()
     chosen = rng.permutation(np.flatnonzero(counts <= MOST_COMPONENTS))[:_MOST_DRAWS]
     if not len(chosen):

@@ -67,6 +67,7 @@ class ChunkStats(NamedTuple):
     """Over every sweep of a chunk, stored or not."""
 
     peak: Int[Array, ""]  # the room needed: the most survivors, or the mean number of events
+    paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
@@ -112,6 +113,7 @@ def _advance(
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))
+        paused = info.paused.astype(jnp.int32)
         record = Record(
             info.components,
             info.occupied,
@@ -122,7 +124,7 @@ def _advance(
             survivors.spread,
             survivors.log_weight,
         )
-        stats = ChunkStats(info.components, info.overflow, finite, info.acceptance)
+        stats = ChunkStats(info.components, paused, info.overflow, finite, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
     def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
@@ -131,6 +133,7 @@ def _advance(
         old = chunk.stats
         stats = ChunkStats(
             jnp.maximum(old.peak, new.peak),
+            old.paused + new.paused,
             old.overflow | new.overflow,
             old.finite & new.finite,
             jax.tree.map(jnp.add, old.acceptance, new.acceptance),

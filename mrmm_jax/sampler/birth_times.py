@@ -5,6 +5,7 @@ events after it, so the segment's probability is its length times, for each earl
 (shadow without the survivor) / (shadow with it).
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -22,7 +23,8 @@ _LOG_ZERO = -1e4  # finite, because the running sum may multiply it by 0
 def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> State:
     model, thinned = given(problem.model, state.learned), state.thinned
     repulsion = repulsion_of(model)
-    uniforms = uniform(key, (3, len(state.survivors.mask))).T
+    order_key, time_key = jax.random.split(key)
+    uniforms = uniform(time_key, (3, len(state.survivors.mask))).T
     if not model.thinning.repels:
         return state._replace(survivors=state.survivors._replace(time=uniforms[:, 0]))
 
@@ -30,7 +32,7 @@ def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> Sta
     ends = jnp.where(thinned.mask, thinned.time, 1 - jnp.finfo(uniforms.dtype).epsneg)
     starts = jnp.concatenate([jnp.zeros(1), ends[:-1]])
 
-    def revise(slot: Array, survivors: Survivors, light: Array) -> tuple[Array, None]:
+    def revise(slot: Array, survivors: Survivors, light: Array, _: None) -> tuple[Array, None]:
         survivor = row(survivors, slot)
         pick, place, accept = row(uniforms, slot)
         spared = repulsion.spares(survivor._replace(time=jnp.zeros(())), thinned)
@@ -48,7 +50,9 @@ def update_birth_times(key: PRNGKeyArray, state: State, problem: Problem) -> Sta
         before = repulsion.coexistence(survivor, slot, survivors)
         return jnp.where(accept < jnp.prod(after / before), time, survivor.time), None
 
-    survivors, _ = revise_each_survivor(repulsion, state.survivors, thinned, "time", revise, None)
+    survivors, _ = revise_each_survivor(
+        order_key, repulsion, state.survivors, thinned, "time", revise, None, None
+    )
     return state._replace(survivors=survivors)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import acceptance, uniform
 from mrmm_jax.families.base import Component, Move
@@ -26,7 +27,7 @@ def update_components(key: PRNGKeyArray, state: State, problem: Problem) -> tupl
     state = state._replace(survivors=state.survivors._replace(spread=spread))
     state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)
     if spread_chance is not None:
-        rates["spread"] = _total(spread_chance, state.survivors)
+        rates["spread"] = _summed(spread_chance, state.survivors)
 
     slots, own_parameters = state.survivors.reach.shape
     if own_parameters:
@@ -69,16 +70,19 @@ def _accept_in_turn(
     """Try the moves on each survivor. A redraw comes last, since it ignores the current value."""
     model, survivors = given(problem.model, state.learned), state.survivors
     names = sorted(moves)
-    uniforms = uniform(key, (len(names), len(survivors.mask)))
+    order_key, accept_key = jax.random.split(key)
+    uniforms = uniform(accept_key, (len(names), len(survivors.mask)))
 
     if not model.thinning.repels:
         [name] = names
         chance = acceptance(moves[name].log_ratio)
         values = choose(uniforms[0] < chance, moves[name].location, getattr(survivors, field))
-        rates = {name: _total(chance, survivors)}
+        rates = {name: _summed(chance, survivors)}
         return state._replace(survivors=survivors._replace(**{field: values})), rates
 
-    def revise(slot: Array, current: Survivors, light: Array) -> tuple[Array, dict[str, Array]]:
+    def revise(
+        slot: Array, current: Survivors, light: Array, own: dict[str, Move]
+    ) -> tuple[Array, dict[str, Array]]:
         survivor = row(current, slot)
 
         def factors(value: Array) -> Array:
@@ -90,8 +94,8 @@ def _accept_in_turn(
         value = getattr(survivor, field)
         before, log_gain, chances = factors(value), jnp.zeros(()), {}
         for name, threshold in zip(names, row(uniforms.T, slot), strict=True):
-            move = row(moves[name], slot)
-            proposed_gain = jnp.log(jnp.prod(factors(move.location) / before))
+            move = own[name]
+            proposed_gain = total(jnp.log(factors(move.location) / before))
             chances[name] = acceptance(move.log_ratio + proposed_gain - log_gain)
             value, log_gain = choose(
                 threshold < chances[name], (move.location, proposed_gain), (value, log_gain)
@@ -99,16 +103,18 @@ def _accept_in_turn(
         return value, chances
 
     survivors, totals = revise_each_survivor(
+        order_key,
         repulsion_of(model),
         survivors,
         state.thinned,
         field,
         revise,
+        moves,
         dict.fromkeys(names, jnp.zeros(())),
     )
     tried = survivors.size.astype(float)
     return state._replace(survivors=survivors), {n: Acceptance(totals[n], tried) for n in names}
 
 
-def _total(chances: Float[Array, " slots"], survivors: Survivors) -> Acceptance:
+def _summed(chances: Float[Array, " slots"], survivors: Survivors) -> Acceptance:
     return Acceptance(jnp.sum(jnp.where(survivors.mask, chances, 0)), survivors.size.astype(float))

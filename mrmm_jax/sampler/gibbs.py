@@ -18,7 +18,7 @@ from mrmm_jax.model import Model
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.starts import STARTS
-from mrmm_jax.sampler.state import MOVES, Info, Problem, State, make_problem
+from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
 from mrmm_jax.sampler.tuning import tune
 
 
@@ -26,7 +26,8 @@ class Sampler(Frozen):
     """Pure functions of a state and a key, for one chain. Make one with `gibbs`.
 
     `kernel` is the whole sweep. Each `update_...` method is one of the paper's five updates and
-    leaves the posterior unchanged by itself.
+    leaves the posterior unchanged by itself. While the events outnumber the capacity, they change
+    only the thinned events, the assignments, the weights and the intensity.
     """
 
     _problem: Problem
@@ -45,15 +46,16 @@ class Sampler(Frozen):
         return tune(state, info)
 
     def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
-        """Update 1: thinned events. Also returns overflow: if they did not fit, none change."""
+        """Update 1: thinned events. Also returns overflow: whether they outnumber the capacity."""
         drawn = thinned.draw_thinned(fast_keys(key, 1)[0], state, self._problem)
-        fits = drawn.is_complete & (state.survivors.size + drawn.size <= self._problem.capacity)
-        return state._replace(thinned=choose(fits, drawn.thinned, state.thinned)), ~fits
+        state = state._replace(thinned=drawn.thinned)
+        return state, is_paused(state, self._problem) | ~drawn.is_complete
 
     def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
         """Update 2: relabelling, then the assignments that it summed out. Also returns overflow."""
         keys = fast_keys(key, 2)
-        state, overflow = pools.relabel(keys[0], state, self._problem)
+        moved = pools.relabel(keys[0], state, self._problem)
+        state, overflow = choose(is_paused(state, self._problem), (state, jnp.array(False)), moved)
         return assignments.update_assignments(keys[1], state, self._problem)[0], overflow
 
     def update_assignments(self, state: State, key: PRNGKeyArray) -> State:
@@ -65,18 +67,19 @@ class Sampler(Frozen):
     def update_components(self, state: State, key: PRNGKeyArray) -> State:
         """Update 4: the survivors' parameters, then their birth times."""
         keys = fast_keys(key, 2)
-        state, _ = components.update_components(keys[0], state, self._problem)
-        return birth_times.update_birth_times(keys[1], state, self._problem)
+        moved, _ = components.update_components(keys[0], state, self._problem)
+        moved = birth_times.update_birth_times(keys[1], moved, self._problem)
+        return choose(is_paused(state, self._problem), state, moved)
 
     def update_hyperparameters(self, state: State, key: PRNGKeyArray) -> State:
         """Update 5: the intensity, the kernel's parameters and the family's hyperparameters."""
-        keys = fast_keys(key, 4)
+        keys, problem = fast_keys(key, 5), self._problem
         empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
-        state = hyperparameters.update_intensity(
-            keys[1], state, self._problem, state.size, empty_draws
-        )
-        state, _ = hyperparameters.update_thinning(keys[2], state, self._problem)
-        return hyperparameters.update_base_measure(keys[3], state, self._problem)
+        events = thinned.count_events(keys[1], state, problem)
+        state = hyperparameters.update_intensity(keys[2], state, problem, events, empty_draws)
+        moved, _ = hyperparameters.update_by_walking(keys[3], state, problem)
+        moved = hyperparameters.update_base_measure(keys[4], moved, problem)
+        return choose(is_paused(state, problem), state, moved)
 
 
 _sweep = jax.jit(sweep)

@@ -5,14 +5,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.loops import choose
+from mrmm_jax._numerics.loops import choose, fold, row
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
-from mrmm_jax.model import given, repulsion_of
+from mrmm_jax.families.base import Family, log_prior, walked_priors
+from mrmm_jax.model import component, given, repulsion_of, walked_parameters
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
+from mrmm_jax.sampler.assignments import members_of
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
-_WALK_STEPS = 4  # for each of the kernel's parameters, in each sweep
+_WALK_STEPS = 4  # for each parameter, in each sweep
 
 
 def draw_empty_draws(key: PRNGKeyArray, state: State) -> Float[Array, ""]:
@@ -40,35 +42,58 @@ def update_base_measure(key: PRNGKeyArray, state: State, problem: Problem) -> St
     return state._replace(learned=state.learned | values)
 
 
-def update_thinning(
+def update_by_walking(
     key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[State, dict[str, Acceptance]]:
-    """Random-walk Metropolis on each learned parameter in turn, in its logarithm or logit."""
-    priors = problem.model.thinning.priors()
+    """Random-walk Metropolis on each parameter that has no exact update, in turn."""
+    priors = walked_parameters(problem.model)
     if not priors:
         return state, {}
-    names = list(priors)
+    names, (tail_key, walk_key) = list(priors), jax.random.split(key)
 
-    def log_target(values: dict[str, Array]) -> Array:
-        repulsion = repulsion_of(given(problem.model, state.learned | values))
-        log_prior = sum(priors[n]._log_density_free(priors[n]._free(values[n])) for n in names)
-        return log_prior + log_repulsion(repulsion, state.survivors, state.thinned)
+    def log_target(frees: dict[str, Array], values: dict[str, Array]) -> Array:
+        model = given(problem.model, state.learned | values)
+        target = sum(priors[name]._log_density_free(frees[name]) for name in names)
+        target += log_repulsion(repulsion_of(model), state.survivors, state.thinned)
+        if walked_priors(problem.model.family):
+            target += _log_family_terms(model.family, state, problem)
+        return target
 
-    def walk(carry: tuple[dict, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (values, current), (which, (noise, threshold)) = carry, inputs
-        proposal = dict(values)
+    def walk(carry: tuple[dict, dict, Array], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (frees, values, current), (which, (noise, threshold)) = carry, inputs
+        frees, values = dict(frees), dict(values)
         for index, (name, prior) in enumerate(priors.items()):
-            free = prior._free(values[name]) + jnp.exp(state.log_steps[name]) * to_normal(noise)
-            proposal[name] = jnp.where(which == index, prior._constrain(free), values[name])
-        proposed = log_target(proposal)
+            free = frees[name] + jnp.exp(state.log_steps[name]) * to_normal(noise)
+            old = frees[name], values[name]
+            frees[name], values[name] = choose(which == index, (free, prior._constrain(free)), old)
+        proposed = log_target(frees, values)
         chance = acceptance(proposed - current)
-        return choose(threshold < chance, (proposal, proposed), carry), chance
+        return choose(threshold < chance, (frees, values, proposed), carry), chance
 
+    values, tails = {name: state.learned[name] for name in names}, uniform(tail_key, (len(names),))
+    frees = {name: priors[name]._free(values[name], tails[i]) for i, name in enumerate(names)}
     # Step −1 moves nothing and finds the current density, so that the target is traced only once.
-    schedule = jnp.array([-1, *range(len(names))] + [*range(len(names))] * (_WALK_STEPS - 1))
-    start = {name: state.learned[name] for name in names}, jnp.array(-jnp.inf, float)
-    (values, _), chances = jax.lax.scan(walk, start, (schedule, uniform(key, (len(schedule), 2))))
+    schedule = jnp.array([-1] + [*range(len(names))] * _WALK_STEPS)
+    start, noises = (
+        (frees, values, jnp.array(-jnp.inf, float)),
+        uniform(walk_key, (len(schedule), 2)),
+    )
+    (_, values, _), chances = jax.lax.scan(walk, start, (schedule, noises))
     totals = chances[1:].reshape(_WALK_STEPS, -1).sum(axis=0)
     tried = jnp.array(_WALK_STEPS, float)
     rates = {name: Acceptance(totals[index], tried) for index, name in enumerate(names)}
     return state._replace(learned=state.learned | values), rates
+
+
+def _log_family_terms(family: Family, state: State, problem: Problem) -> Float[Array, ""]:
+    """All that a family's parameter can enter, besides ρ: the events' priors and the likelihood."""
+    survivors, thinned = state.survivors, state.thinned
+
+    def own_terms(slot: Array) -> Array:
+        survivor = row(survivors, slot)
+        densities = family.log_density(component(survivor), problem.x)
+        likelihood = jnp.sum(densities, where=members_of(slot, state, problem) > 0)
+        return jnp.where(survivor.mask, log_prior(family, component(survivor)) + likelihood, 0)
+
+    of_thinned = jnp.sum(jax.vmap(family.log_prior_location)(thinned.location), where=thinned.mask)
+    return of_thinned + fold(survivors.size, len(survivors.mask), own_terms, jnp.add, jnp.zeros(()))

@@ -29,8 +29,9 @@ from mrmm_jax.sampler.mixture import row_mixtures
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
 MOST_COMPONENTS = 8  # a state with more neither jumps nor is jumped to
-_TRIES = 6
-_WITNESS_RATE, _WITNESS_SLOTS = 80.0, 160  # the slots run out with probability under 1e-14
+TRIES = 6  # in each sweep
+WITNESS_RATE = 80.0  # a state whose intensity is as high does not jump
+_WITNESS_SLOTS = 160  # they run out with probability under 1e-14
 _SCALES, _SCALE_SHARES = np.array([1.0, 1.5]), np.array([0.8, 0.2])  # to reach a mode's tails
 
 
@@ -53,7 +54,7 @@ class JumpProposal(NamedTuple):
 def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
     witness_key, try_key, assignment_key = jax.random.split(key, 3)
     model, modes = given(problem.model, state.learned), problem.jump_proposal
-    floor = _WITNESS_RATE / state.intensity - 1
+    floor = WITNESS_RATE / state.intensity - 1
     witnesses = _draw_witnesses(witness_key, model, state.survivors, floor)
     is_possible = (floor > 0) & (state.survivors.size <= MOST_COMPONENTS)
     current = _in_order(jax.tree.map(lambda a: a[:MOST_COMPONENTS], state.survivors), modes)
@@ -76,17 +77,17 @@ def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acce
         is_taken = (number == 0) | (uniform(accept_key) < chance)
         return choose(is_taken, (proposal, importance), carry), chance
 
-    (last, _), chances = jax.lax.scan(attempt, (current, jnp.zeros(())), jnp.arange(_TRIES + 1))
+    (last, _), chances = jax.lax.scan(attempt, (current, jnp.zeros(())), jnp.arange(TRIES + 1))
     padding = len(state.survivors.mask) - MOST_COMPONENTS
     last = jax.tree.map(lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)), last)
     state = state._replace(survivors=choose(is_possible, last, state.survivors))
     state, _ = update_assignments(assignment_key, state, problem)
-    return state, Acceptance(jnp.sum(chances[1:]), jnp.array(_TRIES, float))
+    return state, Acceptance(jnp.sum(chances[1:]), TRIES * is_possible.astype(float))
 
 
 def _draw_witnesses(key: PRNGKeyArray, model: Model, survivors: Survivors, floor: Array) -> Thinned:
     time_key, location_key, keep_key = jax.random.split(key, 3)
-    time = arrival_times(time_key, jnp.array(_WITNESS_RATE), _WITNESS_SLOTS)
+    time = arrival_times(time_key, jnp.array(WITNESS_RATE), _WITNESS_SLOTS)
     events = Thinned(model.family.draw_locations(location_key, _WITNESS_SLOTS), time, time < 1)
     chance = (floor + shadow(repulsion_of(model), survivors, events)) / (floor + 1)
     return events._replace(mask=events.mask & (uniform(keep_key, time.shape) < chance))

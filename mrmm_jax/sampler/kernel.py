@@ -12,13 +12,13 @@ from mrmm_jax.sampler.components import update_components
 from mrmm_jax.sampler.hyperparameters import (
     draw_empty_draws,
     update_base_measure,
+    update_by_walking,
     update_intensity,
-    update_thinning,
 )
 from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.pools import relabel
 from mrmm_jax.sampler.split_merge import split_or_merge
-from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, tidied
+from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
 
 
@@ -31,13 +31,13 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
         state, jump_rates["jump"] = jump(jump_key, state, problem)
 
     drawn = draw_thinned(thinned_key, state, problem)
-    events = state.survivors.size + drawn.size
+    state, events = state._replace(thinned=drawn.thinned), state.survivors.size + drawn.size
     # λ has a long tail under repulsion. Out there, only the thinned events' number is needed.
-    paused = events > problem.capacity
-    state = state._replace(thinned=drawn.thinned._replace(mask=drawn.thinned.mask & ~paused))
+    paused = is_paused(state, problem)
+    fitting = state._replace(thinned=state.thinned._replace(mask=state.thinned.mask & ~paused))
 
     empty_draws = draw_empty_draws(empty_key, state)
-    moved, overflow, rates = _update_given_thinned(survivor_key, state, problem, empty_draws)
+    moved, overflow, rates = _update_given_thinned(survivor_key, fitting, problem, empty_draws)
     state, events = choose(paused, (state, events), (moved, moved.size))
     state = update_intensity(intensity_key, state, problem, events, empty_draws)
     state, log_likelihood = update_assignments(assignment_key, state, problem)
@@ -59,13 +59,13 @@ def _update_given_thinned(
 ) -> tuple[State, Array, dict[str, Acceptance]]:
     keys = iter(jax.random.split(key, 7))
     state = update_base_measure(next(keys), state, problem)
-    state, thinning_rates = update_thinning(next(keys), state, problem)
+    state, walk_rates = update_by_walking(next(keys), state, problem)
     state = update_birth_times(next(keys), state, problem)
     state, split_rates = _split_or_merge_when_due(next(keys), state, problem)
     state, component_rates = update_components(next(keys), state, problem)
     state = update_weights(next(keys), state, problem)
     state, overflow = relabel(next(keys), state, problem, empty_draws)
-    return state, overflow, thinning_rates | split_rates | component_rates
+    return state, overflow, walk_rates | split_rates | component_rates
 
 
 def _split_or_merge_when_due(

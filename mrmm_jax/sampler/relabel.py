@@ -11,27 +11,30 @@ shaded only by events already visited and shades only events still to come. So t
 is (what the visited survivors have added) + (a table of the survivors to come), and likewise their
 light. Nothing is ever subtracted, which in float32 would cancel. The likelihood matrix L is never
 stored: each column is computed when its event is visited.
+
+Two densities of a row can differ by more than a float holds. A pass is first made with plain
+numbers, which know when their range may have changed a choice. Only then, which is seldom, is it
+made again with logarithms and the same random numbers.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._numerics.linalg import running_count, total_log
-from mrmm_jax._numerics.loops import choose, fold_tails, repeat, row, with_row
+from mrmm_jax._numerics.linalg import running_count, total
+from mrmm_jax._numerics.loops import choose, fold_tails, largest_among_chains, repeat, row, with_row
 from mrmm_jax.model import Model, component, repulsion_of
 from mrmm_jax.process.events import Survivors, packed
+from mrmm_jax.sampler.densities import Densities, Factor, LogDensities
 from mrmm_jax.sampler.mixture import largest_log_column, normalised
 from mrmm_jax.sampler.state import Problem
 
 SURVIVOR, THINNED, AUGMENTED = range(3)
 
-# Densities, relative to a row's own, and ratios of weights are held within e^±40. That keeps
-# products finite, and alters only moves into or out of states about e^40 less probable.
-_LOG_RANGE = 40.0
-_NO_WEIGHT = -1e30
+_NO_WEIGHT = -1e30  # a logarithm; finite, so that two of them can be subtracted
 
 
 class Pool(NamedTuple):
@@ -47,33 +50,36 @@ class Group(NamedTuple):
 
     log_largest: Float[Array, ""]
     weight: Float[Array, ""]
-    mixture: Float[Array, " n"]
+    mixture: Any  # `Densities` or `LogDensities`
     light: Float[Array, " slots"]  # what they leave on the pool
 
-    def joined(self, other: "Group") -> "Group":
+    def factors(self, other: "Group") -> tuple[Factor, Factor]:
+        """What makes its weights, and the other's, relative to the largest of both."""
         gap = self.log_largest - other.log_largest
-        smaller = jnp.exp(-jnp.abs(gap))
-        mine, theirs = jnp.where(gap > 0, 1, smaller), jnp.where(gap > 0, smaller, 1)
+        one, smaller = (
+            Factor(jnp.ones(()), jnp.zeros(())),
+            Factor(jnp.exp(-jnp.abs(gap)), -jnp.abs(gap)),
+        )
+        return choose(gap > 0, (one, smaller), (smaller, one))
+
+    def joined(self, other: "Group") -> "Group":
+        mine, theirs = self.factors(other)
         return Group(
             jnp.maximum(self.log_largest, other.log_largest),
-            mine * self.weight + theirs * other.weight,
-            mine * self.mixture + theirs * other.mixture,
+            mine.value * self.weight + theirs.value * other.weight,
+            self.mixture.mixed(other.mixture, mine, theirs),
             self.light * other.light,
         )
 
+    def is_sound(self) -> Bool[Array, " n"]:
+        return self.mixture.is_sound(self.weight)
 
-def label_weights(
-    own: Group,
-    others: Group,
-    light: Float[Array, ""],
-    labels: Int[Array, " slots"],
-    problem: Problem,
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The log weight of "survivor" and the weight of "thinned", where "augmented" weighs γ."""
-    log_survivor = _log_likelihood_gain(own, others, problem)
-    if own.light.size:
-        log_survivor += jnp.log(light * _repulsion_gain(own, others, labels))
-    return log_survivor, 1 - light
+
+class _Progress(NamedTuple):
+    visited: Group  # the survivors among the events so far
+    size: Int[Array, ""]  # of F
+    labels: Int[Array, " slots"]
+    is_sound: Bool[Array, " n"]  # whether each row has stayed within the densities' range
 
 
 def relabel_pool(
@@ -84,17 +90,39 @@ def relabel_pool(
     problem: Problem,
 ) -> Int[Array, " slots"]:
     """The new labels. γ may depend on the number of events in F other than e."""
+    arguments = pool, uniforms, augmentation, model, problem
+    labels, is_doubtful = _one_pass(Densities, *arguments)
+    return jax.lax.cond(
+        largest_among_chains(is_doubtful),
+        lambda: jnp.where(is_doubtful, _one_pass(LogDensities, *arguments)[0], labels),
+        lambda: labels,
+    )
+
+
+def _one_pass(
+    form: type[Densities | LogDensities],
+    pool: Pool,
+    uniforms: Float[Array, "2 slots"],
+    augmentation: Callable[[Array], Array],
+    model: Model,
+    problem: Problem,
+) -> tuple[Int[Array, " slots"], Bool[Array, ""]]:
+    """The new labels, and whether the range of `form` puts them in doubt."""
     slots, repels = len(pool.label), model.thinning.repels
     index = jnp.arange(slots, dtype=float)
     events = pool.events._replace(time=index)  # only the order matters now, and it has no ties
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
     scale = largest_log_column(model.family, normalised(originals), problem.x)
-    no_shade = jnp.ones(slots if repels else 0)
-    nobody = Group(jnp.array(_NO_WEIGHT, float), jnp.zeros(()), jnp.zeros_like(scale), no_shade)
+    no_shade, nothing = jnp.ones(slots if repels else 0), jnp.full_like(scale, -jnp.inf)
+    nobody = Group(
+        jnp.array(_NO_WEIGHT, float),
+        jnp.zeros(()),
+        form.of(nothing, jnp.zeros_like(scale)),
+        no_shade,
+    )
 
     def alone(event: Survivors) -> Group:
-        log_density = model.family.log_density(component(event), problem.x) - scale
-        density = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
+        density = form.of(model.family.log_density(component(event), problem.x), scale)
         light = no_shade
         if repels:
             light = repulsion_of(model).spares(event._replace(time=event.time + 0.5), events)
@@ -109,38 +137,50 @@ def relabel_pool(
     # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
     bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
     bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
-    steps = pool._replace(events=events), passed, bars, uniforms[1]
+    matters = pool.visit | (pool.label == SURVIVOR)
+    steps = pool._replace(events=events), matters, passed, bars, uniforms[1]
 
-    def visit(slot: Array, carry: tuple[Group, Array, Array]) -> tuple[Group, Array, Array]:
-        visited, size, labels = carry
-        (event, label, is_visited), passed, bar, draw = row(steps, slot)
-        size -= label != AUGMENTED
-        own, others = alone(event), visited.joined(row(to_come, passed))
+    def visit(slot: Array, progress: _Progress) -> _Progress:
+        (event, label, is_visited), matters, passed, bar, draw = row(steps, slot)
+        visited, later = progress.visited, row(to_come, passed)
+        size = progress.size - (label != AUGMENTED)
+        own, others = alone(event), visited.joined(later)
+        log_survivor = _log_likelihood_gain(own, others, problem)
+        is_free = is_visited & (others.weight > 0)  # the last survivor stays
         light = row(visited.light, slot) if repels else jnp.ones(())
-        log_survivor, thinned = label_weights(own, others, light, pool.label, problem)
+        if repels:
+            log_survivor += jnp.log(light) + _log_repulsion_gain(own, others, pool.label)
+        thinned = 1 - light
         rest = thinned + augmentation(size)
         drawn = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
         drawn = jnp.where(log_survivor - jnp.log(rest) > bar, SURVIVOR, drawn)
-        # The last survivor stays, and so does one whose odds are NaN.
-        is_free = is_visited & (others.weight > 0) & ~jnp.isnan(log_survivor)
-        label = jnp.where(is_free, drawn, label)
+        label = jnp.where(is_free & ~jnp.isnan(log_survivor), drawn, label)
         visited = choose(label == SURVIVOR, visited.joined(own), visited)
-        return visited, size + (label != AUGMENTED), with_row(labels, slot, label)
+        is_sound = visited.joined(later).is_sound() & ~(own.mixture.was_lowered() & matters)
+        labels = with_row(progress.labels, slot, label)
+        return _Progress(visited, size + (label != AUGMENTED), labels, progress.is_sound & is_sound)
 
-    start = nobody, jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32), pool.label
-    last = jnp.max(jnp.where(pool.visit, jnp.arange(slots, dtype=jnp.int32), -1))
-    return repeat(last + 1, visit, start)[2]
+    size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
+    start = _Progress(nobody, size, pool.label, jnp.ones(scale.shape, bool))
+    last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
+    end = repeat(last + 1, visit, start)
+    return end.labels, ~jnp.all(end.is_sound)
 
 
 def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[Array, ""]:
-    weight = jnp.exp(jnp.minimum(own.log_largest - others.log_largest, _LOG_RANGE))
-    ratios = jnp.minimum(weight * own.mixture / others.mixture, jnp.exp(2 * _LOG_RANGE))
-    gain = total_log(1 + jnp.where(problem.valid, ratios, 0))
-    return gain - problem.length * jnp.log1p(weight / others.weight)
+    """Of the mixture with e over that without."""
+    of_others, of_own = others.factors(own)
+    gain = others.mixture.log_gain(own.mixture, of_others, of_own, problem.valid)
+    share = of_own.value / others.weight  # n multiplies the loss, so 1 + share must not be rounded
+    loss = jnp.where(of_others.log < 0, jnp.log(of_others.value + share), jnp.log1p(share))
+    return gain - problem.length * loss
 
 
-def _repulsion_gain(own: Group, others: Group, labels: Int[Array, " slots"]) -> Float[Array, ""]:
+def _log_repulsion_gain(
+    own: Group, others: Group, labels: Int[Array, " slots"]
+) -> Float[Array, ""]:
     """What e's shade does to younger events. Infinite if a thinned event has no other shade."""
     is_thinned, is_survivor = (labels == THINNED).astype(float), (labels == SURVIVOR).astype(float)
     light = others.light * is_thinned * jnp.ceil(1 - own.light)  # 0 unless e shades a thinned event
-    return jnp.prod((1 - is_survivor * (1 - own.light)) * (1 - light * own.light) / (1 - light))
+    factors = (1 - is_survivor * (1 - own.light)) * (1 - light * own.light) / (1 - light)
+    return total(jnp.log(factors))  # a product of some hundreds of them would overflow

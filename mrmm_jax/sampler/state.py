@@ -44,8 +44,8 @@ class Info(NamedTuple):
 
     Attributes:
         capacity_used: the number of events, survivors and thinned together.
-        paused: those events outnumbered the capacity. The sweep then only counted the thinned ones
-            and left the survivors alone, which is exact, but slow if it happens often.
+        paused: those events outnumbered the capacity. The sweep then only counted the thinned ones,
+            kept the oldest, and left the survivors alone: exact, but slow if it happens often.
         overflow: the capacity limited the posterior itself. Run again with a larger one.
     """
 
@@ -116,3 +116,11 @@ def make_problem(
 
 def tidied(state: State) -> State:
     return state._replace(survivors=cleared(state.survivors), thinned=cleared(state.thinned))
+
+
+def is_paused(state: State, problem: Problem) -> Bool[Array, ""]:
+    """Whether the events outnumber the capacity, so that `state.thinned` may hold only the oldest.
+
+    Updates that need them all are then skipped. That is exact, since none of them crosses the line.
+    """
+    return state.size > problem.capacity

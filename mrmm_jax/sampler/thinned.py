@@ -29,10 +29,21 @@ class Drawn(NamedTuple):
 
 def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
     """Draw the primary process, one array-full at a time, and keep what falls in shadow."""
-    model, slots = given(problem.model, state.learned), len(state.thinned.mask)
     nothing = Drawn(jax.tree.map(jnp.zeros_like, state.thinned), jnp.int32(0), jnp.zeros(()))
+    return _draw_rest(key, state, problem, nothing)
+
+
+def count_events(key: PRNGKeyArray, state: State, problem: Problem) -> Int[Array, ""]:
+    """|F|. If the thinned events fill their slots, the younger ones are drawn again and counted."""
+    thinned = state.thinned
+    held = Drawn(thinned, thinned.size, jnp.where(thinned.mask[-1], thinned.time[-1], 1))
+    return state.survivors.size + _draw_rest(key, state, problem, held).size
+
+
+def _draw_rest(key: PRNGKeyArray, state: State, problem: Problem, start: Drawn) -> Drawn:
+    model, slots = given(problem.model, state.learned), len(state.thinned.mask)
     if not model.thinning.repels:
-        return nothing._replace(until=jnp.ones(()))
+        return start._replace(until=jnp.ones(()))
 
     def next_batch(batch: Array, drawn: Drawn) -> Drawn:
         time_key, location_key, keep_key = jax.random.split(jax.random.fold_in(key, batch), 3)
@@ -42,4 +53,4 @@ def draw_thinned(key: PRNGKeyArray, state: State, problem: Problem) -> Drawn:
         kept = packed(events._replace(mask=keep))
         return Drawn(appended(drawn.thinned, kept), drawn.size + kept.size, time[-1])
 
-    return repeat_while(lambda drawn: ~drawn.is_complete, next_batch, nothing, _MOST_BATCHES)
+    return repeat_while(lambda drawn: ~drawn.is_complete, next_batch, start, _MOST_BATCHES)

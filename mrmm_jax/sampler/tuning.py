@@ -6,7 +6,7 @@ import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import choose
-from mrmm_jax.model import Model
+from mrmm_jax.model import Model, walked_parameters
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.state import Info, Problem, State
 
@@ -15,7 +15,7 @@ _TARGET_ACCEPTANCE = 0.35  # between the best rates for one dimension and for ma
 
 def first_log_steps(model: Model) -> dict[str, Array]:
     steps = dict.fromkeys(("location", "spread"), jnp.zeros(()))
-    return steps | dict.fromkeys(model.thinning.priors(), jnp.full((), -0.7))
+    return steps | dict.fromkeys(walked_parameters(model), jnp.full((), -0.7))
 
 
 def tune(state: State, info: Info) -> State:

@@ -15,6 +15,7 @@ from mrmm_jax.posterior.result import (
     reexpressed_state,
 )
 from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import State
 from mrmm_jax.storage.archive import (
     PathLike,
@@ -56,6 +57,9 @@ def write_result(path: PathLike, result: Result) -> None:
         "draws": result.draws,
         "run": {name: getattr(run, name) for name in _RUN_ARRAYS},
         "state": run.state,
+        # Files of version 0.1.0 lack these two, and that version ignores them.
+        "paused": run.paused,
+        "jump_proposal": run.jump_proposal,
     }
     write_archive(path, _KIND, header, flattened(arrays))
 
@@ -73,20 +77,25 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
     trace = {name: arrays["trace"][name] for name in header["trace"]}
     _check_data(data, columns, units)
     _check_draws(draws, trace, data.shape[1])
-    by_chain = flattened(arrays["run"]).values()
+    paused = arrays.get("paused", np.zeros(len(draws.counts), int))
+    by_chain = paused, *flattened(arrays["run"]).values()
     _require(all(len(a) == len(draws.counts) for a in by_chain), "its record of the run")
     dataset = make_dataset(data, columns and tuple(columns), from_json(header["model"]))
     family = dataset.model.family
     family.describe(draws.spread[:1], units)  # fails if these are not its spreads
     state = state_of(arrays.get("state")) if header["state_version"] == _STATE_VERSION else None
+    proposal = JumpProposal(**arrays["jump_proposal"]) if "jump_proposal" in arrays else None
     if not all(map(np.array_equal, units, dataset.units)):  # another version chose other units
         draws = reexpressed(draws, family, units, dataset.units)
         state = state and reexpressed_state(state, family, units, dataset.units)
+        proposal = None
     run = RunRecord(
         **({"acceptance": {}} | arrays["run"]),
         **{name: kind(header["run"][name]) for name, kind in _RUN_NUMBERS.items()},
         failed_chains=tuple(header["failed_chains"]),
+        paused=paused,
         state=state,
+        jump_proposal=proposal,
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 

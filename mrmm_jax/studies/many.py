@@ -1,5 +1,6 @@
 """`fit_many`: data sets × models × chains as one batch."""
 
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -68,8 +69,9 @@ def fit_many(
             study's draws need never be in memory together.
 
     Returns:
-        A `Posterior` for each member, in order. A member that cannot be fitted gets a `FailedFit`
-        that holds its error, and is named in a warning. If all fail, the first error is raised.
+        A `Posterior` for each member, in order. A member that cannot be fitted, or on which `keep`
+        raises, gets a `FailedFit` that holds its error, and is named in a warning. If all fail, the
+        first error is raised.
     """
     if not (isinstance(init, str) and init in STARTS):
         raise ValueError(f'init must be "data", "prior" or "relaxed" in a batch, not {init!r}')
@@ -96,7 +98,13 @@ def fit_many(
             return
         posterior = Posterior(job.result())
         notes[index] = cautions.lost_chains(posterior)
-        results[index] = posterior if keep is None else keep(posterior)
+        try:
+            results[index] = posterior if keep is None else keep(posterior)
+        except Exception as error:
+            error.add_note(f"raised by keep= on member {index}")
+            traceback.clear_frames(error.__traceback__)  # they would hold the member's draws
+            del posterior
+            results[index] = FailedFit(index, error)
 
     if jobs:
         options: dict[str, Any] = {"memory": limit, "keeps_draws": keep is None}

@@ -48,6 +48,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_a_program_does_not_depend_on_the_order_of_sets():
     """That order differs between processes, and the cache would then miss."""
     printed = [

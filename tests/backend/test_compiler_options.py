@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from scipy import special
 
+from mrmm_jax.backend import compilation
 from tests.compiling import as_fit_compiles
 
 NAMES = "exp expm1 exp2 log log1p sqrt cbrt sin cos tan sinh cosh tanh arcsinh arctanh"
@@ -29,3 +31,21 @@ def test_elementary_functions_are_right_under_our_options(names):
     results = as_fit_compiles(lambda x: [ours(x) for ours, _ in pairs])(x)
     for result, (_, exact) in zip(results, pairs, strict=True):
         np.testing.assert_allclose(result, exact(x.astype(float)), rtol=2e-5, atol=2e-6)
+
+
+@pytest.mark.smoke
+def test_an_option_that_xla_does_not_know_is_dropped_and_the_others_are_kept(monkeypatch):
+    options = compilation._compiler_options("cpu")
+    monkeypatch.setattr(compilation, "_compiler_options", lambda _: options | {"xla_renamed": ""})
+    lowered, given = jax.jit(jnp.sin).lower(1.0), []
+
+    class Watched:
+        as_text = lowered.as_text
+
+        def compile(self, options):
+            given.append(options)
+            return lowered.compile(options)
+
+    assert compilation.compiled(Watched(), "cpu")(1.0) == pytest.approx(np.sin(1))
+    assert "xla_renamed" in given[0]
+    assert given[1].keys() == given[0].keys() - {"xla_renamed"}

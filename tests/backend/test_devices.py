@@ -25,11 +25,15 @@ def _assert_same_chains(folder, name, expected):
     return found
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("devices")
 def test_four_devices_run_the_chains_of_one(on_one_device, tmp_path):
     finish(python("backend.spread_fit", tmp_path, 4))
     _assert_same_chains(tmp_path, "0-of-4", on_one_device)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("devices")
 def test_two_processes_run_the_chains_of_one(on_one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

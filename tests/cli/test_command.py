@@ -14,9 +14,9 @@ from mrmm_jax.cli.models import model_for
 from tests.posterior.scripted import autoregressive, scripted
 
 HOSTILE = ["=1+1 <script>alert(1)</script>", "$x_$"]
-# Shaped like Old Faithful and with a learned hard radius, so that no new program is compiled.
-SHARED_PROGRAM = ["--radius", "3", "--learn-radius", "--warmup", "60", "--draws", "40"]
-SIDES = np.random.default_rng(0).random(271) < 0.3
+# With 256 rows of two columns, the default model has the program of the estimator's tests.
+SHORT = ["--warmup", "60", "--draws", "40"]
+SIDES = np.random.default_rng(0).random(256) < 0.3
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def run(capsys):
 @pytest.fixture
 def blobs(tmp_path):
     """Two far blobs, with a row in third place that lacks a value."""
-    points = np.random.default_rng(1).normal(size=(271, 2)) + 20 * SIDES[:, None]
+    points = np.random.default_rng(1).normal(size=(256, 2)) + 20 * SIDES[:, None]
     rows = [["a", *point] for point in points.tolist()]
     path = tmp_path / "blobs.csv"
     with path.open("w", newline="") as file:
@@ -68,23 +68,26 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, tmp_path):
+def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
+    run, blobs, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: None)  # or it is traced anew
     before, out = blobs.read_bytes(), tmp_path / "new" / "out"
-    status, stdout, stderr = run("fit", blobs, "--json", "--out", out, *SHARED_PROGRAM)
+    status, stdout, stderr = run("fit", blobs, "--json", "--out", out, *SHORT)
     assert status == 0
-    assert "using 271 rows of 2 columns" in stderr
+    assert "using 256 rows of 2 columns" in stderr
     assert "Dropped 1 row" in stderr
     assert blobs.read_bytes() == before
 
     printed, summary = json.loads(stdout), json.loads((out / "summary.json").read_text())
-    assert (printed["input"]["rows"], printed["input"]["rows_used"]) == (272, 271)
+    assert (printed["input"]["rows"], printed["input"]["rows_used"]) == (257, 256)
     assert printed["data"]["columns"] == HOSTILE
     assert [cluster["size"] for cluster in summary.pop("clusters")] == np.bincount(SIDES).tolist()
     assert summary == printed
 
     header, *rows = csv.reader((out / "labels.csv").read_text().splitlines())
     assert header == ["line", "cluster", "probability", f"'{HOSTILE[0]}", HOSTILE[1]]
-    assert [int(row[0]) for row in rows] == list(range(2, 274))
+    assert [int(row[0]) for row in rows] == list(range(2, 259))
     assert rows.pop(2) == ["4", "", "", "", "1.5"]
     assert [int(row[1]) for row in rows] == SIDES.astype(int).tolist()
     assert min(float(row[2]) for row in rows) > 0.9
@@ -97,6 +100,7 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, 
     assert all(source.startswith("data:image/png") for source in sources)
 
 
+@pytest.mark.slow
 def test_the_demo_is_the_librarys_fit(run, galaxy_fit):
     status, stdout, stderr = run("demo", "galaxy", "--json")
     assert status == 0

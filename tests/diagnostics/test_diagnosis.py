@@ -15,8 +15,11 @@ def only_problem(posterior):
     return problem
 
 
-def test_default_runs_pass(galaxy_fit, faithful_fit):
+def test_the_default_run_on_galaxy_passes(galaxy_fit):
     assert galaxy_fit.diagnose().problems == ()
+
+
+def test_the_default_run_on_old_faithful_passes(faithful_fit):
     assert faithful_fit.diagnose().problems == ()
 
 

@@ -31,6 +31,7 @@ def scripted(log_likelihood, occupied=1, location=0.0, starts=None, failed=(), *
         start_ids=np.arange(chains) // 4 if starts is None else starts,
         failed_chains=failed,
         acceptance={"split": np.tile([1.0, 4.0], (chains, 1)), "merge": np.zeros((chains, 2))},
+        paused=np.zeros(chains, int),
         capacity=24,
         capacity_used=np.arange(chains) % 10,
         regrown=0,

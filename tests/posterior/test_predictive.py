@@ -62,9 +62,12 @@ def test_pointwise_likelihoods_sum_to_the_samplers_trace(faithful_fit):
     np.testing.assert_allclose(found, faithful_fit.trace["log_likelihood"].ravel()[draws], 1e-5)
 
 
-def test_fitted_densities_integrate_to_one(galaxy_fit, faithful_fit):
+def test_a_fitted_density_integrates_to_one_on_the_line(galaxy_fit):
     grid = np.arange(-80, 80, 0.1)
     assert np.exp(galaxy_fit.log_density(grid, max_draws=500)).sum() * 0.1 == pytest.approx(1, 1e-4)
+
+
+def test_a_fitted_density_integrates_to_one_on_the_plane(faithful_fit):
     side = np.arange(-10, 14, 0.1)
     plane = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
     mass = np.exp(faithful_fit.log_density(plane, max_draws=200)).sum() * 0.01
@@ -85,9 +88,8 @@ def test_other_families_integrate_to_one(kind, grid, step):
 
 
 def reference_thinning(model):
-    if model["kernel"] == "none":
-        return mrmm.NoThinning()
-    radius = mrmm.Gamma(*model["eta"]) if isinstance(model["eta"], list) else model["eta"]
+    radius = model.get("eta", 0.0)
+    radius = mrmm.Gamma(*radius) if isinstance(radius, list) else radius
     if model["kernel"] == "hardcore" and isinstance(radius, mrmm.Gamma):
         return mrmm.Hardcore(radius)
     # With probability 1 this is the hard core, and saves compiling another sampler.
@@ -100,6 +102,8 @@ def reference_thinning(model):
     [case for case in LONG_RUNS if case["name"].startswith(("galaxy", "faithful_none"))],
     ids=lambda case: case["name"],
 )
+@pytest.mark.slow
+@pytest.mark.xdist_group("lpml")
 def test_lpml_matches_the_long_runs(case):
     is_galaxy, datasets = case["name"].startswith("galaxy"), mrmm.datasets
     x = datasets.galaxy() if is_galaxy else datasets.faithful_pairs()

@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.posterior.posterior import Posterior, result_of
 from tests.posterior.scripted import autoregressive, scripted
 
 
@@ -35,5 +35,5 @@ def test_the_order_of_components_changes_no_summary(galaxy_fit):
     owner = np.repeat(np.arange(draws.counts.size), draws.counts.ravel())
     order = np.lexsort((np.random.default_rng(0).random(len(owner)), owner))
     shuffled = type(draws)(draws.counts, *(field[order] for field in draws[1:]))
-    permuted = dataclasses.replace(galaxy_fit, _draws=shuffled)
+    permuted = Posterior(dataclasses.replace(result_of(galaxy_fit), draws=shuffled))
     assert permuted.summary().to_dict() == galaxy_fit.summary().to_dict()

@@ -103,6 +103,7 @@ def test_joint_density(name):
         MODELS["soft core"],
     ],
 )
+@pytest.mark.slow
 def test_prior_simulation(model):
     problem = make_problem(model, np.zeros((4, 2)), capacity=32)
 

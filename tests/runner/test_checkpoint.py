@@ -66,6 +66,7 @@ def test_an_extension_resumes(tmp_path, monkeypatch):
         mrmm.extend(resumed, 120, checkpoint=tmp_path)
 
 
+@pytest.mark.xdist_group("old checkpoint")
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     """The fixture stopped after 100 draws of 150. It must never be written again."""
     folder = shutil.copytree(ROOT / "tests/reference/checkpoint_format_1", tmp_path / "copy")
@@ -80,6 +81,8 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     assert (folder / "0-chunk-0.npz").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("devices")
 def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "_BATCH_CHAINS", killed_study.BATCH_CHAINS)
     unbroken = killed_study.study()

@@ -58,6 +58,8 @@ def test_thin_keeps_every_nth_draw_of_every_field(thin):
         np.testing.assert_array_equal(kept[name], components[name][rows])
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("devices")
 def test_far_too_little_capacity_gives_the_roomy_posterior():
     crowded = mrmm.Model(PLAIN_MODEL.family, intensity=18.0)
     options = {"chains": 5, "warmup": 200, "draws": 1500} | PLAIN_OPTIONS

@@ -4,6 +4,7 @@ Chains start from independent draws made in NumPy, so they are in equilibrium fr
 and their averages are independent replicates.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,26 +14,40 @@ import pytest
 from jax.scipy import stats
 
 import mrmm_jax as mrmm
-from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax.model import component
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.model import bound, component
+from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.state import make_problem
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
 
 CHAINS, SWEEPS, ROWS, SLOTS = 1024, 40, 5, 32
 INTENSITY = mrmm.Gamma(6.0, 1.5)
+KNOWN = mrmm.FixedCovarianceGaussian(0.0, 4.0, 0.7)
 
 
 class Laplace(mrmm.Family):
-    """Uses every generic update. The spread is a log scale."""
+    """Uses every generic update, and all that a user's family may have. The spread is a log scale.
+
+    Locations are a Poisson count plus a uniform number, times `width`, plus `origin`.
+    """
 
     width: Any
+    origin: Any
+    noise: Any
+    shape: str = "laplace"
+    learnable = ("width", "origin", "noise")
 
     def draw_locations(self, key, count):
-        return self.width * jax.random.normal(key, (count, self.dim))
+        whole_key, part_key = jax.random.split(key)
+        size = count, self.dim
+        whole = jax.random.poisson(whole_key, 2.0, size)
+        return self.origin + self.width * (whole + jax.random.uniform(part_key, size))
 
     def log_prior_location(self, location):
-        return stats.norm.logpdf(location, 0, self.width).sum()
+        whole = jnp.floor((location - self.origin) / self.width)
+        return jnp.sum(stats.poisson.logpmf(whole, 2.0) - jnp.log(self.width))
 
     def draw_spreads(self, key, count):
         return 0.5 * jax.random.normal(key, (count, 1))
@@ -41,17 +56,20 @@ class Laplace(mrmm.Family):
         return stats.norm.logpdf(spread, 0, 0.5).sum()
 
     def log_density(self, component, x):
-        scale = jnp.exp(component.spread[0])
-        return stats.laplace.logpdf(x, component.location[:, None], scale).sum(axis=0)
+        scale = self.noise * jnp.exp(component.spread[0])
+        return getattr(stats, self.shape).logpdf(x, component.location[:, None], scale).sum(axis=0)
 
     def sample(self, key, component):
-        return component.location + jnp.exp(component.spread) * jax.random.laplace(key, (self.dim,))
+        noise = getattr(jax.random, self.shape)(key, (self.dim,))
+        return component.location + self.noise * jnp.exp(component.spread) * noise
 
-    def numpy_parameters(self, rng, shape):
-        return rng.normal(0, self.width, shape), rng.normal(0, 0.5, (*shape[:-1], 1))
+    def numpy_parameters(self, rng, learned, shape):
+        origin, width = (learned[name][:, None, None] for name in ("origin", "width"))
+        location = origin + width * (rng.poisson(2.0, shape) + rng.random(shape))
+        return location, rng.normal(0, 0.5, (*shape[:-1], 1))
 
-    def numpy_observations(self, rng, location, spread):
-        return rng.laplace(location, np.exp(spread))
+    def numpy_observations(self, rng, learned, location, spread):
+        return rng.laplace(location, learned["noise"][:, None, None] * np.exp(spread))
 
 
 def case(family, thinning, dim, *, intensity=INTENSITY, alpha=1.0, pool=SLOTS, **options):
@@ -92,44 +110,76 @@ CASES = {
     "bernoulli, tiny alpha, the paper's moves": case(
         mrmm.Bernoulli(mrmm.Beta(1.0, 2.0)), mrmm.Hardcore(0.4), dim=3, alpha=0.001, moves="paper"
     ),
-    "a user's family": case(Laplace(2.0), mrmm.Hardcore(1.0), dim=1),
+    "a user's family": case(
+        Laplace(mrmm.Gamma(20.0, 20.0), mrmm.Normal(-2.0, 0.1), mrmm.Gamma(9.0, 12.0)),
+        mrmm.Hardcore(1.0),
+        dim=1,
+    ),
+    "alpha of 60": case(KNOWN, mrmm.Probabilistic(1.5, 1.0), dim=1, alpha=60.0),
+    "weak probabilistic": case(KNOWN, mrmm.Probabilistic(3.0, 0.3), dim=1),
+    "probabilistic, often paused": case(
+        KNOWN, mrmm.Probabilistic(6.0, 0.97), dim=1, intensity=mrmm.Gamma(12.0, 1.5), pool=9
+    ),
 }
 
 
-def alternate(model, dim, pool, options, state, x):
-    family = model.family._bind(dim)
+@functools.cache
+def alternating(**options):
+    """One program for all models of a structure."""
 
-    def step(carry, key):
-        state, x = carry
-        sweep_key, data_key = jax.random.split(key)
-        sampler = mrmm.gibbs(model, x, capacity=SLOTS, **options)
-        problem = replaced(sampler._problem, capacity=jnp.int32(pool), split_period=jnp.int32(1))
-        state, info = replaced(sampler, _problem=problem).kernel(state, sweep_key)
-        chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
-        redrawn = jax.vmap(family.sample)(jax.random.split(data_key, ROWS), chosen)
-        return (state, redrawn), (state, x, info)
+    def chain(model, pool, state, x, key):
+        family = bound(model, x.shape[1]).family
 
-    def chain(state, x, key):
+        def step(carry, key):
+            state, x = carry
+            sweep_key, data_key = jax.random.split(key)
+            problem = make_problem(model, x, capacity=pool, split_period=1, **options)
+            state, info = sweep(sweep_key, state, problem)
+            chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
+            redrawn = jax.vmap(family.given(state.learned).sample)(
+                jax.random.split(data_key, ROWS), chosen
+            )
+            return (state, redrawn), (state, x, info)
+
         return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
 
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), CHAINS)
-    run = as_fit_compiles(jax.vmap(chain))
-    return jax.tree.map(np.asarray, run(state, x, keys))
+    return as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)))
 
 
-@pytest.mark.parametrize("name", CASES)
+def alternate(seed, model, dim, pool, options):
+    start = joint_draws(seed, model, count=CHAINS, rows=ROWS, dim=dim, slots=SLOTS)
+    keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), CHAINS)
+    arguments = jax.tree.map(device_typed, (model, pool, *start))
+    return jax.tree.map(np.asarray, alternating(**options)(*arguments, keys))
+
+
+def chain_averages(states, x, info):
+    flat = jax.tree.map(lambda a: a.reshape(CHAINS * SWEEPS, *a.shape[2:]), (states, x, info))
+    found = statistics(flat[0], flat[1], events=flat[2].capacity_used)
+    return {key: value.reshape(CHAINS, SWEEPS).mean(axis=1) for key, value in found.items()}
+
+
+def truth(model, dim, count=20_000):
+    return statistics(*joint_draws(0, model, count=count, rows=ROWS, dim=dim, slots=SLOTS))
+
+
+SLOW = ("gaussian, hyperpriors, probabilistic", "gaussian in five dimensions, no thinning")
+
+
+def marks(name):
+    shares_a_program = CASES[name][0].family is KNOWN
+    return [pytest.mark.slow] * (name in SLOW) + [
+        pytest.mark.xdist_group("known")
+    ] * shares_a_program
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in CASES])
 def test_sweeps_keep_the_joint_distribution(name):
-    model, dim, pool, options = CASES[name]
-    sizes = {"rows": ROWS, "dim": dim, "slots": SLOTS}
-    start = joint_draws(1, model, count=CHAINS, **sizes)
-    states, x, info = alternate(model, dim, pool, options, *start)
+    model, dim, pool, _ = CASES[name]
+    states, x, info = alternate(1, *CASES[name])
     assert not info.overflow.any()
     assert (info.paused.mean() > 0.1) == (pool < SLOTS)
-
-    flat = jax.tree.map(lambda a: a.reshape(CHAINS * SWEEPS, *a.shape[2:]), (states, x, info))
-    ours = statistics(flat[0], flat[1], events=flat[2].capacity_used)
-    averages = {key: value.reshape(CHAINS, SWEEPS).mean(axis=1) for key, value in ours.items()}
-    assert_same_means(averages, statistics(*joint_draws(2, model, count=20_000, **sizes)))
+    assert_same_means(chain_averages(states, x, info), truth(model, dim))
 
     # A sweep that changed nothing would pass the above, so each part must also be seen to move.
     running = ~info.paused[:, 1:]
@@ -140,3 +190,25 @@ def test_sweeps_keep_the_joint_distribution(name):
     for part, values in moving.items():
         changed = (values[:, 1:] != values[:, :-1]).reshape(*running.shape, -1).all(axis=2)
         assert changed[running].mean() > (0.9 if part == "time" else 0.4), part
+
+
+@pytest.mark.xdist_group("known")
+def test_the_order_of_the_slots_biases_no_birth_time():
+    """Visited in the order of their slots, survivors came out too old, and so too many.
+
+    That shows most when every pair repels weakly and narrow components seldom come and go.
+    """
+    narrow = mrmm.FixedCovarianceGaussian(0.0, 4.0, 0.01)
+    chosen = case(narrow, mrmm.Probabilistic(100.0, 0.5), dim=1, intensity=mrmm.Gamma(80.0, 10.0))
+    runs = [chain_averages(*alternate(seed, *chosen)) for seed in (1, 2, 3)]
+    ours = jax.tree.map(lambda *each: np.concatenate(each), *runs)
+    assert_same_means(ours, truth(chosen[0], 1, count=100_000))
+
+
+@pytest.mark.slow
+def test_sweeps_keep_the_joint_distribution_in_float64():
+    chosen = CASES["weak probabilistic"]
+    with jax.enable_x64(True):
+        states, x, info = alternate(1, *chosen)
+    assert {a.dtype.name for a in jax.tree.leaves(states) if a.dtype.kind == "f"} == {"float64"}
+    assert_same_means(chain_averages(states, x, info), truth(chosen[0], 1))

@@ -1,5 +1,7 @@
 """Jumps between modes, and the relaxed starts that find them."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +18,12 @@ from mrmm_jax.sampler.state import make_problem
 from tests.cases import assert_matches_reference, data_of, model_of
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
+from tests.shapes import PLAIN_DATA, PLAIN_MODEL, assert_same_draws
 
 COUNT, SLOTS = 3000, 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -35,7 +39,7 @@ def test_jumps_alone_keep_the_posterior_and_change_the_count(model):
     parts = (np.asarray(a)[pilot.mask] for a in (pilot.location, pilot.spread, shares))
     draws = Draws(pilot.mask.sum(axis=1).reshape(10, -1), *parts)
     modes = jax.tree.map(
-        lambda a: jnp.asarray(device_typed(a)), fit_jump_proposal(draws, model.family, 1.0)
+        lambda a: jnp.asarray(device_typed(a)), fit_jump_proposal(draws, mrmm.Model(model.family))
     )
 
     def jumped(state, x, key):
@@ -51,6 +55,7 @@ def test_jumps_alone_keep_the_posterior_and_change_the_count(model):
     assert np.mean(after["components"] != before["components"]) > 0.2
 
 
+@pytest.mark.slow
 def test_a_fit_with_jumps_matches_an_exact_posterior(tmp_path):
     name = "1d_hardcore_wide_intensity"
     options = {"warmup": 400, "draws": 300, "moves": "jumps", "progress": False}
@@ -61,8 +66,39 @@ def test_a_fit_with_jumps_matches_an_exact_posterior(tmp_path):
 
     resumed = mrmm.fit(data_of(name), model_of(name), checkpoint=tmp_path, **options)
     np.testing.assert_array_equal(resumed.trace["intensity"], posterior.trace["intensity"])
-    longer = mrmm.extend(posterior, 100, progress=False)
-    assert result_of(longer).run.acceptance["jump"][:, 1].sum() == proposed * 400 / 300
+
+
+def plain_jumps(model=PLAIN_MODEL, draws=100):
+    options = {"warmup": 200, "draws": draws, "capacity": 32, "moves": "jumps", "progress": False}
+    return mrmm.fit(PLAIN_DATA, model, **options)
+
+
+@pytest.mark.xdist_group("jumps")
+def test_an_extension_keeps_the_proposal_and_so_does_a_file(tmp_path):
+    start = plain_jumps()
+    assert start.diagnose().acceptance["jump"] > 0.02
+    start.save(tmp_path / "start")
+    extended = mrmm.extend(mrmm.load(tmp_path / "start"), 50, progress=False)
+    assert_same_draws(extended, plain_jumps(draws=150))
+
+
+@pytest.mark.xdist_group("jumps")
+def test_a_file_with_no_proposal_gets_one_from_its_earlier_draws():
+    result = result_of(plain_jumps())
+    older = dataclasses.replace(result, run=result.run._replace(jump_proposal=None))
+    found = result_of(mrmm.extend(mrmm.Posterior(older), 10, progress=False)).run.jump_proposal
+    expected = fit_jump_proposal(result_of(plain_jumps(draws=50)).draws, PLAIN_MODEL)
+    np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-6)
+
+
+@pytest.mark.xdist_group("jumps")
+def test_the_diagnosis_says_when_jumps_were_off():
+    posterior = plain_jumps(dataclasses.replace(PLAIN_MODEL, intensity=7.0))
+    off = np.mean(posterior.trace["components"] > 8)
+    (note,) = posterior.diagnose().notes
+    stated = int(note.removeprefix("Jumps were off in ").partition("%")[0]) / 100
+    assert off > 0.2 and stated == pytest.approx(off, abs=0.02)  # a draw is seen one sweep later
+    assert "intensity under 80" in " ".join(repr(posterior.summary()).split())
 
 
 def test_jumps_are_refused_where_there_is_no_pilot_run():

@@ -71,6 +71,7 @@ def test_every_state_is_a_possible_one(seed, radius, intensity, length):
         near = np.abs(thinned.location[thinned.mask] - places) < radius * (1 + 1e-6)
         assert np.all((near & (times <= thinned.time[thinned.mask, None])).any(axis=1))
         assert np.all(np.diff(thinned.time[thinned.mask]) >= 0)
+        assert info.paused[step] == (len(places) + thinned.mask.sum() > CAPACITY)
         assert survivors.mask[states.assignments[step]].all()
         assert info.occupied[step] == len(set(states.assignments[step, :length]))
 
@@ -106,6 +107,14 @@ def test_log_likelihood_is_that_of_the_returned_mixture():
     assert info.log_likelihood[-1] == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_paused_sweep_leaves_a_state_that_shows_it():
+    model = model_with(6.0, intensity=30.0)
+    state, x = start(model, 0)
+    states, info = run(model, x, ROWS, state._replace(intensity=np.float32(30)), 0)
+    assert info.paused.any() and not info.overflow.any()
+    assert np.array_equal(info.paused, states.size > CAPACITY)
+
+
 def test_too_small_a_capacity_is_reported():
     model = dataclasses.replace(model_with(0.0), intensity=mrmm.Gamma(1000.0, 2.0))
     state, x = start(model, 0)
@@ -119,6 +128,7 @@ def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(gibbs_module, "_sweep", jax.jit(lambda *arguments: sweep(*arguments)))
 
 
+@pytest.mark.slow
 def test_the_accelerators_form_of_the_kernel_gives_the_same_draws(request):
     model = model_with(1.0)
     state, x = start(model, 0)
@@ -141,7 +151,7 @@ def chains_of_sweeps(sampler):
 
 
 @pytest.mark.smoke
-@pytest.mark.parametrize("augmentation", [None, 5.0])
+@pytest.mark.parametrize("augmentation", [None, pytest.param(5.0, marks=pytest.mark.slow)])
 def test_it_lowers_for_cuda_with_no_host_callback(augmentation, as_on_an_accelerator):
     x, model = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
     function = chains_of_sweeps(mrmm.gibbs(model, x, augmentation=augmentation))
@@ -153,6 +163,7 @@ def test_it_lowers_for_cuda_with_no_host_callback(augmentation, as_on_an_acceler
     assert not exported.ordered_effects and not exported.unordered_effects
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"augmentation": 5.0, "moves": "paper", "init": "prior"}])
 def test_float64_is_used_throughout_when_enabled(options):
     with jax.enable_x64(True):

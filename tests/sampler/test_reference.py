@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax._numerics.dtypes import device_typed
 from tests.cases import CASES, assert_matches_reference, data_of, model_of
 from tests.compiling import as_fit_compiles
 from tests.oracle import joint_draws
@@ -39,7 +40,9 @@ def trace_of(name, model, **options):
     rows = len(x) if model.family.periodic else ROWS[x.shape[1]]
     padded = np.pad(x, [(0, rows - len(x)), (0, 0)], constant_values=np.nan)
     capacity = 64 if x.shape[1] == 1 else 40
-    sampler = mrmm.gibbs(model, padded, length=len(x), capacity=capacity, **options)
+    sampler = mrmm.gibbs(
+        jax.tree.map(device_typed, model), padded, length=len(x), capacity=capacity, **options
+    )
     trace, overflow = run(sampler, one_component(model, padded, capacity), jax.random.key(0))
     assert not np.any(overflow)
     return {key: np.asarray(values)[:, WARMUP:] for key, values in trace.items()}
@@ -57,7 +60,10 @@ def as_probabilistic(model):
 
 def cases(pool):
     return [
-        pytest.param(name, marks=pytest.mark.xdist_group(f"{pool}-{data_of(name).shape[1]}"))
+        pytest.param(
+            name,
+            marks=[pytest.mark.slow, pytest.mark.xdist_group(f"{pool}-{data_of(name).shape[1]}")],
+        )
         for name in CASES
         if name != "iris_hardcore_1"
     ]
@@ -65,7 +71,10 @@ def cases(pool):
 
 @pytest.mark.parametrize("name", cases("full"))
 def test_full_pool(name):
-    assert_matches_reference(name, trace_of(name, model_of(name)))
+    model = (
+        model_of(name) if name in ("1d_none", "galaxy_none") else as_probabilistic(model_of(name))
+    )
+    assert_matches_reference(name, trace_of(name, model))
 
 
 @pytest.mark.parametrize("name", cases("poisson"))
@@ -85,6 +94,7 @@ def test_fit_on_old_faithful(faithful_fit):
     assert_matches_reference("faithful_hardcore_learned", faithful_fit.trace)
 
 
+@pytest.mark.slow
 def test_fit_on_iris_where_the_papers_moves_stick():
     name = "iris_hardcore_1"
     options = {"chains": 48, "warmup": 1000, "draws": 2000, "progress": False}

@@ -5,6 +5,7 @@ import mrmm_jax as mrmm
 from mrmm_jax.studies.calibration import Calibration, rank_among
 from tests.shapes import PLAIN_MODEL, PLAIN_OPTIONS
 
+pytestmark = pytest.mark.xdist_group("calibration")
 OPTIONS = {"datasets": 256, "warmup": 50, "draws": 19, "thin": 10} | PLAIN_OPTIONS
 
 

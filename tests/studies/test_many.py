@@ -1,4 +1,6 @@
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,8 @@ def _exact_member(name, stretch=1.0):
     return np.multiply(case["data"], stretch), model
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("ragged")
 def test_each_member_of_a_ragged_mixed_batch_has_its_exact_posterior():
     members = {
         ("1d_none", 1.0): 1.0,
@@ -99,6 +103,23 @@ def test_failing_members_do_not_spoil_the_rest(poison):
         assert pickle.loads(pickle.dumps(result)).index == result.index
         with pytest.raises(AttributeError, match=cause):
             result.summary()
+
+
+def test_an_error_in_keep_fails_its_member_alone_and_holds_no_draws():
+    seen = []
+
+    def keep(posterior):
+        seen.append(weakref.ref(posterior))
+        return 1 / (len(posterior.data) - 81)
+
+    with pytest.warns(RuntimeWarning, match="member 1: failed: division by zero"):
+        first, failed, last = mrmm.fit_many(
+            [GALAXY, GALAXY[1:], GALAXY[2:]], MODEL, keep=keep, **SHORT
+        )
+    assert (first, last) == (1, -1)
+    assert isinstance(failed.error, ZeroDivisionError) and "keep=" in failed.error.__notes__[0]
+    gc.collect()
+    assert [posterior() for posterior in seen] == [None] * 3
 
 
 @pytest.mark.parametrize(
