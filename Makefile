@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test lint smoke benchmark
+.PHONY: demo test test-all lint smoke oldest benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/mrmm demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -16,7 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 smoke: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 2 --dist loadgroup -m smoke $(ARGS)
+	$(PYTEST) -m smoke $(ARGS)
+
+# A fit with the lowest version of each core dependency that pyproject.toml allows.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable . \
+	  $$(sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml)
+	.venv-oldest/bin/python -m tests.core_alone
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed

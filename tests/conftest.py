@@ -8,14 +8,36 @@ import jax.monitoring
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend.cache import user_cache
 from mrmm_jax.runner.job import Job
 
-# Compiling is most of the suite's time. Workers and subprocesses share one cache.
-CACHE = str(Path(__file__).parent.parent / ".jax_cache")
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE)
+# Compiling is most of the suite's time. Workers, subprocesses and later runs share one cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache() / "mrmm_jax-tests"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+# Tests that fit the same shape of data and structure of model run in one worker, which compiles and
+# traces their program once. A test's own `xdist_group` mark comes first.
+SHARING = {
+    "galaxy": ("runner", "storage", "studies"),
+    "default model": ("test_estimator.py", "test_hard_inputs.py", "cli"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the marks in the same hook
+def pytest_collection_modifyitems(items):
+    for item in items:
+        top = item.path.relative_to(Path(__file__).parent).parts[0]
+        groups = [name for name, places in SHARING.items() if top in places]
+        if "galaxy_fit" in item.fixturenames:
+            groups = ["galaxy"]
+        if "faithful_fit" in item.fixturenames:
+            groups = ["faithful"]
+            item.add_marker(pytest.mark.slow)
+        if groups and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(groups[0]))
 
 
 @pytest.fixture(scope="session")
