@@ -70,7 +70,8 @@ class Job:
         self.chains = self.chains._replace(state=state)
 
     def resume(self, chains: Chains, history: History) -> None:
-        self.chains, self.history = chains, history
+        # Its rows may have been padded otherwise when it was saved.
+        self.chains, self.history = chains.with_rows(self.request.rows), history
 
     def charge(self, *, sampling: float = 0.0, compiling: float = 0.0) -> None:
         self.history.sampling_seconds += sampling

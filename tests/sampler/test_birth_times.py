@@ -25,11 +25,16 @@ def test_the_first_survivors_time_follows_the_joint_density(thinning):
     update = jax.jit(jax.vmap(update_birth_times, (0, None, None)))
     times = update(jax.random.split(jax.random.key(0), 5000), state, problem).survivors.time[:, 0]
 
-    grid = (np.arange(1000) + 0.5) / 1000
-    others = [(np.array(place), *rest) for place, *rest in survivors[1:]]
+    # The density of the two times is constant between the thinned events' times.
+    edges = np.array([0, *(time for _, time in thinned), 1])
+    middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     thinned = [(np.array(place), time) for place, time in thinned]
-    density = np.array([oracle.repulsion(model, [(0.0, t, None), *others], thinned) for t in grid])
-    cumulative = np.append(0, np.cumsum(density)) / density.sum()
-    ranks = np.interp(times, np.linspace(0, 1, 1001), cumulative)
+    pairs = [[[(0.0, first, None), (2.5, second, None)] for second in middles] for first in middles]
+    joint = np.array([[oracle.repulsion(model, pair, thinned) for pair in row] for row in pairs])
+    joint *= np.outer(lengths, lengths)
+    first_given_second = joint / np.maximum(joint.sum(axis=0), 1e-300)
+    # Both start in the first segment, and the other survivor has its turn first half of the time.
+    masses = (first_given_second[:, 0] + first_given_second @ joint[0] / joint[0].sum()) / 2
+    ranks = np.interp(times, edges, np.append(0, np.cumsum(masses)))
     assert stats.kstest(ranks, "uniform").pvalue > 1e-4
     assert times.max() < 0.8  # or the event at -1 would have no shadow
