@@ -11,12 +11,16 @@ from mrmm_jax._input.extras import import_extra
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.partitions.losses import loss_named
-from mrmm_jax.posterior.result import Settings
+from mrmm_jax.posterior.partitions.point import checked_loss
+from mrmm_jax.posterior.wording import ESTIMATOR
 from mrmm_jax.process.thinning import Hardcore, Thinning
 from mrmm_jax.runner import cautions
 from mrmm_jax.runner.fit import sample
-from mrmm_jax.runner.request import checked_dataset, checked_settings, padded_rows
+from mrmm_jax.runner.request import (
+    Options,
+    checked_dataset,
+    checked_time_limit,
+)
 
 import_extra("sklearn", "sklearn")
 
@@ -34,13 +38,16 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         repulsion: multiplies the default hard radius; 0 gives an ordinary mixture.
         thinning: a kernel in the data's units, in place of the default hard radius.
         model: a whole `Model`, in place of the three above and of the default priors.
-        loss: "vi" or "binder", as in `Posterior.partition`.
-        chains, warmup, draws: as in `fit`.
+        loss: "likeliest", "vi" or "binder", as in `Posterior.partition`.
+        chains, warmup, draws, thin, moves, time_limit: as in `fit`, but `draws` is "auto" unless
+            it is given.
         random_state: None, a whole number or a `RandomState`, as elsewhere in scikit-learn.
 
     Attributes:
         labels_: each training row's cluster, 0 for the largest.
         n_clusters_: the number of clusters in `labels_`.
+        weights_, means_: the posterior mean of each cluster's share, and of its location.
+        covariances_: likewise, one full matrix a cluster. Only Gaussian families have it.
         converged_: whether the run passed `Posterior.diagnose`. If not, `fit` also warns.
         posterior_: the `Posterior`, for everything else.
     """
@@ -52,10 +59,13 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         repulsion: float = 1.0,
         thinning: Thinning | None = None,
         model: Model | None = None,
-        loss: str = "vi",
-        chains: int = 32,
-        warmup: int = 500,
-        draws: int = 1000,
+        loss: str = "likeliest",
+        chains: int | None = None,
+        warmup: int | None = None,
+        draws: int | str = "auto",
+        thin: int = 1,
+        moves: str = "all",
+        time_limit: float | None = None,
         random_state: Any = None,
     ) -> None:
         self.family = family
@@ -66,21 +76,32 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.chains = chains
         self.warmup = warmup
         self.draws = draws
+        self.thin = thin
+        self.moves = moves
+        self.time_limit = time_limit
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior and choose a partition. `y` is ignored."""
-        loss_named(self.loss)
-        settings = Settings(
-            self.chains, self.warmup, self.draws, 1, self._seed(), None, None, "all", "data"
+        checked_loss(self.loss)
+        options = Options(
+            self.chains, self.warmup, self.draws, self.thin, self._seed(), moves=self.moves
         )
-        settings, x = checked_settings(settings), self._rows(X, reset=True)
+        time_limit, x = checked_time_limit(self.time_limit, options), self._rows(X, reset=True)
         dataset = checked_dataset(x, self._model_for(x))
         if hasattr(self, "feature_names_in_"):
             dataset = dataset._replace(columns=tuple(self.feature_names_in_))
-        posterior = sample(dataset, settings, rows=padded_rows(len(x), coarse=True))
-        self.labels_ = posterior.partition(self.loss)
-        self.n_clusters_ = int(self.labels_.max()) + 1
+        request = options.request_for(dataset, coarse_rows=True)
+        posterior = sample(request, wording=ESTIMATOR, time_limit=time_limit)
+        self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
+        self.n_clusters_ = len(clusters)
+        self.weights_ = np.array([cluster.weight.mean for cluster in clusters])
+        self.means_ = np.array([cluster.location.mean for cluster in clusters])
+        self.__dict__.pop("covariances_", None)  # an earlier fit may have had another family
+        if "covariance" in clusters[0].spread:
+            self.covariances_ = np.array(
+                [cluster.spread["covariance"].mean for cluster in clusters]
+            )
         self.converged_ = posterior.diagnose().ok
         self.posterior_, self._fitted_loss = posterior, self.loss
         cautions.warn_about(posterior)

@@ -11,6 +11,8 @@ import numpy as np
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import Request
 
 ROOT = Path(__file__).parents[1]
 GALAXY, MODEL = mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model()
@@ -67,3 +69,7 @@ def finish(*processes):
 
 def assert_mean(trace, expected):
     assert_agrees(trace, expected, 0)
+
+
+def new_job(dataset, settings):
+    return Job.new(Request(dataset, settings, len(dataset.data)))

@@ -42,6 +42,29 @@ def test_clusters_predictions_and_scores(fitted):
     assert fitted.score(X) == pytest.approx(fitted.score_samples(X).mean())
 
 
+def test_each_cluster_has_the_moments_of_its_rows(fitted):
+    sizes, groups = np.bincount(TRUTH), [X[label == TRUTH] for label in range(3)]
+    assert fitted.weights_ == pytest.approx((sizes + 4) / (200 + 12), abs=0.01)  # alpha is 4
+    assert fitted.means_ == pytest.approx(
+        np.array([rows.mean(axis=0) for rows in groups]), abs=0.05
+    )
+    assert fitted.covariances_ == pytest.approx(
+        np.array([np.cov(rows.T) for rows in groups]), abs=0.15
+    )
+
+
+def test_with_no_options_it_samples_until_the_diagnosis_passes():
+    mixture = MaternMixture(random_state=0).fit(X)
+    assert mixture.converged_ and np.array_equal(mixture.labels_, TRUTH)
+    assert mixture.posterior_.summary().run["draws"] < 1000
+
+
+def test_thin_reaches_the_sampler_and_a_short_run_warns():
+    with pytest.warns(mrmm.ConvergenceWarning, match="draws"):
+        mixture = short(draws=3, thin=2).fit(X)
+    assert mixture.posterior_.summary().run["thin"] == 2 and not mixture.converged_
+
+
 def test_samples_come_with_their_clusters(fitted):
     x, labels = fitted.sample(2000)
     assert np.bincount(labels) / 2000 == pytest.approx([0.5, 0.3, 0.2], abs=4 * 0.5 / 2000**0.5)
@@ -99,6 +122,8 @@ def test_bad_data_are_refused(x, cause):
         ({"family": "poisson", "model": mrmm.datasets.faithful_model()}, "leave family"),
         ({"loss": "rand"}, "loss"),
         ({"chains": 0}, "chains"),
+        ({"moves": "some"}, "moves"),
+        ({"time_limit": 5}, "time limit needs"),
     ],
 )
 def test_bad_options_are_refused_before_sampling(options, cause):

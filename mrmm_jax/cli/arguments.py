@@ -1,6 +1,7 @@
 """The command's flags."""
 
 import argparse
+import functools
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -8,17 +9,9 @@ from mrmm_jax._input.tables.splitting import NONE, SPACES
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
 from mrmm_jax.defaults import FAMILIES
-from mrmm_jax.runner.fit import fit
 from mrmm_jax.sampler.state import MOVES
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES, "none": NONE}
-_RUN_FLAGS = {
-    "chains": "number of chains",
-    "warmup": "sweeps of each chain that are not kept",
-    "draws": "draws kept of each chain",
-    "thin": "sweeps for each draw that is kept",
-    "seed": "seed of the random numbers",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,6 +34,7 @@ def make_parser() -> argparse.ArgumentParser:
     run, output = _add_shared_flags(fitting)
     run.add_argument("--checkpoint", metavar="DIR", help="record the run here, or resume it")
     output.add_argument("--out", metavar="DIR", help="write labels.csv, summary.json, report.html")
+    output.add_argument("--save", metavar="FILE", help="save the posterior, for mrmm_jax.load")
     output.add_argument("--mode", type=int, metavar="I", help="if chains disagree, keep this mode")
 
     demo = commands.add_parser("demo", help="fit the Galaxy and Old Faithful data")
@@ -73,20 +67,37 @@ def _add_model_flags(group: Any) -> None:
 
 def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     run, output = parser.add_argument_group("the run"), parser.add_argument_group("the output")
-    defaults = fit.__kwdefaults__ or {}
-    for name, meaning in _RUN_FLAGS.items():
-        meaning += " (default: %(default)s)"
-        run.add_argument(f"--{name}", type=int, default=defaults[name], metavar="N", help=meaning)
+    number = functools.partial(run.add_argument, type=int, metavar="N")
+    number("--chains", help="number of chains (default: to suit the data; 32 with --draws N)")
+    number("--warmup", help="sweeps of each chain that are not kept (default: 500, or more)")
+    number(
+        "--draws",
+        type=_draws,
+        default="auto",
+        help="of each chain (default: auto, until they agree)",
+    )
+    number("--thin", default=1, help="sweeps for each draw that is kept (default: 1, or more)")
+    number("--seed", default=0, help="seed of the random numbers (default: 0)")
+    run.add_argument(
+        "--time-limit", type=float, metavar="S", help="seconds to take at most, with auto"
+    )
     run.add_argument(
         "--moves",
         choices=(*MOVES, "jumps"),
-        default=defaults["moves"],
+        default="all",
         help="paper: only its five; jumps: for chains stuck in different modes",
     )
     run.add_argument("--no-cache", action="store_true", help="keep no programs on disk")
     output.add_argument("--json", action="store_true", help="print the summary as JSON")
     output.add_argument("--no-progress", action="store_true", help="show no progress bar")
     return run, output
+
+
+def _draws(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
 
 
 def _delimiter(text: str) -> str:

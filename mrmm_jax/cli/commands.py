@@ -1,12 +1,12 @@
 """What `mrmm fit` and `mrmm demo` do."""
 
 import dataclasses
+import functools
 import json
 import math
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,8 +20,11 @@ from mrmm_jax.cli.models import model_for
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.text import counted, listed, plain
-from mrmm_jax.runner.cautions import ConvergenceWarning
-from mrmm_jax.runner.fit import fit
+from mrmm_jax.posterior.wording import COMMAND
+from mrmm_jax.runner import cautions
+from mrmm_jax.runner.checkpoint import ForeignCheckpoint
+from mrmm_jax.runner.fit import sample
+from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
@@ -49,9 +52,11 @@ def fit_file(args: Namespace) -> None:
     radius = None if args.radius is None else args.radius * unit
     _say_what_is_used(table)
     model = model_for(data, args.family, args.kernel, radius, args.learn_radius, args.probability)
-    if args.out is not None:
-        outputs.prepare(args.out, args.file)
+    outputs.prepare(args.out, args.save, args.file)
     posterior = _fitted(data, model, args, checkpoint=args.checkpoint)
+    if args.save is not None:  # first, and with every mode, so that no later error loses it
+        posterior.save(args.save)
+        say(f"wrote {args.save}")
 
     summary, notes = posterior.summary(), list(table.notes)
     modes = posterior.modes() if summary.diagnosis.modes > 1 else None
@@ -94,15 +99,31 @@ def _say_what_is_used(table: Table) -> None:
     say(f"using {rows} of {columns}: {', '.join(map(repr, table.columns))}")
 
 
-def _fitted(table: Table, model: Model, args: Namespace, **options: Any) -> Posterior:
+def _fitted(
+    table: Table, model: Model, args: Namespace, checkpoint: str | None = None
+) -> Posterior:
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     cache = None if args.no_cache else enable_compilation_cache()
-    options |= {n: getattr(args, n) for n in ("chains", "warmup", "draws", "thin", "seed", "moves")}
+    options = Options(args.chains, args.warmup, args.draws, args.thin, args.seed, moves=args.moves)
+    time_limit, dataset = (
+        checked_time_limit(args.time_limit, options),
+        checked_dataset(table, model),
+    )
+    progress = sys.stderr.isatty() and not args.no_progress
+    run = functools.partial(sample, wording=COMMAND, progress=progress, checkpoint=checkpoint)
     with warnings.catch_warnings(), keeping_traces(cache):
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same
-            warnings.simplefilter("ignore", ConvergenceWarning)
-        return fit(table, model, progress=sys.stderr.isatty() and not args.no_progress, **options)
+            warnings.simplefilter("ignore", cautions.ConvergenceWarning)
+        try:
+            posterior = run(options.request_for(dataset), time_limit=time_limit)
+        except ForeignCheckpoint:
+            if not options.is_automatic:
+                raise
+            # In version 0.1.0 the same command meant 1,000 draws, and its checkpoint must resume.
+            posterior = run(options._replace(draws=1000).request_for(dataset))
+        cautions.warn_about(posterior)
+    return posterior
 
 
 def _one_mode(posterior: Posterior, index: int, modes: int) -> tuple[Posterior, str]:

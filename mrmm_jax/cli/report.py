@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from mrmm_jax._input.extras import import_extra
-from mrmm_jax.diagnostics.diagnosis import FAILED, PASSED, Diagnosis, workings
+from mrmm_jax.diagnostics.diagnosis import Diagnosis, verdict_line, workings
 from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.posterior.density import Interval
 from mrmm_jax.posterior.partitions.links import Cluster
+from mrmm_jax.posterior.partitions.point import LIKELIEST
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.summary import count_rows, estimate_rows, heading, headline, rounded
-
-LOSS = "vi"  # Binder's loss sets doubtful rows apart in tiny clusters
+from mrmm_jax.posterior.summary import answer, count_rows, estimate_rows, heading, headline, rounded
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -39,15 +38,15 @@ th:first-child, td:first-child { text-align: left }
 figure { margin: 1.5rem 0 }
 img { max-width: 100% }
 figcaption, .aside { color: #555; font-size: 0.9rem; white-space: pre-line }
-.ok, .failed { padding: 0.7rem 1rem; border-left: 5px solid #009e73; background: #eaf7f2 }
+.ok, .imprecise, .failed { padding: 0.7rem 1rem; border-left: 5px solid #009e73;
+  background: #eaf7f2 }
+.imprecise { border-color: #e69f00; background: #fdf6e3 }
 .failed { border-color: #d55e00; background: #fdf0e7 }
 </style>"""
 _PIXELS_PER_POINT = 2  # so that plots stay sharp on dense screens
 
 
-def report(
-    posterior: Posterior, clusters: list[Cluster], modes: Modes | None, source: dict[str, Any]
-) -> str:
+def report(posterior: Posterior, modes: Modes | None, source: dict[str, Any]) -> str:
     from mrmm_jax import plots  # slow to import, and only --out needs it
 
     summary, figure = posterior.summary(), _figure_maker(posterior)
@@ -63,11 +62,13 @@ def report(
         _verdict(summary.diagnosis),
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
-        figure(partial(getattr(plots, main_plot), loss=LOSS), main_caption),
-        _table(_cluster_rows(clusters, source["columns"])),
+        _tag("p", answer(summary)),
+        figure(partial(getattr(plots, main_plot), loss=LIKELIEST), main_caption),
+        _table(_cluster_rows(summary.clusters, source["columns"])),
         _tag("p", f"Each cluster's weight and location{unit}: mean (95% interval).", "aside"),
         figure(
-            partial(plots.similarity, loss=LOSS), "The probability that two rows share a cluster."
+            partial(plots.similarity, loss=LIKELIEST),
+            "The probability that two rows share a cluster.",
         ),
         _tag("h2", "How many?"),
         _tag("p", f"{headline(summary)}."),
@@ -103,13 +104,11 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _verdict(diagnosis: Diagnosis) -> str:
-    if diagnosis.ok:
-        return _tag("p", PASSED, "ok")
-    alarm = _tag("strong", FAILED)
-    return f'<div class="failed">{alarm}{_list(diagnosis.problems)}</div>'
+    line, items = _tag("strong", verdict_line(diagnosis)), [*diagnosis.problems, *diagnosis.notes]
+    return f'<div class="{diagnosis.verdict}">{line}{_list(items)}</div>'
 
 
-def _cluster_rows(clusters: list[Cluster], columns: Sequence[str]) -> list[list[str]]:
+def _cluster_rows(clusters: Sequence[Cluster], columns: Sequence[str]) -> list[list[str]]:
     def cells(interval: Interval) -> list[str]:
         triples = np.column_stack(interval)
         texts = ([rounded(value, 10 * np.ptp(triple)) for value in triple] for triple in triples)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax._input.matrix import as_matrix
-from mrmm_jax.defaults.pilot import Mixture, pilot_clusters, prior_rows, some_rows
+from mrmm_jax.defaults.pilot import Mixture, pilot_clusters, pilot_rows, prior_rows
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
@@ -20,7 +20,6 @@ from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = ("gaussian", "diagonal", "von_mises", "poisson", "bernoulli")
 
-_PILOT_ROWS = 1500
 _INTENSITY = Gamma(1.0, 0.25)
 _ALPHA = 4.0  # a component of a few stray rows costs about alpha × log n
 
@@ -52,7 +51,7 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
 
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> tuple[Family, float]:
     (rows, dim), (shift, scale) = x.shape, robust_units(x)
-    z = (_pilot_rows(x) - shift) / scale
+    z = (pilot_rows(x) - shift) / scale
     modes = pilot_clusters(z)
     # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
     # likelihood. Only a prior as strong as the data stops that from merging true clusters.
@@ -91,7 +90,7 @@ def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
 
 
 def _von_mises(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
-    angles = _pilot_rows(x) % TURN
+    angles = pilot_rows(x) % TURN
     # Each circle is cut open where it is emptiest: in the longest arc that holds 5% of the rows.
     ordered, span = np.sort(angles, axis=0), max(len(angles) // 20, 1)
     arcs = np.concatenate([ordered, ordered + TURN])[span : span + len(angles)] - ordered
@@ -102,7 +101,7 @@ def _von_mises(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
 
 
 def _poisson(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
-    counts = np.abs(_pilot_rows(x))  # negative counts are refused by the family itself
+    counts = np.abs(pilot_rows(x))  # negative counts are refused by the family itself
     mean = max(float(counts.mean()), 0.1)
     shape = float(np.clip(mean**2 / max(counts.var(), mean), 0.2, 1))
     # A count's deviation is the root of its rate, so the lowest rates set the finest scale.
@@ -112,10 +111,6 @@ def _poisson(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
 
 def _bernoulli(x: Float[np.ndarray, "n d"]) -> tuple[Family, float]:
     return Bernoulli(), float(np.median(x.std(axis=0)))
-
-
-def _pilot_rows(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
-    return some_rows(x, _PILOT_ROWS, np.random.default_rng(0))
 
 
 def _flat_directions(z: Float[np.ndarray, "n d"], diagonal: bool) -> int:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+_MOST_ROWS = 1500
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _ROUNDS = 25
 _FAR = 10.0  # in robust standard deviations
@@ -30,6 +31,10 @@ def some_rows(
     return x if len(x) <= most else x[rng.choice(len(x), most, replace=False)]
 
 
+def pilot_rows(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+    return some_rows(x, _MOST_ROWS, np.random.default_rng(0))
+
+
 def prior_rows(dim: int) -> int:
     """How many rows the pooled covariance is worth, as a guess at one cluster's own."""
     return 2 * dim + 4
@@ -39,11 +44,23 @@ def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
     """One component a mode. `z` is centred and scaled, and has no more than a few thousand rows."""
     z = np.clip(z[~_is_isolated(z)], -1e5, 1e5)
     floor = _least_variances(z)
-    starts = _cuts(z) + (_cuts(z * _clumpiness(z, floor) ** 4)[1:] if z.shape[1] > 1 else [])
-    fits = (_em(z, labels, floor, tied) for labels in starts for tied in (True, False))
-    _, shares = max(fits, key=lambda fit: fit[0])
+    _, shares = _best_fit(z, floor)
     modes = _climb(_moments(z, shares, floor))
     return _moments(z, (np.unique(modes)[:, None] == modes) @ shares, floor)
+
+
+def pilot_evidence(z: Float[np.ndarray, "n d"]) -> tuple[float, int]:
+    """The best mixture's approximate log evidence, and its number of components."""
+    evidence, shares = _best_fit(z, _least_variances(z))
+    return evidence, len(shares)
+
+
+def _best_fit(
+    z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"]
+) -> tuple[float, Float[np.ndarray, "k n"]]:
+    starts = _cuts(z) + (_cuts(z * _clumpiness(z, floor) ** 4)[1:] if z.shape[1] > 1 else [])
+    fits = (_em(z, labels, floor, tied) for labels in starts for tied in (True, False))
+    return max(fits, key=lambda fit: fit[0])
 
 
 def _is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:

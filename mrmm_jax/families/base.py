@@ -55,6 +55,7 @@ class Family(Learnable):
     # Members with an underscore are the package's half of this protocol. They have one so that
     # they can change, and so that they collide with nothing in a user's family.
     _scales_to_data: ClassVar[bool] = False  # whether working units follow each column's spread
+    _has_poisson_variance: ClassVar[bool] = False  # whether overdispersed counts would not suit it
     _conjugate_fields: ClassVar[tuple[str, ...]] = ()  # learned by `_update_hyperparameters`
     _random_methods = (
         "draw_locations",

@@ -46,6 +46,7 @@ class Poisson(ConjugateFamily):
     rate: Gamma
 
     discrete = True
+    _has_poisson_variance = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.rate, Gamma):

@@ -16,7 +16,7 @@ from mrmm_jax.posterior import predictive
 from mrmm_jax.posterior.datatree import to_datatree
 from mrmm_jax.posterior.density import Interval, density_band, log_predictive_density
 from mrmm_jax.posterior.partitions import ball, links, memberships, point
-from mrmm_jax.posterior.partitions.losses import loss_named
+from mrmm_jax.posterior.partitions.losses import LOSSES
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.summary import Summary, summarise
 from mrmm_jax.storage.archive import PathLike
@@ -86,7 +86,7 @@ class Posterior:
     # Whether to trust it.
 
     def summary(self) -> Summary:
-        """The posterior of both counts and of each trace, with the diagnosis."""
+        """The likeliest clusters and the diagnosis, then the posterior of each count and trace."""
         return summarise(self._result)
 
     def diagnose(self) -> Diagnosis:
@@ -115,13 +115,14 @@ class Posterior:
     def partition(
         self, loss: str = "binder", *, max_draws: int | None = None
     ) -> Int[np.ndarray, " n"]:
-        """A label for each row, 0 for the largest cluster, chosen to minimise the expected loss.
-
-        Up to 10 rows the minimum is exact. Beyond, it is the best that a local search finds.
+        """A label for each row, 0 for the largest cluster.
 
         Args:
-            loss: "binder" counts the pairs of rows wrongly joined or parted, and may set doubtful
-                rows apart. "vi", the variation of information, gives fewer clusters.
+            loss: "likeliest" gives each row its likeliest cluster, among the likeliest number of
+                them; components that overlap in one mode count as one. The other two minimise an
+                expected loss, exactly up to 10 rows. "binder" counts the pairs of rows wrongly
+                joined or parted, and may set doubtful rows apart. "vi", the variation of
+                information, gives fewer clusters.
         """
         return point.partition(self._result, loss, max_draws)
 
@@ -129,10 +130,7 @@ class Posterior:
         self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
     ) -> list[links.Cluster]:
         """Each cluster's size, and its weight, location and spread with credible intervals."""
-        result, level = self._result, checks.credible_level(level)
-        linked = point.cluster_links(result, loss, max_draws)
-        sizes = np.bincount(self.partition(loss, max_draws=max_draws)).tolist()
-        return [links.describe_cluster(result, linked, *pair, level) for pair in enumerate(sizes)]
+        return point.described_clusters(self._result, loss, checks.credible_level(level), max_draws)
 
     def predict(
         self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
@@ -170,12 +168,15 @@ class Posterior:
     def credible_ball(
         self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
     ) -> ball.CredibleBall:
-        """How far from `partition(loss)` the posterior's partitions lie, with three extremes."""
+        """How far from `partition(loss)` the posterior's partitions lie, with three extremes.
+
+        Distances are those of the loss; for "likeliest", the variation of information.
+        """
         result, level = self._result, checks.credible_level(level)
         centre = self.partition(loss, max_draws=max_draws)
         draws = point.repeated(result, point.partition_draws(result, max_draws))
         sampled = memberships.assignments(result, draws)
-        return ball.credible_ball(loss_named(loss), centre, sampled, level)
+        return ball.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
 
     # Densities, and new rows.
 

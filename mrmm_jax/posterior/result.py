@@ -13,6 +13,7 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.families.base import Family, Units, walked_priors
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
+from mrmm_jax.posterior.wording import LIBRARY, Wording
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import State
 
@@ -91,6 +92,7 @@ class RunRecord(NamedTuple):
     state: State | Any  # the last state, in working units, as NumPy arrays
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
+    stopped: str | None = None  # why an automatic run ended without passing: see `advice`
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")
@@ -105,6 +107,7 @@ class Result:
     dataset: Dataset
     settings: Settings
     run: RunRecord
+    wording: Wording = LIBRARY  # of the interface that made it; it is not saved
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -114,6 +117,11 @@ class Result:
     @property
     def data(self) -> Float[np.ndarray, "n d"]:
         return self.dataset.data
+
+    @property
+    def sweeps(self) -> int:
+        """Of each chain, after warm-up."""
+        return self.draws.counts.shape[1] * self.settings.thin
 
     def counts(self) -> dict[str, dict[int, float]]:
         def law(values: np.ndarray) -> dict[int, float]:

@@ -1,4 +1,4 @@
-"""A run on one screen. It takes nothing but NumPy, so it compiles nothing."""
+"""A run on one screen: the clusters and the verdict, and then what lies behind them."""
 
 import math
 import re
@@ -14,15 +14,18 @@ from mrmm_jax.diagnostics.diagnosis import (
     Diagnosis,
     diagnose,
     mixing_cells,
-    verdict,
+    verdict_text,
     workings,
 )
 from mrmm_jax.model import Model
+from mrmm_jax.posterior.partitions.links import Cluster
+from mrmm_jax.posterior.partitions.point import LIKELIEST, described_clusters
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
 
 _COUNTS = ("occupied", "components")
 _MOST_COUNTS_SHOWN = 12
+_MOST_CLUSTERS_SHOWN, _MOST_COLUMNS_SHOWN, _LONGEST_NAME = 20, 5, 14
 
 
 class Estimate(NamedTuple):
@@ -44,6 +47,7 @@ class Summary:
         estimates: for each trace `mean`, `sd`, `q05`, `median` and `q95`.
         counts: for `occupied` and `components`, the probability of each value.
         diagnosis: as from `Posterior.diagnose`.
+        clusters: as from `Posterior.clusters("likeliest")`.
     """
 
     data: dict[str, Any]
@@ -52,6 +56,7 @@ class Summary:
     estimates: dict[str, Estimate]
     counts: dict[str, dict[int, float]]
     diagnosis: Diagnosis
+    clusters: tuple[Cluster, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON: None stands for a figure that is undefined or infinite."""
@@ -60,10 +65,11 @@ class Summary:
     def __repr__(self) -> str:
         model = textwrap.fill(self.model, 96, subsequent_indent="  ", max_lines=5)
         parts = (
-            f"{heading(self)}\n{model}",
+            f"{textwrap.fill(answer(self), 96)}\n{_cluster_table(self)}",
+            verdict_text(self.diagnosis),
             f"{headline(self)}\n{aligned(count_rows(self))}",
             aligned(estimate_rows(self)),
-            f"{workings(self.diagnosis)}\n{verdict(self.diagnosis)}",
+            f"{heading(self)}\n{workings(self.diagnosis)}\n{model}",
         )
         return "\n\n".join(parts)
 
@@ -79,6 +85,7 @@ def summarise(result: Result) -> Summary:
         estimates={name: _estimate(values) for name, values in result.trace.items()},
         counts=result.counts(),
         diagnosis=diagnose(result),
+        clusters=tuple(described_clusters(result, LIKELIEST, 0.95, None)),
     )
 
 
@@ -93,6 +100,42 @@ def _estimate(values: Chains) -> Estimate:
     quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="inverted_cdf")
     spread = values.std() if np.ptp(values) else 0
     return Estimate(*map(float, (values.mean(), spread, *quantiles)))
+
+
+def answer(summary: Summary) -> str:
+    """How many clusters there are, and why if that is not the number of components."""
+    found, chances = len(summary.clusters), summary.counts["occupied"]
+    text = f"{counted(found, 'cluster')} in {counted(summary.data['rows'], 'row')}."
+    if (likeliest := max(chances, key=chances.__getitem__)) > found:
+        text += (
+            f" The model most often uses {likeliest} components for them. Those that overlap in one"
+            " mode, or that differ from draw to draw, count as one cluster."
+        )
+    return text
+
+
+def _cluster_table(summary: Summary) -> str:
+    """Each cluster's size and centre, as far as a screen holds them."""
+    dim, names = summary.data["dimensions"], summary.data["columns"]
+    names = [_short(name) for name in names or (f"column {column}" for column in range(dim))]
+    rows = [["cluster", "rows", "weight", *names[:_MOST_COLUMNS_SHOWN]]]
+    for label, (size, weight, centre, _) in enumerate(summary.clusters[:_MOST_CLUSTERS_SHOWN]):
+        means = map(rounded, centre.mean[:_MOST_COLUMNS_SHOWN], 10 * (centre.upper - centre.lower))
+        rows.append([str(label), f"{size:,}", f"{weight.mean:.3f}", *means])
+    left_out = {
+        "cluster": len(summary.clusters) - _MOST_CLUSTERS_SHOWN,
+        "column": dim - _MOST_COLUMNS_SHOWN,
+    }
+    more = " and ".join(
+        counted(count, f"more {noun}") for noun, count in left_out.items() if count > 0
+    )
+    return aligned(rows) + (f"\n({more} not shown)" if more else "")
+
+
+def _short(name: str) -> str:
+    """With nothing in it that a terminal would act on."""
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
 
 
 def heading(summary: Summary) -> str:
@@ -110,7 +153,7 @@ def headline(summary: Summary) -> str:
     chances, estimate = summary.counts["occupied"], summary.estimates["occupied"]
     likeliest = max(chances, key=chances.__getitem__)
     return (
-        f"Clusters (occupied components): most probably {likeliest}"
+        f"Occupied components: most probably {likeliest}"
         f" ({chances[likeliest]:.0%}), 90% interval {estimate.q05:.0f} to {estimate.q95:.0f}"
     )
 

@@ -1,6 +1,7 @@
 """From jobs to finished jobs: those that can share a compiled program, a batch at a time."""
 
 import math
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -35,7 +36,8 @@ def _buckets(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     alike = defaultdict(list)
     for job in jobs:
         request, has_full_pool = job.request, job.request.settings.augmentation is None
-        alike[request.model_signature, request.dim, job.chains.slots, has_full_pool].append(job)
+        sizes = request.dim, job.chains.slots, len(job.chains.ids)
+        alike[request.model_signature, *sizes, has_full_pool].append(job)
     for group in alike.values():
         bucket: list[Job] = []
         for job in sorted(group, key=lambda job: -job.request.rows):
@@ -69,10 +71,12 @@ def run(
     *,
     progress: bool,
     checkpoint: PathLike | None,
+    time_limit: float | None = None,
     memory: int | None = None,
     keeps_draws: bool = True,
 ) -> None:
     """Hand each job to `collect` once it has finished or failed, and then drop its draws."""
+    began = time.perf_counter()
     placement, batches = Placement.current(), plan(jobs)
     budget = Budget.of(placement, memory)
     _refuse_excess(batches, budget, keeps_draws)
@@ -87,13 +91,20 @@ def run(
             files = None
             if checkpoint is not None:
                 files = Checkpoint(checkpoint, number, batch.jobs, placement)
-            _run_batch(batch, budget, files, bar)
+            # Each batch gets an equal share of the time, and what earlier ones left over.
+            deadline = time_limit and began + time_limit * (number + 1) / len(batches)
+            _run_batch(batch, budget, files, bar, deadline)
             for job in batch.jobs:
                 collect(job)
                 job.release()
 
 
-def finish(job: Job, progress: bool = False, checkpoint: PathLike | None = None) -> Result:
+def finish(
+    job: Job,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
+) -> Result:
     """Run a single job, and raise its error if it fails."""
     results = []
 
@@ -102,7 +113,7 @@ def finish(job: Job, progress: bool = False, checkpoint: PathLike | None = None)
             raise job.error
         results.append(job.result())
 
-    run([job], collect, progress=progress, checkpoint=checkpoint)
+    run([job], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
     return results[0]
 
 
@@ -112,15 +123,24 @@ def _refuse_excess(batches: list[Batch], budget: Budget, keeps_draws: bool) -> N
     budget.require(batches[sizes.index(max(sizes))].jobs, others)
 
 
-def _run_batch(batch: Batch, budget: Budget, checkpoint: Checkpoint | None, bar: tqdm) -> None:
-    before = bar.n
+def _run_batch(
+    batch: Batch, budget: Budget, checkpoint: Checkpoint | None, bar: tqdm, deadline: float | None
+) -> None:
+    def planned() -> int:
+        return sum(job.schedule.total_sweeps for job in batch.jobs)
+
+    before, of_others = bar.n, bar.total - planned()
+
+    def show(sweeps_done: int) -> None:
+        bar.total = of_others + planned()  # an automatic run changes its length
+        bar.update(before + sweeps_done - bar.n)
 
     def after_chunk() -> None:
         if checkpoint is not None:
             checkpoint.write()
-        bar.update(before + sum(job.chains.sweeps_done for job in batch.jobs) - bar.n)
+        show(sum(job.chains.sweeps_done for job in batch.jobs))
 
     if checkpoint is not None:
         checkpoint.restore()
-    Engine(budget, batch.similar_jobs).run(batch.jobs, after_chunk)
-    bar.update(before + sum(job.schedule.total_sweeps for job in batch.jobs) - bar.n)
+    Engine(budget, batch.similar_jobs).run(batch.jobs, after_chunk, deadline)
+    show(planned())

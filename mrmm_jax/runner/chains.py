@@ -22,6 +22,7 @@ class Chains(NamedTuple):
     state: State | None = None  # NumPy arrays with a leading axis of chains; None until started
     jump_proposal: JumpProposal | None = None
     sweeps_done: int = 0
+    restarting: Bool[np.ndarray, " chains"] | None = None  # those that await a relaxed start
 
     @classmethod
     def unstarted(cls, request: Request) -> Self:
@@ -44,6 +45,14 @@ class Chains(NamedTuple):
         start_ids = self.ids % len(states.intensity)
         state = jax.tree.map(lambda a: a[start_ids], _with_slots(states, slots))
         return self._replace(start_ids=start_ids, capacity=capacity, slots=slots, state=state)
+
+    def started(self, fresh: State) -> Self:
+        """With these states for the chains that await one."""
+        if self.state is not None and self.restarting is not None:
+            chosen = np.arange(len(self.ids)) + len(self.ids) * self.restarting
+            fresh = fresh._replace(sweep=self.state.sweep)  # so that no random stream repeats
+            fresh = jax.tree.map(lambda *both: np.concatenate(both)[chosen], self.state, fresh)
+        return self._replace(state=fresh, restarting=None)
 
     def advanced(self, state: State, alive: Bool[np.ndarray, " chains"], sweeps: int) -> Self:
         if not alive.all():  # a lost chain idles on a sound state, so it slows no loop down

@@ -10,6 +10,7 @@ Each file appears whole or not at all, and the state comes last, so a kill loses
 import hashlib
 import json
 import math
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,11 @@ import numpy as np
 
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.runner.chains import Chains
+from mrmm_jax.runner.automatic import Round
 from mrmm_jax.runner.history import History, Stored
 from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.schedule import Schedule
+from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.storage import archive
 from mrmm_jax.storage.model_json import to_json
 from mrmm_jax.storage.results import state_of
@@ -33,6 +36,10 @@ _HISTORY_ARRAYS = ("acceptance", "paused")  # either may be absent
 _HISTORY_NUMBERS = ("regrown", "sampling_seconds", "compile_seconds")
 
 
+class ForeignCheckpoint(ValueError):
+    """The folder holds another run."""
+
+
 def open_folder(path: archive.PathLike, batches: Sequence[Sequence[Job]], at: Placement) -> Path:
     """Make the folder, or make sure that it belongs to this run."""
     folder, digest = Path(path), _digest(batches)
@@ -41,7 +48,7 @@ def open_folder(path: archive.PathLike, batches: Sequence[Sequence[Job]], at: Pl
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
     if manifest.exists():
         if _read(manifest)[0].get("digest") != digest:
-            raise ValueError(
+            raise ForeignCheckpoint(
                 f"the checkpoint in {folder} belongs to a run with other data, another model or"
                 " other settings: repeat that call exactly, or name another folder"
             )
@@ -67,6 +74,7 @@ def _digest(batches: Sequence[Sequence[Job]]) -> str:
             digest.update(
                 json.dumps([number, data.shape, to_json(dataset.model), settings]).encode()
             )
+            digest.update(b"auto" * job.request.is_automatic)
             for array in (data, chains.ids, *jax.tree.leaves(chains.state)):
                 digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
@@ -78,7 +86,7 @@ class Checkpoint:
     def __init__(self, folder: Path, batch: int, jobs: Sequence[Job], placement: Placement) -> None:
         self._folder, self._batch, self._jobs, self._placement = folder, batch, jobs, placement
         self._chunks = 0
-        self._written = [0] * len(jobs)  # how many of each job's `stored` are in those chunks
+        self._written = [0] * len(jobs)  # each job's `sweeps_done` in those chunks
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{self._batch}-{name}.npz"
@@ -86,21 +94,18 @@ class Checkpoint:
     def write(self) -> None:
         if not self._placement.is_leader:
             return
-        stored = [job.history.stored for job in self._jobs]
-        new = {str(i): parts[-1] for i, parts in enumerate(stored) if len(parts) > self._written[i]}
+        new = {
+            str(index): job.history.stored[-1]
+            for index, job in enumerate(self._jobs)
+            if job.history.stored and job.chains.sweeps_done > self._written[index]
+        }
         if new:
             _write(self._path(f"chunk-{self._chunks}"), {}, new)
             self._chunks += 1
-            self._written = list(map(len, stored))
-        numbers = [
-            _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
-            for job in self._jobs
-        ]
-        arrays = {
-            str(index): _picked(job.chains, _CHAIN_ARRAYS) | _picked(job.history, _HISTORY_ARRAYS)
-            for index, job in enumerate(self._jobs)
-        }
-        _write(self._path("state"), {"chunks": self._chunks, "jobs": numbers}, arrays)
+        self._written = [job.chains.sweeps_done for job in self._jobs]
+        numbers, arrays = zip(*map(_saved, self._jobs), strict=True)
+        header = {"chunks": self._chunks, "jobs": numbers}
+        _write(self._path("state"), header, {str(index): each for index, each in enumerate(arrays)})
 
     def restore(self) -> None:
         """A job that had failed is restored to before its last chunk, and fails in it again."""
@@ -108,15 +113,15 @@ class Checkpoint:
             header, arrays = _read(self._path("state"))
             with archive.refusing_damage(self._path("state")):
                 self._chunks = header["chunks"]
-                restored = [
-                    _restored(job.chains, header["jobs"][index] | arrays[str(index)])
-                    for index, job in enumerate(self._jobs)
-                ]
+                saved = [header["jobs"][i] | arrays[str(i)] for i in range(len(self._jobs))]
+                # The chunks of an automatic run's earlier rounds have become warm-up.
+                stored = [deque[Stored](maxlen=each.get("stored")) for each in saved]
             for chunk in range(self._chunks):
-                _restore_chunk(self._path(f"chunk-{chunk}"), [history for _, history in restored])
-            for job, (chains, history) in zip(self._jobs, restored, strict=True):
-                job.resume(chains, history)
-            self._written = [len(job.history.stored) for job in self._jobs]
+                _restore_chunk(self._path(f"chunk-{chunk}"), stored)
+            with archive.refusing_damage(self._path("state")):
+                for job, each, parts in zip(self._jobs, saved, stored, strict=True):
+                    _resume(job, each, list(parts))
+            self._written = [job.chains.sweeps_done for job in self._jobs]
         done = sum(job.chains.sweeps_done for job in self._jobs)
         if self._placement.least(done) != -self._placement.least(-done):
             raise ValueError(f"every process must see the same checkpoint folder, {self._folder}")
@@ -126,25 +131,41 @@ def _picked(record: Any, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(record, name) for name in names}
 
 
-def _restored(chains: Chains, saved: dict[str, Any]) -> tuple[Chains, History]:
-    """The history has no draws yet."""
+def _saved(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its numbers and its arrays."""
+    numbers = _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
+    arrays = _picked(job.chains, _CHAIN_ARRAYS) | _picked(job.history, _HISTORY_ARRAYS)
+    if job.request.is_automatic:
+        numbers |= {"schedule": job.schedule, "round": job.round}
+        numbers["stored"] = len(job.history.stored)
+        arrays |= _picked(job.chains, ("start_ids", "jump_proposal"))
+    return numbers, arrays
+
+
+def _resume(job: Job, saved: dict[str, Any], stored: list[Stored]) -> None:
     saved = saved | {"state": state_of(saved["state"])}
     if saved["state"] is None:
         raise ValueError("it was written by a version of mrmm_jax with another sampler")
-    chains = chains._replace(**{name: saved[name] for name in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)})
-    numbers = {name: saved[name] for name in _HISTORY_NUMBERS}
-    return chains, History(
-        **numbers, **{name: saved[name] for name in _HISTORY_ARRAYS if name in saved}
-    )
+    chains = job.chains._replace(**{n: saved[n] for n in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)})
+    of_history = (name for name in (*_HISTORY_NUMBERS, *_HISTORY_ARRAYS) if name in saved)
+    history = History(stored, **{name: saved[name] for name in of_history})
+    schedule, round = job.schedule, job.round
+    if job.request.is_automatic:
+        proposal = JumpProposal(**saved["jump_proposal"]) if "jump_proposal" in saved else None
+        chains = chains._replace(
+            start_ids=saved["start_ids"], jump_proposal=proposal, restarting=None
+        )
+        schedule, round = Schedule(*saved["schedule"]), Round(*saved["round"])
+    job.resume(chains, history, schedule, round)
 
 
-def _restore_chunk(path: Path, histories: Sequence[History]) -> None:
+def _restore_chunk(path: Path, stored: Sequence[deque[Stored]]) -> None:
     if not path.exists():
         raise ValueError(f"the checkpoint has lost {path}: name another folder")
     parts = _read(path)[1]
     with archive.refusing_damage(path):
         for index, part in parts.items():
-            histories[int(index)].stored.append(Stored(part["trace"], Draws(**part["draws"])))
+            stored[int(index)].append(Stored(part["trace"], Draws(**part["draws"])))
 
 
 def _write(path: Path, header: dict[str, Any], tree: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mrmm_jax._input.limits import MAX_SWEEPS
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import thread_pool
 from mrmm_jax.runner.budget import Budget
@@ -87,17 +88,39 @@ class Engine(NamedTuple):
     budget: Budget
     similar_jobs: int  # how many can usually share blocks; fixed, as a new block size is compiled
 
-    def run(self, jobs: Sequence[Job], after_chunk: Callable[[], None]) -> None:
-        while running := [job for job in jobs if job.is_running]:
+    def run(
+        self, jobs: Sequence[Job], after_chunk: Callable[[], None], deadline: float | None
+    ) -> None:
+        """`deadline` is on the clock of `time.perf_counter`, and only automatic jobs heed it."""
+        seconds_a_sweep = 0.0  # of all the jobs together
+        while True:
+            sweeps_left = self._sweeps_left(deadline, seconds_a_sweep)
+            for job in jobs:
+                job.review(sweeps_left)
+            if not (running := [job for job in jobs if job.is_running]):
+                return
             try:
                 self.budget.require(running)  # again, since draws and capacity can grow
             except ValueError as shortage:
                 for job in running:
                     job.fail(shortage)
                 return
-            self._start([job for job in running if job.chains.state is None])
+            for init in sorted({job.awaited_start for job in running} - {None}, key=str):
+                self._start([job for job in running if job.awaited_start == init])
+            sweeps = np.mean([job.next_chunk().sweeps for job in running])
+            before = sum(job.history.sampling_seconds for job in running)
             self._advance(running)
+            seconds_a_sweep = (
+                sum(job.history.sampling_seconds for job in running) - before
+            ) / sweeps
             after_chunk()
+
+    def _sweeps_left(self, deadline: float | None, seconds_a_sweep: float) -> int | None:
+        """None if there is no limit, or nothing yet to judge by."""
+        if deadline is None or seconds_a_sweep == 0:
+            return None
+        sweeps = max(deadline - time.perf_counter(), 0) / seconds_a_sweep
+        return self.budget.placement.least(int(min(sweeps, MAX_SWEEPS)))
 
     def _start(self, jobs: list[Job]) -> None:
         for job, parts in self._run_blocks(jobs, self._compiled_start, True).items():
@@ -110,7 +133,7 @@ class Engine(NamedTuple):
     def _compiled_start(self, block: _Block) -> Program:
         """The advance, which is needed next, is compiled meanwhile."""
         arguments = block.arguments(is_start=True)
-        start = traced(block.spec, block.segments[0].job.request.settings.init, arguments)
+        start = traced(block.spec, block.segments[0].job.awaited_start, arguments)
         with thread_pool(1) as submit:
             compiling = submit(start.compile)
             arguments += (start.result_shapes, block.plan)
@@ -127,8 +150,6 @@ class Engine(NamedTuple):
         self, jobs: list[Job], compiled: Callable[[_Block], Program], is_start: bool
     ) -> dict[Job, list[Any]]:
         """Each job's results, in the order of its chains."""
-        if not jobs:
-            return {}
         began, blocks = time.perf_counter(), self._blocks(jobs)
         examples = {block.spec: block for block in blocks}
         programs = {spec: compiled(block) for spec, block in examples.items()}
@@ -164,15 +185,16 @@ class Engine(NamedTuple):
         is_shared = self.similar_jobs == 1 or (is_enough and placement.platform == "cpu")
         groups = defaultdict(list)
         for job in jobs:
-            groups[
-                job.chains.slots, job.next_chunk(), job if is_shared else cost_class(job)
-            ].append(job)
+            shape = job.chains.slots, job.chains.jump_proposal is not None, job.next_chunk()
+            groups[*shape, job if is_shared else cost_class(job)].append(job)
         blocks = []
-        for (slots, plan, _), group in groups.items():
+        for (slots, has_jumps, plan, _), group in groups.items():
             job = group[0]
             request = job.request
             moves = "paper" if request.settings.moves == "paper" else "all"  # jumps are an input
-            spec = ProgramSpec(slots, request.records_per_chunk, moves, is_shared, placement)
+            spec = ProgramSpec(
+                slots, request.records_per_chunk, moves, is_shared, has_jumps, placement
+            )
             size = self._block_size(
                 job, len(job.chains.ids) * (1 if is_shared else self.similar_jobs)
             )

@@ -11,17 +11,25 @@ import numpy as np
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import join_chunks
 from mrmm_jax.posterior.posterior import Posterior, result_of
-from mrmm_jax.posterior.result import Dataset, Result, Settings
+from mrmm_jax.posterior.result import Result, Settings
+from mrmm_jax.posterior.wording import LIBRARY, Wording
 from mrmm_jax.runner import batch, cautions, given_starts
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
-from mrmm_jax.runner.request import Request, checked_dataset, checked_settings
+from mrmm_jax.runner.request import (
+    Options,
+    Request,
+    checked_dataset,
+    checked_settings,
+    checked_time_limit,
+)
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import State
@@ -32,9 +40,9 @@ def fit(
     x: Any,
     model: Model | None = None,
     *,
-    chains: int = 32,
-    warmup: int = 500,
-    draws: int = 1000,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | str = 1000,
     thin: int = 1,
     seed: int = 0,
     capacity: int | None = None,
@@ -43,6 +51,7 @@ def fit(
     init: str | State | Posterior = "data",
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
 ) -> Posterior:
     """Sample the posterior of a Matérn repulsive mixture, on every core or device that JAX has.
 
@@ -52,9 +61,12 @@ def fit(
     Args:
         x: one row for each observation, of shape (n,) or (n, d): an array, list or data frame.
         model: by default `default_model(x)`, whose priors are scaled to the data.
-        chains: the number of chains.
-        warmup: sweeps of each chain that tune it and are not kept.
-        draws: the draws kept of each chain.
+        chains: the number of chains. By default 32, or with "auto" as many as suit the data and
+            the device.
+        warmup: sweeps of each chain that tune it and are not kept. By default 500.
+        draws: the draws kept of each chain, or "auto". That samples in ever longer rounds until the
+            diagnosis passes, brings in jumps if chains stay apart, and gives up, saying why, when
+            more sweeps do not help. `warmup` and `thin` are then those of the first round.
         thin: sweeps for each draw that is kept.
         seed: with a chain's index, it decides that chain's random numbers.
         capacity: the number of events, survivors and thinned together, to allow for at first. It
@@ -70,6 +82,8 @@ def fit(
         progress: whether to show a progress bar on standard error.
         checkpoint: a folder to record the run in after each chunk of sweeps. If the run is
             interrupted or killed, the same call carries on from there and gives the same draws.
+        time_limit: with "auto", about how many seconds to take at most. Compilation counts, but
+            cannot be cut short.
 
     Raises:
         ValueError: for bad data or options, and for a run that would not fit in memory.
@@ -78,7 +92,7 @@ def fit(
     Warns:
         ConvergenceWarning: if `diagnose().ok` is false.
         RuntimeWarning: if some chains go non-finite. They are left out of the result.
-        UserWarning: if a Gaussian family meets a constant or collinear column.
+        UserWarning: if a column does not suit the family: it is constant, say, or very skewed.
     """
     is_given = isinstance(init, State | Posterior)
     if not is_given and not (isinstance(init, str) and init in STARTS):
@@ -86,34 +100,48 @@ def fit(
             f'init must be "data", "prior", "relaxed", a State or a Posterior, not {init!r}'
         )
     start = init if isinstance(init, str) else "state"
-    settings = Settings(chains, warmup, draws, thin, seed, capacity, augmentation, moves, start)
-    dataset, settings = checked_dataset(x, model), checked_settings(settings, may_jump=True)
-    starts = None if isinstance(init, str) else init
-    posterior = sample(dataset, settings, starts=starts, progress=progress, checkpoint=checkpoint)
+    options = Options(chains, warmup, draws, thin, seed, capacity, augmentation, moves, start)
+    if (
+        isinstance(init, State)
+        and chains is None
+        and options.is_automatic
+        and np.ndim(init.intensity)
+    ):
+        options = options._replace(chains=len(init.intensity))
+    time_limit = checked_time_limit(time_limit, options)
+    posterior = sample(
+        options.request_for(checked_dataset(x, model)),
+        starts=None if isinstance(init, str) else init,
+        progress=progress,
+        checkpoint=checkpoint,
+        time_limit=time_limit,
+    )
     cautions.warn_about(posterior)
     return posterior
 
 
 def sample(
-    dataset: Dataset,
-    settings: Settings,
+    request: Request,
     *,
+    wording: Wording = LIBRARY,
     starts: State | Posterior | None = None,
-    rows: int | None = None,
     progress: bool = False,
     checkpoint: PathLike | None = None,
+    time_limit: float | None = None,
 ) -> Posterior:
-    """`fit`, from checked arguments and without the diagnosis. `rows` pads the data further."""
-    request = Request(dataset, settings, rows or len(dataset.data))
-    job = Job(request, Chains.unstarted(request))
+    """`fit`, from checked arguments and without the diagnosis."""
+    job = Job.new(request)
     if starts is not None:
         Budget.of(Placement.current()).require([job])  # before every chain gets its copy
         source = result_of(starts) if isinstance(starts, Posterior) else starts
         job = Job(request, job.chains.started_at(given_starts.checked_starts(source, request)))
-    if message := cautions.degenerate_columns(dataset):
+    for message in column_advice(request.dataset, wording):
         warnings.warn(message, stacklevel=3)
-    finish = _finish_with_jumps if settings.moves == "jumps" else batch.finish
-    return Posterior(finish(job, progress, checkpoint))
+    if request.settings.moves == "jumps" and not request.is_automatic:
+        result = _finish_with_jumps(job, progress, checkpoint)
+    else:
+        result = batch.finish(job, progress, checkpoint, time_limit)
+    return Posterior(dataclasses.replace(result, wording=wording))
 
 
 def extend(
@@ -132,7 +160,7 @@ def extend(
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
     draws, earlier = checks.whole_number("draws", draws, 1), result_of(posterior)
     whole = earlier.settings._replace(draws=earlier.settings.draws + draws)
-    whole = checked_settings(whole, may_jump=True)
+    whole = checked_settings(whole)
     proposal = earlier.run.jump_proposal
     if whole.moves == "jumps" and proposal is None:
         # An older file has none. One fitted to the latest draws would favour where each chain is.

@@ -1,7 +1,7 @@
 """What a job's chunks have produced, gathered on the host."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -74,6 +74,10 @@ class History:
         for name, pair in outcome.stats.acceptance.items():
             counts = np.stack(pair, axis=1).astype(np.float64)
             self.acceptance[name] = self.acceptance.get(name, 0) + counts
+
+    def without_draws(self) -> "History":
+        """For a run whose draws so far have become warm-up."""
+        return replace(self, stored=[], acceptance={}, paused=0)
 
     def draws(self) -> Draws:
         return join_chunks([part.draws for part in self.stored])

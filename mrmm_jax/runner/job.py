@@ -6,18 +6,23 @@ Other modules read a job. Only its own methods change it.
 import dataclasses
 from typing import Self
 
+import jax
 import numpy as np
 from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax.posterior.result import Dataset, Result, RunRecord, Settings
+from mrmm_jax.posterior.result import Result, RunRecord
 from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.automatic import Round, next_step
 from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.history import History, Outcome
+from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
 from mrmm_jax.runner.request import Request
 from mrmm_jax.runner.schedule import Schedule
 from mrmm_jax.sampler.state import State
+
+_SETTLING_SWEEPS = 200
 
 
 class Job:
@@ -26,24 +31,40 @@ class Job:
         self.schedule = Schedule.of(request)
         self.chains = chains
         self.history = history or History()
+        self.round = (
+            Round(is_pilot=request.settings.moves == "jumps") if request.is_automatic else None
+        )
+        self.is_reviewed = False  # whether its last round is known to be the last
+        self.stopped: str | None = None  # see `RunRecord.stopped`
         self.error: Exception | None = None
         self.slots_swept = 0  # the most slots with which this process has run a chunk
 
     @classmethod
-    def new(cls, dataset: Dataset, settings: Settings) -> Self:
-        request = Request(dataset, settings, len(dataset.data))
-        return cls(request, Chains.unstarted(request))
+    def new(cls, request: Request) -> Self:
+        chains = Chains.unstarted(request)
+        if request.is_automatic and (request.settings.moves, request.settings.init) == (
+            "jumps",
+            "data",
+        ):
+            chains = chains._replace(start_ids=chains.ids, restarting=chains.alive)
+        return cls(request, chains)
 
     # What the next chunk needs.
 
     @property
     def is_running(self) -> bool:
-        return self.error is None and not self.schedule.is_over(self.chains.sweeps_done)
+        return self.error is None and self.chains.sweeps_done < self.schedule.total_sweeps
 
     @property
     def draws_done(self) -> int:
-        settings = self.request.settings
-        return max(0, self.chains.sweeps_done - settings.warmup) // settings.thin
+        return self.schedule.draws_within(self.chains.sweeps_done)
+
+    @property
+    def awaited_start(self) -> str | None:
+        """The kind of start that some chains need before their next sweep, if any do."""
+        if self.chains.restarting is not None:
+            return "relaxed"
+        return self.request.settings.init if self.chains.state is None else None
 
     def next_chunk(self) -> ChunkPlan:
         return self.schedule.next_chunk(self.chains.sweeps_done, self.request.records_per_chunk)
@@ -67,11 +88,13 @@ class Job:
         self.chains = self.chains.with_rows(rows)
 
     def start(self, state: State) -> None:
-        self.chains = self.chains._replace(state=state)
+        self.chains = self.chains.started(state)
 
-    def resume(self, chains: Chains, history: History) -> None:
-        # Its rows may have been padded otherwise when it was saved.
-        self.chains, self.history = chains.with_rows(self.request.rows), history
+    def resume(
+        self, chains: Chains, history: History, schedule: Schedule, round: Round | None
+    ) -> None:
+        self.chains = chains.with_rows(self.request.rows)  # it may have been padded otherwise
+        self.history, self.schedule, self.round = history, schedule, round
 
     def charge(self, *, sampling: float = 0.0, compiling: float = 0.0) -> None:
         self.history.sampling_seconds += sampling
@@ -94,7 +117,7 @@ class Job:
         overflowed = bool(stats.overflow[alive].any() and not plan.is_held)
         if not overflowed:
             chains = self.chains.advanced(outcome.state, alive, int(plan.sweeps))
-            if 2 * chains.sweeps_done > self.request.settings.warmup:
+            if 2 * chains.sweeps_done > self.schedule.warmup:
                 chains = chains._replace(peaks=np.maximum(chains.peaks, stats.peak))
             self.chains = chains
             self.history.add(outcome)
@@ -112,10 +135,46 @@ class Job:
             if settings.capacity is None and settings.augmentation is None:
                 needed = max(peak, int(chains.peaks[chains.alive].max()))
                 capacity = capacities.fitted(capacity, needed)
-            if chains.sweeps_done == settings.warmup:
+            if chains.sweeps_done == self.schedule.warmup:
                 chains = chains._replace(peaks=np.zeros_like(chains.peaks))
         # The Poisson pool is revealed one array-full at a time, so it may as well use every slot.
         self.chains = chains.with_capacity(capacity, fill_slots=settings.augmentation is not None)
+
+    def review(self, sweeps_left: int | None) -> None:
+        """Between an automatic run's chunks: end it, or begin its next round, if that is due.
+
+        `sweeps_left` is what a time limit still allows.
+        """
+        if self.round is None or self.is_reviewed or self.error is not None:
+            return
+        if not self.is_running:
+            self._end_round(self.round, sweeps_left)
+        elif sweeps_left is not None:
+            self.schedule = self.schedule.shortened(self.chains.sweeps_done, sweeps_left)
+
+    def _end_round(self, last: Round, sweeps_left: int | None) -> None:
+        result, chains, first = self.result(), self.chains, self.request.settings
+        step = next_step(result, last)
+        if step.round is None:
+            self.is_reviewed, self.stopped = True, step.stopped
+            return
+        # Chains that were restarted, or that can now jump, first need some sweeps to settle.
+        settling = _SETTLING_SWEEPS if last.is_pilot or step.round.is_pilot else 0
+        thin = first.thin * step.round.thinning
+        schedule = Schedule(0, chains.sweeps_done + settling, first.draws, thin)
+        if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
+            self.is_reviewed, self.stopped = (
+                True,
+                "time",
+            )  # a whole round is better than part of the next
+            return
+        if last.is_pilot:
+            proposal = fit_jump_proposal(result.draws, result.model)
+            chains = chains._replace(jump_proposal=jax.tree.map(device_typed, proposal))
+        if step.restarted is not None:  # each further start is a further chance of a new mode
+            chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)
+        self.chains = chains._replace(peaks=chains.peaks * (settling > 0))
+        self.schedule, self.round, self.history = schedule, step.round, self.history.without_draws()
 
     # Its end.
 
@@ -136,10 +195,13 @@ class Job:
             state=chains.state,
             compile_seconds=history.compile_seconds,
             jump_proposal=chains.jump_proposal,
+            stopped=self.stopped,
         )
-        result = Result(
-            history.trace(dataset), history.draws(), dataset, self.request.settings, run
-        )
+        _, warmup, draws, thin = self.schedule
+        settings = self.request.settings._replace(warmup=warmup, draws=draws, thin=thin)
+        if chains.jump_proposal is not None:
+            settings = settings._replace(moves="jumps")
+        result = Result(history.trace(dataset), history.draws(), dataset, settings, run)
         return result if chains.alive.all() else result.of_chains(np.flatnonzero(chains.alive))
 
     def release(self) -> None:

@@ -47,6 +47,7 @@ class ProgramSpec(NamedTuple):
     records: int  # the most draws that a chunk stores
     moves: str
     is_shared: bool  # one `Inputs` for the whole block, or one for each chain
+    has_jumps: bool
     placement: Placement
 
 

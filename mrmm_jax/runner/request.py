@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,10 +14,12 @@ from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.frozen import Frozen
 from mrmm_jax.backend.compilation import signature
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.defaults import default_model
 from mrmm_jax.families.base import refuse_cells
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.result import Dataset, Settings, make_dataset
+from mrmm_jax.runner import automatic
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler.gibbs import check_options
 from mrmm_jax.sampler.state import default_split_period
@@ -33,6 +35,7 @@ class Request:
     dataset: Dataset
     settings: Settings
     rows: int  # the data's length with padding
+    is_automatic: bool = False  # if so, `settings` are those of the first round
 
     @property
     def dim(self) -> int:
@@ -66,6 +69,55 @@ class Request:
         return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
 
 
+class Options(NamedTuple):
+    """The options of `fit` as they were given. The fields are those of `Settings`."""
+
+    chains: int | None
+    warmup: int | None
+    draws: int | str
+    thin: int
+    seed: int
+    capacity: int | None = None
+    augmentation: float | None = None
+    moves: str = "all"
+    init: str = "data"
+    stream: int = 0
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.draws, str) and self.draws == "auto"
+
+    def settings_for(self, rows: int, dim: int) -> Settings:
+        """Checked, and with what was left open chosen for data of this shape."""
+        if isinstance(self.draws, str) and not self.is_automatic:
+            raise ValueError(f'draws must be a whole number or "auto", not {self.draws!r}')
+        chains, warmup, draws = self.chains, self.warmup, self.draws
+        if chains is None:
+            platform = Placement.current().platform
+            chains = automatic.chains_for(rows, dim, platform) if self.is_automatic else 32
+        if self.is_automatic:
+            draws = automatic.draws_for(checks.whole_number("chains", chains, 1))
+        chosen: dict[str, Any] = {
+            "chains": chains,
+            "warmup": 500 if warmup is None else warmup,
+            "draws": draws,
+        }
+        return checked_settings(Settings(**self._asdict() | chosen))
+
+    def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
+        rows, dim = dataset.data.shape
+        length = padded_rows(rows, coarse=True) if coarse_rows else rows
+        return Request(dataset, self.settings_for(rows, dim), length, self.is_automatic)
+
+
+def checked_time_limit(time_limit: Any, options: Options) -> float | None:
+    if time_limit is None:
+        return None
+    if not options.is_automatic:
+        raise ValueError('a time limit needs draws="auto": a number of draws is always made')
+    return checks.positive("time_limit", time_limit)
+
+
 def padded_rows(rows: int, *, coarse: bool = False) -> int:
     """Whole vectors are faster, and data of nearly equal lengths then share a program.
 
@@ -79,9 +131,9 @@ def padded_rows(rows: int, *, coarse: bool = False) -> int:
     return -(-rows // step) * step
 
 
-def checked_settings(settings: Settings, *, may_jump: bool = False) -> Settings:
+def checked_settings(settings: Settings) -> Settings:
     capacity, augmentation = settings.capacity, settings.augmentation
-    check_options(capacity, augmentation, settings.moves, may_jump=may_jump)
+    check_options(capacity, augmentation, settings.moves, may_jump=True)
     settings = settings._replace(
         chains=checks.whole_number("chains", settings.chains, 1, MAX_CHAINS),
         warmup=checks.whole_number("warmup", settings.warmup, 0, MAX_SWEEPS),

@@ -96,7 +96,10 @@ def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: boo
     if moves not in (*MOVES, "jumps"):
         raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
     if moves == "jumps" and not may_jump:
-        raise ValueError('moves="jumps" needs a pilot run of its own, so only `fit` offers it')
+        raise ValueError(
+            'moves="jumps" needs a pilot run of its own, so only `fit` offers it, and `fit_many`'
+            ' with draws="auto"'
+        )
     if augmentation is not None and not checks.is_traced(augmentation):
         factor = checks.positive("augmentation", augmentation)
         if factor > MAX_AUGMENTATION:

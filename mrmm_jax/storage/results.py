@@ -48,6 +48,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "trace": list(result.trace),
         "run": {name: kind(getattr(run, name)) for name, kind in _RUN_NUMBERS.items()},
         "failed_chains": [int(chain) for chain in run.failed_chains],
+        "stopped": run.stopped,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -96,6 +97,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         paused=paused,
         state=state,
         jump_proposal=proposal,
+        stopped=header.get("stopped"),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 

@@ -94,6 +94,7 @@ def calibrate(
         thin: ranks assume independent draws. If they pile up at both ends, raise this first.
         **options: those of `fit_many`, as are `chains`, `warmup`, `draws` and `seed`.
     """
+    checks.whole_number("draws", draws, 1)  # ranks need the same number from every fit
     count = checks.whole_number("datasets", datasets, 2 * _FEWEST_IN_A_BIN)
     entropy = np.random.SeedSequence(checks.whole_number("seed", seed, 0))
     seeds = entropy.generate_state(2 * count, np.uint64).reshape(count, 2).tolist()

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mrmm_jax._input import checks
+from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.result import Settings
+from mrmm_jax.posterior.wording import LIBRARY
 from mrmm_jax.runner import batch, cautions
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import checked_dataset, checked_settings
+from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
+from mrmm_jax.sampler.gibbs import check_options
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.storage.archive import PathLike
 
@@ -39,9 +41,9 @@ def fit_many(
     datasets: Iterable[Any],
     models: Model | Iterable[Model | None] | None = None,
     *,
-    chains: int = 32,
-    warmup: int = 500,
-    draws: int = 1000,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | str = 1000,
     thin: int = 1,
     seed: int = 0,
     capacity: int | None = None,
@@ -52,12 +54,13 @@ def fit_many(
     checkpoint: PathLike | None = None,
     memory: float | None = None,
     keep: Callable[[Posterior], Any] | None = None,
+    time_limit: float | None = None,
 ) -> list[Any]:
     """Fit each data set with its model, batching the members that can share a compiled program.
 
     `datasets`, `models` and `augmentation` each give one entry for each member, or a single entry
     for all. Members may differ in anything. Each has random numbers of its own. The options not
-    listed here are those of `fit`; unlike `fit`, this does not diagnose the results.
+    listed here are those of `fit`; unlike `fit`, this gives no ConvergenceWarning.
 
     Args:
         datasets: a list of data sets, or an array of shape (members, n, d).
@@ -65,6 +68,7 @@ def fit_many(
         augmentation: the paper's factor γ, or None for the full pool.
         init: "data", "prior" or "relaxed".
         memory: the bytes that the process should stay within, if less than the machine allows.
+        time_limit: with draws="auto", about how many seconds the whole study may take.
         keep: a function of a posterior. Its result is kept in the posterior's place, so that a
             study's draws need never be in memory together.
 
@@ -76,18 +80,22 @@ def fit_many(
     if not (isinstance(init, str) and init in STARTS):
         raise ValueError(f'init must be "data", "prior" or "relaxed" in a batch, not {init!r}')
     limit = None if memory is None else int(checks.positive("memory", memory))
-    common = Settings(chains, warmup, draws, thin, seed, capacity, None, moves, init)
+    common = Options(chains, warmup, draws, thin, seed, capacity, None, moves, init)
+    time_limit = checked_time_limit(time_limit, common)
     members = _members(datasets, models, augmentation)
     results: list[Any] = [None] * len(members)
-    jobs, notes = [], {}
+    jobs = []
+    notes: dict[int, str | None] = {}
     for index, (x, model, factor) in enumerate(members):
-        settings = checked_settings(common._replace(augmentation=factor, stream=index))
+        own = common._replace(augmentation=factor, stream=index)
+        own.settings_for(1, 1)  # a bad option is the call's fault, and not a member's
+        check_options(capacity, factor, moves, may_jump=own.is_automatic)
         try:
-            jobs.append(Job.new(checked_dataset(x, model), settings))
+            jobs.append(Job.new(own.request_for(checked_dataset(x, model))))
         except ValueError as error:
             results[index] = FailedFit(index, error)
         else:
-            notes[index] = cautions.degenerate_columns(jobs[-1].request.dataset)
+            notes[index] = " ".join(column_advice(jobs[-1].request.dataset, LIBRARY))
     _warn(notes, UserWarning)
     notes.clear()
 
@@ -107,7 +115,11 @@ def fit_many(
             results[index] = FailedFit(index, error)
 
     if jobs:
-        options: dict[str, Any] = {"memory": limit, "keeps_draws": keep is None}
+        options: dict[str, Any] = {
+            "memory": limit,
+            "keeps_draws": keep is None,
+            "time_limit": time_limit,
+        }
         batch.run(jobs, collect, progress=progress, checkpoint=checkpoint, **options)
     failures = [result for result in results if isinstance(result, FailedFit)]
     if len(failures) == len(results):

@@ -1,5 +1,7 @@
 import csv
+import dataclasses
 import json
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -11,6 +13,7 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.cli import commands, main
 from mrmm_jax.cli.models import model_for
+from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.scripted import autoregressive, scripted
 
 HOSTILE = ["=1+1 <script>alert(1)</script>", "$x_$"]
@@ -47,11 +50,13 @@ def fitted(monkeypatch):
     """Replaces the sampler with chains stuck in two modes, and records what it was given."""
     calls, upper = [], (np.arange(8) < 2)[:, None]
 
-    def fit(x, model, **options):
-        calls.append((np.asarray(x), model, options))
-        return scripted(autoregressive(8, 100, 0.0) + 40 * upper, 2 + upper)
+    def sample(request, wording, **options):
+        options |= request.settings._asdict() | {"automatic": request.is_automatic}
+        calls.append((request.dataset.data, request.dataset.model, options))
+        stuck = scripted(autoregressive(8, 100, 0.0) + 40 * upper, 2 + upper)
+        return mrmm.Posterior(dataclasses.replace(result_of(stuck), wording=wording))
 
-    monkeypatch.setattr(commands, "fit", fit)
+    monkeypatch.setattr(commands, "sample", sample)
     return calls
 
 
@@ -73,7 +78,9 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
 ):
     monkeypatch.setattr(commands, "enable_compilation_cache", lambda: None)  # or it is traced anew
     before, out = blobs.read_bytes(), tmp_path / "new" / "out"
-    status, stdout, stderr = run("fit", blobs, "--json", "--out", out, *SHORT)
+    status, stdout, stderr = run(
+        "fit", blobs, "--json", "--out", out, "--save", out / "fit.npz", *SHORT
+    )
     assert status == 0
     assert "using 256 rows of 2 columns" in stderr
     assert "Dropped 1 row" in stderr
@@ -82,8 +89,9 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
     printed, summary = json.loads(stdout), json.loads((out / "summary.json").read_text())
     assert (printed["input"]["rows"], printed["input"]["rows_used"]) == (257, 256)
     assert printed["data"]["columns"] == HOSTILE
-    assert [cluster["size"] for cluster in summary.pop("clusters")] == np.bincount(SIDES).tolist()
+    assert [cluster["size"] for cluster in summary["clusters"]] == np.bincount(SIDES).tolist()
     assert summary == printed
+    assert mrmm.load(out / "fit.npz").summary().to_dict().items() <= printed.items()
 
     header, *rows = csv.reader((out / "labels.csv").read_text().splitlines())
     assert header == ["line", "cluster", "probability", f"'{HOSTILE[0]}", HOSTILE[1]]
@@ -102,7 +110,7 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
 
 @pytest.mark.slow
 def test_the_demo_is_the_librarys_fit(run, galaxy_fit):
-    status, stdout, stderr = run("demo", "galaxy", "--json")
+    status, stdout, stderr = run("demo", "galaxy", "--json", "--draws", 1000)
     assert status == 0
     assert "82 rows of 1 column: 'velocity'" in stderr
     assert json.loads(stdout)["galaxy"]["estimates"] == galaxy_fit.summary().to_dict()["estimates"]
@@ -125,6 +133,33 @@ def test_stuck_chains_get_a_table_of_modes_and_one_can_be_kept(run, blobs, fitte
     assert [mode["clusters"] for mode in result["modes"]] == [3, 2]
     assert result["run"]["chains"] == 6
     assert "conditional" in stderr
+
+
+def test_advice_is_given_as_flags_that_the_command_takes(run, blobs, fitted):
+    _, stdout, stderr = run("fit", blobs, "--json")
+    advice = " ".join(json.loads(stdout)["diagnosis"]["problems"])
+    assert "--moves jumps" in stderr and "posterior." not in advice
+    typed = re.findall(r"(--\w+) (jumps|\d+)", advice)
+    assert len(typed) == 2
+    for flag in typed:
+        assert run("fit", blobs, *flag)[0] == 0
+
+
+def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
+    run("fit", blobs, "--time-limit", 9)
+    run("fit", blobs, "--draws", 50)
+    first, second = (options for _, _, options in fitted)
+    assert (first["automatic"], first["time_limit"]) == (True, 9)
+    assert [second[name] for name in ("automatic", "chains", "warmup")] == [False, 32, 500]
+
+
+def test_a_checkpoint_of_the_former_default_lengths_still_resumes(
+    run, blobs, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: None)
+    flags = "fit", blobs, "--json", "--warmup", 0, "--checkpoint", tmp_path / "run"
+    assert run(*flags, "--draws", 1000)[1] == run(*flags)[1] != ""
+    assert "belongs to a run" in run(*flags, "--seed", 1)[2]
 
 
 def test_flags_reach_the_fit(run, tmp_path, fitted):
@@ -171,6 +206,8 @@ def test_the_radius_suits_each_kernel(kernel, learn, expected):
     [
         ("--chains 0", "chains must be at least 1"),
         ("--chains many", "invalid int"),
+        ("--draws many", "a whole number or auto"),
+        ("--draws 10 --time-limit 5", "time limit needs"),
         ("--radius -1", "--radius must be"),
         ("--radius nan", "--radius must be"),
         ("--kernel none --radius 1", "no radius"),
@@ -196,6 +233,8 @@ def test_the_input_is_never_overwritten(run, blobs, tmp_path, fitted):
     status, _, stderr = run("fit", source, "--out", tmp_path)
     assert (status, fitted) == (1, [])
     assert "is the input" in stderr
+    assert "is the input" in run("fit", source, "--save", source)[2]
+    assert "one of the files" in run("fit", source, "--out", "a", "--save", "a/labels.csv")[2]
     assert "is a file" in run("fit", source, "--out", source)[2]
 
 
@@ -203,7 +242,7 @@ def test_an_interruption_is_one_line(run, blobs, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(commands, "fit", interrupted)
+    monkeypatch.setattr(commands, "sample", interrupted)
     status, _, stderr = run("fit", blobs, "--checkpoint", "there")
     assert status == 130
     assert stderr.endswith("The same command carries on\n")

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.scripted import autoregressive, scripted
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,7 +78,7 @@ def test_a_remembered_start_asks_for_more_warmup():
     starts = np.arange(256) // 32
     posterior = scripted(autoregressive(256, 100, 0.0) + 0.4 * (starts % 2)[:, None], starts=starts)
     assert "remember their starts" in only_problem(posterior)
-    assert "warmup to 2,000" in only_problem(posterior)
+    assert "warmup=2000" in only_problem(posterior)
 
 
 def test_a_common_drift_asks_for_more_warmup():
@@ -86,7 +87,40 @@ def test_a_common_drift_asks_for_more_warmup():
 
 
 def test_too_few_effective_draws_ask_for_more():
-    assert "Raise draws" in only_problem(scripted(autoregressive(4, 60, 0.0)))
+    assert "Try draws=" in only_problem(scripted(autoregressive(4, 60, 0.0)))
+
+
+@pytest.mark.parametrize(
+    ("slow", "verdict"),
+    [
+        ("intensity", "imprecise"),
+        ("components", "imprecise"),
+        ("occupied", "failed"),
+        ("log_likelihood", "failed"),
+    ],
+)
+def test_the_verdict_tells_a_lagging_figure_from_clusters_in_dispute(slow, verdict):
+    traces = {"log_likelihood": autoregressive(8, 500, 0.0), "components": np.full((8, 500), 9)}
+    values = autoregressive(8, 500, 0.99, 1)
+    traces[slow] = (
+        np.digitize(values, [-1, 0, 1]) + 1 if slow in ("components", "occupied") else values
+    )
+    diagnosis = scripted(**traces).diagnose()
+    assert not diagnosis.ok and diagnosis.to_dict()["verdict"] == verdict
+    assert ("FAILED" in repr(diagnosis)) == (not diagnosis.clusters_agree) == (verdict == "failed")
+
+
+def test_a_repulsion_that_refuses_most_locations_is_named_as_the_cause():
+    stuck = scripted(autoregressive(8, 500, 0.0) + 40 * (np.arange(8) < 2)[:, None])
+    assert "radius" not in only_problem(stuck)
+    result_of(stuck).run.acceptance["location_redraw"] = np.tile([1.0, 10.0], (8, 1))
+    assert "refuses 90% of new locations" in only_problem(stuck)
+    assert 'a smaller radius in the model or moves="jumps"' in only_problem(stuck)
+
+
+def test_jumps_are_not_advised_for_more_components_than_they_take():
+    stuck = scripted(autoregressive(8, 500, 0.0) + 40 * (np.arange(8) < 2)[:, None], occupied=12)
+    assert "jumps" not in only_problem(stuck)
 
 
 def test_failed_chains_are_named():

@@ -39,5 +39,6 @@ def scripted(log_likelihood, occupied=1, location=0.0, starts=None, failed=(), *
         state=None,
     )
     trace = {"components": counts, "occupied": counts, "log_likelihood": log_likelihood}
+    trace["intensity"] = np.full(shape, 4.0)
     settings = Settings(chains, 500, draws, 1, 0, None, None, "all", "data")
     return mrmm.Posterior(Result(trace | traces, stored, dataset, settings, run))

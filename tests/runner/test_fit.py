@@ -2,12 +2,11 @@ import warnings
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.cautions import ConvergenceWarning, degenerate_columns
+from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.engine import chains_per_block
 from mrmm_jax.runner.request import checked_dataset
 from tests.shapes import (
@@ -100,6 +99,12 @@ def test_a_failed_diagnosis_warns_once_with_the_remedy():
     assert caught[0].filename.endswith("shapes.py")
 
 
+def test_a_column_that_does_not_suit_the_family_is_named_before_and_after_the_run():
+    with pytest.warns(UserWarning, match="column 0 .* is constant"):
+        posterior = short_fit(np.full(82, 3.0), draws=1, warmup=0)
+    assert "is constant" in posterior.diagnose().notes[0]
+
+
 def test_a_good_run_is_silent(capfd):
     warnings.simplefilter("error")
     mrmm.fit(GALAXY, MODEL, progress=False)
@@ -131,26 +136,6 @@ def test_some_chains_extend_on_their_own_streams():
     assert_same_draws(extended, of_chains(mrmm.extend(start, 5, progress=False), rows))
 
 
-def _message(x):
-    return degenerate_columns(checked_dataset(x, mrmm.Model(mrmm.Gaussian(0, 1, 9, 1))))
-
-
-def test_constant_and_collinear_columns_are_named():
-    a, b, c = np.random.default_rng(0).normal(1e4, 1, (3, 200))
-    message = _message(pd.DataFrame({"a": a, "same": 7.0, "b": b, "sum": a + b, "c": c}))
-    assert "column 1 ('same') is constant" in message
-    assert "column 3 ('sum') is a linear combination" in message
-    assert message.count("column ") == 3  # the two, and the advice
-    with pytest.warns(UserWarning, match="column 0 is constant"):
-        short_fit(np.full(82, 3.0), draws=1, warmup=0)
-
-
-def test_outliers_and_few_rows_are_not_taken_for_collinearity():
-    x = np.random.default_rng(0).normal(size=(200, 3))
-    assert _message(np.vstack([x, [1e9] * 3])) is None
-    assert _message(x[:3]) is None and _message(x[:1]) is None
-
-
 @pytest.mark.parametrize(
     ("x", "model", "cause"),
     [
@@ -180,6 +165,7 @@ def test_default_priors_fit_float32_at_any_usual_scale(scale):
     [
         {"chains": 0},
         {"draws": 1.5},
+        {"draws": "many"},
         {"warmup": -1},
         {"thin": 2**30},
         {"seed": -1},

@@ -7,7 +7,7 @@ from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.given_starts import checked_starts
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import checked_dataset
-from tests.shapes import GALAXY, MODEL, short_fit
+from tests.shapes import GALAXY, MODEL, new_job, short_fit
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def state():
 
 
 def _started(init, galaxy_fit, x=GALAXY, model=MODEL):
-    job = Job.new(checked_dataset(x, model), result_of(galaxy_fit).settings)
+    job = new_job(checked_dataset(x, model), result_of(galaxy_fit).settings)
     return Job(job.request, job.chains.started_at(checked_starts(init, job.request)))
 
 

@@ -9,9 +9,8 @@ from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.budget import Budget, footprint
-from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import checked_dataset
-from tests.shapes import GALAXY, MODEL, short_fit
+from tests.shapes import GALAXY, MODEL, new_job, short_fit
 
 
 @pytest.fixture
@@ -36,14 +35,14 @@ def test_too_much_is_refused_before_compiling(four_gigabytes, monkeypatch, rows,
 @pytest.mark.parametrize(("rows", "chains", "draws"), [(10**6, 4, 1000), (5000, 512, 2000)])
 def test_large_but_possible_runs_are_accepted(four_gigabytes, galaxy_fit, rows, chains, draws):
     settings = result_of(galaxy_fit).settings._replace(chains=chains, draws=draws)
-    job = Job.new(checked_dataset(np.linspace(-9, 9, rows), MODEL), settings)
+    job = new_job(checked_dataset(np.linspace(-9, 9, rows), MODEL), settings)
     budget = Budget.of(Placement.current())
     budget.require([job])
     assert budget.chains_at_once(job) * footprint(job).sweep < 2 * 10**9
 
 
 def test_the_estimate_of_the_draws_is_near_their_size(galaxy_fit):
-    job = Job.new(result_of(galaxy_fit).dataset, result_of(galaxy_fit).settings)
+    job = new_job(result_of(galaxy_fit).dataset, result_of(galaxy_fit).settings)
     job.start(result_of(galaxy_fit).run.state)
     held = sum(a.nbytes for a in (*result_of(galaxy_fit).draws, *galaxy_fit.trace.values()))
     assert 0.9 < 32 * footprint(job).draws / held < 1.5

@@ -12,7 +12,6 @@ from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import batch
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.engine import Engine
-from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import checked_dataset
 from mrmm_jax.studies.many import FailedFit
 from tests.cases import assert_matches_reference, data_of, model_of
@@ -22,6 +21,7 @@ from tests.shapes import (
     MODEL,
     assert_agrees,
     assert_same_draws,
+    new_job,
     of_chains,
     short_fit,
 )
@@ -141,7 +141,7 @@ def test_a_batch_that_makes_no_sense_is_refused(datasets, options, cause):
 def _jobs(galaxy_fit, lengths, factors):
     settings = result_of(galaxy_fit).settings._replace(chains=2)
     return [
-        Job.new(checked_dataset(np.arange(length), MODEL), settings._replace(augmentation=factor))
+        new_job(checked_dataset(np.arange(length), MODEL), settings._replace(augmentation=factor))
         for length, factor in zip(lengths, factors, strict=True)
     ]
 

@@ -33,12 +33,6 @@ LOSSES = {
 }
 
 
-def loss_named(name: str) -> Loss:
-    if not isinstance(name, str) or name not in LOSSES:
-        raise ValueError(f"loss must be 'binder' or 'vi', not {name!r}")
-    return LOSSES[name]
-
-
 def by_size(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """The same partition, numbered from the largest cluster. Ties go to the earlier row."""
     _, first, compact, sizes = np.unique(

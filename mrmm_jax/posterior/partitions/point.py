@@ -4,22 +4,52 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax.posterior.partitions import exact, links, memberships
-from mrmm_jax.posterior.partitions.losses import Loss, by_size, loss_named
+from mrmm_jax.posterior.partitions.likeliest import likeliest_clusters
+from mrmm_jax.posterior.partitions.losses import LOSSES, Loss, by_size
 from mrmm_jax.posterior.partitions.search import Search
 from mrmm_jax.posterior.result import Result
 
+LIKELIEST = "likeliest"
+
+
+def checked_loss(loss: str) -> str:
+    if not isinstance(loss, str) or loss not in (*LOSSES, LIKELIEST):
+        raise ValueError(f"loss must be 'likeliest', 'binder' or 'vi', not {loss!r}")
+    return loss
+
 
 def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " n"]:
-    chosen, draws = loss_named(loss), partition_draws(result, max_draws)
-    key = ("partition", loss, max_draws)
-    return result.cached(key, lambda: by_size(_best_partition(result, chosen, draws))).copy()
+    if checked_loss(loss) == LIKELIEST:
+        return _likeliest(result, max_draws)[0].copy()
+    draws, key = partition_draws(result, max_draws), ("partition", loss, max_draws)
+    return result.cached(key, lambda: by_size(_best_partition(result, LOSSES[loss], draws))).copy()
 
 
 def cluster_links(result: Result, loss: str, max_draws: int | None) -> links.Links:
-    labels = partition(result, loss, max_draws)
-    # A covariance for each draw is held at once, so wide data get fewer.
-    draws = result.draws.spaced(max_draws or min(1000, 2**23 // result.data.shape[1] ** 2))
+    if checked_loss(loss) == LIKELIEST:
+        return _likeliest(result, max_draws)[1]
+    labels, draws = partition(result, loss, max_draws), _linked_draws(result, max_draws)
     return result.cached(("links", loss, max_draws), lambda: links.link(result, labels, draws))
+
+
+def described_clusters(
+    result: Result, loss: str, level: float, max_draws: int | None
+) -> list[links.Cluster]:
+    linked = cluster_links(result, loss, max_draws)
+    sizes = np.bincount(partition(result, loss, max_draws)).tolist()
+    return [links.describe_cluster(result, linked, *pair, level) for pair in enumerate(sizes)]
+
+
+def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, " n"], links.Links]:
+    draws = _linked_draws(result, max_draws)
+    return result.cached((LIKELIEST, len(draws)), lambda: likeliest_clusters(result, draws))
+
+
+def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
+    """Each costs a pass over the rows, and holds a covariance: large or wide data get fewer."""
+    rows, dim = result.data.shape
+    usual = min(1000, max(2**23 // rows, 200), 2**23 // dim**2)
+    return result.draws.spaced(usual if max_draws is None else max_draws)
 
 
 def predicted_labels(

@@ -1,0 +1,150 @@
+"""A run's problems in words, each with its likely cause and a remedy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mrmm_jax.diagnostics.columns import column_advice
+from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
+from mrmm_jax.diagnostics.findings import Findings
+from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
+from mrmm_jax.posterior.result import Result
+from mrmm_jax.posterior.text import counted, listed
+from mrmm_jax.sampler import jumps
+
+_WORTH_A_NOTE = 0.01  # of the sweeps
+_REFUSED = 0.5  # the acceptance of fresh locations below which the repulsion binds
+_STOPS = {
+    "time": "The run was cut short by {time_limit}.",
+    "no progress": "The run stopped early, because longer chains came no nearer to passing.",
+    "too slow": "The run stopped, because passing would take far more sweeps than it had made.",
+}
+
+
+def problems(result: Result, findings: Findings) -> list[str]:
+    found = list(_of_run(result, findings))
+    # Every other figure fails too when chains are stuck apart, and its remedy would mislead.
+    found += [_stuck(result, findings)] if len(findings.modes) > 1 else _of_mixing(result, findings)
+    if found and result.run.stopped in _STOPS:
+        time_limit = result.wording.option("time_limit")
+        found.append(_STOPS[result.run.stopped].format(time_limit=time_limit))
+    return found
+
+
+def notes(result: Result) -> Iterator[str]:
+    """What fails no check, but may explain the answer or the wait."""
+    run = result.run
+    yield from result.cached("columns", lambda: column_advice(result.dataset, result.wording))
+    if (paused := run.paused.mean() / result.sweeps) >= _WORTH_A_NOTE:
+        yield (
+            f"In {paused:.0%} of sweeps the events outnumbered the capacity, and the components"
+            " stood still. That is exact, but slow."
+        )
+    if "jump" in run.acceptance:
+        off = 1 - run.acceptance["jump"][:, 1].mean() / (jumps.TRIES * result.sweeps)
+        if off >= _WORTH_A_NOTE:
+            yield (
+                f"Jumps were off in {off:.0%} of sweeps. They need an intensity under"
+                f" {jumps.WITNESS_RATE:g} and at most {jumps.MOST_COMPONENTS} components."
+            )
+
+
+def _of_run(result: Result, findings: Findings) -> Iterator[str]:
+    wording = result.wording
+    if lost := findings.lost_chains:
+        yield (
+            f"{counted(len(lost), 'chain')} went non-finite and had to be left out"
+            f" ({listed(lost)}), which may bias the rest. Check that the priors suit the data's"
+            " scale, or run in float64 (JAX_ENABLE_X64=1)."
+        )
+    if findings.not_finite:
+        yield f"The draws of {listed(findings.not_finite)} are not all finite. Check their priors."
+    if findings.frozen_chains:
+        remedy = (
+            "Raise capacity or warmup"
+            if wording.has_capacity
+            else f"Raise {wording.option('warmup')}"
+        )
+        yield (
+            f"In {counted(findings.frozen_chains, 'chain')} the components stood still for most"
+            f" sweeps, as the events outnumbered the capacity of {result.run.capacity:,}. {remedy}."
+        )
+    if findings.has_one_chain:
+        yield "One chain cannot show that it missed a mode. Run at least 4 chains."
+    if findings.is_too_short:
+        yield (
+            f"Convergence cannot be judged from {counted(result.draws.counts.shape[1], 'draw')} a"
+            f" chain. Take at least {FEWEST_DRAWS_FOR_ESS} draws, and better some hundreds."
+        )
+    if findings.never_moved:
+        yield (
+            "The log-likelihood never changed, so nothing shows that the chains move. Check that"
+            " the priors suit the data's scale."
+        )
+
+
+def _stuck(result: Result, findings: Findings) -> str:
+    log_likelihood, occupied = result.trace["log_likelihood"], result.trace["occupied"]
+    each = (
+        f"{counted(len(rows), 'chain')} at log-likelihood {log_likelihood[rows].mean():.1f} with"
+        f" {counted(round(np.median(occupied[rows])), 'cluster')}"
+        for rows in findings.modes
+    )
+    return (
+        f"The chains are stuck in {len(findings.modes)} different modes ({listed(each, 4)}), and a"
+        f" mode's share of the chains is not its probability. {result.wording.about_modes()}"
+        f" {_stronger_remedy(result)}"
+    )
+
+
+def _stronger_remedy(result: Result) -> str:
+    """For chains that more draws may not bring together: the likeliest cause that can be seen."""
+    wording, moves = result.wording, result.settings.moves
+    if moves == "paper":
+        return f"The paper's moves stick easily: try {wording.option('moves', 'all')}."
+    remedies = [f"a much longer {wording.option('warmup')}"]
+    if moves == "all" and jumps_apply(result):
+        remedies.insert(0, wording.option("moves", "jumps"))
+    hits, tries = result.run.acceptance.get("location_redraw", np.ones((1, 2))).sum(axis=0)
+    if result.model.thinning.repels and hits < _REFUSED * tries:
+        remedies = [wording.weaker_repulsion, *remedies[:-1]]
+        return (
+            f"The repulsion refuses {1 - hits / tries:.0%} of new locations, so it may be wider"
+            f" than the clusters' spacing: try {' or '.join(remedies)}."
+        )
+    return f"To get one posterior, try {' or '.join(remedies)}."
+
+
+def jumps_apply(result: Result) -> bool:
+    """Whether nearly every draw is a state that can jump."""
+    few_enough = result.trace["components"] <= jumps.MOST_COMPONENTS
+    return bool(np.mean(few_enough & (result.trace["intensity"] < jumps.WITNESS_RATE)) >= 0.9)
+
+
+def _of_mixing(result: Result, findings: Findings) -> list[str]:
+    option, settings, found_problems = result.wording.option, result.settings, []
+
+    def longer(factor: float) -> str:
+        draws = option("draws", result.draws.counts.shape[1] * math.ceil(factor))
+        return f"{draws} with {option('thin', settings.thin)}" if settings.thin > 1 else draws
+
+    warmup = f"Try {option('warmup', max(4 * settings.warmup, 500))}."
+    if found := findings.having("disagree"):
+        rhats = listed(f"{name} {mixing.rhat:.3f}" for name, mixing in found.items())
+        further = "" if findings.clusters_agree else f" That may not do. {_stronger_remedy(result)}"
+        found_problems.append(
+            f"The chains disagree: R-hat is above {MOST_RHAT} ({rhats}). Try {longer(4)}.{further}"
+        )
+    if found := findings.having("start"):
+        rhats = listed(f"{name} {mixing.nested_rhat:.3f}" for name, mixing in found.items())
+        found_problems.append(f"The chains remember their starts (nested R-hat: {rhats}). {warmup}")
+    if found := findings.having("drift"):
+        found_problems.append(f"The chains were still drifting in {listed(found)}. {warmup}")
+    if (found := findings.having("imprecise")) and not found_problems:
+        sizes = (f"{name} {np.fmin(m.ess_bulk, m.ess_tail):.0f}" for name, m in found.items())
+        found_problems.append(
+            f"There are fewer than {FEWEST_EFFECTIVE_DRAWS} effective draws ({listed(sizes)}). Try"
+            f" {longer(1.5 * findings.shortfall)}, or more chains."
+        )
+    return found_problems

@@ -1,0 +1,121 @@
+"""Signs in the data themselves that a column does not suit the family."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from mrmm_jax._input.collinearity import depends_on_earlier
+from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
+from mrmm_jax.posterior.result import Dataset
+from mrmm_jax.posterior.text import listed
+from mrmm_jax.posterior.wording import Wording
+
+_ROWS_AT_ONCE = 50_000
+_FEWEST_ROWS = 50  # fewer say too little about a column's shape
+_SKEWED = 1.0  # the skewness beyond which a logarithm is tried,
+_CLEARLY_BETTER = 10.0  # and the nats by which it must then win
+_MOST_TRIED = 3  # columns, the most skewed first
+_OVERDISPERSED = 3.0  # variance over mean, within a mode
+
+
+def column_advice(dataset: Dataset, wording: Wording) -> list[str]:
+    family = dataset.model.family
+    if family._has_poisson_variance:
+        return list(_overdispersed(dataset, wording))
+    if not family._scales_to_data or len(dataset.data) == 1:
+        return []
+    return [*_degenerate(dataset), *_two_valued(dataset, wording), *_skewed(dataset)]
+
+
+def _named(dataset: Dataset, column: int | np.integer) -> str:
+    names = dataset.columns
+    return f"column {column} ({repr(names[column]) if names else 'counting from 0'})"
+
+
+def _degenerate(dataset: Dataset) -> Iterator[str]:
+    """Columns in which a Gaussian component has no spread but its prior's."""
+    rows, dim = dataset.data.shape
+    is_constant = np.ptp(dataset.data, axis=0) == 0
+    findings = [f"{_named(dataset, column)} is constant" for column in np.flatnonzero(is_constant)]
+    varying = np.flatnonzero(~is_constant)
+    if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
+        parts = np.split(dataset.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
+        is_collinear = depends_on_earlier(dataset.to_working(part)[:, varying] for part in parts)
+        findings += [
+            f"{_named(dataset, column)} is a linear combination of earlier columns (collinear)"
+            for column in varying[is_collinear]
+        ]
+    if findings:
+        yield (
+            f"In these data {'; '.join(findings)}. Such a column tells nothing about clusters and"
+            " makes the likelihood favour fewer of them: consider dropping it."
+        )
+
+
+def _two_valued(dataset: Dataset, wording: Wording) -> Iterator[str]:
+    x = dataset.data
+    low, high = x.min(axis=0), x.max(axis=0)
+    has_two = ((x == low) | (x == high)).all(axis=0) & (low < high)
+    if len(x) >= _FEWEST_ROWS and has_two.any():
+        remedy = "Leave it out, or fit the rows of each value separately."
+        if has_two.all():
+            remedy = f"Code them as 0 and 1, and use {wording.family('bernoulli')}."
+        columns = listed(_named(dataset, column) for column in np.flatnonzero(has_two))
+        yield (
+            f"There are only two values in {columns}."
+            " A Gaussian component can narrow onto one value, so such a column cuts each cluster"
+            f" in two, whether or not it bears on the others. {remedy}"
+        )
+
+
+def _skewed(dataset: Dataset) -> Iterator[str]:
+    """Columns that a normal mixture explains much better, and as simply, after a logarithm.
+
+    Skewness alone would not do: a small cluster far to the right gives that too.
+    """
+    x = pilot_rows(dataset.data)
+    columns = [
+        c
+        for c in np.flatnonzero(dataset.data.min(axis=0) > 0)
+        if len(np.unique(x[:, c])) >= _FEWEST_ROWS
+    ]
+    skewness = {c: float(np.mean(_standardised(x[:, c]) ** 3)) for c in columns}
+    for column in sorted(columns, key=lambda c: -skewness[c])[:_MOST_TRIED]:
+        if skewness[column] > _SKEWED and _prefers_logarithm(x[:, column]):
+            yield (
+                f"The skewness of {_named(dataset, column)} is {skewness[column]:.1f}, and Gaussian"
+                " components will cut its tail into clusters. Its logarithm suits them much"
+                " better: consider fitting that in its place."
+            )
+
+
+def _standardised(x: Float[np.ndarray, "m ..."]) -> Float[np.ndarray, "m ..."]:
+    x = x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
+    deviations = x.std(axis=0)
+    return (x - x.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
+
+
+def _prefers_logarithm(values: Float[np.ndarray, " m"]) -> bool:
+    values = values / values.max()
+    logs = np.log(np.maximum(values, np.finfo(float).tiny))
+    (plain, plain_size), (logged, logged_size) = (
+        pilot_evidence(_standardised(each)[:, None]) for each in (values, logs)
+    )
+    jacobian = len(values) * np.log(values.std() / logs.std()) - logs.sum()
+    return bool(logged + jacobian > plain + _CLEARLY_BETTER and logged_size < plain_size)
+
+
+def _overdispersed(dataset: Dataset, wording: Wording) -> Iterator[str]:
+    """Judged within the modes, since clusters with different rates also add to the variance."""
+    x = pilot_rows(dataset.data)
+    if len(x) < _FEWEST_ROWS:
+        return
+    roots = 2 * np.sqrt(x + 3 / 8)  # Anscombe's: a Poisson count's has a variance of at most 1
+    ratios = np.diag(pilot_clusters(_standardised(roots)).pooled) * roots.var(axis=0)
+    if ratios.max() > _OVERDISPERSED:
+        yield (
+            f"Within a group, the variance of {_named(dataset, ratios.argmax())} is about"
+            f" {ratios.max():,.0f} times its mean, and a Poisson component's equals its mean. Each"
+            f" group will be cut into many clusters: use {wording.family('gaussian')}."
+        )

@@ -1,0 +1,73 @@
+"""Each row's likeliest cluster, among the likeliest number of them.
+
+A loss over whole partitions need not respect the count: where two groups overlap, the variation of
+information is least with one cluster, however sure the posterior is of two. So this starts from a
+draw that has the likeliest count, and matches the other draws to it.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax.posterior.partitions import links, memberships
+from mrmm_jax.posterior.result import Result
+
+# The Bhattacharyya coefficient of two equal normals 2 deviations apart. Nearer ones have one mode.
+_MOST_OVERLAP = math.exp(-1 / 2)
+_MATCHED_DRAWS = 100
+_MATCHINGS = 2
+
+
+def likeliest_clusters(
+    result: Result, draws: Int[np.ndarray, " m"]
+) -> tuple[Int[np.ndarray, " n"], links.Links]:
+    """The labels, 0 for the largest cluster, and the links to `draws` that make them likeliest."""
+    labels = _settled_labels(result)
+    while True:
+        linked = links.link(result, labels, draws)
+        found = links.cluster_probabilities(result, linked, result.data).argmax(axis=1)
+        present, first, labels, sizes = np.unique(
+            found, return_index=True, return_inverse=True, return_counts=True
+        )
+        if len(present) == linked.held.shape[1]:  # or a cluster was no row's likeliest, and goes
+            order = np.lexsort((first, -sizes))
+            return np.argsort(order)[labels], linked._replace(held=linked.held[:, order])
+
+
+def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
+    """From the draws that have the likeliest number of occupied components."""
+    occupied, fit = (result.trace[name].ravel() for name in ("occupied", "log_likelihood"))
+    typical = np.flatnonzero(occupied == np.bincount(occupied).argmax())
+    best = typical[[np.nan_to_num(fit[typical], nan=-np.inf).argmax()]]
+    typical = typical[:: -(-len(typical) // _MATCHED_DRAWS)]
+    labels = _compact(memberships.probabilities(result, result.data, best).argmax(axis=0))
+    for _ in range(_MATCHINGS):
+        linked = links.link(result, labels, typical)
+        chances = links.cluster_probabilities(result, linked, result.data)
+        labels = _compact(_joined_where_overlapping(chances).argmax(axis=1))
+    return labels
+
+
+def _compact(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _joined_where_overlapping(
+    chances: Float[np.ndarray, "n clusters"],
+) -> Float[np.ndarray, "n fewer"]:
+    """The pair that overlaps most is joined first.
+
+    Rows are draws from the mixture, so Σ √(p q / (Σp Σq)) over them estimates the Bhattacharyya
+    coefficient of two clusters, in any family. It is also high for a division that differs from
+    draw to draw, and low for a tight cluster inside a wide one.
+    """
+    while chances.shape[1] > 1:
+        roots = np.sqrt(chances / chances.sum(axis=0))
+        overlaps = np.triu(roots.T @ roots, 1)
+        if overlaps.max() <= _MOST_OVERLAP:
+            break
+        kept, gone = np.unravel_index(overlaps.argmax(), overlaps.shape)
+        chances[:, kept] += chances[:, gone]
+        chances = np.delete(chances, gone, axis=1)
+    return chances

@@ -1,0 +1,88 @@
+"""`draws="auto"`: how many chains and sweeps to begin with, and what to do after each round.
+
+A round that fails its checks becomes warm-up, and the next takes as many draws further apart. So
+memory stays the same, and no draw is judged twice. Nothing here looks at the clock.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from mrmm_jax.diagnostics.advice import jumps_apply
+from mrmm_jax.diagnostics.findings import Findings, examine
+from mrmm_jax.posterior.result import Result
+
+_MOST_THINNING = 64  # times the first round's
+_LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
+_MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
+
+
+def chains_for(rows: int, dim: int, platform: str) -> int:
+    """While the data are small, more chains cost little and find more modes."""
+    cells = rows * dim
+    on_cpu = 32 if cells <= 2**10 else 16 if cells <= 2**12 else 8 if cells <= 2**17 else 4
+    return on_cpu if platform == "cpu" else 8 * on_cpu
+
+
+def draws_for(chains: int) -> int:
+    """Enough to pass at once if ten sweeps make an effective draw."""
+    return min(max(4000 // chains, 250), 1000)
+
+
+class Round(NamedTuple):
+    """What is carried from one round to the next."""
+
+    thinning: int = 1  # times the first round's
+    shortfall: float | None = None  # of the last round, if that was four times shorter
+    is_pilot: bool = False  # whether its draws are for fitting the proposal of jumps
+    was_apart: bool = False  # whether the chains of the last round stayed apart
+
+
+class Step(NamedTuple):
+    """What follows a round. With no `round`, the run is over."""
+
+    round: Round | None = None
+    stopped: str | None = None  # why, if it has not passed: see `RunRecord.stopped`
+    restarted: Bool[np.ndarray, " chains"] | None = None  # those that look for other modes
+
+
+def next_step(result: Result, last: Round) -> Step:
+    if last.is_pilot:
+        return Step(Round(last.thinning))
+    findings = examine(result)
+    if findings.ok or findings.is_broken:
+        return Step()
+    is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
+    # Chains that drift, or that are few apart among many, can fail with no shortfall to speak of.
+    is_stalled = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, 4) or (
+        is_apart and last.was_apart and last.thinning >= 16
+    )
+    growth = 2 if shortfall < 1.5 and not is_apart else 4
+    is_too_slow = last.thinning * max(shortfall / 2, 2) > _MOST_THINNING
+    if (
+        _may_jump(result)
+        and not findings.clusters_agree
+        and ((is_apart and last.was_apart) or is_stalled)
+    ):
+        return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
+    if is_stalled or (is_too_slow and last.thinning > 1):
+        return Step(stopped="no progress" if is_stalled else "too slow")
+    thinning = min(growth * last.thinning, _MOST_THINNING)
+    compared = shortfall if thinning == 4 * last.thinning else None
+    return Step(Round(thinning, compared, was_apart=is_apart))
+
+
+def _may_jump(result: Result) -> bool:
+    draws, family = result.draws, result.model.family
+    each = draws.location.shape[1] + len(family._free_spread_entries(draws.spread.shape[1:])) + 1
+    is_small = each * np.median(draws.counts) <= _MOST_JUMP_NUMBERS
+    return result.settings.moves == "all" and bool(is_small) and jumps_apply(result)
+
+
+def _spare_chains(findings: Findings) -> Bool[np.ndarray, " chains"]:
+    """All but one of each mode, the best first, so that none that was found is forgotten."""
+    is_spare = np.ones(sum(map(len, findings.modes)), bool)
+    is_spare[[rows[0] for rows in findings.modes[: len(is_spare) // 2]]] = False
+    return is_spare

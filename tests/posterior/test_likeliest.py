@@ -1,0 +1,58 @@
+"""The default labels, on posteriors whose mixtures are known."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+from tests.posterior.built import about, built, log_terms, rows_from, shuffled
+
+
+def test_two_overlapping_groups_get_two_labels_and_their_true_probabilities():
+    truth = [0.55, 0.45], [0.0, 2.5], [1.0, 1.0]
+    x = rows_from(truth, 500)
+    posterior = built(x, about(*truth[:2], 1.0, 200, 0.02))
+    assert posterior.partition("vi").max() == 0, "the loss that this replaces as the default"
+    expected = softmax(log_terms(x, truth), axis=0).T
+    chances, labels = posterior.predict_proba(x, "likeliest"), posterior.partition("likeliest")
+    np.testing.assert_allclose(chances, expected, atol=0.01)
+    np.testing.assert_array_equal(labels, chances.argmax(axis=1))
+    assert posterior.uncertainty("likeliest").mean() == pytest.approx(stats.norm.sf(1.25), abs=0.03)
+
+
+def test_components_that_make_one_mode_are_one_cluster():
+    weights, centres = [0.3, 0.3, 0.4], [0.0, 1.5, 10.0]
+    x = rows_from((weights, centres, [1.0] * 3), 600)
+    posterior = built(x, about(weights, centres, 1.0, 100, 0.02))
+    np.testing.assert_array_equal(posterior.partition("likeliest"), x > 5)
+    joined, _ = posterior.clusters("likeliest")
+    assert joined.weight.mean == pytest.approx(0.6, abs=1e-3)
+    assert joined.spread["covariance"].mean[0, 0] == pytest.approx(1 + 0.75**2, rel=0.05)
+
+
+def test_a_tight_cluster_inside_a_wide_one_stays_apart():
+    truth = [0.7, 0.3], [[0, 0], [1, 0]], [[5, 5], [0.3, 0.3]]
+    x = rows_from(truth, 500)
+    labels = built(x, shuffled([truth] * 20)).partition("likeliest")
+    np.testing.assert_array_equal(labels, log_terms(x, truth).argmax(axis=0))
+
+
+def test_a_cloud_that_each_draw_divides_in_its_own_way_is_one_cluster():
+    rng = np.random.default_rng(0)
+    offsets = 0.8 * np.exp(2j * np.pi * rng.random(100))
+    halves = [
+        ([0.5, 0.5], np.outer([1, -1], [z.real, z.imag]), np.full((2, 2), 0.6)) for z in offsets
+    ]
+    assert built(rng.normal(size=(400, 2)), halves).partition("likeliest").max() == 0
+
+
+@pytest.mark.parametrize(("share", "clusters"), [(0.3, 1), (0.7, 2)])
+def test_the_labels_follow_the_likelier_count_and_the_probabilities_allow_for_the_other(
+    share, clusters
+):
+    two, one = ([0.5, 0.5], [-3.0, 3.0], [1.0, 1.0]), ([1.0], [0.0], [3.2])
+    x, divided = np.repeat([-3.0, 3.0], 50) + np.linspace(-0.1, 0.1, 100), round(100 * share)
+    posterior = built(x, [two] * divided + [one] * (100 - divided))
+    assert posterior.partition("likeliest").max() + 1 == clusters
+    doubt = (1 - share) / 2 if clusters == 2 else 0
+    assert posterior.uncertainty("likeliest") == pytest.approx(doubt, abs=1e-3)

@@ -1,0 +1,199 @@
+"""`draws="auto"`: its rule on scripted chains, and its rounds with the real sampler."""
+
+import dataclasses
+import itertools
+import types
+
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner import automatic, batch, engine, job
+from mrmm_jax.runner.automatic import Round, Step, next_step
+from mrmm_jax.runner.job import Job
+from tests.cases import assert_matches_reference
+from tests.posterior.scripted import autoregressive, scripted
+from tests.shapes import (
+    GALAXY,
+    MODEL,
+    PLAIN_DATA,
+    PLAIN_MODEL,
+    assert_agrees,
+    assert_same_draws,
+    mean_and_error,
+)
+
+UPPER = (np.arange(8) < 3)[:, None]
+
+
+def rounds_of(script, moves="all"):
+    """Each round that is run on `script(thinning)`, and the last step."""
+    rounds = [Round()]
+    while True:
+        result = result_of(script(rounds[-1].thinning))
+        has_jumps = any(earlier.is_pilot for earlier in rounds[:-1])
+        settings = result.settings._replace(moves="jumps" if has_jumps else moves)
+        step = next_step(dataclasses.replace(result, settings=settings), rounds[-1])
+        if step.round is None:
+            return rounds, step
+        rounds.append(step.round)
+
+
+@pytest.mark.parametrize("memory", [1, 30, 100, 300])
+def test_slow_chains_are_run_until_they_pass_and_not_much_longer(memory):
+    """An effective draw takes 2 × `memory` sweeps, and 8 chains of 500 draws may have one in 10."""
+    rounds, step = rounds_of(
+        lambda thin: scripted(autoregressive(8, 500, np.exp(-thin / memory), thin), 12)
+    )
+    assert step == Step() or memory == 300
+    assert rounds[-1].thinning <= max(1, 8 * memory / 5)
+
+
+def test_chains_that_stay_apart_get_jumps_and_then_are_given_up():
+    def stuck(thin):
+        return scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER)
+
+    rounds, step = rounds_of(stuck)
+    assert [each.is_pilot for each in rounds] == [False, False, True, False, False]
+    assert step.stopped == "no progress"
+    restarted = next_step(result_of(stuck(4)), rounds[1]).restarted
+    assert np.flatnonzero(~restarted).tolist() == [0, 3]  # one of each mode stays
+
+
+@pytest.mark.parametrize(("moves", "components"), [("paper", 2), ("all", 12)])
+def test_where_jumps_do_not_apply_stuck_chains_are_given_up_after_two_rounds(moves, components):
+    rounds, step = rounds_of(
+        lambda thin: scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER, components), moves
+    )
+    assert (len(rounds), step.stopped) == (2, "no progress")
+
+
+def test_what_no_length_can_mend_ends_the_run_at_once():
+    assert rounds_of(lambda _: scripted(autoregressive(1, 500, 0.9))) == ([Round()], Step())
+
+
+def test_large_data_get_fewer_chains_and_an_accelerator_more():
+    assert [automatic.chains_for(rows, 2, "cpu") for rows in (100, 2000, 20_000, 10**6)] == [
+        32,
+        16,
+        8,
+        4,
+    ]
+    assert automatic.chains_for(100, 2, "gpu") == 256
+
+
+def auto(x=GALAXY, model=MODEL, **options):
+    return mrmm.fit(x, model, **{"draws": "auto", "progress": False} | options)
+
+
+@pytest.fixture(scope="module")
+def galaxy():
+    return auto()
+
+
+def test_galaxy_passes_after_more_than_one_round_with_the_right_posterior(galaxy, tmp_path):
+    run = galaxy.summary().run
+    assert galaxy.diagnose().ok
+    assert run["thin"] > 1 and run["warmup"] > 500 and run["draws"] == 250
+    assert np.all(result_of(galaxy).run.state.sweep == run["warmup"] + 250 * run["thin"])
+    assert_matches_reference("galaxy_hardcore_learned", galaxy.trace)
+    galaxy.save(tmp_path / "fit")
+    assert mrmm.extend(mrmm.load(tmp_path / "fit"), 5, progress=False).summary().run == run | {
+        "draws": 255
+    }
+
+
+@pytest.mark.parametrize("sweeps", [700, 750, 900])
+def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(
+    galaxy, sweeps, tmp_path, monkeypatch
+):
+    absorb = Job.absorb
+
+    def absorb_or_stop(job, outcome):
+        if job.chains.sweeps_done >= sweeps:
+            raise KeyboardInterrupt
+        absorb(job, outcome)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Job, "absorb", absorb_or_stop)
+        auto(checkpoint=tmp_path)
+    for _ in range(2):  # the second call only reads
+        assert_same_draws(auto(checkpoint=tmp_path), galaxy)
+    with pytest.raises(ValueError, match="belongs to a run"):
+        auto(checkpoint=tmp_path, draws=250)
+
+
+def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
+    plain = np.random.default_rng(0).normal(np.resize([-8, 8], 82), 1)
+    certain = mrmm.Model(MODEL.family, mrmm.Hardcore(mrmm.Gamma(400, 40)), mrmm.Gamma(40, 20))
+    first, second = mrmm.fit_many([GALAXY, plain], [MODEL, certain], draws="auto", progress=False)
+    assert_same_draws(first, galaxy)
+    assert second.diagnose().ok and second.summary().run["thin"] == 1
+    (row,) = mrmm.grid(plain, certain, over={"alpha": [2]}, draws="auto", progress=False)
+    assert row["ok"] and row["clusters"] == 2
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """A clock on which each sweep takes a second, and nothing else takes any time."""
+    clock, absorb = types.SimpleNamespace(now=0.0), Job.absorb
+    ticks = itertools.count()
+
+    def absorb_and_tick(job, outcome):
+        sweeps = int(job.next_chunk().sweeps)
+        clock.now += sweeps
+        job.charge(sampling=sweeps)
+        absorb(job, outcome)
+
+    monkeypatch.setattr(Job, "absorb", absorb_and_tick)
+    for module in (batch, engine):
+        monkeypatch.setattr(
+            module,
+            "time",
+            types.SimpleNamespace(perf_counter=lambda: clock.now + 1e-9 * next(ticks)),
+        )
+    return clock
+
+
+@pytest.mark.parametrize(("limit", "draws"), [(400, range(100, 200)), (800, [250]), (1, [10])])
+def test_a_time_limit_shortens_the_first_round_or_forgoes_the_next(slow_clock, limit, draws):
+    posterior = auto(time_limit=limit)
+    assert posterior.summary().run["draws"] in draws
+    assert slow_clock.now <= max(limit, 110)  # a first chunk, and enough draws to judge
+    assert posterior.diagnose().problems[-1] == "The run was cut short by time_limit."
+
+
+def test_a_run_that_was_cut_short_carries_on_from_its_checkpoint(galaxy, slow_clock, tmp_path):
+    auto(time_limit=800, checkpoint=tmp_path).save(tmp_path / "cut")
+    assert "cut short" in mrmm.load(tmp_path / "cut").diagnose().problems[-1]
+    assert_same_draws(auto(checkpoint=tmp_path), galaxy)
+
+
+def test_a_time_limit_needs_an_automatic_run():
+    with pytest.raises(ValueError, match="time limit needs"):
+        auto(draws=100, time_limit=5)
+
+
+@pytest.mark.xdist_group("jumps")
+def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeypatch):
+    def pilot_after_the_first_round(result, last):
+        if result.settings.warmup == 500:
+            return Step(Round(is_pilot=True), restarted=np.arange(32) > 1)
+        return next_step(result, last)
+
+    plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
+    monkeypatch.setattr(job, "next_step", pilot_after_the_first_round)
+    jumped, again = (
+        auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, checkpoint=tmp_path) for _ in range(2)
+    )
+    assert jumped.diagnose().ok and jumped.diagnose().acceptance["jump"] > 0.02
+    assert_agrees(jumped.trace["components"], *mean_and_error(plain.trace["components"]))
+    assert_same_draws(*(mrmm.extend(each, 5, progress=False) for each in (jumped, again)))
+
+
+@pytest.mark.xdist_group("jumps")
+def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
+    options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
+    for member in mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:4]], PLAIN_MODEL, **options):
+        assert member.diagnose().ok and member.diagnose().acceptance["jump"] > 0.02
