@@ -45,7 +45,6 @@ def measured(case: dict[str, Any], augmentation: float | None, moves: str) -> di
 def take_a_core(cores: Any) -> None:
     """Compiling uses one core, so each gets a process of its own."""
     os.sched_setaffinity(0, {cores.get()})
-    mrmm.enable_compilation_cache()
 
 
 def main() -> int:

@@ -25,7 +25,8 @@ if __name__ == "__main__":
     print_row("cache", "seconds", "tracing and compiling or loading", "share", "sampling")
     with tempfile.TemporaryDirectory() as cache:
         for name in ("empty", "filled", "filled"):
-            began, settings = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            began, settings = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
+            settings.pop("JAX_COMPILATION_CACHE_DIR", None)
             printed = subprocess.check_output(
                 [sys.executable, "-c", DEMO], env=settings, text=True, stderr=subprocess.DEVNULL
             )

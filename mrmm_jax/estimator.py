@@ -1,6 +1,7 @@
 """`MaternMixture`, the scikit-learn estimator."""
 
 import dataclasses
+import sys
 from typing import Any, Self
 
 import numpy as np
@@ -92,7 +93,9 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             dataset = dataset._replace(columns=tuple(self.feature_names_in_))
         request = options.request_for(dataset, coarse_rows=True)
-        posterior = sample(request, wording=ESTIMATOR, time_limit=time_limit)
+        posterior = sample(
+            request, wording=ESTIMATOR, progress=_has_terminal(), time_limit=time_limit
+        )
         self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
         self.n_clusters_ = len(clusters)
         self.weights_ = np.array([cluster.weight.mean for cluster in clusters])
@@ -166,3 +169,8 @@ class MaternMixture(ClusterMixin, BaseEstimator):
                 as_matrix(X)
             raise
         return as_matrix(X if hasattr(X, "columns") else rows).values
+
+
+def _has_terminal() -> bool:
+    """A first fit compiles for a while, which someone who is watching should see."""
+    return sys.stderr is not None and sys.stderr.isatty()

@@ -8,7 +8,7 @@ from typing import Any
 
 from benchmarks.paper import augmentation, cases, fits
 from benchmarks.paper.sharing import Size
-from mrmm_jax.storage.archive import replacing
+from mrmm_jax.backend.files import replacing
 
 BUILDERS = {
     "galaxy": cases.galaxy,

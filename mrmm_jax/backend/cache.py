@@ -1,4 +1,4 @@
-"""Keeping compiled programs from one process to the next."""
+"""The user's cache folder, and JAX's own cache of compiled programs."""
 
 import os
 import sys
@@ -7,13 +7,14 @@ from pathlib import Path
 
 import jax
 
-from mrmm_jax.storage.archive import PathLike
+from mrmm_jax.backend.files import PathLike
 
 
 def enable_compilation_cache(directory: PathLike | None = None) -> Path | None:
     """Turn on JAX's persistent cache, so that later processes do not compile again.
 
-    This changes a setting of JAX for the whole process. Call it before the first fit.
+    Fits keep their programs without this. It also covers your own JAX code, such as a loop round
+    `gibbs`, and fits on several devices. It changes a setting of JAX for the whole process.
 
     Args:
         directory: by default the one that JAX has been given, as by JAX_COMPILATION_CACHE_DIR, or

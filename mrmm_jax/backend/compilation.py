@@ -1,6 +1,7 @@
 """Compiling a function for some devices, with the options and repairs that XLA needs."""
 
 import contextlib
+import functools
 import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,15 +11,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.backend.trace_cache import remembered
+from mrmm_jax.backend.store import Store, is_built_in
 
 
 class Program:
-    """A function of a block of chains, traced for arguments of one shape.
+    """A function of a block of chains, for arguments of one shape. It is traced, or read from disk.
 
     Args:
         by_chain: for each argument, whether it has a leading axis of chains, as every result has.
-        name, result_types: as in `remembered`.
+        name: all that decides the function, besides the package's source and `shapes`.
     """
 
     def __init__(
@@ -29,43 +30,77 @@ class Program:
         *,
         by_chain: Sequence[bool],
         name: Any,
-        result_types: Sequence[type],
     ) -> None:
-        options: dict[str, Any] = {}
-        self._platform, self._shardings = placement.platform, None
-        if len(placement.devices) > 1:
-            mesh = Mesh(np.array(placement.devices), ("chains",))
-            divided, whole = PartitionSpec("chains"), PartitionSpec()
-            specs = tuple(divided if is_divided else whole for is_divided in by_chain)
-            # Unchecked, a loop's bound may differ among devices, so none waits for another.
-            function = jax.shard_map(
-                function, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False
-            )
-            self._shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-            # Every process needs every result, since each keeps the whole run's books.
-            results = NamedSharding(mesh, whole if placement.spans_processes else divided)
-            options |= {"in_shardings": self._shardings, "out_shardings": results}
-        fixes = {} if self._shardings is None else _lowering_fixes()
-        with _collector_paused():
-            if self._shardings is None:
-                function = remembered(function, name, shapes, result_types)
-            self._lowered: Any = jax.jit(function, **options).trace(*shapes).lower(**fixes)
+        self._platform, self._shardings, self._store = placement.platform, None, None
+        self._argument_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
+        self._lowered: Any = None
         self._executable: Any = None
-        self.bytes_needed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
-        self.result_shapes = _shapes(self._lowered.out_info)
+        if len(placement.devices) > 1:
+            self._lowered, self._shardings = _lowered_for_several(
+                placement, function, shapes, by_chain
+            )
+        elif store := Store.of(placement.devices[0]):
+            self._store = store
+            self._find(store, function, shapes, name)
+        else:
+            self._lowered = _lowered(function, shapes)
+        self.result_shapes = _shapes((self._executable or self._lowered).out_info)
+
+    def _find(self, store: Store, function: Callable, shapes: tuple, name: Any) -> None:
+        leaves, structure = jax.tree.flatten(shapes)
+        self._name: tuple = name, structure, leaves
+        if is_built_in(structure):
+            self._executable = store.load(self._name, shapes)
+        if self._executable is None:
+            self._lowered = _lowered(function, shapes)
+            code = self._lowered.as_text()
+            # A call out of XLA, as to LAPACK, works only in a process that has traced it.
+            if not is_built_in(structure) or "custom_call" in code:
+                self._name += (code,)
+                self._executable = store.load(self._name, shapes)
 
     def compile(self) -> None:
         if self._executable is None:
-            executable = compiled(self._lowered, self._platform)
-            if sizes := executable.memory_analysis():
-                self.bytes_needed += sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-            self._executable = executable
+            self._executable = compiled(self._lowered, self._platform)
+            if self._store is not None:
+                self._store.keep(self._name, self._executable)
+
+    @functools.cached_property
+    def bytes_needed(self) -> int:
+        """By one call, once it is compiled."""
+        sizes = self._executable.memory_analysis()
+        return self._argument_bytes + (
+            sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         """From NumPy arrays to NumPy arrays."""
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
         return jax.tree.map(np.asarray, self._executable(*arguments))
+
+
+def _lowered(function: Callable, shapes: tuple, fixes: dict | None = None, **options: Any) -> Any:
+    with _collector_paused():
+        return jax.jit(function, **options).trace(*shapes).lower(**fixes or {})
+
+
+def _lowered_for_several(
+    placement: Placement, function: Callable, shapes: tuple, by_chain: Sequence[bool]
+) -> tuple[Any, tuple[NamedSharding, ...]]:
+    """Also returns how its arguments must be divided among the devices."""
+    mesh = Mesh(np.array(placement.devices), ("chains",))
+    divided, whole = PartitionSpec("chains"), PartitionSpec()
+    specs = tuple(divided if is_divided else whole for is_divided in by_chain)
+    # Unchecked, a loop's bound may differ among devices, so none waits for another.
+    function = jax.shard_map(
+        function, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False
+    )
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    # Every process needs every result, since each keeps the whole run's books.
+    results = NamedSharding(mesh, whole if placement.spans_processes else divided)
+    options = {"in_shardings": shardings, "out_shardings": results}
+    return _lowered(function, shapes, _lowering_fixes(), **options), shardings
 
 
 def _compiler_options(platform: str) -> dict[str, Any]:

@@ -1,13 +1,18 @@
 """Where chains run: devices, processes and threads."""
 
 import contextlib
+import functools
+import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+
+from mrmm_jax.backend.files import control_groups, text_of
 
 
 class Placement(NamedTuple):
@@ -32,7 +37,8 @@ class Placement(NamedTuple):
         if self.platform != "cpu" or len(self.devices) > 1:
             return 1
         has_affinity = hasattr(os, "sched_getaffinity")
-        return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        return min([cores, *_own_quotas()])
 
     @property
     def spans_processes(self) -> bool:
@@ -51,6 +57,22 @@ class Placement(NamedTuple):
 
         words = np.array([value], np.int64).view(np.uint32)  # JAX would cut 64 bits to 32
         return int(np.ascontiguousarray(process_allgather(words)).view(np.int64).min())
+
+
+@functools.cache
+def _own_quotas() -> list[int]:
+    return _quotas(control_groups("cpu"))
+
+
+def _quotas(groups: Iterable[Path]) -> list[int]:
+    """In cores, rounded up. A container sees all of its host's cores, but may not use them."""
+    cores = []
+    for group in groups:
+        version_1 = f"{text_of(group / 'cpu.cfs_quota_us')} {text_of(group / 'cpu.cfs_period_us')}"
+        match (text_of(group / "cpu.max") or version_1).split():
+            case [quota, period] if quota.isdigit() and period.isdigit():
+                cores.append(math.ceil(int(quota) / int(period)))
+    return cores
 
 
 @contextlib.contextmanager

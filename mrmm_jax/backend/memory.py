@@ -3,8 +3,11 @@
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
+
+from mrmm_jax.backend.files import control_groups, text_of
 
 UNLIMITED = 2**60
 
@@ -21,7 +24,7 @@ def host_room() -> Room:
     system, process = _kilobyte_table("/proc/meminfo"), _kilobyte_table("/proc/self/status")
     physical, resident = _physical_memory(), resident_bytes()
     rooms = [Room(physical, system.get("MemAvailable", physical))]
-    rooms += [Room(limit, limit - resident) for limit in _control_group_limits()]
+    rooms += [Room(limit, limit - resident) for limit in _limits(control_groups("memory"))]
     if sys.platform != "win32":
         import resource
 
@@ -42,24 +45,13 @@ def _physical_memory() -> int:
         return UNLIMITED
 
 
-def _text(path: str | Path) -> str:
-    try:
-        return Path(path).read_text(errors="replace")
-    except OSError:
-        return ""
-
-
 def _kilobyte_table(path: str) -> dict[str, int]:
-    return {name: 1024 * int(size) for name, size in re.findall(r"(\w+):\s+(\d+) kB", _text(path))}
+    return {
+        name: 1024 * int(size) for name, size in re.findall(r"(\w+):\s+(\d+) kB", text_of(path))
+    }
 
 
-def _control_group_limits(
-    groups: str | Path = "/proc/self/cgroup", root: Path = Path("/sys/fs/cgroup")
-) -> list[int]:
-    """A limit on any group above this process's binds it too."""
-    texts = []
-    for controllers, group in re.findall(r"^\d+:(|memory):/(.*)$", _text(groups), re.MULTILINE):
-        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, version 2
-        for folder in (Path(group), *Path(group).parents):
-            texts.append(_text(root / controllers / folder / name).strip())
+def _limits(groups: Iterable[Path]) -> list[int]:
+    names = "memory.limit_in_bytes", "memory.max"  # in version 1, and in version 2
+    texts = (text_of(group / name).strip() for group in groups for name in names)
     return [int(text) for text in texts if text.isdigit()]

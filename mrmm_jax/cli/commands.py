@@ -13,8 +13,6 @@ import numpy as np
 
 from mrmm_jax import datasets
 from mrmm_jax._input.tables import Hints, Table, read_table
-from mrmm_jax.backend.cache import enable_compilation_cache
-from mrmm_jax.backend.trace_cache import keeping_traces
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.model import Model
@@ -104,7 +102,6 @@ def _fitted(
 ) -> Posterior:
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    cache = None if args.no_cache else enable_compilation_cache()
     options = Options(args.chains, args.warmup, args.draws, args.thin, args.seed, moves=args.moves)
     time_limit, dataset = (
         checked_time_limit(args.time_limit, options),
@@ -112,7 +109,7 @@ def _fitted(
     )
     progress = sys.stderr.isatty() and not args.no_progress
     run = functools.partial(sample, wording=COMMAND, progress=progress, checkpoint=checkpoint)
-    with warnings.catch_warnings(), keeping_traces(cache):
+    with warnings.catch_warnings():
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same
             warnings.simplefilter("ignore", cautions.ConvergenceWarning)
         try:

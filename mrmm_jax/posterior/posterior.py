@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_ROWS
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
 from mrmm_jax.diagnostics.stacking import Stack, stack_chains
@@ -19,7 +20,6 @@ from mrmm_jax.posterior.partitions import ball, links, memberships, point
 from mrmm_jax.posterior.partitions.losses import LOSSES
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.summary import Summary, summarise
-from mrmm_jax.storage.archive import PathLike
 from mrmm_jax.storage.results import read_result, write_result
 
 

@@ -1,6 +1,8 @@
 """From jobs to finished jobs: those that can share a compiled program, a batch at a time."""
 
+import contextlib
 import math
+import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -10,14 +12,15 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.runner.budget import Budget, held_bytes
 from mrmm_jax.runner.checkpoint import Checkpoint, open_folder
 from mrmm_jax.runner.engine import Engine, cost_class
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import padded_rows
-from mrmm_jax.storage.archive import PathLike
 
+_NOTICEABLE_SECONDS = 0.2
 _FIXED_COST_IN_ROWS = 128  # roughly what a sweep costs besides its passes over the data
 # These do not depend on the machine, so a checkpoint's batches are the same on any other.
 _BATCH_CHAINS = 16_384
@@ -142,5 +145,23 @@ def _run_batch(
 
     if checkpoint is not None:
         checkpoint.restore()
-    Engine(budget, batch.similar_jobs).run(batch.jobs, after_chunk, deadline)
+    Engine(budget, batch.similar_jobs, lambda: _showing_compilation(bar)).run(
+        batch.jobs, after_chunk, deadline
+    )
     show(planned())
+
+
+@contextlib.contextmanager
+def _showing_compilation(bar: tqdm) -> Iterator[None]:
+    """Only if it takes a while: most often the programs are at hand."""
+    if bar.disable:
+        yield
+        return
+    timer = threading.Timer(_NOTICEABLE_SECONDS, bar.set_description, ["compiling"])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        bar.set_description("", refresh=bool(bar.desc))

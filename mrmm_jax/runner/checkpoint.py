@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.runner.automatic import Round
 from mrmm_jax.runner.history import History, Stored
@@ -40,7 +41,7 @@ class ForeignCheckpoint(ValueError):
     """The folder holds another run."""
 
 
-def open_folder(path: archive.PathLike, batches: Sequence[Sequence[Job]], at: Placement) -> Path:
+def open_folder(path: PathLike, batches: Sequence[Sequence[Job]], at: Placement) -> Path:
     """Make the folder, or make sure that it belongs to this run."""
     folder, digest = Path(path), _digest(batches)
     manifest = folder / "run.npz"

@@ -8,6 +8,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +88,7 @@ def cost_class(job: Job) -> int:
 class Engine(NamedTuple):
     budget: Budget
     similar_jobs: int  # how many can usually share blocks; fixed, as a new block size is compiled
+    compiling: Callable[[], AbstractContextManager] = nullcontext  # to show that it is under way
 
     def run(
         self, jobs: Sequence[Job], after_chunk: Callable[[], None], deadline: float | None
@@ -152,7 +154,8 @@ class Engine(NamedTuple):
         """Each job's results, in the order of its chains."""
         began, blocks = time.perf_counter(), self._blocks(jobs)
         examples = {block.spec: block for block in blocks}
-        programs = {spec: compiled(block) for spec, block in examples.items()}
+        with self.compiling():
+            programs = {spec: compiled(block) for spec, block in examples.items()}
         ready = time.perf_counter()
 
         def run(block: _Block) -> tuple[list[Any], float]:

@@ -11,6 +11,7 @@ import numpy as np
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import join_chunks
@@ -33,7 +34,6 @@ from mrmm_jax.runner.request import (
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import State
-from mrmm_jax.storage.archive import PathLike
 
 
 def fit(

@@ -11,7 +11,6 @@ from mrmm_jax._numerics.loops import with_row
 from mrmm_jax.backend.compilation import Program, shapes_of, signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
-from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.starts import STARTS
@@ -173,5 +172,4 @@ def _traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
         shapes,
         by_chain=by_chain,
         name=(spec, init),
-        result_types=(Acceptance, Chunk, ChunkStats, Record, State, Survivors, Thinned),
     )

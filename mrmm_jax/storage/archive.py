@@ -4,15 +4,15 @@ import contextlib
 import json
 import math
 import os
-import secrets
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-PathLike = str | os.PathLike
+from mrmm_jax.backend.files import PathLike, replacing
+
 _HEADER = "header.json"
 FORMAT = 1
 
@@ -27,26 +27,6 @@ def write_archive(
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), (1, 0), allow_pickle=False)
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    target = path.resolve()  # so that a link stays a link
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot write to {path}: it exists and is not a regular file")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write to {path}: there is no folder {target.parent}")
-    partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            if target.exists():  # now, so that a private file's contents are never exposed
-                partial.chmod(target.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.families.base import Units
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.result import (
@@ -18,7 +19,6 @@ from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import State
 from mrmm_jax.storage.archive import (
-    PathLike,
     flattened,
     nested,
     read_archive,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mrmm_jax._input import checks
+from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
@@ -16,7 +17,6 @@ from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
 from mrmm_jax.sampler.gibbs import check_options
 from mrmm_jax.sampler.starts import STARTS
-from mrmm_jax.storage.archive import PathLike
 
 _MOST_NAMED = 5
 

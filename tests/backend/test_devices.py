@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend import devices
 from mrmm_jax.backend.devices import thread_pool
+from mrmm_jax.backend.files import control_groups
 from tests.backend import spread_fit
 from tests.shapes import assert_same_draws, finish, python
 
@@ -51,3 +53,21 @@ def test_two_processes_run_the_chains_of_one(on_one_device, tmp_path):
 def test_threads_keep_the_callers_precision():
     with jax.enable_x64(True), thread_pool(1) as submit:
         assert submit(jax.dtypes.canonicalize_dtype, float).result() == np.float64
+
+
+def test_threads_follow_the_quota_of_any_enclosing_control_group(tmp_path, monkeypatch):
+    (tmp_path / "cgroup").write_text("4:cpu,cpuacct:/old\n3:cpuset:/other\n0::/job/step\n")
+    files = {
+        "job/step/cpu.max": "max 100000",
+        "job/cpu.max": "50000 100000",
+        "cpuset/other/cpu.max": "9 1",
+    }
+    for folder, quota in (("cpu,cpuacct/old", "250000"), ("cpu,cpuacct", "-1")):
+        files |= {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": "100000"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    quotas = devices._quotas(control_groups("cpu", tmp_path / "cgroup", tmp_path))
+    assert quotas == [3, 1]
+    monkeypatch.setattr(devices, "_own_quotas", lambda: quotas)
+    assert devices.Placement(tuple(jax.devices("cpu")[:1])).threads == 1

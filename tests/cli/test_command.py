@@ -73,10 +73,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
-    run, blobs, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: None)  # or it is traced anew
+def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, tmp_path):
     before, out = blobs.read_bytes(), tmp_path / "new" / "out"
     status, stdout, stderr = run(
         "fit", blobs, "--json", "--out", out, "--save", out / "fit.npz", *SHORT
@@ -108,7 +105,6 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(
     assert all(source.startswith("data:image/png") for source in sources)
 
 
-@pytest.mark.slow
 def test_the_demo_is_the_librarys_fit(run, galaxy_fit):
     status, stdout, stderr = run("demo", "galaxy", "--json", "--draws", 1000)
     assert status == 0
@@ -153,10 +149,7 @@ def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
     assert [second[name] for name in ("automatic", "chains", "warmup")] == [False, 32, 500]
 
 
-def test_a_checkpoint_of_the_former_default_lengths_still_resumes(
-    run, blobs, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: None)
+def test_a_checkpoint_of_the_former_default_lengths_still_resumes(run, blobs, tmp_path):
     flags = "fit", blobs, "--json", "--warmup", 0, "--checkpoint", tmp_path / "run"
     assert run(*flags, "--draws", 1000)[1] == run(*flags)[1] != ""
     assert "belongs to a run" in run(*flags, "--seed", 1)[2]
@@ -176,11 +169,10 @@ def test_flags_reach_the_fit(run, tmp_path, fitted):
 
 def test_the_cache_is_on_unless_turned_off(run, fitted, monkeypatch):
     events = []
-    monkeypatch.setattr(commands, "enable_compilation_cache", lambda: events.append("on"))
     monkeypatch.setattr(jax.config, "update", lambda *setting: events.append(setting))
     run("demo", "galaxy")
     run("demo", "galaxy", "--no-cache")
-    assert events == ["on", ("jax_enable_compilation_cache", False)]
+    assert events == [("jax_enable_compilation_cache", False)]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import time
 import warnings
 
 import jax
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend.compilation import Program
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.engine import chains_per_block
@@ -115,6 +117,13 @@ def test_progress_goes_to_standard_error(capfd):
     short_fit(progress=True)
     out, err = capfd.readouterr()
     assert out == "" and "/40" in err
+
+
+def test_the_bar_says_when_it_waits_for_the_compiler(capfd, monkeypatch):
+    short_fit()
+    monkeypatch.setattr(Program, "compile", lambda _: time.sleep(0.5))
+    short_fit(progress=True, warmup=0)
+    assert "compiling" in capfd.readouterr().err
 
 
 def test_extending_equals_running_longer():

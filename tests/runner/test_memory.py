@@ -7,6 +7,7 @@ import mrmm_jax as mrmm
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.files import control_groups
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.budget import Budget, footprint
 from mrmm_jax.runner.request import checked_dataset
@@ -77,4 +78,7 @@ def test_limits_of_enclosing_control_groups_are_found(tmp_path):
     for name, text in (files | {"memory/old/memory.limit_in_bytes": "7000"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert sorted(memory._control_group_limits(tmp_path / "cgroup", tmp_path)) == [5000, 7000]
+    assert sorted(memory._limits(control_groups("memory", tmp_path / "cgroup", tmp_path))) == [
+        5000,
+        7000,
+    ]
