@@ -8,7 +8,7 @@ overlap. Memory is the whole process's peak, the sampler's included.
 """
 
 import argparse
-import copy
+import dataclasses
 import resource
 import sys
 import time
@@ -26,7 +26,8 @@ MODEL = mrmm.Model(mrmm.Gaussian(0.0, 25.0, 5.0, 2.0), mrmm.Hardcore(mrmm.Gamma(
 
 
 def seconds_of_answers(posterior: mrmm.Posterior) -> dict[str, float]:
-    posterior, seconds = copy.copy(posterior), {}  # a copy has nothing cached
+    posterior = mrmm.Posterior(dataclasses.replace(result_of(posterior)))  # with nothing cached
+    seconds = {}
     for name in ("summary", "lpml", "partition"):
         start = time.perf_counter()
         getattr(posterior, name)()

@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import time
 
+import jax
 import numpy as np
 
 from benchmarks import harness
@@ -50,6 +51,7 @@ def pyrichlet(x: np.ndarray) -> Run | None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)  # compiling is among the figures
     harness.use_one_core()
     print(harness.machine())
     x, model = data_of("galaxy_none"), model_of("galaxy_none")

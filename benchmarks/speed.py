@@ -2,9 +2,9 @@
 
 import argparse
 
+import jax
 import numpy as np
 
-import mrmm_jax as mrmm
 from benchmarks import harness
 from benchmarks.harness import ours, print_row, yardstick
 from tests.cases import data_of, model_of
@@ -76,8 +76,7 @@ if __name__ == "__main__":
     parser.add_argument("--cache", action="store_true", help="reuse compiled programs")
     arguments = parser.parse_args()
     harness.use_one_core()
-    if arguments.cache:
-        mrmm.enable_compilation_cache()
+    jax.config.update("jax_enable_compilation_cache", arguments.cache)
     print(harness.machine())
     for name in arguments.parts or PARTS:
         print(f"\n{PARTS[name].__doc__}")

@@ -13,11 +13,11 @@ import numpy as np
 
 from mrmm_jax import datasets
 from mrmm_jax._input.tables import Hints, Table, read_table
+from mrmm_jax._text import counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.text import counted, listed, plain
 from mrmm_jax.posterior.wording import COMMAND
 from mrmm_jax.runner import cautions
 from mrmm_jax.runner.checkpoint import ForeignCheckpoint

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mrmm_jax._text import counted, listed
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
 from mrmm_jax.posterior.result import Result
-from mrmm_jax.posterior.text import counted, listed
 from mrmm_jax.sampler import jumps
 
 _WORTH_A_NOTE = 0.01  # of the sweeps

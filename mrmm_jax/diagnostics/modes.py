@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax._text import aligned, listed
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS, Chains
 from mrmm_jax.posterior.predictive import leave_one_out
 from mrmm_jax.posterior.result import Result
-from mrmm_jax.posterior.text import aligned, listed
 
 _LEAST_GAP = 1.5  # between chains' medians, in standard deviations within a chain
 _LEAST_OWNERSHIP = 0.75  # the share of the draws on each side of a gap that its own chains made

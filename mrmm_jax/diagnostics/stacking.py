@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
+from mrmm_jax._text import counted, listed
 from mrmm_jax.posterior.density import log_predictive_density, pointwise_log_likelihood
 from mrmm_jax.posterior.result import Result
-from mrmm_jax.posterior.text import counted, listed
 
 _MOST_ROWS = 10_000  # that choose the weights
 _MOST_DRAWS = 1000  # a chain

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrmm_jax._text import aligned, counted, figure, listed, plain
 from mrmm_jax.diagnostics.convergence import Chains
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
@@ -21,7 +22,6 @@ from mrmm_jax.model import Model
 from mrmm_jax.posterior.partitions.links import Cluster
 from mrmm_jax.posterior.partitions.point import LIKELIEST, described_clusters
 from mrmm_jax.posterior.result import Result
-from mrmm_jax.posterior.text import aligned, counted, figure, listed, plain
 
 _COUNTS = ("occupied", "components")
 _MOST_COUNTS_SHOWN = 12

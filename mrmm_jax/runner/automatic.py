@@ -16,6 +16,7 @@ from mrmm_jax.posterior.result import Result
 
 _MOST_THINNING = 64  # times the first round's
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
+_NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
 
 
@@ -55,23 +56,21 @@ def next_step(result: Result, last: Round) -> Step:
     if findings.ok or findings.is_broken:
         return Step()
     is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
-    # Chains that drift, or that are few apart among many, can fail with no shortfall to speak of.
-    is_stalled = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, 4) or (
-        is_apart and last.was_apart and last.thinning >= 16
-    )
-    growth = 2 if shortfall < 1.5 and not is_apart else 4
-    is_too_slow = last.thinning * max(shortfall / 2, 2) > _MOST_THINNING
-    if (
-        _may_jump(result)
-        and not findings.clusters_agree
-        and ((is_apart and last.was_apart) or is_stalled)
-    ):
+    stays_apart = is_apart and last.was_apart
+    is_no_nearer = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, _NEARLY_THERE)
+    if (stays_apart or is_no_nearer) and not findings.clusters_agree and _may_jump(result):
         return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
-    if is_stalled or (is_too_slow and last.thinning > 1):
-        return Step(stopped="no progress" if is_stalled else "too slow")
-    thinning = min(growth * last.thinning, _MOST_THINNING)
-    compared = shortfall if thinning == 4 * last.thinning else None
-    return Step(Round(thinning, compared, was_apart=is_apart))
+    # One chain that stays apart among many shows in no shortfall.
+    if is_no_nearer or (stays_apart and last.thinning >= _MOST_THINNING // 4):
+        return Step(stopped="no progress")
+    # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.
+    if last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > _MOST_THINNING:
+        return Step(stopped="too slow")
+    if shortfall < 1.5 and not is_apart:
+        return Step(Round(2 * last.thinning))
+    if 4 * last.thinning > _MOST_THINNING:
+        return Step(Round(_MOST_THINNING, was_apart=is_apart))
+    return Step(Round(4 * last.thinning, shortfall, was_apart=is_apart))
 
 
 def _may_jump(result: Result) -> bool:

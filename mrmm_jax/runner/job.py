@@ -31,9 +31,8 @@ class Job:
         self.schedule = Schedule.of(request)
         self.chains = chains
         self.history = history or History()
-        self.round = (
-            Round(is_pilot=request.settings.moves == "jumps") if request.is_automatic else None
-        )
+        first_round = Round(is_pilot=request.settings.moves == "jumps")
+        self.round = first_round if request.is_automatic else None
         self.is_reviewed = False  # whether its last round is known to be the last
         self.stopped: str | None = None  # see `RunRecord.stopped`
         self.error: Exception | None = None
@@ -41,11 +40,8 @@ class Job:
 
     @classmethod
     def new(cls, request: Request) -> Self:
-        chains = Chains.unstarted(request)
-        if request.is_automatic and (request.settings.moves, request.settings.init) == (
-            "jumps",
-            "data",
-        ):
+        chains, settings = Chains.unstarted(request), request.settings
+        if request.is_automatic and settings.moves == "jumps" and settings.init == "data":
             chains = chains._replace(start_ids=chains.ids, restarting=chains.alive)
         return cls(request, chains)
 
@@ -163,13 +159,15 @@ class Job:
         thin = first.thin * step.round.thinning
         schedule = Schedule(0, chains.sweeps_done + settling, first.draws, thin)
         if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
-            self.is_reviewed, self.stopped = (
-                True,
-                "time",
-            )  # a whole round is better than part of the next
+            # A whole round is better than part of the next.
+            self.is_reviewed, self.stopped = True, "time"
             return
         if last.is_pilot:
-            proposal = fit_jump_proposal(result.draws, result.model)
+            try:
+                proposal = fit_jump_proposal(result.draws, result.model)
+            except ValueError as error:  # too many components, which must not end a whole study
+                self.error = error
+                return
             chains = chains._replace(jump_proposal=jax.tree.map(device_typed, proposal))
         if step.restarted is not None:  # each further start is a further chance of a new mode
             chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)

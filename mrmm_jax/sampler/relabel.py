@@ -56,10 +56,8 @@ class Group(NamedTuple):
     def factors(self, other: "Group") -> tuple[Factor, Factor]:
         """What makes its weights, and the other's, relative to the largest of both."""
         gap = self.log_largest - other.log_largest
-        one, smaller = (
-            Factor(jnp.ones(()), jnp.zeros(())),
-            Factor(jnp.exp(-jnp.abs(gap)), -jnp.abs(gap)),
-        )
+        one = Factor(jnp.ones(()), jnp.zeros(()))
+        smaller = Factor(jnp.exp(-jnp.abs(gap)), -jnp.abs(gap))
         return choose(gap > 0, (one, smaller), (smaller, one))
 
     def joined(self, other: "Group") -> "Group":

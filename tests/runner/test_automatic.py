@@ -40,14 +40,21 @@ def rounds_of(script, moves="all"):
         rounds.append(step.round)
 
 
-@pytest.mark.parametrize("memory", [1, 30, 100, 300])
+@pytest.mark.parametrize("memory", [1, 30, 100])
 def test_slow_chains_are_run_until_they_pass_and_not_much_longer(memory):
     """An effective draw takes 2 × `memory` sweeps, and 8 chains of 500 draws may have one in 10."""
     rounds, step = rounds_of(
         lambda thin: scripted(autoregressive(8, 500, np.exp(-thin / memory), thin), 12)
     )
-    assert step == Step() or memory == 300
+    assert step == Step()
     assert rounds[-1].thinning <= max(1, 8 * memory / 5)
+
+
+def test_chains_that_could_not_pass_in_time_are_given_up_long_before_the_limit():
+    rounds, step = rounds_of(
+        lambda thin: scripted(autoregressive(32, 250, np.exp(-thin / 1000), thin), 12)
+    )
+    assert step.stopped == "too slow" and rounds[-1].thinning == 4
 
 
 def test_chains_that_stay_apart_get_jumps_and_then_are_given_up():
@@ -197,3 +204,22 @@ def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
     options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
     for member in mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:4]], PLAIN_MODEL, **options):
         assert member.diagnose().ok and member.diagnose().acceptance["jump"] > 0.02
+
+
+@pytest.mark.xdist_group("jumps")
+def test_a_member_with_too_many_components_for_jumps_fails_alone():
+    marked = dataclasses.replace(PLAIN_MODEL, intensity=3.5)
+    options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
+    fitted = job.fit_jump_proposal
+
+    def refusing(draws, model):
+        many = draws._replace(counts=draws.counts + 8 * (model == marked))
+        return fitted(many, model)
+
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pytest.warns(RuntimeWarning, match="member 0.*up to 8"),
+    ):
+        patch.setattr(job, "fit_jump_proposal", refusing)
+        failed, sound = mrmm.fit_many([PLAIN_DATA], [marked, PLAIN_MODEL], **options)
+    assert not failed and sound.diagnose().ok

@@ -24,7 +24,7 @@ from mrmm_jax._input.tables.table import (
     find_columns,
     make_table,
 )
-from mrmm_jax.posterior.text import listed
+from mrmm_jax._text import listed
 
 _MOST_CELLS = 200 * 10**6  # 1.6 GB as float64
 _MOST_SHEET_CELLS = 20 * 10**6

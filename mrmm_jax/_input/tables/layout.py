@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mrmm_jax._input.tables.numbers import is_missing, is_number, is_truth, is_value
 from mrmm_jax._input.tables.splitting import SPACES
 from mrmm_jax._input.tables.table import Hints, Row
-from mrmm_jax.posterior.text import listed
+from mrmm_jax._text import listed
 
 _SAMPLED = 500
 _WHOLE = re.compile(r"-?\d+")

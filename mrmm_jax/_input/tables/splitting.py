@@ -13,7 +13,7 @@ from itertools import islice
 
 from mrmm_jax._input.tables.numbers import is_missing, is_number, is_value
 from mrmm_jax._input.tables.table import Hints, Row
-from mrmm_jax.posterior.text import listed
+from mrmm_jax._text import listed
 
 SPACES = " "  # any run of spaces and tabs
 NONE = "\x00"  # one column; decoded text never holds this character

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mrmm_jax._input.limits import MAX_COLUMNS, MAX_ROWS
-from mrmm_jax.posterior.text import counted, listed
+from mrmm_jax._text import counted, listed
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|row|row[ _.]?names?|no\.|nr\.?|#", re.IGNORECASE)
