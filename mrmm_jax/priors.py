@@ -11,9 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import Frozen, replaced
 from mrmm_jax._numerics.keys import given_standard_keys
-from mrmm_jax._numerics.random import log_gamma, normal
-
-SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
+from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal
 
 
 class Prior(Frozen):

@@ -102,7 +102,8 @@ def _observations(rng, family, learned, location, spread):
     if isinstance(family, mrmm.Bernoulli):
         return rng.binomial(1, location)
     if isinstance(family, mrmm.FixedCovarianceGaussian):
-        return location + np.sqrt(family.cov) * noise
+        cov = family.cov if np.ndim(family.cov) else family.cov * np.eye(noise.shape[-1])
+        return location + noise @ np.linalg.cholesky(cov).T
     if isinstance(family, mrmm.DiagonalGaussian):
         return location + noise / spread
     return location + np.linalg.solve(spread, noise[..., None])[..., 0]

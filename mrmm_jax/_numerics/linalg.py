@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
+_MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
 _LANES = 16  # float32 numbers in a CPU's widest vector
 
 
@@ -32,11 +33,12 @@ def sum_over_rows(term: Callable[..., Array], *arrays: Array) -> Float[Array, ".
     return _add([term(*(array[k] for array in arrays)) for k in range(len(arrays[0]))])
 
 
+@jax.jit  # traced once, for it has many terms
 def whitened_norms(
     whitening: Float[Array, "d d"], location: Float[Array, " d"], x: Float[Array, "d n"]
 ) -> Float[Array, " n"]:
     """‖W(x − location)‖² for a lower triangular W."""
-    if len(x) > SMALL:
+    if len(x) > _MOST_WRITTEN_OUT:
         return jnp.sum(matmul(whitening, x - location[:, None]) ** 2, axis=0)
     offsets = [x[k] - location[k] for k in range(len(x))]
     rows = [_add([whitening[j, k] * offsets[k] for k in range(j + 1)]) for j in range(len(x))]
@@ -97,6 +99,19 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     if dim > 2:
         return lax.fori_loop(0, dim, eliminate, pair)[1]
     return eliminate(1, eliminate(0, pair))[1]
+
+
+def triangular_inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Of a lower triangular matrix, by forward substitution."""
+    dim = len(matrix)
+    index = jnp.arange(dim)
+
+    def eliminate(j: Array | int, inverse: Array) -> Array:
+        finished = (inverse[j] / matrix[j, j])[None]
+        column = jnp.where(index > j, matrix[:, j], 0)
+        return jnp.where((index == j)[:, None], finished, inverse - column[:, None] * finished)
+
+    return lax.fori_loop(0, dim, eliminate, jnp.eye(dim, dtype=matrix.dtype), unroll=dim <= 2)
 
 
 def total(values: Float[Array, "... m"]) -> Float[Array, "..."]:

@@ -43,6 +43,15 @@ def repeat_while(
     )[1]
 
 
+def only_if(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where the condition holds. It costs nothing unless it holds for some chain."""
+    return lax.cond(
+        largest_among_chains(condition),
+        lambda: choose(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
 def is_accelerator() -> bool:
     """There the cost is the number of steps, so all slots are done at once, used or not."""
     return jax.default_backend() != "cpu"
@@ -75,6 +84,22 @@ def fold_tails(
         return with_row(carry[0], slot, tail), tail
 
     return lax.fori_loop(0, top, step, (table, start))[0]
+
+
+def table_and_peak(
+    count: Int[Array, ""], slots: int, term: Callable[[Array], Float[Array, " n"]], rows: int
+) -> tuple[Float[Array, "slots n"], Float[Array, " n"]]:
+    """The first `count` slots' terms, and their maximum. Later terms, and lines, are −inf."""
+    if is_accelerator():
+        table = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
+        return table, table.max(axis=0)
+
+    def add_term(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table = with_row(carry[0], slot, term(slot))
+        return table, jnp.maximum(carry[1], row(table, slot))
+
+    lowest = jnp.array(-jnp.inf, float)
+    return repeat(count, add_term, (jnp.full((slots, rows), lowest), jnp.full(rows, lowest)))
 
 
 def first_to_reach(

@@ -2,11 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import repeat_while
 
+SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
 # Rejection rounds. Each accepts with probability over 0.65, so all fail with probability < 1e-29.
 _ROUNDS = 64
 
@@ -50,6 +52,22 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array,
 
     start = jnp.full(shape.shape, jnp.nan, shape.dtype), jnp.isfinite(shape)
     return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0].reshape(size)
+
+
+def chi(key: PRNGKeyArray, df: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.sqrt(jnp.maximum(2 * jnp.exp(log_gamma(key, df / 2)), SMALLEST))
+
+
+def wishart_roots(key: PRNGKeyArray, df: Float[Array, " m"], dim: int) -> Float[Array, "m dim dim"]:
+    """Lower triangular T with TᵀT ~ Wishart(df, I): Bartlett's decomposition, in reverse order."""
+    chi_key, normal_key = jax.random.split(key)
+    chis = chi(chi_key, df[None] - np.arange(dim)[::-1, None])
+    entries = jnp.concatenate([jnp.zeros((1, len(df))), chis])
+    if dim > 1:
+        entries = jnp.concatenate([entries, normal(normal_key, (dim * (dim - 1) // 2, len(df)))])
+    layout = np.diag(1 + np.arange(dim))
+    layout[np.tril_indices(dim, -1)] = np.arange(dim + 1, len(entries))
+    return jnp.moveaxis(entries[layout], 2, 0)
 
 
 def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -1,5 +1,6 @@
 """What the sampler asks of a component family, with generic answers where there are any."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -170,6 +171,28 @@ class Family(Learnable):
         """log q(θ | members), normalised."""
         location_term = jnp.sum(norm.logpdf(component.location, *_centre(x, members)))
         return location_term + self.log_prior_spread(component.spread)
+
+    # Where a built-in family can go by the members' moments.
+
+    @property
+    def _has_moments(self) -> bool:
+        return False
+
+    def _moments(
+        self, points: Array, x: Features, group: Array, origins: Array, count: Array
+    ) -> Any:
+        """Those of every group, or None. The methods above then take a row of them as `members`."""
+        return None
+
+    def _divide(
+        self,
+        key: PRNGKeyArray,
+        held: Component,
+        shares: Float[Array, " 2"],
+        completed: Callable[[Component], Component],
+    ) -> tuple[Component, Float[Array, ""]]:
+        """Two parts and their union with the same moments, and the split's log Jacobian over q."""
+        raise NotImplementedError
 
     # The base measure's own hyperparameters, where a built-in family has an exact update.
 

@@ -22,20 +22,14 @@ from mrmm_jax._numerics.linalg import (
     diagonal,
     inverse_cholesky,
     matmul,
-    scatter,
     sum_over_rows,
     sum_rows,
-    total,
     whitened_norms,
 )
-from mrmm_jax._numerics.random import log_gamma, normal
+from mrmm_jax._numerics.random import chi, normal, wishart_roots
 from mrmm_jax.families.base import Component, Features, Members, Units
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
-from mrmm_jax.priors import SMALLEST, Gamma, number_or_prior
-
-
-def _chi(key: PRNGKeyArray, df: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.sqrt(jnp.maximum(2 * jnp.exp(log_gamma(key, df / 2)), SMALLEST))
+from mrmm_jax.priors import Gamma, number_or_prior
 
 
 def _log_density(whitening: Array, location: Array, x: Features) -> Float[Array, " n"]:
@@ -64,7 +58,8 @@ class _LearnedCovariance(GaussianLocation):
 
     def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
         """Degrees of freedom and scale, given that the location is `point`."""
-        raise NotImplementedError
+        moments = self._about(point, x, members)
+        return self.cov_df + moments.size, self._prior_scale() + moments.squares
 
     def _prior_scale(self) -> Array:
         raise NotImplementedError
@@ -139,6 +134,8 @@ class Gaussian(_LearnedCovariance):
     multiple of diag(column_scale²): by default, of the identity.
     """
 
+    _needs_all_products = True
+
     def _check_dimension(self, dim: int) -> None:
         super()._check_dimension(dim)
         if not checks.is_traced(self.cov_df) and self.cov_df <= dim - 1:
@@ -168,25 +165,16 @@ class Gaussian(_LearnedCovariance):
     def _prior_scale(self) -> Array:
         return self._matrix(self.cov_scale, self.dim)
 
-    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
-        return self.cov_df + total(members), self._prior_scale() + scatter(x, point, members)
+    def _whitening_blocks(self, spread: Array) -> Array:
+        return spread[None]
 
     def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
         df, scale = self._conditional(anchor, x, members)
         return jnp.sqrt(df) * inverse_cholesky(scale)
 
     def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        """Bartlett's decomposition, ordered so that the product stays lower triangular."""
-        chi_key, normal_key = jax.random.split(key)
-        dim, root = self.dim, inverse_cholesky(scale)
-        chis = _chi(chi_key, jnp.broadcast_to((df - np.arange(dim)[::-1])[:, None], (dim, count)))
-        entries = jnp.concatenate([jnp.zeros((1, count)), chis])
-        if dim > 1:
-            normals = normal(normal_key, (dim * (dim - 1) // 2, count))
-            entries = jnp.concatenate([entries, normals])
-        layout = np.diag(1 + np.arange(dim))
-        layout[np.tril_indices(dim, -1)] = np.arange(dim + 1, len(entries))
-        return jax.vmap(matmul, (2, None))(entries[layout], root)
+        roots = wishart_roots(key, jnp.full(count, df), self.dim)
+        return jax.vmap(matmul, (0, None))(roots, inverse_cholesky(scale))
 
     def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
         dim = self.dim
@@ -234,16 +222,15 @@ class DiagonalGaussian(_LearnedCovariance):
     def _prior_scale(self) -> Array:
         return diagonal(self._matrix(self.cov_scale, self.dim))
 
-    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
-        squares = total((x - point[:, None]) ** 2 * members[None])
-        return self.cov_df + total(members), self._prior_scale() + squares
+    def _whitening_blocks(self, spread: Array) -> Array:
+        return spread[:, None, None]
 
     def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
         df, scale = self._conditional(anchor, x, members)
         return jnp.sqrt(df / scale)
 
     def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        return (_chi(key, jnp.full((self.dim, count), df)) / jnp.sqrt(scale)[:, None]).T
+        return (chi(key, jnp.full((self.dim, count), df)) / jnp.sqrt(scale)[:, None]).T
 
     def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
         return sum_rows(replaced(Gamma(1, 1), shape=df / 2, rate=scale / 2).log_density(spread**2))
@@ -278,3 +265,6 @@ class FixedCovarianceGaussian(GaussianLocation):
 
     def _precision(self, spread: Array) -> Array:
         return matmul(self.factors["whitening"].T, self.factors["whitening"])
+
+    def _whitening_blocks(self, spread: Array) -> Array:
+        return self.factors["whitening"][None]

@@ -4,8 +4,10 @@ A covariance Î£ is held as its whitening matrix: the lower triangular W with Wáµ
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -22,8 +24,10 @@ from mrmm_jax._numerics.linalg import (
     total,
 )
 from mrmm_jax._numerics.random import normal
+from mrmm_jax.families import division
 from mrmm_jax.families.base import Component, Features, Members, Move, Units
 from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
+from mrmm_jax.families.moments import Moments, moments_by_group
 from mrmm_jax.priors import Normal, Prior, number_or_prior
 
 
@@ -83,6 +87,7 @@ class GaussianLocation(ConjugateFamily):
     _scales_to_data = True
     _conjugate_fields = ("mean", "cov_scale")
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
+    _needs_all_products: ClassVar[bool] = False  # of the columns, or only their squares
 
     def __post_init__(self) -> None:
         self._set(
@@ -94,6 +99,10 @@ class GaussianLocation(ConjugateFamily):
         )
 
     def _precision(self, spread: Array) -> Float[Array, "d d"]:
+        raise NotImplementedError
+
+    def _whitening_blocks(self, spread: Array) -> Float[Array, "blocks b b"]:
+        """The whitening matrices of the covariance's diagonal blocks."""
         raise NotImplementedError
 
     # Meeting the data.
@@ -189,14 +198,54 @@ class GaussianLocation(ConjugateFamily):
         )
 
     def _anchor(self, x: Features, members: Members) -> Array:
+        if isinstance(members, Moments):
+            return members.mean
         return total(x * members[None]) / jnp.maximum(total(members), 1)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> NormalLaw:
         point, prior = component.location, self.factors["location"]["precision"]
         precision = self._precision(component.spread)
-        residual = total((x - point[:, None]) * members[None])
-        pull = matvec(prior, self.mean - point) + matvec(precision, residual)
-        return NormalLaw.about(point, prior + total(members) * precision, pull)
+        moments = self._about(point, x, members)
+        pull = matvec(prior, self.mean - point) + matvec(precision, moments.sum)
+        return NormalLaw.about(point, prior + moments.size * precision, pull)
+
+    # Moments.
+
+    @property
+    def _has_moments(self) -> bool:
+        """A user's subclass may read the members themselves, or have another likelihood."""
+        return type(self).__module__.partition(".")[0] == "mrmm_jax"
+
+    def _moments(
+        self, points: Array, x: Features, group: Array, origins: Array, count: Array
+    ) -> Moments | None:
+        if not self._has_moments:
+            return None
+        return moments_by_group(points, x, group, origins, count, is_full=self._needs_all_products)
+
+    def _about(self, point: Array, x: Features, members: Members | Moments) -> Moments:
+        if isinstance(members, Moments):
+            return members.about(point)
+        return Moments.of(x, members, point, is_full=self._needs_all_products)
+
+    def _divide(
+        self,
+        key: PRNGKeyArray,
+        held: Component,
+        shares: Array,
+        completed: Callable[[Component], Component],
+    ) -> tuple[Component, Array]:
+        def normals(parts: Component) -> division.Normals:
+            return division.Normals(parts.location, jax.vmap(self._whitening_blocks)(parts.spread))
+
+        freedom_key, draw_key = jax.random.split(key)
+        both, is_known = jax.tree.map(lambda a: a[:2], normals(held)), held.spread.size == 0
+        block = both.whitening.shape[-1]
+        freedoms = None if is_known else division.draw_freedoms(freedom_key, shares, block)
+        location, whitening = division.divided_and_united(draw_key, both, shares, freedoms)
+        spread = held.spread if is_known else whitening.reshape(held.spread.shape)
+        parts = completed(Component(location, spread))
+        return parts, division.log_division_factor(normals(parts), shares, freedoms)
 
     # The hyperprior on `mean`.
 

@@ -15,7 +15,7 @@ from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.wording import LIBRARY, Wording
 from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.state import State
+from mrmm_jax.sampler.state import Effort, State
 
 T = TypeVar("T")
 
@@ -93,6 +93,7 @@ class RunRecord(NamedTuple):
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
+    effort: Effort | None = None  # if warm-up chose one
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner.effort import Changes
 from mrmm_jax.runner.request import Request
 from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.state import State
+from mrmm_jax.sampler.state import Effort, State
 
 
 class Chains(NamedTuple):
@@ -23,6 +24,8 @@ class Chains(NamedTuple):
     jump_proposal: JumpProposal | None = None
     sweeps_done: int = 0
     restarting: Bool[np.ndarray, " chains"] | None = None  # those that await a relaxed start
+    effort: Effort | None = None  # once warm-up has chosen it
+    changes: Changes = Changes()  # by which the next effort is chosen
 
     @classmethod
     def unstarted(cls, request: Request) -> Self:

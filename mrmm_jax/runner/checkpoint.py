@@ -22,13 +22,14 @@ from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.runner.automatic import Round
+from mrmm_jax.runner.effort import Changes
 from mrmm_jax.runner.history import History, Stored
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.schedule import Schedule
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.storage import archive
 from mrmm_jax.storage.model_json import to_json
-from mrmm_jax.storage.results import state_of
+from mrmm_jax.storage.results import effort_of, state_of
 
 _KIND = "mrmm_jax checkpoint"
 # The fields of `Chains` and of `History` that a state file holds, under these names.
@@ -135,6 +136,7 @@ def _picked(record: Any, names: Sequence[str]) -> dict[str, Any]:
 def _saved(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its numbers and its arrays."""
     numbers = _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
+    numbers |= _picked(job.chains, ("effort", "changes"))  # version 0.1.0 wrote neither
     arrays = _picked(job.chains, _CHAIN_ARRAYS) | _picked(job.history, _HISTORY_ARRAYS)
     if job.request.is_automatic:
         numbers |= {"schedule": job.schedule, "round": job.round}
@@ -148,6 +150,8 @@ def _resume(job: Job, saved: dict[str, Any], stored: list[Stored]) -> None:
     if saved["state"] is None:
         raise ValueError("it was written by a version of mrmm_jax with another sampler")
     chains = job.chains._replace(**{n: saved[n] for n in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)})
+    changes = Changes(*saved.get("changes", ()))
+    chains = chains._replace(effort=effort_of(saved.get("effort")), changes=changes)
     of_history = (name for name in (*_HISTORY_NUMBERS, *_HISTORY_ARRAYS) if name in saved)
     history = History(stored, **{name: saved[name] for name in of_history})
     schedule, round = job.schedule, job.round

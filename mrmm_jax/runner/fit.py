@@ -210,6 +210,7 @@ def _continuation(result: Result, settings: Settings, proposal: JumpProposal | N
         slots=states.survivors.mask.shape[1],
         state=jax.tree.map(device_typed, states),
         jump_proposal=jax.tree.map(device_typed, proposal),
+        effort=run.effort,
     )
     capacity = capacities.grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
     has_poisson_pool = settings.augmentation is not None
@@ -221,10 +222,12 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
         is_kept = np.isin(earlier.run.chain_ids, later.run.chain_ids)
         earlier = earlier.of_chains(np.flatnonzero(is_kept))
     old, new = earlier.run, later.run
-    sums = ("acceptance", "paused", "regrown", "seconds", "compile_seconds")
+    sums = ("paused", "regrown", "seconds", "compile_seconds")
     run = new._replace(
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
-        **{n: jax.tree.map(lambda a, b: a + b, getattr(old, n), getattr(new, n)) for n in sums},
+        # An earlier version counted fewer kinds of move.
+        acceptance={n: old.acceptance.get(n, 0) + counts for n, counts in new.acceptance.items()},
+        **{name: getattr(old, name) + getattr(new, name) for name in sums},
     )
     trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}
     return Result(trace, join_chunks([earlier.draws, later.draws]), later.dataset, settings, run)

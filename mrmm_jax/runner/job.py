@@ -13,6 +13,7 @@ from jaxtyping import UInt32
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.posterior.result import Result, RunRecord
 from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner import effort as efforts
 from mrmm_jax.runner.automatic import Round, next_step
 from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.history import History, Outcome
@@ -20,7 +21,7 @@ from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
 from mrmm_jax.runner.request import Request
 from mrmm_jax.runner.schedule import Schedule
-from mrmm_jax.sampler.state import State
+from mrmm_jax.sampler.state import Effort, State
 
 _SETTLING_SWEEPS = 200
 
@@ -66,8 +67,21 @@ class Job:
         return self.schedule.next_chunk(self.chains.sweeps_done, self.request.records_per_chunk)
 
     def inputs(self) -> Inputs:
-        capacity, proposal = device_typed(self.chains.capacity), self.chains.jump_proposal
-        return self.request.inputs._replace(capacity=capacity, jump_proposal=proposal)
+        capacity, effort = jax.tree.map(device_typed, (self.chains.capacity, self.effort))
+        proposal = self.chains.jump_proposal
+        return self.request.inputs._replace(
+            capacity=capacity, effort=effort, jump_proposal=proposal
+        )
+
+    @property
+    def effort(self) -> Effort:
+        """It follows the chains' state only in warm-up."""
+        chains, (rows, dim) = self.chains, self.request.dataset.data.shape
+        if chains.effort is not None:
+            return chains.effort
+        if chains.sweeps_done < self.schedule.warmup:
+            return efforts.searching(self.request, chains.state)
+        return Effort.usual(rows, dim, chains.slots)
 
     def identities(self, chains: slice, *, of_starts: bool) -> UInt32[np.ndarray, "chains 4"]:
         settings = self.request.settings
@@ -109,19 +123,36 @@ class Job:
                 " learned cov_scale may have collapsed onto repeated values"
             )
             return
-        # While a repulsion is held weak, the room needed says nothing of what the posterior needs.
-        overflowed = bool(stats.overflow[alive].any() and not plan.is_held)
+        is_weakened = self.schedule.is_weakened(self.chains.sweeps_done)
+        overflowed = bool(stats.overflow[alive].any() and not is_weakened)
         if not overflowed:
-            chains = self.chains.advanced(outcome.state, alive, int(plan.sweeps))
-            if 2 * chains.sweeps_done > self.schedule.warmup:
-                chains = chains._replace(peaks=np.maximum(chains.peaks, stats.peak))
-            self.chains = chains
-            self.history.add(outcome)
-        if self.is_running and not plan.is_held:
-            try:
+            self._keep(outcome, alive, int(plan.sweeps), is_weakened)
+        if not self.is_running:
+            return
+        try:
+            if is_weakened:  # the odd crowd says nothing then of what the posterior needs
+                self._fit_capacity(int(np.median(stats.peak[alive])), False, False)
+            else:
                 self._fit_capacity(int(stats.peak[alive].max()), overflowed, bool(plan.is_warmup))
-            except capacities.CapacityError as error:
-                self.error = error
+        except capacities.CapacityError as error:
+            self.error = error
+
+    def _keep(self, outcome: Outcome, alive: np.ndarray, sweeps: int, is_weakened: bool) -> None:
+        chains = self.chains.advanced(outcome.state, alive, sweeps)
+        if 2 * chains.sweeps_done > self.schedule.warmup and not is_weakened:
+            chains = chains._replace(
+                peaks=np.maximum(chains.peaks, outcome.stats.peak),
+                changes=chains.changes.after(outcome.stats, sweeps, self.effort),
+            )
+        self.chains = chains
+        self.history.add(outcome)
+        if chains.sweeps_done == self.schedule.warmup:
+            self._choose_effort()
+
+    def _choose_effort(self) -> None:
+        assert self.chains.state is not None
+        effort = efforts.settled(self.request, self.chains.state, self.chains.changes)
+        self.chains = self.chains._replace(effort=effort, changes=efforts.Changes())
 
     def _fit_capacity(self, peak: int, overflowed: bool, is_warmup: bool) -> None:
         chains, settings = self.chains, self.request.settings
@@ -157,7 +188,7 @@ class Job:
         # Chains that were restarted, or that can now jump, first need some sweeps to settle.
         settling = _SETTLING_SWEEPS if last.is_pilot or step.round.is_pilot else 0
         thin = first.thin * step.round.thinning
-        schedule = Schedule(0, chains.sweeps_done + settling, first.draws, thin)
+        schedule = Schedule(0, 0, chains.sweeps_done + settling, first.draws, thin)
         if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
             # A whole round is better than part of the next.
             self.is_reviewed, self.stopped = True, "time"
@@ -172,6 +203,7 @@ class Job:
         if step.restarted is not None:  # each further start is a further chance of a new mode
             chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)
         self.chains = chains._replace(peaks=chains.peaks * (settling > 0))
+        self._choose_effort()
         self.schedule, self.round, self.history = schedule, step.round, self.history.without_draws()
 
     # Its end.
@@ -194,8 +226,9 @@ class Job:
             compile_seconds=history.compile_seconds,
             jump_proposal=chains.jump_proposal,
             stopped=self.stopped,
+            effort=chains.effort,
         )
-        _, warmup, draws, thin = self.schedule
+        *_, warmup, draws, thin = self.schedule
         settings = self.request.settings._replace(warmup=warmup, draws=draws, thin=thin)
         if chains.jump_proposal is not None:
             settings = settings._replace(moves="jumps")

@@ -13,8 +13,9 @@ from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
+from mrmm_jax.sampler.relaxation import Toll
 from mrmm_jax.sampler.starts import STARTS
-from mrmm_jax.sampler.state import Acceptance, Problem, State, make_problem
+from mrmm_jax.sampler.state import Acceptance, Effort, Problem, State, make_problem
 from mrmm_jax.sampler.tuning import tuned_sweep
 
 
@@ -26,7 +27,7 @@ class Inputs(NamedTuple):
     length: Int[Array, ""]
     capacity: Int[Array, ""]
     augmentation: Float[Array, ""] | None
-    split_period: Int[Array, ""]
+    effort: Effort
     jump_proposal: JumpProposal | None = None
 
 
@@ -37,6 +38,7 @@ class ChunkPlan(NamedTuple):
     thin: Int[Array, ""]
     is_warmup: Bool[Array, ""]
     is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
+    toll: Toll
 
 
 class ProgramSpec(NamedTuple):
@@ -90,6 +92,11 @@ def _key(identity: Identity, purpose: int) -> Array:
     return jax.lax.fori_loop(0, len(words), lambda i, key: jax.random.fold_in(key, words[i]), key)
 
 
+def pays_toll(model: Model, moves: str) -> bool:
+    """A learned repulsion is held weak instead, and the paper's moves keep the paper's warm-up."""
+    return model.thinning.repels and not model.thinning.priors() and moves != "paper"
+
+
 def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
     return make_problem(**inputs._asdict(), moves=spec.moves)
 
@@ -101,15 +108,15 @@ def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> 
 def _advance(
     spec: ProgramSpec, inputs: Inputs, identity: Identity, state: State, plan: ChunkPlan
 ) -> Chunk:
-    # Finding the clusters is worth more splits and merges.
-    period = inputs.split_period
-    inputs = inputs._replace(split_period=jnp.where(plan.is_warmup, (period + 3) // 4, period))
     problem, key = _problem(inputs, spec), _key(identity, _SWEEPS)
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
-        sweep_key = jax.random.fold_in(key, state.sweep)
-        state, info = tuned_sweep(sweep_key, state, problem, plan.is_warmup, plan.is_held)
+        arguments: tuple = problem, plan.is_warmup, plan.is_held
+        if pays_toll(problem.model, spec.moves):
+            enforced = functools.partial(plan.toll.enforced, problem=problem)
+            arguments = plan.toll.applied(problem, state.sweep), *arguments[1:], enforced
+        state, info = tuned_sweep(jax.random.fold_in(key, state.sweep), state, *arguments)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))

@@ -22,7 +22,7 @@ from mrmm_jax.posterior.result import Dataset, Settings, make_dataset
 from mrmm_jax.runner import automatic
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler.gibbs import check_options
-from mrmm_jax.sampler.state import default_split_period
+from mrmm_jax.sampler.state import Effort
 
 # float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
 _LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
@@ -56,16 +56,10 @@ class Request:
 
     @cached_property
     def inputs(self) -> Inputs:
-        """Without the capacity and the jumps' proposal, which belong to the chains."""
+        """Without the capacity, the effort and the jumps' proposal, which belong to the chains."""
         data = self.dataset.data
         points = np.pad(self.dataset.to_working(data), [(0, self.rows - len(data)), (0, 0)])
-        numbers = (
-            points,
-            len(data),
-            0,
-            self.settings.augmentation,
-            default_split_period(*data.shape),
-        )
+        numbers = points, len(data), 0, self.settings.augmentation, Effort(1, 1, 1)
         return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
 
 

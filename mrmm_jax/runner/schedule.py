@@ -2,27 +2,38 @@
 
 from typing import NamedTuple, Self
 
+import jax
+
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
-from mrmm_jax.runner.program import ChunkPlan
+from mrmm_jax.runner.program import ChunkPlan, pays_toll
 from mrmm_jax.runner.request import Request
+from mrmm_jax.sampler.relaxation import Toll
 from mrmm_jax.sampler.tuning import held_sweeps
 
 
 class Schedule(NamedTuple):
     """Sweeps are counted from the start of the run. Kept draws follow warm-up."""
 
-    held: int  # until here, a learned repulsion stays weak
+    held: int  # until here, a learned repulsion stays weak, and a fixed one is absent
+    tolled: int  # and until here, a fixed one is a toll
     warmup: int
     draws: int
     thin: int
 
     @classmethod
     def of(cls, request: Request) -> Self:
-        settings = request.settings
-        starts_weak = settings.init == "data" and request.dataset.model.thinning.priors()
-        held = held_sweeps(settings.warmup) if starts_weak else 0
-        return cls(held, settings.warmup, settings.draws, settings.thin)
+        settings, model = request.settings, request.dataset.model
+        held = tolled = 0
+        if settings.init == "data" and model.thinning.priors():
+            held = held_sweeps(settings.warmup)
+        elif settings.init == "data" and pays_toll(model, settings.moves):
+            held, tolled = held_sweeps(settings.warmup), 2 * held_sweeps(settings.warmup)
+        return cls(held, tolled, settings.warmup, settings.draws, settings.thin)
+
+    def is_weakened(self, sweeps_done: int) -> bool:
+        """Whether the next sweep has less than the model's repulsion."""
+        return sweeps_done < max(self.held, self.tolled)
 
     @property
     def total_sweeps(self) -> int:
@@ -33,26 +44,26 @@ class Schedule(NamedTuple):
 
     def next_chunk(self, sweeps_done: int, records: int) -> ChunkPlan:
         """As many sweeps of the current stage as make at most `records` draws."""
-        end = next(end for end in (self.held, self.warmup, self.total_sweeps) if sweeps_done < end)
-        is_warmup = sweeps_done < self.warmup
+        ends = self.held, self.tolled, self.warmup, self.total_sweeps
+        end, is_warmup = next(end for end in ends if sweeps_done < end), sweeps_done < self.warmup
         thin = 1 if is_warmup else self.thin
         sweeps = min(end - sweeps_done, max(1, records // thin) * thin)
-        numbers = sweeps, thin, is_warmup, sweeps_done < self.held
-        return ChunkPlan(*(device_typed(number)[()] for number in numbers))
+        toll = (self.held, self.tolled) if sweeps_done < self.tolled else (0, 0)
+        plan = sweeps, thin, is_warmup, sweeps_done < self.held, Toll._make(toll)
+        return ChunkPlan(*jax.tree.map(lambda number: device_typed(number)[()], plan))
 
     def shortened(self, sweeps_done: int, sweeps_left: int) -> Self:
         """To end within so many more sweeps, but with enough draws to be judged."""
-        end = sweeps_done + sweeps_left
+        end, shorter = sweeps_done + sweeps_left, self
         if end >= self.total_sweeps:
             return self
-        warmup = (
-            min(self.warmup, sweeps_done + sweeps_left // 2)
-            if sweeps_done < self.warmup
-            else self.warmup
-        )
-        shorter = self._replace(
-            held=min(self.held, max(sweeps_done, held_sweeps(warmup))), warmup=warmup
-        )
+        if sweeps_done < self.warmup:
+            # A toll's last sweep removes what the kernel forbids, so that one is never cut.
+            least = sweeps_done + (sweeps_done < self.tolled)
+            warmup = max(least, min(self.warmup, sweeps_done + sweeps_left // 2))
+            held = min(self.held, max(sweeps_done, held_sweeps(warmup)))
+            tolled = min(self.tolled, max(least, 2 * held_sweeps(warmup)))
+            shorter = self._replace(held=held, tolled=tolled, warmup=warmup)
         return shorter._replace(
             draws=min(self.draws, max(shorter.draws_within(end), FEWEST_DRAWS_FOR_ESS))
         )

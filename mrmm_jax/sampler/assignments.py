@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import total
-from mrmm_jax._numerics.loops import first_to_reach, map_first
+from mrmm_jax._numerics.loops import first_to_reach, fold, map_first, row, table_and_peak
 from mrmm_jax._numerics.random import log_gamma, uniform
 from mrmm_jax.families.base import Members
-from mrmm_jax.sampler.mixture import normalised, relative_column, row_mixtures
+from mrmm_jax.sampler.mixture import log_column, normalised, relative_to
 from mrmm_jax.sampler.state import Problem, State
 
 
@@ -30,10 +30,15 @@ def update_assignments(
 ) -> tuple[State, Float[Array, ""]]:
     """Also returns the log-likelihood with the assignments summed out."""
     family, survivors = problem.model.family.given(state.learned), normalised(state.survivors)
-    scale, mixture = row_mixtures(family, state.survivors, problem.x)
-    threshold = uniform(key, mixture.shape) * mixture
-    column = functools.partial(relative_column, family, survivors, x=problem.x, scale=scale)
-    assignments = first_to_reach(survivors.size, len(survivors.mask), column, threshold)
+    size, slots = survivors.size, len(survivors.mask)
+    column = functools.partial(log_column, family, survivors, x=problem.x)
+    logs, scale = table_and_peak(size, slots, column, len(problem.points))
+
+    def relative(slot: Array) -> Array:
+        return relative_to(row(logs, slot), scale)
+
+    mixture = fold(size, slots, relative, jnp.add, jnp.zeros_like(scale))
+    assignments = first_to_reach(size, slots, relative, uniform(key, mixture.shape) * mixture)
     log_likelihood = total(jnp.where(problem.valid, scale + jnp.log(mixture), 0))
     return state._replace(assignments=assignments), log_likelihood
 

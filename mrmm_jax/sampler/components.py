@@ -15,7 +15,7 @@ from mrmm_jax.families.base import Component, Move
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.shadow import repulsion_factors, revise_each_survivor
-from mrmm_jax.sampler.assignments import members_of
+from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
 Rates = dict[str, Acceptance]
@@ -45,9 +45,11 @@ def _propose(
     model, x = given(problem.model, state.learned), problem.x
     family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
     wants_short_move = problem.moves != "paper" and model.thinning.repels
+    own = jnp.where(problem.valid, state.assignments, -1)
+    groups = Groups.of(problem, own, state.survivors.location, state.survivors.size)
 
     def propose(slot: Array, keys: PRNGKeyArray, current: Component) -> tuple:
-        members = members_of(slot, state, problem)
+        members = groups.members(slot)
         spread, chance = family.update_spread(keys[0], current, x, members, steps["spread"])
         current, moves = current._replace(spread=spread), {}
         redrawn = family.redraw_location(keys[1], current, x, members)
@@ -61,7 +63,7 @@ def _propose(
 
     slots = len(state.survivors.mask)
     arguments = jnp.arange(slots), jax.random.split(key, (slots, 3)), component(state.survivors)
-    return map_first(state.survivors.size, propose, *arguments, tile=8)
+    return map_first(state.survivors.size, propose, *arguments, tile=groups_at_once(problem))
 
 
 def _accept_in_turn(

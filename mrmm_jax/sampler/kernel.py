@@ -1,11 +1,14 @@
-"""One sweep: the five updates, and by default a split or merge."""
+"""One sweep: the five updates, and by default splits and merges."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._numerics.keys import fast_keys
-from mrmm_jax._numerics.loops import choose, largest_among_chains
+from mrmm_jax._numerics.loops import choose, only_if
+from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.assignments import member_counts, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
 from mrmm_jax.sampler.components import update_components
@@ -17,12 +20,20 @@ from mrmm_jax.sampler.hyperparameters import (
 )
 from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.pools import relabel
-from mrmm_jax.sampler.split_merge import split_or_merge
+from mrmm_jax.sampler.split_merge import split_and_merge
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
 
+BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
 
-def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Info]:
+
+def sweep(
+    key: PRNGKeyArray,
+    state: State,
+    problem: Problem,
+    amend: Callable[[State], State] = lambda state: state,
+) -> tuple[State, Info]:
+    """Warm-up may `amend` the survivors before the rows are assigned to them."""
     jump_key, thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(
         key, 6
     )
@@ -40,7 +51,7 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
     moved, overflow, rates = _update_given_thinned(survivor_key, fitting, problem, empty_draws)
     state, events = choose(paused, (state, events), (moved, moved.size))
     state = update_intensity(intensity_key, state, problem, events, empty_draws)
-    state, log_likelihood = update_assignments(assignment_key, state, problem)
+    state, log_likelihood = update_assignments(assignment_key, amend(state), problem)
 
     info = Info(
         components=state.survivors.size,
@@ -61,23 +72,41 @@ def _update_given_thinned(
     state = update_base_measure(next(keys), state, problem)
     state, walk_rates = update_by_walking(next(keys), state, problem)
     state = update_birth_times(next(keys), state, problem)
-    state, split_rates = _split_or_merge_when_due(next(keys), state, problem)
     state, component_rates = update_components(next(keys), state, problem)
     state = update_weights(next(keys), state, problem)
-    state, overflow = relabel(next(keys), state, problem, empty_draws)
-    return state, overflow, walk_rates | split_rates | component_rates
+    # The last two sum the assignments out, and leave them stale.
+    if problem.moves == "paper":
+        state, overflow = relabel(next(keys), state, problem, empty_draws)
+        return state, overflow, walk_rates | component_rates
+    state, split_rates = _split_and_merge_when_due(next(keys), state, problem)
+    state, overflow, births = _relabel_when_due(next(keys), state, problem, empty_draws)
+    return state, overflow, walk_rates | component_rates | split_rates | {BIRTH_OR_DEATH: births}
 
 
-def _split_or_merge_when_due(
+def _split_and_merge_when_due(
     key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[State, dict[str, Acceptance]]:
-    if problem.moves == "paper":
-        return state, {}
+    turn, late = jnp.divmod(state.sweep, problem.effort.split_period)
     untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
-    skipped = state, {"split": untried, "merge": untried}
-    is_due = state.sweep % problem.split_period == 0
-    return jax.lax.cond(
-        largest_among_chains(is_due),
-        lambda: choose(is_due, split_or_merge(key, state, problem), skipped),
-        lambda: skipped,
-    )
+
+    def moved() -> tuple[Survivors, dict[str, Acceptance]]:
+        after, rates = split_and_merge(key, state, problem, turn % 2 == 1)
+        return after.survivors, rates
+
+    skipped = state.survivors, {"split": untried, "merge": untried}
+    survivors, rates = only_if(late == 0, moved, skipped)
+    return state._replace(survivors=survivors), rates
+
+
+def _relabel_when_due(
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array
+) -> tuple[State, Array, Acceptance]:
+    def relabelled() -> tuple[Survivors, Thinned, Array]:
+        after, overflow = relabel(key, state, problem, empty_draws)
+        return after.survivors, after.thinned, overflow
+
+    is_due, size = state.sweep % problem.effort.relabel_period == 0, state.survivors.size
+    skipped = state.survivors, state.thinned, size >= problem.capacity
+    survivors, thinned, overflow = only_if(is_due, relabelled, skipped)
+    births = Acceptance((survivors.size != size).astype(float), is_due.astype(float))
+    return state._replace(survivors=survivors, thinned=thinned), overflow, births

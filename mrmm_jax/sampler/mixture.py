@@ -35,10 +35,8 @@ def largest_log_column(family: Family, survivors: Survivors, x: Features) -> Flo
     return fold(survivors.size, len(survivors.mask), column, jnp.maximum, lowest)
 
 
-def relative_column(
-    family: Family, survivors: Survivors, slot: Array, x: Features, scale: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    relative = log_column(family, survivors, slot, x) - scale
+def relative_to(logs: Float[Array, " n"], scale: Float[Array, " n"]) -> Float[Array, " n"]:
+    relative = logs - scale
     # Far out, a density recomputed with other rounding can differ from `scale` by hundreds.
     return jnp.exp(jnp.where(relative > -1e-6 * jnp.abs(scale), 0, relative))
 
@@ -49,5 +47,8 @@ def row_mixtures(
     """Each row's log scale, and its density under the mixture relative to that scale."""
     survivors = normalised(survivors)
     scale = largest_log_column(family, survivors, x)
-    column = functools.partial(relative_column, family, survivors, x=x, scale=scale)
+
+    def column(slot: Array) -> Array:
+        return relative_to(log_column(family, survivors, slot, x), scale)
+
     return scale, fold(survivors.size, len(survivors.mask), column, jnp.add, jnp.zeros_like(scale))

@@ -20,12 +20,11 @@ made again with logarithms and the same random numbers.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrmm_jax._numerics.linalg import running_count, total
-from mrmm_jax._numerics.loops import choose, fold_tails, largest_among_chains, repeat, row, with_row
+from mrmm_jax._numerics.loops import choose, fold_tails, only_if, repeat, row, with_row
 from mrmm_jax.model import Model, component, repulsion_of
 from mrmm_jax.process.events import Survivors, packed
 from mrmm_jax.sampler.densities import Densities, Factor, LogDensities
@@ -90,11 +89,7 @@ def relabel_pool(
     """The new labels. γ may depend on the number of events in F other than e."""
     arguments = pool, uniforms, augmentation, model, problem
     labels, is_doubtful = _one_pass(Densities, *arguments)
-    return jax.lax.cond(
-        largest_among_chains(is_doubtful),
-        lambda: jnp.where(is_doubtful, _one_pass(LogDensities, *arguments)[0], labels),
-        lambda: labels,
-    )
+    return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
 
 
 def _one_pass(

@@ -1,171 +1,158 @@
-"""Split one component in two, or merge two, with the weights summed out.
+"""Splits and merges all over the mixture at once, with the members' sides summed out.
 
-Two observations are picked. If they share a component a split is proposed, else a merge; S is
-their components' members, and A and B its two sides. With
+A split gives the shares u and 1 − u of a weight w to θ₁ and θ₂. Its ratio is below, with q the
+density of proposing (log u/(1 − u), θ₁, θ₂) over that of proposing θ. A merge has the reciprocal.
 
-    f(θ, A) = p(θ) ∏_{x in A} p(x | θ) · Γ(|A| + α) / Γ(α) / q(θ | A),
+    λ (w u (1 − u))^α / Γ(α) · p(θ₁) p(θ₂) / p(θ) / q · ρ′/ρ
+      · ∏ over S of (u p(x | θ₁) + (1 − u) p(x | θ₂)) / p(x | θ)
 
-a split of C components into C + 1 has the ratio below, and a merge its reciprocal:
-
-    λ · Γ((C+1)α) Γ(n + Cα) / (Γ(Cα) Γ(n + (C+1)α)) · f(θ₁, A) f(θ₂, B) / (f(θ, S) q_sides) · ρ′/ρ
-
-The weights are stale afterwards: `update_weights` must follow.
+The first row of the pair keeps only the first term of its sum, and the second only the second. The
+pairs' sets are disjoint, so they share each pass over the rows, and only ρ makes them wait in turn.
+The assignments are stale afterwards: `update_assignments` must follow before any is read.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.loops import choose, row
-from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families.base import Component, Family, Features, Members, log_prior
+from mrmm_jax._numerics.linalg import total
+from mrmm_jax._numerics.loops import choose, map_first, only_if, repeat_while, row
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.families.base import log_prior
 from mrmm_jax.model import Model, component, given, repulsion_of
-from mrmm_jax.priors import stirling_gap
-from mrmm_jax.process.events import Survivors, gathered
+from mrmm_jax.process.events import Survivors, gathered, packed
 from mrmm_jax.process.shadow import log_repulsion
+from mrmm_jax.sampler import split_proposals
+from mrmm_jax.sampler.pairs import Pairs, draw_pairs
+from mrmm_jax.sampler.split_proposals import Proposal
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
-_ROUNDS = 4
 
-
-def split_or_merge(
-    key: PRNGKeyArray, state: State, problem: Problem
+def split_and_merge(
+    key: PRNGKeyArray, state: State, problem: Problem, uses_moments: Bool[Array, ""]
 ) -> tuple[State, dict[str, Acceptance]]:
-    scalar_key, side_key, component_key, reach_key = jax.random.split(key, 4)
-    model, survivors = given(problem.model, state.learned), state.survivors
-    *picks, birth_time, threshold = uniform(scalar_key, (4,))
-    pair = _pick_pair(jnp.stack(picks), problem.length)
-    kept, other = state.assignments[pair]
-    is_split = kept == other
-    together = problem.valid & ((state.assignments == kept) | (state.assignments == other))
+    """`uses_moments` chooses the proposal, where there are two. It must not follow the state."""
+    pair_key, proposal_key, reach_key, time_key, accept_key = jax.random.split(key, 5)
+    model, pairs = given(problem.model, state.learned), draw_pairs(pair_key, state, problem)
+    count = len(pairs.rows)
+    held = gathered(state.survivors, jnp.concatenate([pairs.slots, pairs.slots[:, :1]], axis=1))
+    first, second = held.log_weight[:, 0], held.log_weight[:, 1]
+    is_split = pairs.slots[:, 0] == pairs.slots[:, 1]
+    proposal = Proposal(component(held), first - second, jnp.zeros(count), is_split)
+    proposal = _proposed(proposal_key, proposal, pairs, model, problem, uses_moments)
 
-    logits = _side_logits(model, problem, together, pair)
-    drawn_sides = uniform(side_key, logits.shape) < jax.nn.sigmoid(logits)
-    second_side = together & jnp.where(is_split, drawn_sides, state.assignments == other)
-    log_sides = jax.nn.log_sigmoid(jnp.where(second_side, logits, -logits))
-
-    # The three sets are A, B and S. Those that the state does not hold get proposed parameters.
-    sets = jnp.stack([together & ~second_side, second_side, together]).astype(float)
-    proposed = jax.vmap(model.family.propose, (0, None, 0))(
-        jax.random.split(component_key, 3), problem.x, sets
-    )
-    held = component(gathered(survivors, jnp.stack([kept, other, kept])))
-    parts = choose(jnp.stack([is_split, is_split, ~is_split]), proposed, held)
-    log_f = jax.vmap(_log_evidence, (None, 0, None, 0))(model.family, parts, problem.x, sets)
+    log_weight = jnp.where(is_split, first, jnp.logaddexp(first, second))
+    log_shares = jax.nn.log_sigmoid(jnp.stack([proposal.log_odds, -proposal.log_odds], axis=1))
+    of_three = jax.vmap(functools.partial(log_prior, model.family))
+    log_priors = map_first(pairs.size, of_three, proposal.parts, tile=4)
     log_split = (
         jnp.log(state.intensity)
-        + _log_weight_terms(jnp.sum(sets, axis=1), survivors.size - ~is_split, problem)
-        + (log_f[0] + log_f[1] - log_f[2])
-        - jnp.sum(jnp.where(together, log_sides, 0))
+        + model.alpha * (log_weight + log_shares.sum(axis=1))
+        - gammaln(model.alpha)
+        + (log_priors[:, 0] + log_priors[:, 1] - log_priors[:, 2])
+        + proposal.log_factor
+        + _log_likelihood_gains(proposal, log_shares, pairs, model, problem)
     )
+    margins = jnp.where(is_split, log_split, -log_split) - jnp.log(uniform(accept_key, (count,)))
+    is_used = jnp.arange(count) < pairs.size
 
-    newborn = row(survivors, kept)._replace(
-        **row(parts, 1)._asdict(),
-        reach=model.thinning.draw_reaches(reach_key, 1)[0],
-        time=birth_time,
+    # The first row's component keeps its birth time and its reach. The second's is born anew.
+    ends = held._replace(
+        **proposal.parts._asdict(),
+        log_weight=log_weight[:, None] + jnp.pad(log_shares, [(0, 0), (0, 1)]),
+        reach=held.reach.at[:, 1].set(model.thinning.draw_reaches(reach_key, count)),
+        time=held.time.at[:, 1].set(uniform(time_key, (count,))),
     )
-    after = choose(
-        is_split,
-        _after_split(state, kept, row(parts, 0), newborn, second_side),
-        _after_merge(state, kept, other, row(parts, 2)),
-    )
-    both = jax.tree.map(lambda *sides: jnp.stack(sides), after.survivors, survivors)
-    log_rho = jax.lax.map(lambda g: log_repulsion(repulsion_of(model), g, state.thinned), both)
-    log_ratio = jnp.where(is_split, log_split, -log_split) + log_rho[0] - log_rho[1]
-
-    is_possible = problem.length > 1
-    has_room = ~is_split | (state.size < problem.capacity)
-    chance = jnp.where(is_possible & has_room, acceptance(log_ratio), 0)
+    margins = jnp.where(is_used, margins, -jnp.inf)
+    survivors, is_accepted = _accept_in_turn(state, ends, pairs.slots, margins, model, problem)
     rates = {
-        name: Acceptance(chance * tried, (tried & is_possible).astype(float))
-        for name, tried in (("split", is_split), ("merge", ~is_split))
+        name: Acceptance(jnp.sum(is_accepted & kind, dtype=float), jnp.sum(kind, dtype=float))
+        for name, kind in (("split", is_used & is_split), ("merge", is_used & ~is_split))
     }
-    return choose(threshold < chance, after, state), rates
+    return state._replace(survivors=survivors), rates
 
 
-def _pick_pair(uniforms: Float[Array, " 2"], length: Int[Array, ""]) -> Int[Array, " 2"]:
-    first, offset = (uniforms * jnp.stack([length, length - 1])).astype(jnp.int32)
-    return jnp.stack([first, first + 1 + jnp.minimum(offset, length - 2)]) % length
+def _proposed(
+    key: PRNGKeyArray,
+    held: Proposal,
+    pairs: Pairs,
+    model: Model,
+    problem: Problem,
+    uses_moments: Bool[Array, ""],
+) -> Proposal:
+    arguments = key, held, pairs, model.family, problem
+    if not model.family._has_moments:
+        return split_proposals.by_fit(*arguments)
+    fitted = only_if(~uses_moments, lambda: split_proposals.by_fit(*arguments), held)
+    return only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)
 
 
-def _side_logits(
-    model: Model, problem: Problem, together: Bool[Array, " n"], pair: Int[Array, " 2"]
-) -> Float[Array, " n"]:
-    """Each member's log odds of joining the second observation, after a few rounds of EM.
+def _log_likelihood_gains(
+    proposal: Proposal,
+    log_shares: Float[Array, "pairs 2"],
+    pairs: Pairs,
+    model: Model,
+    problem: Problem,
+) -> Float[Array, " pairs"]:
+    def log_terms(pair: Array) -> Array:
+        logs = jax.vmap(model.family.log_density, (0, None))(row(proposal.parts, pair), problem.x)
+        return logs + jnp.append(row(log_shares, pair), 0)[:, None]
 
-    They depend on S and the pair alone, so a split and its merge see the same ones.
+    first, second, united = pairs.at_own_rows(log_terms, pairs.size, 3)
+    gains = jnp.logaddexp(first, second)
+    gains = pairs.pinned(gains, first[pairs.rows[:, 0]], second[pairs.rows[:, 1]]) - united
+
+    def gain(pair: Array) -> Array:
+        return total(jnp.where(pairs.of_row == pair, gains, 0))
+
+    return map_first(pairs.size, gain, jnp.arange(len(pairs.rows)), tile=4)
+
+
+def _accept_in_turn(
+    state: State,
+    ends: Survivors,
+    slots: Int[Array, "pairs 2"],
+    margins: Float[Array, " pairs"],
+    model: Model,
+    problem: Problem,
+) -> tuple[Survivors, Bool[Array, " pairs"]]:
+    """A move is accepted if its margin makes up for what it loses of log ρ.
+
+    No ρ exceeds 1, so most moves are known to fail, and the loop passes them by.
     """
-    family, index = model.family, jnp.arange(len(together))
+    index, places = jnp.arange(len(margins)), jnp.arange(len(state.survivors.mask))
 
-    def pinned(logits: Array) -> Array:
-        return jnp.where(index == pair[0], -jnp.inf, jnp.where(index == pair[1], jnp.inf, logits))
+    def has_hope(carry: tuple[Survivors, Array, Array, Array]) -> Array:
+        _, log_rho, is_waiting, _ = carry
+        return is_waiting & (margins > log_rho)
 
-    def log_column(members: Members) -> Array:
-        fit = family.log_density(family.guess(problem.x, members), problem.x)
-        return jnp.log(jnp.sum(members) + model.alpha) + fit
+    def attempt(step: Array, carry: tuple[Survivors, Array, Array, Array]) -> tuple:
+        survivors, log_rho, is_waiting, is_accepted = carry
+        # Step 0 moves nothing and finds the present ρ, so that ρ is compiled only once.
+        hopes = has_hope(carry)
+        is_move, pair = (step > 0) & hopes.any(), jnp.argmax(hopes)
+        (kept, other), end = row((slots, ends), pair)
+        is_split = kept == other
+        after = choose(places == kept, gathered(end, jnp.where(is_split, 0, 2)[None]), survivors)
+        newborn = gathered(end, jnp.array([1]))._replace(mask=is_split[None])
+        after = choose(
+            places == jnp.where(is_split, jnp.argmin(survivors.mask), other), newborn, after
+        )
+        has_room = ~is_split | (survivors.size + state.thinned.size < problem.capacity)
+        tried = packed(choose(is_move, after, survivors))
+        new_log_rho = log_repulsion(repulsion_of(model), tried, state.thinned)
+        accepts = is_move & has_room & (row(margins, pair) + new_log_rho > log_rho)
+        return (
+            choose(accepts, after, survivors),
+            jnp.where(accepts | (step == 0), new_log_rho, log_rho),
+            is_waiting & ~(is_move & (index <= pair)),
+            is_accepted | (accepts & (index == pair)),
+        )
 
-    def refine(_: Array, logits: Array) -> Array:
-        sides = jnp.where(together[None], jax.nn.sigmoid(jnp.stack([-logits, logits])), 0)
-        first, second = jax.vmap(log_column)(sides)
-        # Bounded, so that no division of S is impossible and every merge can be reversed.
-        return pinned(jnp.clip(jnp.nan_to_num(second - first), -12, 12))
-
-    first, second = jax.vmap(family.squared_distance, (0, None))(
-        problem.points[pair], problem.points.T
-    )
-    return jax.lax.fori_loop(0, _ROUNDS, refine, pinned(12.0 * jnp.sign(first - second)))
-
-
-def _log_evidence(family: Family, part: Component, x: Features, members: Members) -> Array:
-    """log f without its Gamma functions."""
-    likelihood = jnp.sum(jnp.where(members > 0, family.log_density(part, x), 0))
-    return log_prior(family, part) + likelihood - family.log_proposal(part, x, members)
-
-
-def _log_weight_terms(
-    counts: Float[Array, " 3"], components: Int[Array, ""], problem: Problem
-) -> Float[Array, ""]:
-    """The ratio's Gamma functions, for a split of `components` into one more."""
-    alpha = problem.model.alpha
-    total = components * alpha
-    numerator = [counts[0] + alpha, counts[1] + alpha, total + alpha]
-    denominator = [counts[2] + alpha, alpha, total]
-    terms = gammaln(jnp.stack([*numerator, *denominator]))
-    # Γ(z) / Γ(z + α) by way of Stirling's formula, since at large n the two logarithms cancel.
-    z = problem.length + total
-    gaps = stirling_gap(jnp.stack([z, z + alpha]))
-    falling = (
-        gaps[0] - gaps[1] - (z - 1) * jnp.log1p(alpha / z) - alpha * jnp.log(z + alpha) + alpha
-    )
-    return jnp.sum(terms[:3] - terms[3:]) + falling
-
-
-def _with_event(survivors: Survivors, slot: Int[Array, ""], event: Survivors) -> Survivors:
-    here = jnp.arange(len(survivors.mask)) == slot
-    return choose(here, jax.tree.map(lambda a: a[None], event), survivors)
-
-
-def _with_component(survivors: Survivors, slot: Int[Array, ""], part: Component) -> Survivors:
-    return _with_event(survivors, slot, row(survivors, slot)._replace(**part._asdict()))
-
-
-def _after_split(
-    state: State, slot: Array, part: Component, newborn: Survivors, moved: Bool[Array, " n"]
-) -> State:
-    free = state.survivors.size
-    return state._replace(
-        survivors=_with_event(_with_component(state.survivors, slot, part), free, newborn),
-        assignments=jnp.where(moved, free, state.assignments),
-    )
-
-
-def _after_merge(state: State, slot: Array, removed: Array, merged: Component) -> State:
-    last = state.survivors.size - 1  # takes the freed slot
-    survivors = _with_component(state.survivors, slot, merged)
-    survivors = _with_event(survivors, removed, row(survivors, last))
-    assignments = jnp.where(state.assignments == removed, slot, state.assignments)
-    return state._replace(
-        survivors=survivors._replace(mask=jnp.arange(len(survivors.mask)) < last),
-        assignments=jnp.where(assignments == last, removed, assignments),
-    )
+    nobody = jnp.zeros(len(margins), bool)
+    start = state.survivors, jnp.array(-jnp.inf, float), ~nobody, nobody
+    survivors, _, _, is_accepted = repeat_while(has_hope, attempt, start, len(margins) + 1)
+    return packed(survivors), is_accepted

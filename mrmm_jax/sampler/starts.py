@@ -20,7 +20,7 @@ from mrmm_jax.sampler.relaxation import relaxed, tighten
 from mrmm_jax.sampler.state import Problem, State, tidied
 from mrmm_jax.sampler.tuning import first_log_steps
 
-_MOST_SEEDS = 12
+_USUAL_SEEDS = 12  # at most, unless the prior expects more events
 _WEAKENING = 1 / 32
 
 
@@ -29,7 +29,10 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
     model, index = given(problem.model, learned), jnp.arange(slots)
-    most = jnp.minimum(jnp.clip(problem.capacity // 2, 1, _MOST_SEEDS), problem.length)
+    prior = problem.model.intensity
+    expected = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+    room = jnp.clip(problem.capacity * 2 // 3, 1, problem.length)
+    most = jnp.minimum(jnp.maximum(jnp.floor(expected), _USUAL_SEEDS), room)
     count = 1 + (uniform(count_key) * most).astype(jnp.int32)
     seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
     nearest = _nearest(model.family, seeds, count, problem)
@@ -95,7 +98,8 @@ def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     factor_key, start_key, sweep_key, thin_key, assignment_key = fast_keys(key, 5)
     factor = 0.2 + 0.8 * uniform(factor_key)
     state = start_from_data(start_key, relaxed(problem, factor), slots)
-    state = tighten(sweep_key, state, replaced(problem, split_period=jnp.int32(1)), factor)
+    effort = problem.effort._replace(split_period=jnp.int32(1), relabel_period=jnp.int32(1))
+    state = tighten(sweep_key, state, replaced(problem, effort=effort), factor)
     events, repulsion = state.survivors, repulsion_of(given(problem.model, state.learned))
     state = state._replace(  # a sweep leaves the survivors oldest first
         survivors=packed(events._replace(mask=survives(thin_key, repulsion, events))),

@@ -1,6 +1,6 @@
 """What a sweep is given (`Problem`), what it changes (`State`) and what it reports (`Info`)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import chex
 import jax
@@ -58,6 +58,23 @@ class Info(NamedTuple):
     acceptance: dict[str, Acceptance]
 
 
+class Effort(NamedTuple):
+    """How much of the costly moves a sweep makes. Any choice that is fixed keeps the posterior."""
+
+    split_period: Any  # sweeps from one round of splits and merges to the next
+    relabel_period: Any
+    neighbours: Any  # the most rows of which a pair's second is the nearest
+
+    @classmethod
+    def usual(cls, rows: int, dim: int, capacity: Any) -> Self:
+        return cls(8 if is_tiny(rows, dim) else 1, 1, capacity // 2)
+
+
+def is_tiny(rows: int, dim: int) -> bool:
+    """On such data relabelling finds clusters far more cheaply than splits do."""
+    return dim <= 2 and rows <= 400
+
+
 class Problem(Frozen):
     """A model that has met its data, and the sampler's options. Build it with `make_problem`."""
 
@@ -67,18 +84,13 @@ class Problem(Frozen):
     length: Int[Array, ""]  # rows from here on are padding
     capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
     augmentation: Float[Array, ""] | None
-    split_period: Int[Array, ""]  # sweeps from one split or merge to the next
+    effort: Effort
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
     moves: str = static_field()
 
     @property
     def valid(self) -> Bool[Array, " n"]:
         return jnp.arange(len(self.points)) < self.length
-
-
-def default_split_period(rows: int, dim: int) -> int:
-    """On small data in one or two dimensions, relabelling finds clusters far more cheaply."""
-    return 8 if dim <= 2 and rows <= 400 else 1
 
 
 def make_problem(
@@ -89,7 +101,7 @@ def make_problem(
     length: Any = None,
     augmentation: Any = None,
     moves: str = "all",
-    split_period: Any = None,
+    effort: Effort | None = None,
     jump_proposal: Any = None,
 ) -> Problem:
     points = jnp.asarray(points, float)
@@ -98,7 +110,7 @@ def make_problem(
     length = jnp.asarray(rows if length is None else length, jnp.int32)
     # Padding becomes copies of a real row: whatever it held, every density of it is finite.
     points = jnp.where((jnp.arange(rows) < length)[:, None], points, points[:1])
-    model = bound(model, dim)
+    model, effort = bound(model, dim), effort or Effort.usual(rows, dim, capacity)
     return Problem(
         model=model,
         points=points,
@@ -106,9 +118,7 @@ def make_problem(
         length=length,
         capacity=jnp.asarray(capacity, jnp.int32),
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
-        split_period=jnp.asarray(
-            default_split_period(rows, dim) if split_period is None else split_period, jnp.int32
-        ),
+        effort=Effort(*(jnp.asarray(number, jnp.int32) for number in effort)),
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
         moves=moves,
     )

@@ -1,5 +1,7 @@
 """Tuning the random walks' scales. For warm-up alone: a chain that keeps tuning is not exact."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -37,7 +39,12 @@ def held_sweeps(warmup: int) -> int:
 
 
 def tuned_sweep(
-    key: PRNGKeyArray, state: State, problem: Problem, is_tuned: ArrayLike, is_held: ArrayLike
+    key: PRNGKeyArray,
+    state: State,
+    problem: Problem,
+    is_tuned: ArrayLike,
+    is_held: ArrayLike,
+    amend: Callable[[State], State] = lambda state: state,
 ) -> tuple[State, Info]:
     """A sweep, and tuning if `is_tuned`. If `is_held`, the kernel's parameters stay as they are.
 
@@ -46,7 +53,7 @@ def tuned_sweep(
     """
     steps, names = state.log_steps, problem.model.thinning.priors()
     still = {name: jnp.where(is_held, -jnp.inf, steps[name]) for name in names}
-    state, info = sweep(key, state._replace(log_steps=steps | still), problem)
+    state, info = sweep(key, state._replace(log_steps=steps | still), problem, amend)
     tuned = tune(state._replace(log_steps=steps), info).log_steps
     tuned |= {name: jnp.where(is_held, steps[name], tuned[name]) for name in names}
     return state._replace(log_steps=choose(jnp.asarray(is_tuned), tuned, steps)), info

@@ -17,7 +17,7 @@ from mrmm_jax.posterior.result import (
 )
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.state import State
+from mrmm_jax.sampler.state import Effort, State
 from mrmm_jax.storage.archive import (
     flattened,
     nested,
@@ -49,6 +49,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "run": {name: kind(getattr(run, name)) for name, kind in _RUN_NUMBERS.items()},
         "failed_chains": [int(chain) for chain in run.failed_chains],
         "stopped": run.stopped,
+        "effort": run.effort,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -98,6 +99,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         state=state,
         jump_proposal=proposal,
         stopped=header.get("stopped"),
+        effort=effort_of(header.get("effort")),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 
@@ -112,6 +114,11 @@ def state_of(arrays: Any) -> State | None:
         return State(**({"learned": {}} | arrays | events))
     except (KeyError, TypeError):
         return None
+
+
+def effort_of(numbers: Any) -> Effort | None:
+    _require(numbers is None or all(type(n) is int and n > 0 for n in numbers), "its effort")
+    return None if numbers is None else Effort(*numbers)
 
 
 def _require(condition: Any, part: str) -> None:

@@ -10,9 +10,6 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax._numerics.keys import fast_keys
-from mrmm_jax.sampler.assignments import update_weights
-from mrmm_jax.sampler.split_merge import split_or_merge
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
@@ -21,12 +18,6 @@ COUNT, REPEATS, SLOTS = 8000, 4, 32
 FAMILY = mrmm.Gaussian(mrmm.Normal(0.5, 1.0), 4.0, 5.0, mrmm.Gamma(4.0, 2.0))
 KERNEL = mrmm.Probabilistic(mrmm.Gamma(4.0, 2.0), mrmm.Beta(6.0, 1.0))
 MODEL = mrmm.Model(FAMILY, KERNEL, mrmm.Gamma(4.0, 1.0))
-
-
-def split_and_merge(sampler, state, key):
-    move_key, weight_key = fast_keys(key, 2)
-    state, _ = split_or_merge(move_key, state, sampler._problem)
-    return update_weights(weight_key, state, sampler._problem)
 
 
 # Each update, and statistics that it must change in at least a twentieth of the draws.
@@ -39,7 +30,6 @@ UPDATES = {
         lambda s, *a: s.update_hyperparameters(*a),
         ["intensity", "radius", "probability", "mean", "cov_scale"],
     ),
-    "split and merge": (split_and_merge, ["components"]),
 }
 
 

@@ -1,0 +1,72 @@
+"""How often the costly moves run: chosen in warm-up by what they achieve, and then left alone.
+
+Among clear clusters no split and no birth is ever accepted, and each costs several plain sweeps.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mrmm_jax.runner.program import ChunkStats
+from mrmm_jax.runner.request import Request
+from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH
+from mrmm_jax.sampler.state import Effort, State, is_tiny
+
+_LONGEST_PERIOD = 16
+_WORTH_EVERY_SWEEP = 0.04  # changes of the count in one round of a move
+_BRISK_BIRTHS = 0.1  # the same, above which tiny data hardly need splits
+_NEIGHBOURS_A_COMPONENT = 3
+
+
+class Changes(NamedTuple):
+    """How often each move changed the count, and in how many rounds, over all chains."""
+
+    by_splits: float = 0.0
+    split_rounds: float = 0.0
+    by_relabelling: float = 0.0
+    relabel_rounds: float = 0.0
+
+    def after(self, stats: ChunkStats, sweeps: int, effort: Effort) -> Self:
+        if BIRTH_OR_DEATH not in stats.acceptance:
+            return self
+        splits = stats.acceptance["split"].accepted + stats.acceptance["merge"].accepted
+        rounds = np.full(len(splits), sweeps / effort.split_period)
+        new: tuple = splits, rounds, *stats.acceptance[BIRTH_OR_DEATH]
+        return type(self)(*(old + float(np.sum(each)) for old, each in zip(self, new, strict=True)))
+
+
+def searching(request: Request, state: State | None) -> Effort:
+    """For warm-up, in which the clusters have yet to be found."""
+    if is_tiny(*request.dataset.data.shape):
+        return Effort(2, 1, _neighbours(state))
+    return Effort(1, 1 if _studies_relabelling(request) else 4, _neighbours(state))
+
+
+def settled(request: Request, state: State, changes: Changes) -> Effort:
+    """For the draws. Periods are powers of 2, so that data sets in one block share their turns."""
+    splits = changes.by_splits / max(changes.split_rounds, 1)
+    births = changes.by_relabelling / max(changes.relabel_rounds, 1)
+    counts = state.survivors.mask.sum(axis=1)
+    # Chains that differ in their count while splits are refused need more of them, not fewer.
+    split_period = _period(splits) if np.ptp(counts) == 0 else 1
+    relabel_period = min(_period(births), 4 * split_period)
+    if is_tiny(*request.dataset.data.shape):
+        split_period, relabel_period = 8 if births >= _BRISK_BIRTHS else split_period, 1
+    if _studies_relabelling(request):
+        relabel_period = 1
+    return Effort(split_period, relabel_period, _neighbours(state))
+
+
+def _studies_relabelling(request: Request) -> bool:
+    return request.settings.augmentation is not None
+
+
+def _period(rate: float) -> int:
+    rate = np.clip(rate, _WORTH_EVERY_SWEEP / _LONGEST_PERIOD, _WORTH_EVERY_SWEEP)
+    return 2 ** math.floor(math.log2(_WORTH_EVERY_SWEEP / rate))
+
+
+def _neighbours(state: State | None) -> int:
+    count = 1 if state is None else np.median(state.survivors.mask.sum(axis=1))
+    return math.ceil(_NEIGHBOURS_A_COMPONENT * (count + 1))

@@ -1,0 +1,79 @@
+"""Pairs of neighbouring rows, each of which names a split or a merge.
+
+A pair in one component proposes to split it, and a pair in two proposes to merge them. Either way
+S is the members of those components, and the move leaves S as it is.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from mrmm_jax._numerics.linalg import running_count
+from mrmm_jax._numerics.loops import fold
+from mrmm_jax._numerics.random import uniform
+from mrmm_jax.sampler.state import Problem, State
+
+
+class Pairs(NamedTuple):
+    """The first `size` are in use. No two of those have a component in common."""
+
+    rows: Int[Array, "pairs 2"]
+    slots: Int[Array, "pairs 2"]
+    size: Int[Array, ""]
+    of_row: Int[Array, " n"]  # the pair whose S holds each row, or −1
+
+    def at_own_rows(self, function: Callable[[Array], Array], count: Array, height: int) -> Array:
+        """For each row, its column of `function(pair)`, which is `height` × n; or else zeros."""
+
+        def term(pair: Array) -> Array:
+            return jnp.where((self.of_row == pair)[None], function(pair), 0)
+
+        return fold(count, len(self.rows), term, jnp.add, jnp.zeros((height, len(self.of_row))))
+
+    def pinned(self, values: Float[Array, " n"], first: Array, second: Array) -> Array:
+        """With `first` at the first row of every pair in use, and `second` at the second."""
+        is_used = jnp.arange(len(self.rows)) < self.size
+        rows = jnp.where(is_used[:, None], self.rows, len(values))
+        both = jnp.broadcast_to(jnp.stack([first, second], axis=-1), rows.shape)
+        return values.at[rows].set(both, mode="drop")
+
+
+def draw_pairs(key: PRNGKeyArray, state: State, problem: Problem) -> Pairs:
+    """A pair is dropped if an earlier one has a row in its S.
+
+    The moves leave that as it is too, so the same pairs are in use before them and after.
+    """
+    slots = len(state.survivors.mask)
+    rows = _neighbours(key, problem, max(slots // 2, 1))
+    own, index = state.assignments[rows], jnp.arange(len(rows), dtype=jnp.int32)
+    earliest = jnp.full(slots, len(rows), jnp.int32).at[own].min(index[:, None])
+    is_used = jnp.all(earliest[own] == index[:, None], axis=1) & (rows[:, 0] != rows[:, 1])
+    seen = running_count(is_used)
+    place = jnp.where(is_used, seen - 1, -1)
+    source = jnp.zeros_like(index).at[jnp.where(is_used, place, len(rows))].set(index, mode="drop")
+    of_slot = jnp.append(place, -1)[earliest]
+    of_row = jnp.where(problem.valid, of_slot[state.assignments], -1)
+    return Pairs(rows[source], own[source], seen[-1], of_row)
+
+
+def _neighbours(key: PRNGKeyArray, problem: Problem, pairs: int) -> Int[Array, "pairs 2"]:
+    """A uniform row, and the nearest of a log-uniform number of others. The state has no part.
+
+    Among K clusters, two uniform rows would nearly always propose a hopeless merge.
+    """
+    others = 4 * pairs
+    uniforms = uniform(key, (2 * pairs + others,))
+    drawn = jnp.minimum((uniforms[pairs:] * problem.length).astype(jnp.int32), problem.length - 1)
+    firsts, candidates = drawn[:pairs], drawn[pairs:]
+    counts = (problem.effort.neighbours + 1.0) ** uniforms[:pairs]
+    # The pairs share one list of candidates, and each begins at a place of its own in it.
+    ranks = (jnp.arange(others)[None] - 4 * jnp.arange(pairs)[:, None]) % others
+    is_offered = (ranks + 1 <= counts[:, None]) & (candidates[None] != firsts[:, None])
+    distances = jax.vmap(problem.model.family.squared_distance, (0, None))(
+        problem.points[firsts], problem.points[candidates].T
+    )
+    nearest = candidates[jnp.argmin(jnp.where(is_offered, distances, jnp.inf), axis=1)]
+    return jnp.stack([firsts, nearest], axis=1)

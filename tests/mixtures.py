@@ -1,0 +1,56 @@
+"""Simulated normal mixtures, for tests and benchmarks. Each returns rows and their true labels."""
+
+import numpy as np
+
+
+def random_shape(rng, dim, stretch):
+    """A root of a covariance whose axes differ by up to this factor, about a length of 1."""
+    rotation = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    return rotation * stretch ** rng.uniform(-0.5, 0.5, dim)
+
+
+def separation(offset, first, second):
+    """Of two normals with these roots: the gap over their mean deviation, by Fisher's direction."""
+    direction = np.linalg.solve(first @ first.T + second @ second.T, offset)
+    deviations = np.linalg.norm(direction @ first) + np.linalg.norm(direction @ second)
+    return 2 * (direction @ offset) / deviations
+
+
+def drawn_from(rng, roots, sizes, least_separation):
+    """Centres are scattered ever more widely, until each is far enough from all before it."""
+    centres, dim, width = [], roots.shape[-1], 1.0
+    while len(centres) < len(roots):
+        new, root = rng.normal(0, width, dim), roots[len(centres)]
+        pairs = zip(centres, roots, strict=False)
+        if all(separation(new - old, root, other) >= least_separation for old, other in pairs):
+            centres.append(new)
+        else:
+            width *= 1.01
+    labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    x = rng.normal(size=(len(labels), dim))
+    for label, (centre, root) in enumerate(zip(centres, roots, strict=True)):
+        x[labels == label] = centre + x[labels == label] @ root.T
+    return x, labels
+
+
+def well_separated(rows, dim, clusters, seed=0):
+    """Equal sizes, full covariances, and at least 8 deviations between any two."""
+    rng = np.random.default_rng(seed)
+    roots = np.array([random_shape(rng, dim, 3) for _ in range(clusters)])
+    return drawn_from(rng, roots, np.bincount(np.arange(rows) % clusters), 8)
+
+
+def assorted(seed):
+    """1 to 30 clusters, 1 to 10 columns and 200 to 5,000 rows, each log-uniform.
+
+    Shares differ up to fivefold, widths and axes up to threefold. The nearest pairs are about 4.5
+    deviations apart, so that each is bimodal. A cluster has 25 rows or more on average.
+    """
+    rng = np.random.default_rng([seed, 1])
+    clusters, dim = (int(most ** rng.random()) for most in (31, 11))
+    rows = max(int(200 * 25 ** rng.random()), clusters * (20 + 5 * dim))
+    shares = 5 ** rng.random(clusters)
+    sizes = np.round(min(rows, 5000) * shares / shares.sum()).astype(int)
+    widths = 3 ** rng.random(clusters)
+    roots = np.array([width * random_shape(rng, dim, 3) for width in widths])
+    return drawn_from(rng, roots, sizes, 4.5)
