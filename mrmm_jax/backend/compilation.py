@@ -111,6 +111,7 @@ def _compiler_options(platform: str) -> dict[str, Any]:
     return {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_backend_optimization_level": 1,  # a fifth less to wait, and code that is as fast
     }
 
 

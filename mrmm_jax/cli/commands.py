@@ -1,7 +1,6 @@
 """What `mrmm fit` and `mrmm demo` do."""
 
 import dataclasses
-import functools
 import json
 import math
 import sys
@@ -16,6 +15,7 @@ from mrmm_jax._input.tables import Hints, Table, read_table
 from mrmm_jax._text import counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
+from mrmm_jax.defaults import first_release
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.wording import COMMAND
@@ -49,9 +49,16 @@ def fit_file(args: Namespace) -> None:
     data = dataclasses.replace(table, cells=table.cells * unit)
     radius = None if args.radius is None else args.radius * unit
     _say_what_is_used(table)
-    model = model_for(data, args.family, args.kernel, radius, args.learn_radius, args.probability)
+    flags = args.family, args.kernel, radius, args.learn_radius, args.probability
+    model = model_for(data, *flags)
     outputs.prepare(args.out, args.save, args.file)
-    posterior = _fitted(data, model, args, checkpoint=args.checkpoint)
+    try:
+        posterior = _fitted(data, model, args, args.checkpoint)
+    except ForeignCheckpoint:
+        # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
+        args.draws, args.time_limit = 1000 if args.draws == "auto" else args.draws, None
+        model = model_for(data, *flags, first_release.default_model)
+        posterior = _fitted(data, model, args, args.checkpoint)
     if args.save is not None:  # first, and with every mode, so that no later error loses it
         posterior.save(args.save)
         say(f"wrote {args.save}")
@@ -103,22 +110,19 @@ def _fitted(
     if args.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
     options = Options(args.chains, args.warmup, args.draws, args.thin, args.seed, moves=args.moves)
-    time_limit, dataset = (
-        checked_time_limit(args.time_limit, options),
-        checked_dataset(table, model),
-    )
+    time_limit = checked_time_limit(args.time_limit, options)
+    request = options.request_for(checked_dataset(table, model))
     progress = sys.stderr.isatty() and not args.no_progress
-    run = functools.partial(sample, wording=COMMAND, progress=progress, checkpoint=checkpoint)
     with warnings.catch_warnings():
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same
             warnings.simplefilter("ignore", cautions.ConvergenceWarning)
-        try:
-            posterior = run(options.request_for(dataset), time_limit=time_limit)
-        except ForeignCheckpoint:
-            if not options.is_automatic:
-                raise
-            # In version 0.1.0 the same command meant 1,000 draws, and its checkpoint must resume.
-            posterior = run(options._replace(draws=1000).request_for(dataset))
+        posterior = sample(
+            request,
+            wording=COMMAND,
+            progress=progress,
+            checkpoint=checkpoint,
+            time_limit=time_limit,
+        )
         cautions.warn_about(posterior)
     return posterior
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mrmm_jax._input import checks
@@ -22,7 +23,13 @@ _SHAPE = 4.0  # of a Gamma prior about a given value: its deviation is half of t
 
 
 def model_for(
-    x: Any, family: str, kernel: str, radius: float | None, learn: bool, probability: float | None
+    x: Any,
+    family: str,
+    kernel: str,
+    radius: float | None,
+    learn: bool,
+    probability: float | None,
+    default: Callable[..., Model] = default_model,
 ) -> Model:
     if probability is not None and kernel != "probabilistic":
         raise ValueError("--probability needs --kernel probabilistic")
@@ -34,8 +41,8 @@ def model_for(
         )
     if radius is not None:
         radius = checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
-        return default_model(x, family, _thinning(kernel, radius, learn, probability))
-    model = default_model(x, family)
+        return default(x, family, _thinning(kernel, radius, learn, probability))
+    model = default(x, family)
     if kernel == "hardcore" and not learn:
         return model
     # The default radius belongs to the default family's scaling of the columns, so keep both.

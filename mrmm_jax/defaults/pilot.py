@@ -1,28 +1,27 @@
 """A quick, rough clustering on the host, from which the default priors learn a cluster's size.
 
 The spread of the whole data says little about that: it grows with the number of clusters and
-with the gaps between them. So small Gaussian mixtures are fitted by EM, from cuts of Ward's tree,
-the best is kept, and its components are joined into modes wherever no valley lies between them.
+with the gaps between them. So the rows are cut into far too many pieces by Ward's method, and
+neighbours are merged, with some rounds of EM in between, for as long as the evidence rises. The
+components are then joined into modes wherever no valley lies between them.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.special import digamma, gammaln
 
-_MOST_ROWS = 1500
-_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
-_ROUNDS = 25
+from mrmm_jax.defaults.em import Fit, Mixture, Shares, fitted, merged, moments, overlaps
+from mrmm_jax.defaults.valleys import UNLIKE, Pair, shapes
+
+_FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
+_FIRST_PIECES, _MOST_PIECES = 60, 400
+_ROWS_A_COMPONENT = 100
+_UNEXPLAINED = 0.1  # nats a row
+_LONGEST_FALL = 100  # nats of evidence below the best, at which merging stops
 _FAR = 10.0  # in robust standard deviations
 _VALLEY_ERRORS = 1.0  # a valley is this many standard errors deep,
 _EMPTY = 0.02  # or has less than this share of the density of its lower rim
-
-
-class Mixture(NamedTuple):
-    sizes: Float[np.ndarray, " k"]
-    centres: Float[np.ndarray, "k d"]
-    covariances: Float[np.ndarray, "k d d"]
-    pooled: Float[np.ndarray, "d d"]
+_NEIGHBOURS, _TOUCHING = 4, 0.01
 
 
 def some_rows(
@@ -31,39 +30,80 @@ def some_rows(
     return x if len(x) <= most else x[rng.choice(len(x), most, replace=False)]
 
 
-def pilot_rows(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
-    return some_rows(x, _MOST_ROWS, np.random.default_rng(0))
-
-
-def prior_rows(dim: int) -> int:
-    """How many rows the pooled covariance is worth, as a guess at one cluster's own."""
-    return 2 * dim + 4
+def pilot_rows(x: Float[np.ndarray, "n d"], most: int = _FIRST_ROWS) -> Float[np.ndarray, "m d"]:
+    return some_rows(x, most, np.random.default_rng(0))
 
 
 def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
-    """One component a mode. `z` is centred and scaled, and has no more than a few thousand rows."""
-    z = np.clip(z[~_is_isolated(z)], -1e5, 1e5)
-    floor = _least_variances(z)
-    _, shares = _best_fit(z, floor)
-    modes = _climb(_moments(z, shares, floor))
-    return _moments(z, (np.unique(modes)[:, None] == modes) @ shares, floor)
+    """One component a mode. `z` is centred and scaled. With many modes, more rows are read."""
+    some, floor, fit = _fit_of_sample(z, _FIRST_ROWS, _FIRST_PIECES)
+    count = len(fit.shares)
+    if 2 * count > _FIRST_PIECES or _is_lumpier(pilot_rows(z, _MOST_ROWS), fit, floor):
+        some, floor, fit = _fit_of_sample(z, _MOST_ROWS, _MOST_PIECES)
+    elif _ROWS_A_COMPONENT * count > _FIRST_ROWS < len(z):
+        some, floor, fit = _fit_of_sample(z, _ROWS_A_COMPONENT * count, 3 * count)
+    shares = _joined(fit.shares, shapes(some, fit.shares, floor))
+    return moments(some, _joined(shares, _climb(some, shares, floor)), floor)
+
+
+def _joined(shares: Shares, groups: Int[np.ndarray, " k"]) -> Shares:
+    return (np.unique(groups)[:, None] == groups) @ shares
+
+
+def _fit_of_sample(
+    z: Float[np.ndarray, "n d"], rows: int, pieces: int
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " d"], Fit]:
+    some = pilot_rows(z, min(rows, max(_FIRST_ROWS, _MOST_CELLS // z.shape[1])))
+    some = np.clip(some[~is_isolated(some)], -1e5, 1e5)
+    floor = least_variances(some)
+    return some, floor, _best_fit(some, floor, pieces)
+
+
+def _is_lumpier(z: Float[np.ndarray, "n d"], fit: Fit, floor: Float[np.ndarray, " d"]) -> bool:
+    """Whether rows are nearer to their neighbours than the fit explains, as in many small clusters.
+
+    The entropy is Kozachenko and Leonenko's, which is of use only in a few columns.
+    """
+    from scipy.spatial import KDTree
+
+    (rows, dim), rank = z.shape, 5
+    if dim > 4 or rows < 10 * _FIRST_PIECES:
+        return False
+    distances = KDTree(z).query(z[:_FIRST_ROWS], [rank + 1])[0] ** 2 + 4 * floor.mean()
+    entropy = np.log(rows) - digamma(rank) + dim / 2 * np.log(distances / 2).mean()
+    entropy -= gammaln(dim / 2 + 1)  # like the fit's density, it leaves out (2π)^(d/2)
+    return bool(-fit.log_density.mean() - entropy > _UNEXPLAINED)
 
 
 def pilot_evidence(z: Float[np.ndarray, "n d"]) -> tuple[float, int]:
     """The best mixture's approximate log evidence, and its number of components."""
-    evidence, shares = _best_fit(z, _least_variances(z))
-    return evidence, len(shares)
+    fit = _best_fit(z, least_variances(z), _FIRST_PIECES)
+    return fit.evidence, len(fit.shares)
 
 
-def _best_fit(
-    z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"]
-) -> tuple[float, Float[np.ndarray, "k n"]]:
-    starts = _cuts(z) + (_cuts(z * _clumpiness(z, floor) ** 4)[1:] if z.shape[1] > 1 else [])
-    fits = (_em(z, labels, floor, tied) for labels in starts for tied in (True, False))
-    return max(fits, key=lambda fit: fit[0])
+def _best_fit(z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"], pieces: int) -> Fit:
+    weights = clumpiness(z, floor) ** 4
+    views = [z, z * weights] if weights.max() > 2 * weights.min() else [z]
+    fits = (_descend(z, _pieces(view, pieces), floor) for view in views)
+    return max(fits, key=lambda fit: fit.evidence)
 
 
-def _is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+def _pieces(z: Float[np.ndarray, "n d"], most: int) -> Int[np.ndarray, " n"]:
+    from scipy.cluster.hierarchy import fcluster, ward
+
+    most = min(most, len(z) // max(z.shape[1] // 2, 6), len(np.unique(z, axis=0)))
+    return np.zeros(len(z), int) if most < 2 else fcluster(ward(z), most, "maxclust")
+
+
+def _descend(z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray) -> Fit:
+    best = fit = fitted(z, (np.unique(labels)[:, None] == labels).astype(float), floor, 1)
+    while len(fit.shares) > 1 and fit.evidence > best.evidence - _LONGEST_FALL:
+        fit = fitted(z, merged(z, fit, floor), floor, 2 if len(fit.shares) > 20 else 8)
+        best = fit if fit.evidence > best.evidence else best
+    return fitted(z, best.shares, floor, 20)
+
+
+def is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
     """Rows far from the centre that have fewer than two neighbours."""
     isolated = np.abs(z).max(axis=1) > _FAR
     for row in np.flatnonzero(isolated):
@@ -71,7 +111,7 @@ def _is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
     return isolated & (2 * isolated.sum() < len(z))
 
 
-def _least_variances(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
+def least_variances(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     """Enough that the values of a rounded column blur together, but two lone values do not."""
 
     def least(column: np.ndarray) -> float:
@@ -81,7 +121,7 @@ def _least_variances(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
     return np.maximum([least(column) for column in z.T], 1e-10)
 
 
-def _clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarray, " d"]:
+def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarray, " d"]:
     """Large for columns with gaps, which stand out no more than noise once all are scaled alike.
 
     It is a deviation over the exponential of an entropy, estimated from spacings.
@@ -94,93 +134,27 @@ def _clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndar
     return np.minimum(z.std(axis=0) / np.exp(entropy), 1)
 
 
-def _cuts(z: Float[np.ndarray, "n d"]) -> list[Int[np.ndarray, " n"]]:
-    from scipy.cluster.hierarchy import fcluster, ward
-
-    most = min(len(z) // max(z.shape[1] // 2, 8), len(np.unique(z, axis=0)))
-    if most < 2:
-        return [np.zeros(len(z), int)]
-    tree = ward(z)
-    return [fcluster(tree, size, "maxclust") for size in _SIZES if size <= most]
-
-
-def _moments(
-    z: Float[np.ndarray, "n d"], shares: Float[np.ndarray, "k n"], floor: Float[np.ndarray, " d"]
-) -> Mixture:
-    """Each covariance is shrunk towards the pooled one, and that towards its diagonal."""
-    (rows, dim), sizes = z.shape, shares.sum(axis=1)
-    centres = shares @ z / sizes[:, None]
-    offsets = z.T[None] - centres[..., None]
-    scatters = (offsets * shares[:, None]) @ offsets.transpose(0, 2, 1)
-    pooled = scatters.sum(axis=0) / max(rows - len(sizes), 1)
-    pooled = (rows * pooled + np.diag(np.diag(pooled))) / (rows + 1)
-    weight = prior_rows(dim)
-    covariances = (scatters + weight * pooled[None]) / (sizes + weight)[:, None, None]
-    return Mixture(sizes, centres, covariances + np.diag(floor), pooled + np.diag(floor))
-
-
-def _em(
-    z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray, tied: bool
-) -> tuple[float, Float[np.ndarray, "k n"]]:
-    """An approximate log evidence, and each row's share in each component."""
-    rows, dim = z.shape
-    shares, score = (np.unique(labels)[:, None] == labels).astype(float), -np.inf
-    for _ in range(_ROUNDS):
-        mixture = _moments(z, shares[shares.sum(axis=1) > 0.5], floor)
-        if tied:
-            shared = np.broadcast_to(mixture.pooled, mixture.covariances.shape)
-            mixture = mixture._replace(covariances=shared)
-        whitening = np.linalg.inv(np.linalg.cholesky(mixture.covariances))
-        white = whitening @ (z.T[None] - mixture.centres[..., None])
-        heights = np.log(mixture.sizes / rows) + np.log(np.diagonal(whitening, 0, 1, 2)).sum(axis=1)
-        terms = heights[:, None] - np.einsum("kdn,kdn->kn", white, white) / 2
-        top = terms.max(axis=0)
-        shares = np.exp(np.maximum(terms - top, -100))
-        totals = shares.sum(axis=0)
-        shares /= totals
-        previous, score = score, float(np.sum(top + np.log(totals)))
-        if score - previous < 0.2:
-            break
-    penalty = len(shares) * (dim + 1) * np.log(rows) / 2 + (0 if tied else _cost_of_shapes(mixture))
-    return score - penalty, shares[shares.sum(axis=1) > 0.5]
-
-
-def _cost_of_shapes(mixture: Mixture) -> float:
-    """Laplace's approximation to what it costs for each covariance to leave the pooled one."""
-    dim = len(mixture.pooled)
-    ratios = np.linalg.solve(mixture.covariances, mixture.pooled[None])
-    divergences = (np.trace(ratios, 0, 1, 2) - np.linalg.slogdet(ratios)[1] - dim) / 2
-    narrowing = dim * (dim + 1) / 4 * np.log1p(mixture.sizes / prior_rows(dim))
-    return float(np.sum(prior_rows(dim) * divergences + narrowing))
-
-
-def _climb(mixture: Mixture) -> Int[np.ndarray, " k"]:
+def _climb(z: Float[np.ndarray, "n d"], shares: Shares, floor: np.ndarray) -> Int[np.ndarray, " k"]:
     """The mode of each component.
 
     A component joins only the nearest higher one that no valley parts it from, so a low, wide
     component cannot bridge two modes.
     """
+    mixture = moments(z, shares, floor)
     heights = np.log(mixture.sizes) - np.linalg.slogdet(mixture.covariances)[1] / 2
     order, modes = np.argsort(-heights), np.arange(len(heights))
+    overlap = overlaps(shares)
     for rank, low in enumerate(order):
-        joinable = [(_gap_unless_valley(mixture, [high, low]), high) for high in order[:rank]]
-        gap, high = min(joinable, default=(np.inf, low))
-        modes[low] = modes[high] if np.isfinite(gap) else low
+        higher = order[:rank][np.argsort(-overlap[low, order[:rank]])[:_NEIGHBOURS]]
+        for high in higher[overlap[low, higher] > _TOUCHING]:
+            both = [high, low]
+            pair = Pair.of(z, shares[both], mixture.centres[both], mixture.covariances[both])
+            if _is_shoulder(pair):
+                modes[low] = modes[high]
+                break
     return modes
 
 
-def _gap_unless_valley(mixture: Mixture, pair: list[int]) -> float:
-    """Two components' squared separation along Fisher's direction, or inf if they are bimodal."""
-    offset, covariances = np.diff(mixture.centres[pair], axis=0)[0], mixture.covariances[pair]
-    direction = np.linalg.solve(covariances.mean(axis=0), offset)
-    gap = float(direction @ offset)
-    if gap < 1e-6:
-        return gap
-    variances = (covariances @ direction @ direction)[:, None]
-    offsets = np.linspace(0, gap, 101) - np.array([[0], [gap]])
-    density = mixture.sizes[pair] @ (np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(variances))
-    rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    # Now as the number of rows in a window one deviation wide, which has a Poisson error.
-    density, rim = (values * np.sqrt(gap / (2 * np.pi)) for values in (density, rim))
-    is_clear = (rim - density > _VALLEY_ERRORS * np.sqrt(rim + density)) | (density < _EMPTY * rim)
-    return np.inf if is_clear.any() else gap
+def _is_shoulder(pair: Pair) -> bool:
+    errors, share = pair.valley()
+    return pair.width_ratio < UNLIKE and errors < _VALLEY_ERRORS and share < 1 - _EMPTY

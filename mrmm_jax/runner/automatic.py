@@ -14,22 +14,32 @@ from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
 from mrmm_jax.posterior.result import Result
 
-_MOST_THINNING = 64  # times the first round's
+_MOST_WORK = 1e10  # in a round: see `_most_thinning`. It takes about two minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
 _NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
 
 
+def is_small(rows: int, dim: int) -> bool:
+    return rows * dim <= 2**12
+
+
 def chains_for(rows: int, dim: int, platform: str) -> int:
     """While the data are small, more chains cost little and find more modes."""
     cells = rows * dim
-    on_cpu = 32 if cells <= 2**10 else 16 if cells <= 2**12 else 8 if cells <= 2**17 else 4
+    on_cpu = 32 if cells <= 2**10 else 16 if is_small(rows, dim) else 8 if cells <= 2**17 else 4
     return on_cpu if platform == "cpu" else 8 * on_cpu
 
 
-def draws_for(chains: int) -> int:
-    """Enough to pass at once if ten sweeps make an effective draw."""
-    return min(max(4000 // chains, 250), 1000)
+def lengths_for(rows: int, dim: int, chains: int) -> tuple[int, int]:
+    """Warm-up, and the draws of the first round.
+
+    On small data they are enough to pass if ten sweeps make an effective draw. On large data a
+    sweep is dear, and among clear clusters nearly every one is an effective draw.
+    """
+    if is_small(rows, dim):
+        return 500, min(max(4000 // chains, 250), 1000)
+    return 120, min(max(1000 // chains, 100), 1000)
 
 
 class Round(NamedTuple):
@@ -58,26 +68,34 @@ def next_step(result: Result, last: Round) -> Step:
     is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
     stays_apart = is_apart and last.was_apart
     is_no_nearer = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, _NEARLY_THERE)
-    if (stays_apart or is_no_nearer) and not findings.clusters_agree and _may_jump(result):
-        return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
-    # One chain that stays apart among many shows in no shortfall.
-    if is_no_nearer or (stays_apart and last.thinning >= _MOST_THINNING // 4):
-        return Step(stopped="no progress")
+    most = _most_thinning(result)
     # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.
-    if last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > _MOST_THINNING:
-        return Step(stopped="too slow")
+    is_too_slow = last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > most
+    is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
+    if (is_stuck or is_too_slow) and not findings.clusters_agree and _may_jump(result):
+        return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
+    if is_stuck or is_too_slow:
+        return Step(stopped="no progress" if is_no_nearer or is_stuck else "too slow")
     if shortfall < 1.5 and not is_apart:
         return Step(Round(2 * last.thinning))
-    if 4 * last.thinning > _MOST_THINNING:
-        return Step(Round(_MOST_THINNING, was_apart=is_apart))
+    if 4 * last.thinning > most:
+        return Step(Round(most, was_apart=is_apart))
     return Step(Round(4 * last.thinning, shortfall, was_apart=is_apart))
+
+
+def _most_thinning(result: Result) -> int:
+    """Times the first round's. It follows the cost of a sweep, so that nobody waits for hours."""
+    rows, dim = result.data.shape
+    chains = chains_for(rows, dim, "cpu")
+    sweep = np.median(result.draws.counts) * dim * (rows + 800)
+    return int(np.clip(_MOST_WORK / (sweep * chains * lengths_for(rows, dim, chains)[1]), 4, 256))
 
 
 def _may_jump(result: Result) -> bool:
     draws, family = result.draws, result.model.family
     each = draws.location.shape[1] + len(family._free_spread_entries(draws.spread.shape[1:])) + 1
-    is_small = each * np.median(draws.counts) <= _MOST_JUMP_NUMBERS
-    return result.settings.moves == "all" and bool(is_small) and jumps_apply(result)
+    has_few = each * np.median(draws.counts) <= _MOST_JUMP_NUMBERS
+    return result.settings.moves == "all" and bool(has_few) and jumps_apply(result)
 
 
 def _spare_chains(findings: Findings) -> Bool[np.ndarray, " chains"]:

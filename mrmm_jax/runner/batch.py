@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from tqdm.auto import tqdm
 
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
+from mrmm_jax.defaults.first_release import as_it_was
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.runner.budget import Budget, held_bytes
-from mrmm_jax.runner.checkpoint import Checkpoint, open_folder
+from mrmm_jax.runner.checkpoint import Checkpoint, ForeignCheckpoint, open_folder
 from mrmm_jax.runner.engine import Engine, cost_class
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import padded_rows
@@ -84,7 +86,7 @@ def run(
     budget = Budget.of(placement, memory)
     _refuse_excess(batches, budget, keeps_draws)
     if checkpoint is not None:
-        checkpoint = open_folder(checkpoint, [batch.jobs for batch in batches], placement)
+        checkpoint, batches = _opened(checkpoint, jobs, batches, placement)
     total, is_shown = (
         sum(job.schedule.total_sweeps for job in jobs),
         progress and placement.is_leader,
@@ -118,6 +120,21 @@ def finish(
 
     run([job], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
     return results[0]
+
+
+def _opened(
+    path: PathLike, jobs: Sequence[Job], batches: list[Batch], placement: Placement
+) -> tuple[Path, list[Batch]]:
+    """A run that version 0.1.0 began goes on under the default priors that it had then."""
+    try:
+        return open_folder(path, [batch.jobs for batch in batches], placement), batches
+    except ForeignCheckpoint:
+        if any(job.request.is_automatic for job in jobs):
+            raise
+    for job in jobs:
+        job.change_model(as_it_was(job.request.dataset.data, job.request.dataset.model))
+    batches = plan(jobs)
+    return open_folder(path, [batch.jobs for batch in batches], placement), batches
 
 
 def _refuse_excess(batches: list[Batch], budget: Budget, keeps_draws: bool) -> None:

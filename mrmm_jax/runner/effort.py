@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mrmm_jax.runner.automatic import is_small
 from mrmm_jax.runner.program import ChunkStats
 from mrmm_jax.runner.request import Request
 from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH
@@ -50,9 +51,11 @@ def settled(request: Request, state: State, changes: Changes) -> Effort:
     counts = state.survivors.mask.sum(axis=1)
     # Chains that differ in their count while splits are refused need more of them, not fewer.
     split_period = _period(splits) if np.ptp(counts) == 0 else 1
+    if is_small(*request.dataset.data.shape):  # where looking for an unlikely count costs little
+        split_period = min(split_period, 2)
     relabel_period = min(_period(births), 4 * split_period)
-    if is_tiny(*request.dataset.data.shape):
-        split_period, relabel_period = 8 if births >= _BRISK_BIRTHS else split_period, 1
+    if is_tiny(*request.dataset.data.shape) and births >= _BRISK_BIRTHS:
+        split_period = 8
     if _studies_relabelling(request):
         relabel_period = 1
     return Effort(split_period, relabel_period, _neighbours(state))

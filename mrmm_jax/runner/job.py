@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax.posterior.result import Result, RunRecord
+from mrmm_jax.model import Model
+from mrmm_jax.posterior.result import Result, RunRecord, make_dataset
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner import effort as efforts
 from mrmm_jax.runner.automatic import Round, next_step
@@ -96,6 +97,16 @@ class Job:
     def pad_to(self, rows: int) -> None:
         self.request = dataclasses.replace(self.request, rows=rows)
         self.chains = self.chains.with_rows(rows)
+
+    def change_model(self, model: Model) -> None:
+        """Before its first sweep. The padding of its rows is undone."""
+        data, columns, *_ = self.request.dataset
+        dataset = make_dataset(data, columns, model)
+        self.request = dataclasses.replace(self.request, dataset=dataset)
+        if self.chains.state is None:
+            fresh = Chains.unstarted(self.request)
+            self.chains = self.chains._replace(capacity=fresh.capacity, slots=fresh.slots)
+        self.pad_to(len(data))
 
     def start(self, state: State) -> None:
         self.chains = self.chains.started(state)
@@ -188,7 +199,7 @@ class Job:
         # Chains that were restarted, or that can now jump, first need some sweeps to settle.
         settling = _SETTLING_SWEEPS if last.is_pilot or step.round.is_pilot else 0
         thin = first.thin * step.round.thinning
-        schedule = Schedule(0, 0, chains.sweeps_done + settling, first.draws, thin)
+        schedule = Schedule(0, 0, 0, chains.sweeps_done + settling, first.draws, thin)
         if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
             # A whole round is better than part of the next.
             self.is_reviewed, self.stopped = True, "time"

@@ -38,6 +38,7 @@ class ChunkPlan(NamedTuple):
     thin: Int[Array, ""]
     is_warmup: Bool[Array, ""]
     is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
+    is_hasty: Bool[Array, ""]  # as in `Problem`
     toll: Toll
 
 
@@ -97,8 +98,8 @@ def pays_toll(model: Model, moves: str) -> bool:
     return model.thinning.repels and not model.thinning.priors() and moves != "paper"
 
 
-def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
-    return make_problem(**inputs._asdict(), moves=spec.moves)
+def _problem(inputs: Inputs, spec: ProgramSpec, is_hasty: Array | None = None) -> Problem:
+    return make_problem(**inputs._asdict(), moves=spec.moves, is_hasty=is_hasty)
 
 
 def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> State:
@@ -108,7 +109,7 @@ def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> 
 def _advance(
     spec: ProgramSpec, inputs: Inputs, identity: Identity, state: State, plan: ChunkPlan
 ) -> Chunk:
-    problem, key = _problem(inputs, spec), _key(identity, _SWEEPS)
+    problem, key = _problem(inputs, spec, plan.is_hasty), _key(identity, _SWEEPS)
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:

@@ -89,11 +89,13 @@ class Options(NamedTuple):
         if chains is None:
             platform = Placement.current().platform
             chains = automatic.chains_for(rows, dim, platform) if self.is_automatic else 32
+        usual_warmup = 500
         if self.is_automatic:
-            draws = automatic.draws_for(checks.whole_number("chains", chains, 1))
+            chains = checks.whole_number("chains", chains, 1)
+            usual_warmup, draws = automatic.lengths_for(rows, dim, chains)
         chosen: dict[str, Any] = {
             "chains": chains,
-            "warmup": 500 if warmup is None else warmup,
+            "warmup": usual_warmup if warmup is None else warmup,
             "draws": draws,
         }
         return checked_settings(Settings(**self._asdict() | chosen))

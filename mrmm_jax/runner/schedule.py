@@ -17,6 +17,7 @@ class Schedule(NamedTuple):
 
     held: int  # until here, a learned repulsion stays weak, and a fixed one is absent
     tolled: int  # and until here, a fixed one is a toll
+    hasty: int  # until here, merges are hasty
     warmup: int
     draws: int
     thin: int
@@ -29,7 +30,15 @@ class Schedule(NamedTuple):
             held = held_sweeps(settings.warmup)
         elif settings.init == "data" and pays_toll(model, settings.moves):
             held, tolled = held_sweeps(settings.warmup), 2 * held_sweeps(settings.warmup)
-        return cls(held, tolled, settings.warmup, settings.draws, settings.thin)
+        hasty = 2 * held_sweeps(settings.warmup) * (settings.init == "data")
+        return cls(
+            held,
+            tolled,
+            hasty * (settings.moves != "paper"),
+            settings.warmup,
+            settings.draws,
+            settings.thin,
+        )
 
     def is_weakened(self, sweeps_done: int) -> bool:
         """Whether the next sweep has less than the model's repulsion."""
@@ -44,12 +53,19 @@ class Schedule(NamedTuple):
 
     def next_chunk(self, sweeps_done: int, records: int) -> ChunkPlan:
         """As many sweeps of the current stage as make at most `records` draws."""
-        ends = self.held, self.tolled, self.warmup, self.total_sweeps
+        ends = self.held, self.tolled, self.hasty, self.warmup, self.total_sweeps
         end, is_warmup = next(end for end in ends if sweeps_done < end), sweeps_done < self.warmup
         thin = 1 if is_warmup else self.thin
         sweeps = min(end - sweeps_done, max(1, records // thin) * thin)
         toll = (self.held, self.tolled) if sweeps_done < self.tolled else (0, 0)
-        plan = sweeps, thin, is_warmup, sweeps_done < self.held, Toll._make(toll)
+        plan = (
+            sweeps,
+            thin,
+            is_warmup,
+            sweeps_done < self.held,
+            sweeps_done < self.hasty,
+            Toll._make(toll),
+        )
         return ChunkPlan(*jax.tree.map(lambda number: device_typed(number)[()], plan))
 
     def shortened(self, sweeps_done: int, sweeps_left: int) -> Self:
@@ -63,7 +79,8 @@ class Schedule(NamedTuple):
             warmup = max(least, min(self.warmup, sweeps_done + sweeps_left // 2))
             held = min(self.held, max(sweeps_done, held_sweeps(warmup)))
             tolled = min(self.tolled, max(least, 2 * held_sweeps(warmup)))
-            shorter = self._replace(held=held, tolled=tolled, warmup=warmup)
+            hasty = min(self.hasty, max(least, 2 * held_sweeps(warmup)))
+            shorter = self._replace(held=held, tolled=tolled, hasty=hasty, warmup=warmup)
         return shorter._replace(
             draws=min(self.draws, max(shorter.draws_within(end), FEWEST_DRAWS_FOR_ESS))
         )

@@ -24,6 +24,7 @@ from mrmm_jax.sampler.split_merge import split_and_merge
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
 
+_TURNS_TO_MOMENTS = 4  # the other turns propose by fit, which is accepted more often
 BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
 
 
@@ -90,7 +91,7 @@ def _split_and_merge_when_due(
     untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
 
     def moved() -> tuple[Survivors, dict[str, Acceptance]]:
-        after, rates = split_and_merge(key, state, problem, turn % 2 == 1)
+        after, rates = split_and_merge(key, state, problem, turn % _TURNS_TO_MOMENTS == 1)
         return after.survivors, rates
 
     skipped = state.survivors, {"split": untried, "merge": untried}

@@ -24,6 +24,7 @@ class Pairs(NamedTuple):
     slots: Int[Array, "pairs 2"]
     size: Int[Array, ""]
     of_row: Int[Array, " n"]  # the pair whose S holds each row, or −1
+    side_now: Float[Array, " n"]  # in a merge, −1 with the first row and 1 with the second; else 0
 
     def at_own_rows(self, function: Callable[[Array], Array], count: Array, height: int) -> Array:
         """For each row, its column of `function(pair)`, which is `height` × n; or else zeros."""
@@ -56,7 +57,9 @@ def draw_pairs(key: PRNGKeyArray, state: State, problem: Problem) -> Pairs:
     source = jnp.zeros_like(index).at[jnp.where(is_used, place, len(rows))].set(index, mode="drop")
     of_slot = jnp.append(place, -1)[earliest]
     of_row = jnp.where(problem.valid, of_slot[state.assignments], -1)
-    return Pairs(rows[source], own[source], seen[-1], of_row)
+    first, second = (own[jnp.minimum(earliest, len(rows) - 1)] == jnp.arange(slots)[:, None]).T
+    side_now = (second.astype(float) - first)[state.assignments]
+    return Pairs(rows[source], own[source], seen[-1], of_row, side_now)
 
 
 def _neighbours(key: PRNGKeyArray, problem: Problem, pairs: int) -> Int[Array, "pairs 2"]:

@@ -20,6 +20,7 @@ from mrmm_jax.sampler.pairs import Pairs
 from mrmm_jax.sampler.state import Problem
 
 _ROUNDS = 4
+_SHARE_OF_BALLS = 0.25
 _LOGISTIC_SCALE = 0.6  # with it, a logistic law is about as wide as the standard normal
 
 
@@ -79,7 +80,9 @@ def by_fit(
 def _sides(key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem) -> Groups:
     """Each S in two, the groups 2p and 2p + 1, by stochastic EM.
 
-    They depend on S, the pair and the key alone, so a split and its merge see the same ones.
+    They depend on S, the pair and the key alone, so a split and its merge see the same ones. A
+    merge is then refused for as long as EM does not find its two components again, however little
+    the posterior favours them. A hasty merge starts EM from them, which frees a chain in warm-up.
     """
     ends, index = problem.points[pairs.rows], jnp.arange(len(pairs.rows))
     origins, is_in_use = ends.reshape(-1, ends.shape[-1]), pairs.of_row >= 0
@@ -108,7 +111,7 @@ def _sides(key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem) ->
         draws = uniform(jax.random.fold_in(key, round_), logits.shape)
         return jax.nn.sigmoid(logits) - draws, sides
 
-    is_ball = uniform(jax.random.fold_in(key, _ROUNDS + 1), index.shape) < 1 / 3
+    is_ball = uniform(jax.random.fold_in(key, _ROUNDS + 1), index.shape) < _SHARE_OF_BALLS
 
     def first_lean(pair: Array) -> Array:
         """To the nearer row of the pair; or, to find a small cluster, a ball round the second."""
@@ -118,5 +121,7 @@ def _sides(key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem) ->
         return (bound - family.squared_distance(second, points))[None]
 
     [lean] = pairs.at_own_rows(first_lean, pairs.size, 1)
+    if problem.is_hasty is not None:
+        lean = jnp.where(problem.is_hasty & (pairs.side_now != 0), pairs.side_now, lean)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(divided, lean))
     return jax.lax.fori_loop(0, _ROUNDS + 1, refine, (lean, nothing))[1]

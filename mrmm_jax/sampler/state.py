@@ -86,6 +86,7 @@ class Problem(Frozen):
     augmentation: Float[Array, ""] | None
     effort: Effort
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
+    is_hasty: Any  # for early warm-up alone, as it is not exact: see `split_proposals._sides`
     moves: str = static_field()
 
     @property
@@ -103,6 +104,7 @@ def make_problem(
     moves: str = "all",
     effort: Effort | None = None,
     jump_proposal: Any = None,
+    is_hasty: Any = None,
 ) -> Problem:
     points = jnp.asarray(points, float)
     chex.assert_rank(points, 2)
@@ -120,6 +122,7 @@ def make_problem(
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
         effort=Effort(*(jnp.asarray(number, jnp.int32) for number in effort)),
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
+        is_hasty=is_hasty,
         moves=moves,
     )
 

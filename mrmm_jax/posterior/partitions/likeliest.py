@@ -5,27 +5,30 @@ information is least with one cluster, however sure the posterior is of two. So 
 draw that has the likeliest count, and matches the other draws to it.
 """
 
-import math
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.defaults import em
+from mrmm_jax.defaults.pilot import least_variances
+from mrmm_jax.defaults.valleys import TOUCHING, shapes
 from mrmm_jax.posterior.partitions import links, memberships
 from mrmm_jax.posterior.result import Result
 
-# The Bhattacharyya coefficient of two equal normals 2 deviations apart. Nearer ones have one mode.
-_MOST_OVERLAP = math.exp(-1 / 2)
+# That of equal normals 1.7 deviations apart. Up to 2 they have one mode, but an average over draws
+# overstates an overlap.
+_MOST_OVERLAP = 0.7
 _MATCHED_DRAWS = 100
 _MATCHINGS = 2
 
 
 def likeliest_clusters(
-    result: Result, draws: Int[np.ndarray, " m"]
+    result: Result, draws: Int[np.ndarray, " m"], stride: int
 ) -> tuple[Int[np.ndarray, " n"], links.Links]:
     """The labels, 0 for the largest cluster, and the links to `draws` that make them likeliest."""
     labels = _settled_labels(result)
     while True:
-        linked = links.link(result, labels, draws)
+        linked = links.link(result, labels, draws)._replace(stride=stride)
         found = links.cluster_probabilities(result, linked, result.data).argmax(axis=1)
         present, first, labels, sizes = np.unique(
             found, return_index=True, return_inverse=True, return_counts=True
@@ -40,11 +43,14 @@ def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
     occupied, fit = (result.trace[name].ravel() for name in ("occupied", "log_likelihood"))
     typical = np.flatnonzero(occupied == np.bincount(occupied).argmax())
     best = typical[[np.nan_to_num(fit[typical], nan=-np.inf).argmax()]]
-    typical = typical[:: -(-len(typical) // _MATCHED_DRAWS)]
+    matched = min(max(2**17 // len(result.data), 4), _MATCHED_DRAWS)
+    typical = typical[:: -(-len(typical) // matched)]
     labels = _compact(memberships.probabilities(result, result.data, best).argmax(axis=0))
-    for _ in range(_MATCHINGS):
+    for matching in range(_MATCHINGS):
         linked = links.link(result, labels, typical)
         chances = links.cluster_probabilities(result, linked, result.data)
+        if matching == 0 and result.model.family._scales_to_data:
+            chances = _joined_where_one_shape(result, chances)
         labels = _compact(_joined_where_overlapping(chances).argmax(axis=1))
     return labels
 
@@ -53,18 +59,26 @@ def _compact(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     return np.unique(labels, return_inverse=True)[1]
 
 
+def _joined_where_one_shape(
+    result: Result, chances: Float[np.ndarray, "n clusters"]
+) -> Float[np.ndarray, "n fewer"]:
+    """Normals side by side that imitate a flat top, a steep side or a sharp peak."""
+    if np.all(np.triu(em.overlaps(chances.T), 1) <= TOUCHING):
+        return chances
+    z = result.dataset.to_working(result.data)
+    return chances @ np.eye(chances.shape[1])[shapes(z, chances.T, least_variances(z))]
+
+
 def _joined_where_overlapping(
     chances: Float[np.ndarray, "n clusters"],
 ) -> Float[np.ndarray, "n fewer"]:
     """The pair that overlaps most is joined first.
 
-    Rows are draws from the mixture, so Σ √(p q / (Σp Σq)) over them estimates the Bhattacharyya
-    coefficient of two clusters, in any family. It is also high for a division that differs from
-    draw to draw, and low for a tight cluster inside a wide one.
+    The overlap is also high for a division that differs from draw to draw, and low for a tight
+    cluster inside a wide one.
     """
     while chances.shape[1] > 1:
-        roots = np.sqrt(chances / chances.sum(axis=0))
-        overlaps = np.triu(roots.T @ roots, 1)
+        overlaps = np.triu(em.overlaps(chances.T), 1)
         if overlaps.max() <= _MOST_OVERLAP:
             break
         kept, gone = np.unravel_index(overlaps.argmax(), overlaps.shape)

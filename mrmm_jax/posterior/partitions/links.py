@@ -16,6 +16,8 @@ from mrmm_jax.posterior.density import Interval, interval
 from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
 from mrmm_jax.posterior.result import Result
 
+_ENOUGH_ROWS, _ENOUGH_OF_A_CLUSTER = 2048, 64
+
 
 class Cluster(NamedTuple):
     """One cluster of a point partition, in the data's units.
@@ -37,18 +39,32 @@ class Links(NamedTuple):
     draws: Int[np.ndarray, " m"]
     components: Int[np.ndarray, " lines"]  # rows of `Draws`
     held: Float[np.ndarray, "lines clusters"]  # the expected number of rows; 0 if not linked
+    stride: int = 1  # probabilities use one draw in so many
 
     @property
     def shares(self) -> Float[np.ndarray, "lines clusters"]:
         return self.held / self.held.sum(axis=1, keepdims=True)
 
 
+def sample_of_each_cluster(
+    labels: Int[np.ndarray, " n"],
+) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """Enough rows to tell clusters by, and how many rows each stands for. Few rows are all kept."""
+    sizes = np.bincount(labels)
+    quotas = np.maximum(sizes * _ENOUGH_ROWS // len(labels), _ENOUGH_OF_A_CLUSTER)
+    chances = np.minimum(quotas / np.maximum(sizes, 1), 1)[labels]
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(labels)) < chances)
+    taken = np.bincount(labels[rows], minlength=len(sizes))
+    return rows, (sizes[labels[rows]] / taken[labels[rows]]).astype(np.float32)
+
+
 def link(result: Result, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, " m"]) -> Links:
     first, clusters = first_lines(result, draws), np.arange(labels.max() + 1)
     held, components = np.zeros((first[-1], len(clusters))), np.empty(first[-1], np.int64)
-    for block in blocks(result, result.data, draws):
+    rows, weights = sample_of_each_cluster(labels)
+    for block in blocks(result, result.data[rows], draws):
         lines = lines_of(block, first).ravel()
-        members = (labels[block.rows, None] == clusters).astype(np.float32)
+        members = (labels[rows[block.rows], None] == clusters) * weights[block.rows, None]
         held[lines] += block.memberships().reshape(-1, ROWS)[:, : block.length] @ members
         components[lines] = block.components.ravel()
     most_of_cluster = np.repeat(np.maximum.reduceat(held, first[:-1]), np.diff(first), axis=0)
@@ -60,13 +76,11 @@ def link(result: Result, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, "
 def cluster_probabilities(
     result: Result, links: Links, x: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, "n clusters"]:
-    first, shares = first_lines(result, links.draws), links.shares
+    first, shares = first_lines(result, links.draws)[:: links.stride], links.shares
     total = np.zeros((len(x), shares.shape[1]))
-    for block in blocks(result, x, links.draws):
-        memberships = block.memberships().reshape(-1, ROWS).astype(np.float64)
-        total[block.rows] += (memberships.T @ shares[lines_of(block, first).ravel()])[
-            : block.length
-        ]
+    for block in blocks(result, x, links.draws[:: links.stride]):
+        memberships = block.memberships().reshape(-1, ROWS)[:, : block.length].astype(np.float64)
+        total[block.rows] += memberships.T @ shares[lines_of(block, first).ravel()]
     return total / total.sum(axis=1, keepdims=True)
 
 

@@ -42,13 +42,16 @@ def described_clusters(
 
 def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, " n"], links.Links]:
     draws = _linked_draws(result, max_draws)
-    return result.cached((LIKELIEST, len(draws)), lambda: likeliest_clusters(result, draws))
+    # The more rows there are, the less a row's probabilities differ between draws.
+    stride = 1 if max_draws is not None else -(-len(draws) // max(2**20 // len(result.data), 20))
+    key = LIKELIEST, len(draws), stride
+    return result.cached(key, lambda: likeliest_clusters(result, draws, stride))
 
 
 def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
     """Each costs a pass over the rows, and holds a covariance: large or wide data get fewer."""
     rows, dim = result.data.shape
-    usual = min(1000, max(2**23 // rows, 200), 2**23 // dim**2)
+    usual = min(1000, max(2**20 // rows, 200), 2**23 // dim**2)
     return result.draws.spaced(usual if max_draws is None else max_draws)
 
 

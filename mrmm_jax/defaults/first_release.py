@@ -1,0 +1,176 @@
+"""The default priors of version 0.1.0, which its checkpoints need. They must never change.
+
+A checkpoint of that version holds a digest of its model, and not the model itself.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax.defaults import models
+from mrmm_jax.defaults.pilot import clumpiness, is_isolated, least_variances, pilot_rows
+from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
+from mrmm_jax.families.gaussian_location import robust_units
+from mrmm_jax.families.von_mises import VonMises
+from mrmm_jax.model import Model
+from mrmm_jax.priors import Gamma
+from mrmm_jax.process.thinning import Hardcore, Thinning
+
+_CHANGED = {Gaussian: "gaussian", DiagonalGaussian: "diagonal", VonMises: "von_mises"}
+_SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
+_ROUNDS, _VALLEY_ERRORS, _EMPTY, _ALONE = 25, 1.0, 0.02, 1.5
+
+
+class _Mixture(NamedTuple):
+    sizes: Float[np.ndarray, " k"]
+    centres: Float[np.ndarray, "k d"]
+    covariances: Float[np.ndarray, "k d d"]
+    pooled: Float[np.ndarray, "d d"]
+
+
+def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
+    """With each part that is today's default replaced by the default of that version."""
+    if (family := _CHANGED.get(type(model.family))) is None:
+        return model
+    for thinning in (None, model.thinning):
+        today = models.default_model(x, family, thinning)
+        if today.family == model.family:
+            then = default_model(x, family, thinning)
+            parts = (name for name, part in vars(today).items() if part == getattr(model, name))
+            return dataclasses.replace(model, **{name: getattr(then, name) for name in parts})
+    return model
+
+
+def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:
+    if family not in _CHANGED.values():
+        return models.default_model(x, family, thinning)
+    data = as_matrix(x).values
+    if family == "von_mises":
+        chosen, radius, _ = models.for_angles(_modes(models.cut_open(pilot_rows(data))), _ALONE)
+    else:
+        units, diagonal = robust_units(data), family == "diagonal"
+        z = (pilot_rows(data) - units.shift) / units.scale
+        modes, (rows, dim) = _modes(z), data.shape
+        covariances = modes.covariances * (np.eye(dim) if diagonal else 1)
+        typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=modes.sizes))
+        cov_df = _prior_rows(dim) + models.flat_directions(z, diagonal) * rows / 2
+        law = (typical + typical.T) / 2, cov_df
+        chosen, radius, _ = models.for_normals(
+            modes, law, units, diagonal, thinning is None, _ALONE
+        )
+    return Model(chosen, Hardcore(radius) if thinning is None else thinning, Gamma(1.0, 0.25), 4.0)
+
+
+def _prior_rows(dim: int) -> int:
+    return 2 * dim + 4
+
+
+def _modes(z: Float[np.ndarray, "n d"]) -> Any:
+    z = np.clip(z[~is_isolated(z)], -1e5, 1e5)
+    floor = least_variances(z)
+    _, shares = _best_fit(z, floor)
+    modes = _climb(_moments(z, shares, floor))
+    return _moments(z, (np.unique(modes)[:, None] == modes) @ shares, floor)
+
+
+def _best_fit(
+    z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"]
+) -> tuple[float, Float[np.ndarray, "k n"]]:
+    starts = _cuts(z) + (_cuts(z * clumpiness(z, floor) ** 4)[1:] if z.shape[1] > 1 else [])
+    fits = (_em(z, labels, floor, tied) for labels in starts for tied in (True, False))
+    return max(fits, key=lambda fit: fit[0])
+
+
+def _cuts(z: Float[np.ndarray, "n d"]) -> list[Int[np.ndarray, " n"]]:
+    from scipy.cluster.hierarchy import fcluster, ward
+
+    most = min(len(z) // max(z.shape[1] // 2, 8), len(np.unique(z, axis=0)))
+    if most < 2:
+        return [np.zeros(len(z), int)]
+    tree = ward(z)
+    return [fcluster(tree, size, "maxclust") for size in _SIZES if size <= most]
+
+
+def _moments(
+    z: Float[np.ndarray, "n d"], shares: Float[np.ndarray, "k n"], floor: Float[np.ndarray, " d"]
+) -> _Mixture:
+    """Each covariance is shrunk towards the pooled one, and that towards its diagonal."""
+    (rows, dim), sizes = z.shape, shares.sum(axis=1)
+    centres = shares @ z / sizes[:, None]
+    offsets = z.T[None] - centres[..., None]
+    scatters = (offsets * shares[:, None]) @ offsets.transpose(0, 2, 1)
+    pooled = scatters.sum(axis=0) / max(rows - len(sizes), 1)
+    pooled = (rows * pooled + np.diag(np.diag(pooled))) / (rows + 1)
+    weight = _prior_rows(dim)
+    covariances = (scatters + weight * pooled[None]) / (sizes + weight)[:, None, None]
+    return _Mixture(sizes, centres, covariances + np.diag(floor), pooled + np.diag(floor))
+
+
+def _em(
+    z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray, tied: bool
+) -> tuple[float, Float[np.ndarray, "k n"]]:
+    """An approximate log evidence, and each row's share in each component."""
+    rows, dim = z.shape
+    shares, score = (np.unique(labels)[:, None] == labels).astype(float), -np.inf
+    for _ in range(_ROUNDS):
+        mixture = _moments(z, shares[shares.sum(axis=1) > 0.5], floor)
+        if tied:
+            shared = np.broadcast_to(mixture.pooled, mixture.covariances.shape)
+            mixture = mixture._replace(covariances=shared)
+        whitening = np.linalg.inv(np.linalg.cholesky(mixture.covariances))
+        white = whitening @ (z.T[None] - mixture.centres[..., None])
+        heights = np.log(mixture.sizes / rows) + np.log(np.diagonal(whitening, 0, 1, 2)).sum(axis=1)
+        terms = heights[:, None] - np.einsum("kdn,kdn->kn", white, white) / 2
+        top = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - top, -100))
+        totals = shares.sum(axis=0)
+        shares /= totals
+        previous, score = score, float(np.sum(top + np.log(totals)))
+        if score - previous < 0.2:
+            break
+    penalty = len(shares) * (dim + 1) * np.log(rows) / 2 + (0 if tied else _cost_of_shapes(mixture))
+    return score - penalty, shares[shares.sum(axis=1) > 0.5]
+
+
+def _cost_of_shapes(mixture: _Mixture) -> float:
+    """Laplace's approximation to what it costs for each covariance to leave the pooled one."""
+    dim = len(mixture.pooled)
+    ratios = np.linalg.solve(mixture.covariances, mixture.pooled[None])
+    divergences = (np.trace(ratios, 0, 1, 2) - np.linalg.slogdet(ratios)[1] - dim) / 2
+    narrowing = dim * (dim + 1) / 4 * np.log1p(mixture.sizes / _prior_rows(dim))
+    return float(np.sum(_prior_rows(dim) * divergences + narrowing))
+
+
+def _climb(mixture: _Mixture) -> Int[np.ndarray, " k"]:
+    """The mode of each component.
+
+    A component joins only the nearest higher one that no valley parts it from, so a low, wide
+    component cannot bridge two modes.
+    """
+    heights = np.log(mixture.sizes) - np.linalg.slogdet(mixture.covariances)[1] / 2
+    order, modes = np.argsort(-heights), np.arange(len(heights))
+    for rank, low in enumerate(order):
+        joinable = [(_gap_unless_valley(mixture, [high, low]), high) for high in order[:rank]]
+        gap, high = min(joinable, default=(np.inf, low))
+        modes[low] = modes[high] if np.isfinite(gap) else low
+    return modes
+
+
+def _gap_unless_valley(mixture: _Mixture, pair: list[int]) -> float:
+    """Two components' squared separation along Fisher's direction, or inf if they are bimodal."""
+    offset, covariances = np.diff(mixture.centres[pair], axis=0)[0], mixture.covariances[pair]
+    direction = np.linalg.solve(covariances.mean(axis=0), offset)
+    gap = float(direction @ offset)
+    if gap < 1e-6:
+        return gap
+    variances = (covariances @ direction @ direction)[:, None]
+    offsets = np.linspace(0, gap, 101) - np.array([[0], [gap]])
+    density = mixture.sizes[pair] @ (np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(variances))
+    rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    # Now as the number of rows in a window one deviation wide, which has a Poisson error.
+    density, rim = (values * np.sqrt(gap / (2 * np.pi)) for values in (density, rim))
+    is_clear = (rim - density > _VALLEY_ERRORS * np.sqrt(rim + density)) | (density < _EMPTY * rim)
+    return np.inf if is_clear.any() else gap

@@ -1,0 +1,156 @@
+"""Whether two normal components are two groups of rows, or parts of one that is not normal."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtr, xlogy
+
+from mrmm_jax.defaults import em
+
+Counts = Float[np.ndarray, " bins"]
+
+TOUCHING = 0.03  # an overlap: that of equal normals 5.3 deviations apart
+_BINS = 40
+_CLEAR_GAIN = 4.0  # nats. Two normals 2.5 deviations apart lose by so much about once in 100
+_PEAKED = 2.0  # a component so many times narrower than another may be its peak,
+UNLIKE = 3.0  # and from here on it is either that or a cluster of its own
+_CONCENTRIC, _WITHIN = (
+    0.5,
+    2.0,
+)  # in deviations of the wider: how far off a large or a small peak is
+_DIP_ERRORS = 2.5
+
+
+class Pair(NamedTuple):
+    """Two components, the narrower first, with the rows that they share between them."""
+
+    sizes: Float[np.ndarray, " 2"]
+    centres: Float[np.ndarray, "2 d"]
+    covariances: Float[np.ndarray, "2 d d"]
+    rows: Float[np.ndarray, "m d"]
+    shares: Float[np.ndarray, "2 m"]
+
+    @classmethod
+    def of(cls, z: np.ndarray, shares: np.ndarray, centres: np.ndarray, covs: np.ndarray) -> Self:
+        order, is_near = np.argsort(np.linalg.slogdet(covs)[1]), shares.sum(axis=0) > 0.01
+        shares = shares[order][:, is_near]
+        return cls(shares.sum(axis=1), centres[order], covs[order], z[is_near], shares)
+
+    @property
+    def width_ratio(self) -> float:
+        narrow, wide = np.linalg.slogdet(self.covariances)[1]
+        return float(np.exp((wide - narrow) / (2 * self.rows.shape[1])))
+
+    def _direction(self) -> Float[np.ndarray, " d"]:
+        """Fisher's, along which the two lie furthest apart."""
+        return np.linalg.solve(self.covariances.mean(axis=0), self.centres[1] - self.centres[0])
+
+    def valley(self) -> tuple[float, float]:
+        """The dip of the two normals between their centres: in standard errors, and as a share."""
+        direction = self._direction()
+        gap = float(direction @ (self.centres[1] - self.centres[0]))
+        if gap < 1e-6:
+            return 0.0, 0.0
+        variances = (self.covariances @ direction @ direction)[:, None]
+        offsets = np.linspace(0, gap, 101) - np.array([[0], [gap]])
+        density = self.sizes @ (np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(variances))
+        # Now as the number of rows in a window one deviation wide, which has a Poisson error.
+        density = density * np.sqrt(gap / (2 * np.pi)) + 1e-30
+        rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+        dip = rim - density
+        return float(np.max(dip / np.sqrt(rim + density))), float(np.max(dip / rim))
+
+    def is_one_hump(self) -> bool:
+        """Whether, along Fisher's direction, one hump clearly beats two normals.
+
+        Normals can imitate a flat top only with a false dip. The rows must have no dip either.
+        """
+        along = self.rows @ self._direction()
+        if self.width_ratio >= UNLIKE or len(along) < 3 or np.ptp(along) == 0:
+            return False
+        first, second = (np.histogram(along, _BINS, weights=each)[0] for each in self.shares)
+        counts, fit = first + second, _one_hump_fit(first + second)
+        gain = xlogy(counts, fit).sum() - xlogy(counts, _two_normals_fit(first, second)).sum()
+        low, high = sorted(np.average(np.arange(_BINS), weights=each) for each in (first, second))
+        is_between = np.abs(np.arange(_BINS) - (low + high) / 2) <= max((high - low) / 4, 0.5)
+        expected, seen = fit[is_between].sum(), counts[is_between].sum()
+        return bool(gain > _CLEAR_GAIN and expected - seen < _DIP_ERRORS * np.sqrt(expected))
+
+    def is_one_peak(self) -> bool:
+        """Whether the narrower is only the sharp peak of the wider, and no cluster inside it.
+
+        The rows' log distances from the centre then have one hump, and otherwise one for each.
+        """
+        offset = self.centres[1] - self.centres[0]
+        reach = _WITHIN if 3 * self.sizes[0] < self.sizes[1] else _CONCENTRIC
+        is_within = offset @ np.linalg.solve(self.covariances[1], offset) <= reach**2
+        if self.width_ratio < _PEAKED or not is_within:
+            return False
+        offsets = self.rows - self.centres[0]
+        squares = np.sum(offsets * np.linalg.solve(self.covariances[1], offsets.T).T, axis=1)
+        logs = np.log(squares + 1e-12)
+        low, high = self.shares @ logs / self.sizes
+        places = np.linspace(low, high, 9)
+        is_inside = np.abs(logs - places[:, None]) < (high - low) / 6
+        counts = is_inside @ self.shares.sum(axis=0)
+        rim = min(counts[:3].max(), counts[-3:].max())
+        floor = counts[2:-2].min()
+        return bool(rim - floor < 2 * np.sqrt(rim + floor))
+
+
+def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " k"]:
+    """For each component, one that stands for all those that make one shape with it.
+
+    Peaks are joined first, each to one wider component, since that is needed to show the valleys.
+    """
+    groups = np.arange(len(shares))
+    for of_peaks in (True, False):
+        present, own = np.unique(groups, return_inverse=True)
+        joint = (present[:, None] == groups) @ shares
+        mixture, overlaps = em.moments(z, joint, floor), np.triu(em.overlaps(joint), 1)
+        widths, is_placed = np.linalg.slogdet(mixture.covariances)[1], np.zeros(len(joint), bool)
+        touching = np.argwhere(overlaps > TOUCHING)
+        for both in touching[np.argsort(-overlaps[*touching.T])]:
+            narrow, wide = both[np.argsort(widths[both])]
+            pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
+            if not is_placed[narrow] and (pair.is_one_peak() if of_peaks else pair.is_one_hump()):
+                present[present == present[narrow]], is_placed[narrow] = present[wide], of_peaks
+        groups = present[own]
+    return groups
+
+
+def _two_normals_fit(first: Counts, second: Counts) -> Counts:
+    """The likeliest expected counts, by EM from this division of the counts."""
+    counts, parts, index = first + second, np.stack([first, second]), np.arange(len(first))
+    for _ in range(30):
+        sizes = parts.sum(axis=1, keepdims=True) + 1e-9
+        means = parts @ index[:, None] / sizes
+        variances = np.sum(parts * (index - means) ** 2, axis=1, keepdims=True) / sizes
+        edges = (np.arange(len(index) + 1) - 0.5 - means) / np.sqrt(variances + 0.01)
+        expected = sizes * np.diff(ndtr(edges)) + 1e-3
+        parts = counts * expected / expected.sum(axis=0)
+    return expected.sum(axis=0)
+
+
+def _one_hump_fit(counts: Counts) -> Counts:
+    """The likeliest expected counts of exp(−|x / width|^power), with another pair on each side.
+
+    Like two normals, it has five parameters, so neither wins by chance more often.
+    """
+    from scipy.optimize import minimize
+
+    margin, total = len(counts) // 2, counts.sum()
+    padded, index = np.pad(counts, margin), np.arange(-margin, len(counts) + margin)
+
+    def log_shares(numbers: np.ndarray) -> np.ndarray:
+        offsets = index - numbers[0] * len(counts)
+        width, power = np.exp(np.where(offsets < 0, numbers[1:3, None], numbers[3:, None]))
+        logs = -np.minimum((np.abs(offsets) / width) ** power, 50)
+        return logs - np.log(np.exp(logs).sum())
+
+    centre = np.average(index, weights=padded)
+    width = np.log(np.average((index - centre) ** 2, weights=padded) * 2 + 1) / 2
+    start, bounds = [centre / len(counts), *[width, 1] * 2], [(0, 1), *[(-1, 5), (0, 3.5)] * 2]
+    best = minimize(lambda numbers: -padded @ log_shares(numbers) / total, start, bounds=bounds)
+    return total * np.exp(log_shares(best.x))[margin:-margin]
