@@ -41,16 +41,49 @@ def well_separated(rows, dim, clusters, seed=0):
 
 
 def assorted(seed):
-    """1 to 30 clusters, 1 to 10 columns and 200 to 5,000 rows, each log-uniform.
+    """1 to 30 clusters, log-uniform, in 1 to 10 columns and 250 to 5,000 rows.
 
-    Shares differ up to fivefold, widths and axes up to threefold. The nearest pairs are about 4.5
-    deviations apart, so that each is bimodal. A cluster has 25 rows or more on average.
+    Shares differ up to fivefold, and widths and axes up to threefold. The nearest pairs are about
+    4.5 deviations apart, so that each is bimodal. The shapes of table are few, since each compiles.
     """
     rng = np.random.default_rng([seed, 1])
-    clusters, dim = (int(most ** rng.random()) for most in (31, 11))
-    rows = max(int(200 * 25 ** rng.random()), clusters * (20 + 5 * dim))
+    clusters, dim = int(31 ** rng.random()), int(rng.choice([1, 2, 3, 5, 10]))
+    rows = rng.choice([rows for rows in (250, 1000, 5000) if rows >= clusters * (20 + 5 * dim)])
     shares = 5 ** rng.random(clusters)
-    sizes = np.round(min(rows, 5000) * shares / shares.sum()).astype(int)
+    sizes = np.floor(rows * shares / shares.sum()).astype(int)
     widths = 3 ** rng.random(clusters)
     roots = np.array([width * random_shape(rng, dim, 3) for width in widths])
     return drawn_from(rng, roots, sizes, 4.5)
+
+
+def _groups(seed, sizes, centres, deviations):
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    centres = np.reshape(centres, (len(sizes), -1))
+    deviations = np.broadcast_to(deviations, len(sizes))[:, None]
+    return np.random.default_rng(seed).normal(centres[labels], deviations[labels]), labels
+
+
+def overlapping(seed):
+    return _groups(seed, [250, 250], [0, 2.5], 1)
+
+
+def cloud(seed, rows=10_000):
+    return _groups(seed, [rows], [[0, 0]], 1)
+
+
+def narrow_beside_wide(seed):
+    return _groups(seed, [350, 150], [0, 8], [5, 0.3])
+
+
+def tight_inside_wide(seed, rows=500):
+    tight = round(0.3 * rows)
+    return _groups(seed, [rows - tight, tight], [[0, 0], [1, 0]], [5, 0.3])
+
+
+def grid(seed, side=8, rows=2000):
+    sizes = np.bincount(np.arange(rows) % side**2)
+    return _groups(seed, sizes, 10 * np.argwhere(np.ones((side, side))), 1)
+
+
+def rare_group(seed, rows=2000):
+    return _groups(seed, [rows // 2, rows * 49 // 100, rows // 100], [[0, 0], [7, 0], [0, 8]], 1)

@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.defaults import first_release
+from tests import mixtures
+from tests.shapes import assert_same_draws
 
 
 def groups(centres, rows=600, seed=0):
@@ -101,3 +106,39 @@ def test_the_radius_for_counts_allows_low_rates_beside_high_ones():
 def test_refusals(family, cause):
     with pytest.raises(ValueError, match=cause):
         mrmm.default_model([-1.5, 90.0], family)
+
+
+def test_the_defaults_of_the_first_release_are_as_it_made_them():
+    """These figures were printed by version 0.1.0."""
+    model = first_release.default_model(mrmm.datasets.iris())
+    assert model.thinning.radius == pytest.approx(1.232527617615742, rel=1e-9)
+    assert model.family.cov_scale[0] == pytest.approx(
+        [2.31090397, 0.86227817, 1.24522598, 0.3506734]
+    )
+    assert model.family.mean == pytest.approx([5.83176364, 3.05367598, 3.73421188, 1.18646588])
+
+
+def test_only_the_default_parts_of_a_model_go_back_to_the_first_release():
+    x, kernel = mrmm.datasets.iris(), mrmm.Hardcore(0.5)
+    today, then = mrmm.default_model(x), first_release.default_model(x)
+    assert first_release.as_it_was(x, today) == then != today
+    own = {"thinning": kernel, "alpha": 1.0}
+    assert first_release.as_it_was(x, replace(today, **own)) == replace(then, **own)
+    given = mrmm.default_model(x, "diagonal", kernel)
+    assert first_release.as_it_was(x, given) == first_release.default_model(x, "diagonal", kernel)
+
+
+@pytest.mark.xdist_group("default model")
+def test_a_checkpoint_with_the_default_priors_of_the_first_release_resumes(tmp_path):
+    x = groups([[0, 0], [8, 0]], rows=256)
+    options = {"warmup": 10, "draws": 10, "checkpoint": tmp_path, "progress": False}
+    then = mrmm.fit(x, first_release.default_model(x), **options)
+    resumed = mrmm.fit(x, **options)
+    assert resumed.model == then.model != mrmm.default_model(x)
+    assert_same_draws(resumed, then)
+
+
+def test_the_pilot_sees_more_than_200_clusters():
+    model = mrmm.default_model(mixtures.grid(0, side=15, rows=4500)[0])
+    assert model.intensity.shape / model.intensity.rate == pytest.approx(4 / 3 * 225)
+    assert within(model) == pytest.approx(1, abs=0.2)

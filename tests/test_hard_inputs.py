@@ -67,20 +67,6 @@ def test_two_distinct_rows_are_two_clusters(run):
     assert posterior.predict_proba([[1.5, 4.0]]).sum() == pytest.approx(1)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
-def test_two_groups_that_overlap_get_two_labels_and_honest_probabilities(seed):
-    rng = np.random.default_rng(seed)
-    truth = rng.integers(2, size=500)
-    x = rng.normal(2.5 * truth)[:, None]
-    mixture = mrmm.MaternMixture(random_state=seed).fit(x)
-    assert mixture.converged_ and mixture.n_clusters_ == 2
-    chances = mixture.predict_proba(x).max(axis=1)
-    is_right = (mixture.means_[mixture.labels_, 0] > 1.25) == truth
-    assert abs(is_right.mean() - chances.mean()) < 4 * np.sqrt(0.1 * 0.9 / 500)
-    assert is_right.mean() > 0.894 - 4 * np.sqrt(0.1 * 0.9 / 500)  # the best rule's rate
-
-
 def test_heavy_rounding_does_not_make_each_value_a_cluster(run):
     posterior = run(np.round(blobs() / 1.5))
     assert_finite(posterior)

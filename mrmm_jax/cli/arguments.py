@@ -69,7 +69,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     run, output = parser.add_argument_group("the run"), parser.add_argument_group("the output")
     number = functools.partial(run.add_argument, type=int, metavar="N")
     number("--chains", help="number of chains (default: to suit the data; 32 with --draws N)")
-    number("--warmup", help="sweeps of each chain that are not kept (default: 500, or more)")
+    number("--warmup", help="sweeps of each chain that are not kept (default: to suit the data)")
     number(
         "--draws",
         type=_draws,

@@ -20,6 +20,7 @@ _CONCENTRIC, _WITHIN = (
     2.0,
 )  # in deviations of the wider: how far off a large or a small peak is
 _DIP_ERRORS = 2.5
+_WIDER_TAIL, _LOWER_TAIL, _TAIL_OVERLAP = 1.4, 1 / 3, 0.4
 
 
 class Pair(NamedTuple):
@@ -77,6 +78,18 @@ class Pair(NamedTuple):
         expected, seen = fit[is_between].sum(), counts[is_between].sum()
         return bool(gain > _CLEAR_GAIN and expected - seen < _DIP_ERRORS * np.sqrt(expected))
 
+    def is_one_tail(self) -> bool:
+        """Whether one only lengthens the other's tail: it is low and wide, and has no mode."""
+        direction = self._direction()
+        deviations = np.sqrt(self.covariances @ direction @ direction + 1e-30)
+        heights, narrow, wide = self.sizes / deviations, *np.argsort(deviations)
+        return bool(
+            deviations[wide] > _WIDER_TAIL * deviations[narrow]
+            and heights[wide] < _LOWER_TAIL * heights[narrow]
+            and em.overlaps(self.shares)[0, 1] > _TAIL_OVERLAP
+            and self.valley()[1] == 0
+        )
+
     def is_one_peak(self) -> bool:
         """Whether the narrower is only the sharp peak of the wider, and no cluster inside it.
 
@@ -114,7 +127,8 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
         for both in touching[np.argsort(-overlaps[*touching.T])]:
             narrow, wide = both[np.argsort(widths[both])]
             pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
-            if not is_placed[narrow] and (pair.is_one_peak() if of_peaks else pair.is_one_hump()):
+            tests = [pair.is_one_peak] if of_peaks else [pair.is_one_tail, pair.is_one_hump]
+            if not is_placed[narrow] and any(test() for test in tests):
                 present[present == present[narrow]], is_placed[narrow] = present[wide], of_peaks
         groups = present[own]
     return groups

@@ -108,7 +108,7 @@ def answer(summary: Summary) -> str:
     text = f"{counted(found, 'cluster')} in {counted(summary.data['rows'], 'row')}."
     if (likeliest := max(chances, key=chances.__getitem__)) > found:
         text += (
-            f" The model most often uses {likeliest} components for them. Those that overlap in one"
+            f" The model most often uses {likeliest} components for them. Those that make one"
             " mode, or that differ from draw to draw, count as one cluster."
         )
     return text

@@ -63,7 +63,8 @@ def fit(
         model: by default `default_model(x)`, whose priors are scaled to the data.
         chains: the number of chains. By default 32, or with "auto" as many as suit the data and
             the device.
-        warmup: sweeps of each chain that tune it and are not kept. By default 500.
+        warmup: sweeps of each chain that tune it and are not kept. By default 500, or with "auto"
+            fewer on large data.
         draws: the draws kept of each chain, or "auto". That samples in ever longer rounds until the
             diagnosis passes, brings in jumps if chains stay apart, and gives up, saying why, when
             more sweeps do not help. `warmup` and `thin` are then those of the first round.

@@ -134,23 +134,23 @@ class Job:
                 " learned cov_scale may have collapsed onto repeated values"
             )
             return
-        is_weakened = self.schedule.is_weakened(self.chains.sweeps_done)
-        overflowed = bool(stats.overflow[alive].any() and not is_weakened)
+        is_searching = self.schedule.is_searching(self.chains.sweeps_done)
+        overflowed = bool(stats.overflow[alive].any() and not is_searching)
         if not overflowed:
-            self._keep(outcome, alive, int(plan.sweeps), is_weakened)
+            self._keep(outcome, alive, int(plan.sweeps), is_searching)
         if not self.is_running:
             return
         try:
-            if is_weakened:  # the odd crowd says nothing then of what the posterior needs
+            if is_searching:  # the odd crowd says nothing then of what the posterior needs
                 self._fit_capacity(int(np.median(stats.peak[alive])), False, False)
             else:
                 self._fit_capacity(int(stats.peak[alive].max()), overflowed, bool(plan.is_warmup))
         except capacities.CapacityError as error:
             self.error = error
 
-    def _keep(self, outcome: Outcome, alive: np.ndarray, sweeps: int, is_weakened: bool) -> None:
+    def _keep(self, outcome: Outcome, alive: np.ndarray, sweeps: int, is_searching: bool) -> None:
         chains = self.chains.advanced(outcome.state, alive, sweeps)
-        if 2 * chains.sweeps_done > self.schedule.warmup and not is_weakened:
+        if 2 * chains.sweeps_done > self.schedule.warmup and not is_searching:
             chains = chains._replace(
                 peaks=np.maximum(chains.peaks, outcome.stats.peak),
                 changes=chains.changes.after(outcome.stats, sweeps, self.effort),

@@ -40,9 +40,9 @@ class Schedule(NamedTuple):
             settings.thin,
         )
 
-    def is_weakened(self, sweeps_done: int) -> bool:
-        """Whether the next sweep has less than the model's repulsion."""
-        return sweeps_done < max(self.held, self.tolled)
+    def is_searching(self, sweeps_done: int) -> bool:
+        """Whether the next sweep only looks for the clusters, and does not keep the posterior."""
+        return sweeps_done < max(self.held, self.tolled, self.hasty)
 
     @property
     def total_sweeps(self) -> int:

@@ -13,6 +13,7 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.cli import commands, main
 from mrmm_jax.cli.models import model_for
+from mrmm_jax.defaults import first_release
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.scripted import autoregressive, scripted
 
@@ -131,6 +132,7 @@ def test_stuck_chains_get_a_table_of_modes_and_one_can_be_kept(run, blobs, fitte
     assert "conditional" in stderr
 
 
+@pytest.mark.filterwarnings("always::mrmm_jax.ConvergenceWarning")
 def test_advice_is_given_as_flags_that_the_command_takes(run, blobs, fitted):
     _, stdout, stderr = run("fit", blobs, "--json")
     advice = " ".join(json.loads(stdout)["diagnosis"]["problems"])
@@ -149,9 +151,12 @@ def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
     assert [second[name] for name in ("automatic", "chains", "warmup")] == [False, 32, 500]
 
 
-def test_a_checkpoint_of_the_former_default_lengths_still_resumes(run, blobs, tmp_path):
+def test_a_checkpoint_of_the_former_defaults_still_resumes(run, blobs, tmp_path, monkeypatch):
     flags = "fit", blobs, "--json", "--warmup", 0, "--checkpoint", tmp_path / "run"
-    assert run(*flags, "--draws", 1000)[1] == run(*flags)[1] != ""
+    with monkeypatch.context() as patch:
+        patch.setattr(commands.model_for, "__defaults__", (first_release.default_model,))
+        then = run(*flags, "--draws", 1000)[1]
+    assert run(*flags)[1] == then != ""
     assert "belongs to a run" in run(*flags, "--seed", 1)[2]
 
 

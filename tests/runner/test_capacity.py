@@ -41,4 +41,4 @@ def test_pauses_are_reported_and_saved(mean, is_frozen, tmp_path):
 def test_more_thinned_events_than_the_limit_are_an_error(monkeypatch):
     monkeypatch.setattr(capacity, "first_capacity", lambda model: 32)  # which would refuse at once
     with pytest.raises(ValueError, match="limited to 4,096: lower the intensity"):
-        short_fit(model=crowded(20_000), warmup=0, draws=150)
+        short_fit(model=crowded(45_000), warmup=0, draws=150)

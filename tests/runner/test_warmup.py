@@ -1,5 +1,6 @@
-"""A learned repulsion starts weak, and is held so for the first quarter of warm-up."""
+"""Warm-up holds a learned repulsion weak at first, and charges a toll for a fixed one."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -8,7 +9,10 @@ from mrmm_jax.model import bound
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.schedule import Schedule
+from mrmm_jax.sampler.relaxation import Toll
 from mrmm_jax.sampler.starts import _weakened
+from mrmm_jax.sampler.state import State, make_problem
 from tests.shapes import MODEL, short_fit
 
 
@@ -31,7 +35,7 @@ def test_the_radius_is_held_for_a_quarter_of_warmup_and_then_free(monkeypatch):
     monkeypatch.setattr(Job, "absorb", recording)
     posterior = short_fit(warmup=200)
     assert radii[50] == pytest.approx(radii[0], rel=1e-3)
-    assert radii[0].max() < np.median(radii[150]) / 4
+    assert radii[0].max() < np.median(radii[100]) / 4
     assert result_of(posterior).run.capacity <= 32, (
         "the crowd that a weak repulsion allows must cost nothing"
     )
@@ -54,3 +58,30 @@ def test_a_parameter_is_shrunk_only_if_that_weakens_the_kernel(kind, is_shrunk):
     places = np.array([0.0, 0.9], np.float32)
     events = Survivors(places[:, None], none, none, places, places, np.ones(2, bool))
     assert (_weakened({name: np.float32(2)}, model, events)[name] < 2) == is_shrunk
+
+
+def test_a_toll_rises_from_nothing_to_the_kernel_and_then_ousts_the_lighter():
+    problem = make_problem(mrmm.Model(MODEL.family, mrmm.Hardcore(1.0)), [[0.0]], capacity=4)
+    toll, near = Toll(np.int32(10), np.int32(20)), np.zeros(1, np.float32)
+    strengths = [
+        float(toll.applied(problem, sweep).model.thinning.strength(near, None)[0])
+        for sweep in (9, 10, 19, 20)
+    ]
+    assert strengths[:2] == pytest.approx([0, 1 - np.exp(-1)])
+    assert 0.9999 < strengths[2] < strengths[3] == 1
+
+    places, none = np.float32([0, 0.5, 3, 3.5]), np.zeros((4, 0), np.float32)
+    weights = np.float32([1, 2, 1, 1])
+    events = Survivors(places[:, None], none, none, weights, places / 4, np.ones(4, bool))
+    for sweep, expected in ((18, places), (19, [0.5, 3])):
+        state = State(jax.device_put(events), None, None, None, {}, {}, np.int32(sweep))
+        after = toll.enforced(state, problem).survivors
+        assert np.array_equal(after.location[after.mask, 0], expected)
+
+
+@pytest.mark.parametrize("done", [0, 25, 30, 49, 50])
+def test_a_shortened_warmup_ends_its_toll_and_its_haste_before_any_draw(done):
+    schedule = Schedule(25, 50, 50, 100, 100, 1).shortened(done, 0)
+    assert (schedule.tolled > done) == (done < 50)
+    plan = schedule.next_chunk(schedule.warmup, 100)
+    assert not plan.is_warmup and not plan.is_hasty and plan.toll == (0, 0)

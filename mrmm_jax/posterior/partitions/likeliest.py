@@ -5,7 +5,6 @@ information is least with one cluster, however sure the posterior is of two. So 
 draw that has the likeliest count, and matches the other draws to it.
 """
 
-
 import numpy as np
 from jaxtyping import Float, Int
 

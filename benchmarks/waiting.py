@@ -1,0 +1,109 @@
+"""The wait for an answer on large data.  python -m benchmarks.waiting answer|million|sweep"""
+
+import argparse
+import resource
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import mrmm_jax as mrmm
+from benchmarks import harness
+from benchmarks.harness import print_row
+from benchmarks.labelled import bic_scan, mclust
+from mrmm_jax.posterior.posterior import result_of
+from tests.mixtures import well_separated
+
+SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
+_MCLUST_SECONDS = 120
+_TIMED_SWEEPS = 256  # every move gets its turns, however seldom it runs
+
+
+def timed(function: Callable, *arguments: object) -> tuple:
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def named(rows: int, dim: int, clusters: int) -> str:
+    return f"{rows:,} × {dim}, {clusters}"
+
+
+def answer() -> None:
+    """Seconds to labels once compiled, with their adjusted Rand index, on every core."""
+    print_row("size", "verdict", "ours", "index", "BIC", "index", "mclust", "index", "ours / BIC")
+    ratios = []
+    for size in SIZES:
+        x, truth = well_separated(*size)
+        mrmm.MaternMixture(random_state=1).fit(x)
+        ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
+        runs = (
+            (ours.labels_, seconds),
+            timed(bic_scan, x),
+            timed(mclust, x, size[2], _MCLUST_SECONDS),
+        )
+        cells = [
+            ("", "") if labels is None else (taken, f"{adjusted_rand_score(truth, labels):.2f}")
+            for labels, taken in runs
+        ]
+        ratios.append(seconds / runs[1][1])
+        print_row(named(*size), ours.posterior_.diagnose().verdict, *sum(cells, ()), ratios[-1])
+    print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
+
+
+def million() -> None:
+    """Ten times the rows. Seconds include compilation, and memory is the whole process's peak."""
+    print_row("size", "verdict", "index", "seconds", "of them compiling", "GB")
+    for rows in (100_000, 1_000_000):
+        x, truth = well_separated(rows, 10, 12)
+        ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
+        print_row(
+            *(named(rows, 10, 12), ours.posterior_.diagnose().verdict),
+            *(adjusted_rand_score(truth, ours.labels_), seconds),
+            result_of(ours.posterior_).run.compile_seconds,
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        )
+
+
+def one_pass(rows: int, dim: int, clusters: int) -> float:
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", f"-DD={dim}"]
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "one_pass"), Path(__file__).with_name("one_pass.cpp")
+        subprocess.run(["g++", *flags, source, "-o", program, "-lmvec"], check=True)
+        return float(subprocess.check_output([program, str(rows), str(clusters)]).split()[0])
+
+
+def sweep() -> None:
+    """An average sweep after warm-up on one core, in ms, beside one pass over the data in C++."""
+    print_row("size", "sweep", "one pass", "ratio")
+    ratios = []
+    for size in SIZES:
+        start = mrmm.fit(well_separated(*size)[0], draws="auto", progress=False)
+        runs = [
+            result_of(each).run
+            for each in (start, mrmm.extend(start, _TIMED_SWEEPS, progress=False))
+        ]
+        before, after = (run.seconds - run.compile_seconds for run in runs)
+        settings = result_of(start).settings
+        each, floor = (
+            (after - before) / (_TIMED_SWEEPS * settings.thin * settings.chains),
+            one_pass(*size),
+        )
+        ratios.append(each / floor)
+        print_row(named(*size), 1000 * each, 1000 * floor, ratios[-1])
+    print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
+
+
+PARTS = {part.__name__: part for part in (answer, million, sweep)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=PARTS)
+    part = PARTS[parser.parse_args().part]
+    if part is sweep:
+        harness.use_one_core()
+    print(harness.machine(), part.__doc__, sep="\n")
+    part()

@@ -1,0 +1,32 @@
+"""Each group's moments, by both routes, against NumPy in float64."""
+
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+from mrmm_jax._numerics.loops import row
+from mrmm_jax.families import moments
+
+
+@pytest.mark.parametrize("is_full", [True, False])
+@pytest.mark.parametrize("is_scattered", [True, False])
+def test_moments_far_from_zero_are_those_of_the_rows(is_full, is_scattered):
+    rng = np.random.default_rng(0)
+    group, origins = rng.integers(-1, 3, 5000), np.float32([[0, 0], [1e3, 5], [1e3 + 2, 6], [0, 0]])
+    points = np.float32(origins[group] + rng.normal(0.5, 1, (5000, 2)))
+
+    @jax.jit
+    def found(origins):
+        each = moments.moments_by_group(points, points.T, group, origins, 3, is_full=is_full)
+        both = row(each, 1).joined(row(each, 2))
+        return both.about(both.mean)
+
+    with mock.patch.object(moments, "is_accelerator", return_value=not is_scattered):
+        mean, size, _, squares = found(origins)
+    rows = points[group > 0].astype(float)
+    scatter = np.cov(rows.T, bias=True) * len(rows)
+    assert size == len(rows)
+    np.testing.assert_allclose(mean, rows.mean(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(squares, scatter if is_full else np.diag(scatter), rtol=1e-4)

@@ -1,0 +1,47 @@
+"""How often the costly moves run."""
+
+import types
+
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner.effort import Changes, settled
+from mrmm_jax.runner.request import Options, checked_dataset
+from tests.shapes import MODEL, assert_same_draws, short_fit
+
+NONE, MANY = Changes(0, 400, 0, 100), Changes(40, 400, 20, 100)
+
+
+def periods(rows, counts, changes, **options):
+    dataset = checked_dataset(np.arange(float(rows)), MODEL)
+    request = Options(4, 100, 100, 1, 0, **options).request_for(dataset)
+    survivors = types.SimpleNamespace(mask=np.arange(8) < np.array(counts)[:, None])
+    return settled(request, types.SimpleNamespace(survivors=survivors), changes)[:2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "counts", "changes", "expected"),
+    [
+        (10_000, [3, 3], NONE, (16, 16)),
+        (10_000, [3, 3], MANY, (1, 1)),
+        (10_000, [3, 4], NONE, (1, 4)),  # chains that differ need more splits, though none took
+        (1000, [3, 3], NONE, (2, 8)),
+        (100, [3, 4], MANY, (8, 1)),
+    ],
+)
+def test_moves_run_as_often_as_they_pay(rows, counts, changes, expected):
+    assert periods(rows, counts, changes) == expected
+
+
+def test_a_study_of_the_augmentation_factor_relabels_in_every_sweep():
+    assert periods(10_000, [3, 3], NONE, augmentation=5.0) == (16, 1)
+
+
+def test_the_effort_is_frozen_with_warmup_and_saved(tmp_path):
+    start = short_fit(warmup=100)
+    start.save(tmp_path / "fit")
+    longer = mrmm.extend(mrmm.load(tmp_path / "fit"), 20, progress=False)
+    assert result_of(longer).run.effort == result_of(start).run.effort is not None
+    assert_same_draws(longer, mrmm.extend(start, 20, progress=False))

@@ -1,0 +1,77 @@
+"""Normal mixtures that simple defaults get wrong, through the estimator with nothing set."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import mrmm_jax as mrmm
+from tests import mixtures
+
+pytestmark = pytest.mark.xdist_group("default model")
+SEEDS = pytest.mark.parametrize("seed", range(5))
+
+
+def fitted(x, clusters, seed):
+    mixture = mrmm.MaternMixture(random_state=seed).fit(x)
+    assert mixture.converged_ and mixture.n_clusters_ == clusters
+    return mixture
+
+
+def assert_labels_as_well_as_the_best_rule(mixture, truth, best_rate):
+    agreement = np.mean(mixture.labels_ == truth)
+    error = np.sqrt(best_rate * (1 - best_rate) / len(truth))
+    assert max(agreement, 1 - agreement) > best_rate - 4 * error
+    return max(agreement, 1 - agreement), error
+
+
+@SEEDS
+def test_a_tight_cluster_inside_a_wide_one_is_found(seed):
+    x, truth = mixtures.tight_inside_wide(seed, rows=256)
+    assert_labels_as_well_as_the_best_rule(fitted(x, 2, seed), truth, 0.984)
+
+
+@pytest.mark.slow
+@SEEDS
+def test_two_groups_that_overlap_get_two_labels_and_honest_probabilities(seed):
+    x, truth = mixtures.overlapping(seed)
+    mixture = fitted(x, 2, seed)
+    rate, error = assert_labels_as_well_as_the_best_rule(mixture, truth, 0.894)
+    assert abs(rate - mixture.predict_proba(x).max(axis=1).mean()) < 4 * error
+
+
+@pytest.mark.slow
+@SEEDS
+def test_a_narrow_group_beside_a_wide_one_keeps_its_own_deviation(seed):
+    deviation = np.sqrt(fitted(mixtures.narrow_beside_wide(seed)[0], 2, seed).covariances_.min())
+    assert deviation == pytest.approx(0.3, rel=4 / np.sqrt(2 * 150))
+
+
+@pytest.mark.slow
+@SEEDS
+def test_one_round_cloud_is_one_cluster(seed):
+    mixture = fitted(mixtures.cloud(seed, rows=2000)[0], 1, seed)
+    assert mixture.posterior_.counts()["occupied"][1] > 0.9
+
+
+@pytest.mark.slow
+@SEEDS
+def test_a_group_of_one_row_in_a_hundred_is_found(seed):
+    x, truth = mixtures.rare_group(seed)
+    assert np.array_equal(fitted(x, 3, seed).labels_ == 2, truth == 2)
+
+
+@pytest.mark.slow
+def test_a_grid_of_64_clusters_is_found_with_one_program():
+    x, truth = mixtures.grid(0)
+    mixture = fitted(x, 64, 0)
+    assert adjusted_rand_score(truth, mixture.labels_) == 1
+    first = mrmm.runner.capacity.first_capacity(mixture.posterior_.model)
+    assert mixture.posterior_.diagnose().capacity.available <= first
+
+
+@pytest.mark.filterwarnings("ignore:The skewness")
+@pytest.mark.parametrize("law", ["uniform", "exponential"])
+def test_a_flat_or_skewed_group_is_kept_whole(law):
+    x = np.random.default_rng(0).normal(size=(256, 2))
+    x[:, 0] = getattr(np.random.default_rng(1), law)(size=256)
+    assert mrmm.MaternMixture(random_state=0).fit(x).n_clusters_ == 1
