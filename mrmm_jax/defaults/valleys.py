@@ -118,7 +118,7 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
     Peaks are joined first, each to one wider component, since that is needed to show the valleys.
     """
     groups = np.arange(len(shares))
-    for of_peaks in (True, False):
+    for of_peaks in (True, False, False):  # the last round sees what the one before has joined
         present, own = np.unique(groups, return_inverse=True)
         joint = (present[:, None] == groups) @ shares
         mixture, overlaps = em.moments(z, joint, floor), np.triu(em.overlaps(joint), 1)
