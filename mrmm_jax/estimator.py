@@ -160,7 +160,8 @@ class MaternMixture(ClusterMixin, BaseEstimator):
             check_is_fitted(self, "posterior_")
         X = X.to_frame() if hasattr(X, "to_frame") else X
         options = {"reset": reset, "dtype": np.float64, "ensure_all_finite": False}
-        if np.ma.isMaskedArray(X):  # whose mask scikit-learn would drop
+        # scikit-learn would drop a mask, and take a date in polars for a number.
+        if np.ma.isMaskedArray(X) or type(X).__module__.startswith("polars"):
             as_matrix(X)
         try:
             rows = validate_data(self, X, **options)

@@ -20,6 +20,7 @@ def as_matrix(x: Any, *, length: int | None = None) -> Matrix:
     columns = _column_names(x)
     if hasattr(x, "toarray"):
         raise ValueError("sparse data are not supported: pass x.toarray()")
+    _refuse_times(x)
     if np.ma.isMaskedArray(x):
         x = np.ma.filled(x.astype(object), np.nan)
     try:
@@ -52,6 +53,19 @@ def _column_names(x: Any) -> tuple[str, ...] | None:
         return tuple(str(name) for name in x.columns)
     name = getattr(x, "name", None)
     return (name,) if isinstance(name, str) and name and len(getattr(x, "shape", ())) == 1 else None
+
+
+def _refuse_times(x: Any) -> None:
+    """Beside numbers, polars hands NumPy a date as its count of days or of microseconds."""
+    if not type(x).__module__.startswith("polars"):
+        return
+    kinds = x.schema if hasattr(x, "columns") else {x.name: x.dtype}
+    for name, kind in kinds.items():
+        if kind.is_temporal():
+            raise ValueError(
+                f"the data must be real numbers, but column {name!r} is of type"
+                f" {kind.base_type()}: leave it out, or convert it to a number yourself"
+            )
 
 
 def _check_size(rows: int, columns: int) -> None:

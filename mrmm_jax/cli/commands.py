@@ -6,6 +6,7 @@ import math
 import sys
 import warnings
 from argparse import Namespace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -60,8 +61,7 @@ def fit_file(args: Namespace) -> None:
         model = model_for(data, *flags, first_release.default_model)
         posterior = _fitted(data, model, args, args.checkpoint)
     if args.save is not None:  # first, and with every mode, so that no later error loses it
-        posterior.save(args.save)
-        say(f"wrote {args.save}")
+        say(f"wrote {outputs.written_somewhere(Path(args.save), posterior.save)}")
 
     summary, notes = posterior.summary(), list(table.notes)
     modes = posterior.modes() if summary.diagnosis.modes > 1 else None

@@ -3,8 +3,12 @@
 import csv
 import io
 import json
+import math
 import os
 import re
+import tempfile
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +23,7 @@ from mrmm_jax.posterior.posterior import Posterior
 
 LABELS, SUMMARY, REPORT = NAMES = "labels.csv", "summary.json", "report.html"
 _OWN_COLUMNS = ("line", "cluster", "probability")
+_NEGATIVE = re.compile(r"-[\d.]+(e-?\d+)?")
 _FORMULA = re.compile(r"(^|; ?)(?=[-=+@])")
 
 
@@ -41,8 +46,30 @@ def _make_way(path: Path, source: str, flag: str) -> None:
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is in the way, and is not a file. Choose another {flag}")
     path.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{path.parent} is not writable. Choose another {flag}")
+    try:  # by trying, since permissions do not show a lock, a quota or a read-only disk
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(f"{path.parent} is not writable. Choose another {flag}") from error
+    try:
+        if path.exists():
+            path.open("r+b").close()
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be written. Close any program that holds it, or choose another {flag}"
+        ) from error
+
+
+def written_somewhere(path: Path, save: Callable[[Path], None]) -> Path:
+    """If the place has become unfit since `prepare`, the file goes to a new temporary folder."""
+    try:
+        save(path)
+    except OSError as error:
+        spare = Path(tempfile.mkdtemp(prefix="mrmm-"), path.name)
+        save(spare)
+        message = f"{path} could not be written ({error.strerror or error}), so it is in {spare}"
+        warnings.warn(message, stacklevel=2)
+        return spare
+    return path
 
 
 def write(
@@ -52,29 +79,36 @@ def write(
     summary = json.dumps(result, indent=2, allow_nan=False)
     labels = labels_csv(table, posterior.partition(LIKELIEST), 1 - posterior.uncertainty(LIKELIEST))
     # Excel needs a byte-order mark to read names as UTF-8, but R would make it part of a name.
-    _save(Path(folder, LABELS), labels if labels.isascii() else f"\ufeff{labels}")
-    _save(Path(folder, SUMMARY), summary + "\n")
-    _save(Path(folder, REPORT), report(posterior, modes, result["input"]))
-    return [Path(folder, name) for name in NAMES]
+    return [
+        _save(Path(folder, LABELS), labels if labels.isascii() else f"\ufeff{labels}"),
+        _save(Path(folder, SUMMARY), summary + "\n"),
+        _save(Path(folder, REPORT), report(posterior, modes, result["input"])),
+    ]
 
 
 def labels_csv(table: Table, labels: np.ndarray, probabilities: np.ndarray) -> str:
     """A row for each of the table's, in its order. Those that were dropped have no cluster."""
     text = io.StringIO()
-    names = [f"{name} (input)" if name in _OWN_COLUMNS else name for name in table.columns]
-    csv.writer(text, lineterminator="\n").writerow([*_OWN_COLUMNS, *map(_as_text, names)])
-    answers = (f"{label},{chance:.4f}" for label, chance in zip(labels, probabilities, strict=True))
-    for line, is_used, cells in zip(table.lines, table.complete, table.cells, strict=True):
-        values = ",".join(map(repr, cells.tolist())).replace("nan", "")
-        text.write(f"{line},{next(answers) if is_used else ','},{values}\n")
+    writer, names = csv.writer(text, lineterminator="\n"), (*table.columns, *table.others)
+    shown = (f"{name} (input)" if name in _OWN_COLUMNS else name for name in names)
+    writer.writerow([*_OWN_COLUMNS, *map(_as_text, shown)])
+    answers = ((label, f"{p:.4f}") for label, p in zip(labels, probabilities, strict=True))
+    rows = zip(table.lines, table.complete, table.cells, *table.others.values(), strict=True)
+    for line, is_used, cells, *others in rows:
+        values = ("" if math.isnan(value) else repr(value) for value in cells.tolist())
+        answer = next(answers) if is_used else ("", "")
+        writer.writerow([line, *answer, *values, *map(_as_text, others)])
     return text.getvalue()
 
 
-def _as_text(name: str) -> str:
+def _as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula, and may cut one at a semicolon."""
-    return _FORMULA.sub(r"\1'", " ".join(name.split()))
+    return cell if _NEGATIVE.fullmatch(cell) else _FORMULA.sub(r"\1'", " ".join(cell.split()))
 
 
-def _save(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+def _save(path: Path, text: str) -> Path:
+    def save(place: Path) -> None:
+        with replacing(place) as file:
+            file.write(text.encode(errors="backslashreplace"))
+
+    return written_somewhere(path, save)

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mrmm_jax as mrmm
 from mrmm_jax._input.tables import Hints, read_table, table
 from mrmm_jax._input.tables.splitting import NONE, SPACES
 
@@ -307,3 +308,39 @@ def test_the_reader_returns_what_was_written(tmp_path_factory, case):
     if not any(counting):
         assert told.cells.tolist() == values
         assert found.cells.tolist() == values or (is_assumed and places == 0)
+
+
+@pytest.mark.parametrize("row", ["{x} mm,{y} kg/m²", "{x}mm,{y}", "{x} apples,{y} °C"])
+def test_a_unit_that_a_whole_column_has_is_read_and_noted(read, row):
+    found = read(written(row) + "NA,NA\n")
+    assert np.array_equal(found, XY) and found.columns == ("x", "y")
+    assert any(note.startswith("Read 'x' in") for note in found.notes)
+
+
+@pytest.mark.parametrize(
+    "text", [written("{x} mm,{y}").replace("3.0 mm", "3.0 cm"), written("{i}A,{y}")]
+)
+def test_mixed_units_and_codes_stay_text(read, text):
+    found = read(text)
+    assert found.columns == ("y",) and list(found.others) == ["x"]
+
+
+def test_unused_columns_are_kept_as_they_were_written(read, tmp_path):
+    found = read(written("00{i},bird {i},{x},{y} mm", "id,name,x,y"), columns=["x"])
+    assert [cells[0] for cells in found.others.values()] == ["001", "bird 1", "2.5 mm"]
+    FRAME.assign(name=["a", None, *"cdef"]).to_parquet(tmp_path / "frame")
+    assert read_table(tmp_path / "frame", Hints()).others == {"name": ["a", "", *"cdef"]}
+
+
+@pytest.mark.parametrize("kind", [pl.Date, pl.Datetime, pl.Duration, pl.Time])
+def test_a_polars_column_of_times_is_refused_by_name(kind):
+    frame = pl.DataFrame({"x": X, "when": pl.Series(range(6)).cast(kind)})
+    for fit in (mrmm.fit, mrmm.MaternMixture().fit):
+        for x in (frame, frame["when"]):
+            with pytest.raises(ValueError, match=f"column 'when' is of type {kind}"):
+                fit(x)
+
+
+def test_units_hide_neither_a_decimal_comma_nor_a_lone_column(read):
+    assert np.array_equal(read(european(written("{x} mm;{y} g", "x;y"))), XY)
+    assert np.array_equal(read(written("{x} mm", "x")), XY[:, :1])

@@ -60,7 +60,11 @@ def read_npy(file: BinaryIO, hints: Hints) -> Table:
         columns = list(array.T) if array.ndim == 2 else [array]
         names = [""] * len(columns)
     numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
-    return _typed_table(names, numeric, columns.__getitem__, len(array), hints)
+
+    def text_of(index: int) -> list[str]:
+        return _texts(columns[index].tolist())
+
+    return _typed_table(names, numeric, columns.__getitem__, text_of, len(array), hints)
 
 
 def read_parquet(file: BinaryIO, hints: Hints) -> Table:
@@ -74,13 +78,24 @@ def read_parquet(file: BinaryIO, hints: Hints) -> Table:
     if hints.columns or not any(numeric):
         numeric = [a or types.is_boolean(b.type) for a, b in zip(numeric, schema, strict=True)]
 
-    def column(index: int) -> np.ndarray:
+    def stored(index: int) -> Any:
         name = schema.names[index]
-        with _reading("Parquet"):
-            values = source.read([name]).column(schema.names[:index].count(name))
-            return values.cast("float64", safe=False).to_numpy()
+        return source.read([name]).column(schema.names[:index].count(name))
 
-    return _typed_table(schema.names, numeric, column, source.metadata.num_rows, hints)
+    def column(index: int) -> np.ndarray:
+        with _reading("Parquet"):
+            return stored(index).cast("float64", safe=False).to_numpy()
+
+    def text_of(index: int) -> list[str]:
+        with _reading("Parquet"):
+            return _texts(stored(index).to_pylist())
+
+    return _typed_table(schema.names, numeric, column, text_of, source.metadata.num_rows, hints)
+
+
+def _texts(values: list[Any]) -> list[str]:
+    decoded = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
+    return ["" if value is None else str(value) for value in decoded]
 
 
 def _check_cells(rows: int, columns: int) -> None:
@@ -93,6 +108,7 @@ def _typed_table(
     names: Sequence[str],
     numeric: Sequence[bool],
     column: Callable[[int], np.ndarray],
+    text_of: Callable[[int], list[str]],
     rows: int,
     hints: Hints,
 ) -> Table:
@@ -108,7 +124,10 @@ def _typed_table(
         if (value := parse(code, ".")) is not None:
             for values in numbers.values():
                 values[np.isinf(values) if np.isinf(value) else values == value] = np.nan
-    return make_table(names, numbers, np.arange(1, rows + 1), [], as_chosen=bool(hints.columns))
+    lines, notes = np.arange(1, rows + 1), []
+    if rows * (len(names) - len(chosen)) > _MOST_SHEET_CELLS:  # as text they would fill the memory
+        text_of, notes = lambda index: [], ["The unused columns are too large to carry over."]
+    return make_table(names, numbers, lines, notes, text_of, as_chosen=bool(hints.columns))
 
 
 def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:

@@ -14,13 +14,15 @@ from mrmm_jax._input.tables.table import (
     find_columns,
     make_table,
 )
+from mrmm_jax._input.tables.units import without_units
 
 _SAMPLED = 1000
 _FEWEST_FOR_A_SUM = 10  # rows above it, or the last could equal their sum by chance
 
 
 def read_rows(rows: list[Row], delimiter: str | None, hints: Hints, notes: list[str]) -> Table:
-    names, body, layout_notes = find_layout(rows, delimiter, hints)
+    bare, units = without_units(rows, hints.na)
+    names, body, layout_notes = find_layout(bare, delimiter, hints)
     check_rows(len(body))
     lines, shown = [row.line for row in body], display_names(names)
 
@@ -39,7 +41,15 @@ def read_rows(rows: list[Row], delimiter: str | None, hints: Hints, notes: list[
         notes.append(f"Skipped line {lines.pop()}, as the sum of the rows above it.")
         values = [numbers[:-1] for numbers in values]
     numbers = dict(zip(columns, values, strict=True))
-    return make_table(names, numbers, np.array(lines), notes, as_chosen=bool(hints.columns))
+    notes += [f"Read {shown[i]!r} in {unit}." for i, unit in units.items() if i in numbers]
+    written = {row.line: row.cells for row in rows}
+
+    def text_of(index: int) -> list[str]:
+        return ["".join(written[line][index : index + 1]) for line in lines]
+
+    return make_table(
+        names, numbers, np.array(lines), notes, text_of, as_chosen=bool(hints.columns)
+    )
 
 
 def _holding_values(columns: dict[int, Column]) -> dict[int, Column]:

@@ -13,6 +13,7 @@ from itertools import islice
 
 from mrmm_jax._input.tables.numbers import is_missing, is_number, is_value
 from mrmm_jax._input.tables.table import Hints, Row
+from mrmm_jax._input.tables.units import without_units
 from mrmm_jax._text import listed
 
 SPACES = " "  # any run of spaces and tabs
@@ -82,6 +83,7 @@ class _Reading:
         self.rows: list[Row] = []
         with suppress(ValueError):  # if this delimiter wins, reading it all will raise it again
             self.rows.extend(islice(_rows(text, delimiter), _SAMPLED))
+        self.rows, _ = without_units(self.rows, ())
         self.body = [row for row in self.rows if any(map(is_value, row.cells))]
         self.widths = [len(row.cells) for row in self.body]
         numbers = (cell for row in self.body for cell in row.cells if is_number(cell))

@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,7 @@ class Table:
     columns: tuple[str, ...]
     lines: Int[np.ndarray, " n"]  # where each row stands in the file, counting from 1
     notes: tuple[str, ...] = ()  # whatever was skipped or assumed
+    others: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the unused columns, as text
 
     @property
     def complete(self) -> Bool[np.ndarray, " n"]:
@@ -103,6 +104,7 @@ def make_table(
     numbers: dict[int, Float[np.ndarray, " n"]],
     lines: Int[np.ndarray, " n"],
     notes: Sequence[str],
+    text_of: Callable[[int], Sequence[str]],
     *,
     as_chosen: bool,
 ) -> Table:
@@ -121,7 +123,9 @@ def make_table(
             notes.append(f"Left out, as numbering the rows: {left_out}. See --columns.")
     check_columns(len(numbers))
     cells, columns = np.column_stack(list(numbers.values())), tuple(shown[i] for i in numbers)
-    return Table(cells, columns, lines, (*notes, *_check_cells(cells, columns, lines)))
+    notes += _check_cells(cells, columns, lines)
+    unused = {shown[index]: text_of(index) for index in range(len(names)) if index not in numbers}
+    return Table(cells, columns, lines, tuple(notes), {k: v for k, v in unused.items() if any(v)})
 
 
 def _is_index(index: int, names: Sequence[str], values: Float[np.ndarray, " n"]) -> bool:
