@@ -94,7 +94,7 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, 
     header, *rows = csv.reader((out / "labels.csv").read_text().splitlines())
     assert header == ["line", "cluster", "probability", f"'{HOSTILE[0]}", HOSTILE[1], "site"]
     assert [int(row[0]) for row in rows] == list(range(2, 259))
-    assert rows.pop(2) == ["4", "", "", "", "1.5", "b"]
+    assert rows.pop(2) == ["4", "", "", "", "1.5", "a"]
     assert [int(row[1]) for row in rows] == SIDES.astype(int).tolist()
     assert min(float(row[2]) for row in rows) > 0.9
 
