@@ -9,6 +9,8 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend.cache import user_cache
+from mrmm_jax.backend.files import text_of
+from mrmm_jax.runner import program
 from mrmm_jax.runner.job import Job
 
 # Compiling is most of the suite's time. Workers, subprocesses and later runs share one cache.
@@ -38,6 +40,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
         if groups and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(groups[0]))
+
+
+@pytest.fixture(autouse=True)
+def room_for_mappings():
+    """Programs that tests compile themselves pile up, and Linux aborts at 65,530 mappings."""
+    if text_of("/proc/self/maps").count("\n") > 50_000:
+        jax.clear_caches()
+        program._traced.cache_clear()
 
 
 @pytest.fixture(scope="session")

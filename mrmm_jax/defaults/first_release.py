@@ -21,7 +21,7 @@ from mrmm_jax.process.thinning import Hardcore, Thinning
 
 _CHANGED = {Gaussian: "gaussian", DiagonalGaussian: "diagonal", VonMises: "von_mises"}
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
-_ROUNDS, _VALLEY_ERRORS, _EMPTY, _ALONE = 25, 1.0, 0.02, 1.5
+_ROUNDS, _VALLEY_ERRORS, _EMPTY = 25, 1.0, 0.02
 
 
 class _Mixture(NamedTuple):
@@ -49,7 +49,7 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
         return models.default_model(x, family, thinning)
     data = as_matrix(x).values
     if family == "von_mises":
-        chosen, radius, _ = models.for_angles(_modes(models.cut_open(pilot_rows(data))), _ALONE)
+        chosen, radius, *_ = models.for_angles(_modes(models.cut_open(pilot_rows(data))))
     else:
         units, diagonal = robust_units(data), family == "diagonal"
         z = (pilot_rows(data) - units.shift) / units.scale
@@ -58,9 +58,7 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
         typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=modes.sizes))
         cov_df = _prior_rows(dim) + models.flat_directions(z, diagonal) * rows / 2
         law = (typical + typical.T) / 2, cov_df
-        chosen, radius, _ = models.for_normals(
-            modes, law, units, diagonal, thinning is None, _ALONE
-        )
+        chosen, radius, *_ = models.for_normals(modes, law, units, diagonal, thinning is None)
     return Model(chosen, Hardcore(radius) if thinning is None else thinning, Gamma(1.0, 0.25), 4.0)
 
 

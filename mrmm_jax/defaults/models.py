@@ -22,13 +22,13 @@ from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = ("gaussian", "diagonal", "von_mises", "poisson", "bernoulli")
 
-_ALPHA = 4.0  # a component of a few stray rows costs about alpha × log n
+_LEAST_ALPHA = 4.0
 
 # The radius is a share of the gap between the two nearest modes, but no more than a cluster is
 # long, in deviations along its longest axis. One mode may hide two clusters, so it gets less.
 _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
-_LENGTH_IF_ALONE = 1.25
+_LENGTH_IF_ALONE = 1.5
 _FEW_TIES = 10
 
 
@@ -52,13 +52,14 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
     shape = max(1.0, guess.clusters - 2.0)
     intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
     kernel = Hardcore(guess.radius) if thinning is None else thinning
-    return Model(guess.family, kernel, intensity, _ALPHA)
+    return Model(guess.family, kernel, intensity, guess.alpha)
 
 
 class _Guess(NamedTuple):
     family: Family
     radius: float
     clusters: int = 1
+    alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
 
 
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> _Guess:
@@ -66,20 +67,19 @@ def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> _Gu
     z = (x - units.shift) / units.scale
     modes = pilot_clusters(z)
     typical, cov_df = _law_of_covariances(modes, diagonal)
+    if len(modes.sizes) == 1:  # it may be two clusters, which are narrower along one axis
+        typical = typical * 0.5 ** (1 / x.shape[1])
     # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
     # likelihood. Only a prior as strong as the data stops that from merging true clusters.
     some = pilot_rows(z)
     cov_df += (flat_directions(some, diagonal) + _heaped_columns(some)) * len(x) / 2
-    return for_normals(modes, (typical, cov_df), units, diagonal, rescale)
+    guess = for_normals(modes, (typical, cov_df), units, diagonal, rescale)
+    # Any d + 1 rows fit a full covariance perfectly, so a cluster should be expected to have more.
+    return guess if diagonal else guess._replace(alpha=max(_LEAST_ALPHA, x.shape[1] + 2.0))
 
 
 def for_normals(
-    modes: Mixture,
-    law: tuple[np.ndarray, float],
-    units: Units,
-    diagonal: bool,
-    rescale: bool,
-    alone: float = _LENGTH_IF_ALONE,
+    modes: Mixture, law: tuple[np.ndarray, float], units: Units, diagonal: bool, rescale: bool
 ) -> _Guess:
     """`modes` and `law` are in these units: see `_law_of_covariances`."""
     (typical, cov_df), (shift, scale), dim = law, units, len(modes.pooled)
@@ -96,7 +96,7 @@ def for_normals(
         cov_scale=cov_df * (np.diag(within) if diagonal else within),
         column_scale=deviations / unit if rescale else np.ones(dim),
     )
-    return _Guess(family, unit * _radius(modes, deviations / scale, alone), len(modes.sizes))
+    return _Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes))
 
 
 def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:
@@ -117,13 +117,13 @@ def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarra
     return (typical + typical.T) / 2, float(freedoms[likelihood.argmax()])
 
 
-def _radius(modes: Mixture, units: Float[np.ndarray, " d"], alone: float) -> float:
+def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
     """Too wide for one cluster to split along its longest axis, but not for the modes seen."""
     longest = np.sqrt(np.linalg.eigvalsh(modes.pooled / np.outer(units, units))[-1])
     centres = modes.centres[modes.sizes >= 0.1 * modes.sizes.mean()] / units
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
     if len(gaps) == 0:
-        return float(alone * longest)
+        return float(_LENGTH_IF_ALONE * longest)
     return float(min(_LENGTH * longest, _SHARE_OF_GAP * gaps.min()))
 
 
@@ -140,9 +140,9 @@ def cut_open(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
     return (angles - cuts) % TURN - np.pi
 
 
-def for_angles(modes: Mixture, alone: float = _LENGTH_IF_ALONE) -> _Guess:
+def for_angles(modes: Mixture) -> _Guess:
     variance = max(float(np.mean(np.diag(modes.pooled))), 1e-8)
-    radius = _radius(modes, np.ones(len(modes.pooled)), alone)
+    radius = _radius(modes, np.ones(len(modes.pooled)))
     return _Guess(VonMises(Gamma(2.0, 2 * variance)), radius, len(modes.sizes))
 
 

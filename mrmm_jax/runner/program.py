@@ -167,7 +167,8 @@ def traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
     return _traced(spec, init, signature(arguments))
 
 
-@functools.lru_cache(maxsize=64)
+# A program takes some 2,000 memory mappings, and Linux aborts a process at 65,530.
+@functools.lru_cache(maxsize=20)
 def _traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
     shapes = shapes_of(arguments)
     by_chain = (not spec.is_shared, True, True, False)[: len(shapes)]
