@@ -74,8 +74,21 @@ def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> _Gu
     some = pilot_rows(z)
     cov_df += (flat_directions(some, diagonal) + _heaped_columns(some)) * len(x) / 2
     guess = for_normals(modes, (typical, cov_df), units, diagonal, rescale)
-    # Any d + 1 rows fit a full covariance perfectly, so a cluster should be expected to have more.
-    return guess if diagonal else guess._replace(alpha=max(_LEAST_ALPHA, x.shape[1] + 2.0))
+    return guess if diagonal else guess._replace(alpha=_alpha(modes))
+
+
+def _alpha(modes: Mixture) -> float:
+    """The Dirichlet that suits the modes' sizes, within bounds that rise with the columns.
+
+    Any d + 1 rows fit a full covariance perfectly, so a cluster is expected to have more. Even
+    among like sizes it is worth no more rows than half of a component's parameters.
+    """
+    dim = len(modes.pooled)
+    least, sizes = max(_LEAST_ALPHA, dim + 2.0), modes.sizes[modes.sizes > dim + 1]
+    if len(sizes) < 2:
+        return least
+    evenness = sizes.mean() ** 2 / max(sizes.var(ddof=1), 1e-9)
+    return float(max(least, min(evenness, dim * (dim + 3) / 4)))
 
 
 def for_normals(
