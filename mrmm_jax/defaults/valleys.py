@@ -15,10 +15,8 @@ _BINS = 40
 _CLEAR_GAIN = 4.0  # nats. Two normals 2.5 deviations apart lose by so much about once in 100
 _PEAKED = 2.0  # a component so many times narrower than another may be its peak,
 UNLIKE = 3.0  # and from here on it is either that or a cluster of its own
-_CONCENTRIC, _WITHIN = (
-    0.5,
-    2.0,
-)  # in deviations of the wider: how far off a large or a small peak is
+# How far off centre a large peak and a small one may be, in deviations of the wider component.
+_CONCENTRIC, _WITHIN = 0.5, 2.0
 _DIP_ERRORS = 2.5
 _WIDER_TAIL, _LOWER_TAIL, _TAIL_OVERLAP = 1.4, 1 / 3, 0.4
 

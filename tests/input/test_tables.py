@@ -318,7 +318,12 @@ def test_a_unit_that_a_whole_column_has_is_read_and_noted(read, row):
 
 
 @pytest.mark.parametrize(
-    "text", [written("{x} mm,{y}").replace("3.0 mm", "3.0 cm"), written("{i}A,{y}")]
+    "text",
+    [
+        written("{x} mm,{y}").replace("3.0 mm", "3.0 cm"),
+        written("{x} mm,{y}").replace("3.0 mm", "unknown"),
+        written("{i}A,{y}"),
+    ],
 )
 def test_mixed_units_and_codes_stay_text(read, text):
     found = read(text)
@@ -344,3 +349,8 @@ def test_a_polars_column_of_times_is_refused_by_name(kind):
 def test_units_hide_neither_a_decimal_comma_nor_a_lone_column(read):
     assert np.array_equal(read(european(written("{x} mm;{y} g", "x;y"))), XY)
     assert np.array_equal(read(written("{x} mm", "x")), XY[:, :1])
+
+
+def test_an_index_with_a_gap_is_still_an_index(read):
+    text = written("{i},{x},{y}", "id,x,y").replace("\n3,", "\n,")
+    assert np.array_equal(read(text), XY)

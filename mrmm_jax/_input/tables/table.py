@@ -129,6 +129,7 @@ def make_table(
 
 
 def _is_index(index: int, names: Sequence[str], values: Float[np.ndarray, " n"]) -> bool:
+    values = values[~np.isnan(values)]  # a blank row must not turn an index into a measurement
     if not np.array_equal(values, values.round()):
         return False
     if any(names) and _UNNAMED.fullmatch(names[index]) and (index == 0 or names[index]):

@@ -14,7 +14,7 @@ _KNOWN = re.compile(r"([kcmµμunM]?(m|g|s|l|L|Hz|Pa|W|V|J)|min|h|in|ft|lbs?|oz|
 
 
 def without_units(rows: list[Row], missing: Sequence[str]) -> tuple[list[Row], dict[int, str]]:
-    """Also returns the unit of each such column. One with two units, or bare numbers, is left."""
+    """Also returns the unit of each such column. One with anything else in it is left alone."""
     found: dict[int, Counter] = defaultdict(Counter)
     for row in rows[:: len(rows) // _SAMPLED + 1]:
         for column, cell in enumerate(row.cells):
@@ -24,7 +24,7 @@ def without_units(rows: list[Row], missing: Sequence[str]) -> tuple[list[Row], d
     for column, counts in found.items():
         unit, count = counts.most_common(1)[0]
         cells = (row.cells[column] for row in rows if column < len(row.cells))
-        if unit and count > 1 and all(_suits(cell, unit, missing) for cell in cells):
+        if unit and count > 1 and _all_have(unit, [c for c in cells if not is_missing(c, missing)]):
             units[column] = unit
 
     def bare(row: Row) -> Row:
@@ -42,7 +42,11 @@ def _parted(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
-def _suits(cell: str, unit: str, missing: Sequence[str]) -> bool:
-    """Other text may be a header, and is judged later."""
-    own = _parted(cell)[1]
-    return is_missing(cell, missing) or (own == unit if own else not is_number(cell))
+def _all_have(unit: str, cells: list[str]) -> bool:
+    """But for text above or below them, and for a header that is repeated among them."""
+    units = [_parted(cell)[1] for cell in cells]
+    first, last = units.index(unit), len(units) - units[::-1].index(unit)
+    around = set(cells[:first] + cells[last:])
+    if set(units) - {"", unit} or any(map(is_number, around)):
+        return False
+    return all(own or cell in around for own, cell in zip(units, cells, strict=True))
