@@ -1,5 +1,6 @@
 """`draws="auto"`: its rule on scripted chains, and its rounds with the real sampler."""
 
+import contextlib
 import dataclasses
 import itertools
 import types
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.diagnostics import findings, mixing
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import automatic, batch, engine, job
 from mrmm_jax.runner.automatic import Round, Step, next_step
@@ -94,9 +96,25 @@ def auto(x=GALAXY, model=MODEL, **options):
     return mrmm.fit(x, model, **{"draws": "auto", "progress": False} | options)
 
 
+@contextlib.contextmanager
+def demanding():
+    """Galaxy's first round has about as many effective draws as the checks ask. Ask more."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (mixing, findings):
+            patch.setattr(module, "FEWEST_EFFECTIVE_DRAWS", 1200)
+        yield
+
+
 @pytest.fixture(scope="module")
-def galaxy():
-    return auto()
+def several_rounds():
+    with demanding():
+        return auto()
+
+
+@pytest.fixture
+def galaxy(several_rounds):
+    with demanding():
+        yield several_rounds
 
 
 def test_galaxy_passes_after_more_than_one_round_with_the_right_posterior(galaxy, tmp_path):
@@ -164,6 +182,7 @@ def slow_clock(monkeypatch):
 
 
 @pytest.mark.parametrize(("limit", "draws"), [(400, range(100, 200)), (800, [250]), (1, [10])])
+@pytest.mark.usefixtures("galaxy")
 def test_a_time_limit_shortens_the_first_round_or_forgoes_the_next(slow_clock, limit, draws):
     posterior = auto(time_limit=limit)
     assert posterior.summary().run["draws"] in draws
