@@ -63,7 +63,7 @@ def _log_terms(z: Rows, mixture: Mixture) -> Float[np.ndarray, "k n"]:
     return heights[:, None] - np.einsum("kdn,kdn->kn", white, white) / 2
 
 
-def _costs(mixture: Mixture, rows: int) -> Float[np.ndarray, " k"]:
+def _costs(mixture: Mixture) -> Float[np.ndarray, " k"]:
     """Laplace's approximation to what each component's parameters take from the evidence."""
     dim, sizes = len(mixture.pooled), mixture.sizes
     guesses = mixture.widths[:, None, None] * mixture.pooled[None]
@@ -90,7 +90,7 @@ def fitted(z: Rows, shares: Shares, floor: Floor, rounds: int) -> Fit:
         previous, score = score, float(log_density.sum())
         if score - previous < 0.2:
             break
-    return Fit(score - float(_costs(mixture, len(z)).sum()), mixture, shares, log_density)
+    return Fit(score - float(_costs(mixture).sum()), mixture, shares, log_density)
 
 
 def overlaps(shares: Shares) -> Float[np.ndarray, "k k"]:
@@ -101,7 +101,7 @@ def overlaps(shares: Shares) -> Float[np.ndarray, "k k"]:
 
 def merged(z: Rows, fit: Fit, floor: Floor) -> Shares:
     """With every merge of neighbours that gains evidence, or else the one that loses least."""
-    shares, rows = fit.shares, len(z)
+    shares = fit.shares
     nearest_first = np.argsort(2 * np.eye(len(shares)) - overlaps(shares), axis=1)
     partners = nearest_first[:, : min(2, len(shares) - 1)]
     own = np.broadcast_to(np.arange(len(shares))[:, None], partners.shape)
@@ -110,7 +110,7 @@ def merged(z: Rows, fit: Fit, floor: Floor) -> Shares:
     unions = moments(z, joint, floor, fit.mixture.pooled)
     relative = np.exp(np.clip(_log_terms(z, unions) - fit.log_density, -60, 60).astype(np.float32))
     gains = np.log(np.maximum(1 - joint, 1e-20).astype(np.float32) + relative).sum(axis=1)
-    gains = gains + _costs(fit.mixture, rows)[pairs].sum(axis=1) - _costs(unions, rows)
+    gains = gains + _costs(fit.mixture)[pairs].sum(axis=1) - _costs(unions)
 
     # Few at a time, the best first: a merge changes what the next ones are worth.
     order, is_free, chosen = np.argsort(-gains), np.ones(len(shares), bool), []
