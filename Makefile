@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-all lint smoke oldest benchmark
+.PHONY: demo test test-all lint smoke oldest cuda benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/mrmm demo
@@ -28,6 +28,18 @@ oldest:
 	.venv-oldest/bin/python -m pip install --quiet --editable . \
 	  $$(sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml)
 	.venv-oldest/bin/python -m tests.core_alone
+
+# Compiles for an A100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
+cuda: .venv-cuda/.cuda
+	.venv-cuda/bin/python -m benchmarks.cuda $(ARGS)
+
+.venv-cuda/.cuda: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable .
+	version=$$(.venv-cuda/bin/python -c "import jax; print(jax.__version__)"); \
+	  .venv-cuda/bin/python -m pip install --quiet --no-deps nvidia-cuda-nvcc-cu12 \
+	  jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version
+	touch $@
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed

@@ -1,4 +1,4 @@
-"""`mrmm demo galaxy` from process start to summary.  python -m benchmarks.startup"""
+"""`MaternMixture().fit` in a new process, from its start to its labels.  python -m benchmarks.startup"""
 
 import os
 import subprocess
@@ -8,28 +8,26 @@ import time
 
 from benchmarks.harness import print_row
 
-# The command itself, with the run's own timings printed as it ends.
-DEMO = """
-import sys
-from mrmm_jax.cli import main
-from mrmm_jax.runner.job import Job
-finish = Job.result
-def reporting(job):
-    print("SECONDS", job.history.compile_seconds, job.history.sampling_seconds)
-    return finish(job)
-Job.result = reporting
-sys.exit(main(["demo", "galaxy"]))
+FIT = """
+import sys, time
+import mrmm_jax as mrmm
+from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner import program
+from tests.mixtures import well_separated
+x, mixture = well_separated(int(sys.argv[1]), 2, int(sys.argv[2]))[0], mrmm.MaternMixture(random_state=0)
+began = time.perf_counter()
+run = result_of(mixture.fit(x).posterior_).run
+sweeps = program._traced.cache_info().currsize - 1  # one program is the start
+print(time.perf_counter() - began, run.compile_seconds, run.seconds - run.compile_seconds, sweeps)
 """
+RUNS = ("empty", 300, 3), ("filled", 600, 4), ("filled", 150, 2), ("filled", 5000, 50)
 
 if __name__ == "__main__":
-    print_row("cache", "seconds", "tracing and compiling or loading", "share", "sampling")
+    print_row("cache", "rows", "clusters", "process", "fit", "compiling", "sampling", "programs")
     with tempfile.TemporaryDirectory() as cache:
-        for name in ("empty", "filled", "filled"):
+        for name, rows, clusters in RUNS:
             began, settings = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
             settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-            printed = subprocess.check_output(
-                [sys.executable, "-c", DEMO], env=settings, text=True, stderr=subprocess.DEVNULL
-            )
-            seconds = time.perf_counter() - began
-            compiling, sampling = map(float, printed.split("SECONDS")[1].split()[:2])
-            print_row(name, seconds, compiling, f"{compiling / seconds:.0%}", sampling)
+            command = [sys.executable, "-c", FIT, str(rows), str(clusters)]
+            printed = subprocess.check_output(command, env=settings, text=True).split()
+            print_row(name, rows, clusters, time.perf_counter() - began, *map(float, printed))

@@ -16,11 +16,12 @@ from benchmarks import harness
 from benchmarks.harness import print_row
 from benchmarks.labelled import bic_scan, mclust
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner import automatic
 from tests.mixtures import well_separated
 
 SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
 _MCLUST_SECONDS = 120
-_TIMED_SWEEPS = 256  # every move gets its turns, however seldom it runs
+_TIMED_SWEEPS = 128  # every move gets its turns, however seldom it runs
 
 
 def timed(function: Callable, *arguments: object) -> tuple:
@@ -76,22 +77,22 @@ def one_pass(rows: int, dim: int, clusters: int) -> float:
         return float(subprocess.check_output([program, str(rows), str(clusters)]).split()[0])
 
 
+def sweep_seconds(x: np.ndarray, model: mrmm.Model | None = None) -> float:
+    """Of one chain, after the warm-up that an automatic run would have."""
+    chains = automatic.chains_for(*x.shape, "cpu")
+    warmup, _ = automatic.lengths_for(*x.shape, chains)
+    start = mrmm.fit(x, model, chains=chains, warmup=warmup, draws=10, progress=False)
+    runs = [result_of(p).run for p in (start, mrmm.extend(start, _TIMED_SWEEPS, progress=False))]
+    before, after = (run.seconds - run.compile_seconds for run in runs)
+    return (after - before) / (_TIMED_SWEEPS * chains)
+
+
 def sweep() -> None:
     """An average sweep after warm-up on one core, in ms, beside one pass over the data in C++."""
     print_row("size", "sweep", "one pass", "ratio")
     ratios = []
     for size in SIZES:
-        start = mrmm.fit(well_separated(*size)[0], draws="auto", progress=False)
-        runs = [
-            result_of(each).run
-            for each in (start, mrmm.extend(start, _TIMED_SWEEPS, progress=False))
-        ]
-        before, after = (run.seconds - run.compile_seconds for run in runs)
-        settings = result_of(start).settings
-        each, floor = (
-            (after - before) / (_TIMED_SWEEPS * settings.thin * settings.chains),
-            one_pass(*size),
-        )
+        each, floor = sweep_seconds(well_separated(*size)[0]), one_pass(*size)
         ratios.append(each / floor)
         print_row(named(*size), 1000 * each, 1000 * floor, ratios[-1])
     print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))

@@ -7,10 +7,16 @@ from mrmm_jax import datasets, radius
 from mrmm_jax.backend.cache import enable_compilation_cache
 from mrmm_jax.defaults import default_model
 from mrmm_jax.diagnostics.diagnosis import Diagnosis
-from mrmm_jax.families.base import Component, Family, Move
+from mrmm_jax.families.base import Family, Move
 from mrmm_jax.families.bernoulli import Bernoulli
+from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, FixedCovarianceGaussian, Gaussian
+from mrmm_jax.families.hooks import Component
+from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.negative_binomial import NegativeBinomial
+from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.families.poisson import Poisson
+from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, load
@@ -37,6 +43,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Calibration",
+    "Categorical",
     "Component",
     "ConvergenceWarning",
     "Diagnosis",
@@ -48,8 +55,10 @@ __all__ = [
     "Gaussian",
     "Hardcore",
     "Info",
+    "Mixed",
     "Model",
     "Move",
+    "NegativeBinomial",
     "NoThinning",
     "Normal",
     "Poisson",
@@ -60,9 +69,11 @@ __all__ = [
     "SoftCore",
     "SquaredExponential",
     "State",
+    "StudentT",
     "Summary",
     "Thinning",
     "VonMises",
+    "WithNoise",
     "calibrate",
     "datasets",
     "default_model",

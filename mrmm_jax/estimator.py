@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,16 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.extras import import_extra
-from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._input.matrix import Cells, as_cells, as_matrix
 from mrmm_jax.defaults import default_model
-from mrmm_jax.model import Model
+from mrmm_jax.defaults.kinds import column_families
+from mrmm_jax.families.columns import CATEGORY
+from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.model import Model, checked_missing
+from mrmm_jax.posterior.labels import NOISE
+from mrmm_jax.posterior.noise import without_background
 from mrmm_jax.posterior.partitions.point import checked_loss
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.posterior.wording import ESTIMATOR
 from mrmm_jax.process.thinning import Hardcore, Thinning
 from mrmm_jax.runner import cautions
@@ -35,20 +42,27 @@ class MaternMixture(ClusterMixin, BaseEstimator):
     The number of clusters is inferred, and the default priors need no scaling of the columns.
 
     Args:
-        family: "gaussian", "diagonal", "von_mises", "poisson" or "bernoulli".
+        family: "gaussian", "diagonal", "student", "poisson", "negative_binomial", "von_mises",
+            "bernoulli", "categorical" or "mixed", as in `default_model`.
+        noise: whether to add a uniform background. Its rows get the label −1.
+        missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
+        kinds, period: as in `default_model`.
         repulsion: multiplies the default hard radius; 0 gives an ordinary mixture.
         thinning: a kernel in the data's units, in place of the default hard radius.
-        model: a whole `Model`, in place of the three above and of the default priors.
+        model: a whole `Model`, in place of all the above and of the default priors.
         loss: "likeliest", "vi" or "binder", as in `Posterior.partition`.
         chains, warmup, draws, thin, moves, time_limit: as in `fit`, but `draws` is "auto" unless
             it is given.
         random_state: None, a whole number or a `RandomState`, as elsewhere in scikit-learn.
 
     Attributes:
-        labels_: each training row's cluster, 0 for the largest.
-        n_clusters_: the number of clusters in `labels_`.
+        labels_: each training row's cluster, 0 for the largest and −1 for noise.
+        n_clusters_: the number of clusters in `labels_`, without the noise.
         weights_, means_: the posterior mean of each cluster's share, and of its location.
-        covariances_: likewise, one full matrix a cluster. Only Gaussian families have it.
+            `posterior_.location_names` says what the entries of a location are.
+        covariances_: likewise, one full matrix a cluster. Only Gaussian families have it, and
+            "student", where it is the scale matrix. With "mixed" it is of those columns alone.
+        kinds_: with "mixed", the family of each column.
         converged_: whether the run passed `Posterior.diagnose`. If not, `fit` also warns.
         posterior_: the `Posterior`, for everything else.
     """
@@ -57,6 +71,10 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self,
         *,
         family: str = "gaussian",
+        noise: bool = False,
+        missing: str = "refuse",
+        kinds: Mapping[str | int, str] | None = None,
+        period: Any = None,
         repulsion: float = 1.0,
         thinning: Thinning | None = None,
         model: Model | None = None,
@@ -70,6 +88,10 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         random_state: Any = None,
     ) -> None:
         self.family = family
+        self.noise = noise
+        self.missing = missing
+        self.kinds = kinds
+        self.period = period
         self.repulsion = repulsion
         self.thinning = thinning
         self.model = model
@@ -82,16 +104,29 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.time_limit = time_limit
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior and choose a partition. `y` is ignored."""
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = "model" in (self.missing, getattr(self.model, "missing", None))
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that an earlier version pickled lacks the later arguments."""
+        super().__setstate__(vars(MaternMixture()) | state)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Sample the posterior and choose a partition. `y` is ignored.
+
+        Args:
+            sample_weight: how many times each row was observed, in whole numbers.
+        """
         checked_loss(self.loss)
         options = Options(
             self.chains, self.warmup, self.draws, self.thin, self._seed(), moves=self.moves
         )
         time_limit, x = checked_time_limit(self.time_limit, options), self._rows(X, reset=True)
-        dataset = checked_dataset(x, self._model_for(x))
-        if hasattr(self, "feature_names_in_"):
-            dataset = dataset._replace(columns=tuple(self.feature_names_in_))
+        dataset = checked_dataset(x, self._model_for(x, sample_weight), sample_weight)
+        if not hasattr(self, "feature_names_in_"):  # a frame's numbered columns are no names
+            dataset = dataset._replace(columns=None)
         request = options.request_for(dataset, coarse_rows=True)
         posterior = sample(
             request, wording=ESTIMATOR, progress=_has_terminal(), time_limit=time_limit
@@ -99,12 +134,15 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
         self.n_clusters_ = len(clusters)
         self.weights_ = np.array([cluster.weight.mean for cluster in clusters])
-        self.means_ = np.array([cluster.location.mean for cluster in clusters])
-        self.__dict__.pop("covariances_", None)  # an earlier fit may have had another family
-        if "covariance" in clusters[0].spread:
-            self.covariances_ = np.array(
-                [cluster.spread["covariance"].mean for cluster in clusters]
-            )
+        means = [cluster.location.mean for cluster in clusters]
+        self.means_ = np.reshape(means, (len(clusters), len(posterior.location_names)))
+        for name in ("covariances_", "kinds_"):  # an earlier fit may have had another family
+            self.__dict__.pop(name, None)
+        for name in ("scale", "covariance"):
+            if clusters and name in clusters[0].spread:
+                self.covariances_ = np.array([cluster.spread[name].mean for cluster in clusters])
+        if isinstance(family := without_background(result_of(posterior)).model.family, Mixed):
+            self.kinds_ = column_families(family)
         self.converged_ = posterior.diagnose().ok
         self.posterior_, self._fitted_loss = posterior, self.loss
         cautions.warn_about(posterior)
@@ -116,7 +154,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         return self.posterior_.predict(x, self._fitted_loss)
 
     def predict_proba(self, X: Any) -> Float[np.ndarray, "m clusters"]:
-        """The posterior probability that each row belongs to each cluster."""
+        """The posterior probability of each cluster for each row; with noise, of that last."""
         x = self._rows(X)
         return self.posterior_.predict_proba(x, self._fitted_loss)
 
@@ -125,9 +163,9 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         x = self._rows(X)
         return self.posterior_.log_density(x)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`. `y` is ignored."""
-        return float(self.score_samples(X).mean())
+        return float(np.average(self.score_samples(X), weights=sample_weight))
 
     def sample(self, n_samples: int = 1) -> tuple[Float[np.ndarray, "m d"], Int[np.ndarray, " m"]]:
         """Rows from the posterior predictive distribution, and a cluster drawn for each."""
@@ -136,40 +174,69 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         x = self.posterior_.sample(checks.whole_number("n_samples", n_samples, 1), seed)
         chances = self.posterior_.predict_proba(x, self._fitted_loss)
         clocks = np.random.default_rng([seed, 1]).exponential(size=chances.shape)
-        return x, np.argmax(chances / clocks, axis=1)
+        labels = np.argmax(chances / clocks, axis=1)
+        return x, np.where(labels < self.n_clusters_, labels, NOISE)
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _model_for(self, x: Float[np.ndarray, "n d"]) -> Model:
+    def _model_for(self, x: Any, sample_weight: Any) -> Model:
         factor = checks.positive("repulsion", self.repulsion, or_zero=True)
+        options: Any = {"noise": self.noise, "kinds": self.kinds, "period": self.period}
         if self.model is not None:
-            if (self.family, factor, self.thinning) != ("gaussian", 1, None):
-                raise ValueError("with a model, leave family, repulsion and thinning unset")
+            chosen = self.thinning, self.kinds, self.period
+            if (self.family, factor, self.noise) != ("gaussian", 1, False) or any(
+                value is not None for value in chosen
+            ):
+                raise ValueError(
+                    "with a model, leave family, repulsion and thinning unset, and noise, kinds"
+                    " and period too"
+                )
+            if checked_missing(self.missing) == "model" and isinstance(self.model, Model):
+                return dataclasses.replace(self.model, missing="model")
             return self.model
         if factor != 1 and self.thinning is not None:
             raise ValueError("repulsion scales the default radius: give it or thinning, not both")
-        model: Any = default_model(x, self.family, self.thinning)
+        options |= {"missing": self.missing, "sample_weight": sample_weight}
+        model: Any = default_model(x, self.family, self.thinning, **options)
         if factor == 1:
             return model
         return dataclasses.replace(model, thinning=Hardcore(factor * model.thinning.radius))
 
-    def _rows(self, X: Any, *, reset: bool = False) -> Float[np.ndarray, "n d"]:
+    def _takes_categories(self, is_fitted: bool) -> bool:
+        model = self.posterior_.model if is_fitted else self.model
+        if not isinstance(model, Model):
+            return self.family in ("categorical", "mixed")
+        dim = model.family._own_dim
+        return dim is not None and CATEGORY in model.family._columns(dim).kinds
+
+    def _rows(self, X: Any, *, reset: bool = False) -> Any:
         """scikit-learn checks shapes and names; `as_matrix` says which cell is at fault."""
         if not reset:
             check_is_fitted(self, "posterior_")
         X = X.to_frame() if hasattr(X, "to_frame") else X
-        options = {"reset": reset, "dtype": np.float64, "ensure_all_finite": False}
+        if self._takes_categories(not reset):
+            cells = as_cells(X)
+            if np.ndim(X) != 2:
+                raise ValueError("Expected 2D array, got 1D array instead. Reshape your data")
+            named = X if hasattr(X, "columns") else cells.array
+            validate_data(self, named, reset=reset, skip_check_array=True)
+            return X if reset and hasattr(X, "columns") else cells  # a frame declares its levels
         # scikit-learn would drop a mask, and take a date in polars for a number.
-        if np.ma.isMaskedArray(X) or type(X).__module__.startswith("polars"):
-            as_matrix(X)
+        is_special = np.ma.isMaskedArray(X) or type(X).__module__.startswith("polars")
+        values = as_matrix(X, allows_missing=True).values if is_special else None
         try:
-            rows = validate_data(self, X, **options)
+            rows = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
         except ValueError as error:
             if "could not convert" in str(error):
-                as_matrix(X)
+                as_matrix(X, allows_missing=True)
             raise
-        return as_matrix(X if hasattr(X, "columns") else rows).values
+        names = (
+            tuple(map(str, X.columns))
+            if hasattr(self, "feature_names_in_") and hasattr(X, "columns")
+            else None
+        )
+        return Cells(rows if values is None else values, names)
 
 
 def _has_terminal() -> bool:

@@ -15,9 +15,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax._input.matrix import Matrix, as_matrix
+from mrmm_jax._numerics.frozen import Frozen, later_field, replaced
 from mrmm_jax._numerics.random import log_gamma
-from mrmm_jax.families.base import Component, Family, Units, walked_priors
+from mrmm_jax.families.base import Family, walked_priors
+from mrmm_jax.families.columns import Units
+from mrmm_jax.families.hooks import Component
 from mrmm_jax.priors import Beta, Gamma, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.matern import arrival_times, matern_thin
@@ -36,12 +39,14 @@ class Model(Frozen):
         thinning: the repulsion between their locations.
         intensity: the mean number of events before thinning; a `Gamma` prior learns it.
         alpha: the weights are Dirichlet(alpha, ..., alpha).
+        missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
     """
 
     family: Family
     thinning: Thinning = NoThinning()
     intensity: Any = Gamma(1.0, 0.1)
     alpha: Any = 1.0
+    missing: str = later_field("refuse")
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Family):
@@ -62,10 +67,33 @@ class Model(Frozen):
                 )
             if name in _RESERVED_NAMES | _MOVE_NAMES:
                 raise ValueError(f"a family's learned parameter cannot be called {name!r}")
+        if checked_missing(self.missing) == "model":
+            self.family._with_gaps()  # which a user's family refuses
         self._set(
             intensity=number_or_prior("intensity", self.intensity, Gamma, checks.positive),
             alpha=checks.positive("alpha", self.alpha),
         )
+
+
+def checked_missing(missing: Any) -> str:
+    if not (isinstance(missing, str) and missing in ("refuse", "model")):
+        raise ValueError(f'missing must be "refuse" or "model", not {missing!r}')
+    return missing
+
+
+def read_rows(model: Model, x: Any, length: int | None = None) -> Matrix:
+    """As the model takes them: categories as codes, and NaN only if it models missing cells."""
+    return as_matrix(
+        x,
+        length=length,
+        levels=lambda dim: model.family._columns(dim).levels,
+        allows_missing=model.missing == "model",
+    )
+
+
+def expected_events(model: Model) -> Any:
+    prior = model.intensity
+    return prior.shape / prior.rate if isinstance(prior, Gamma) else prior
 
 
 def bound(model: Model, dim: int) -> Model:

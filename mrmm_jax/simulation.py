@@ -15,7 +15,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax.families.base import Component, Units
+from mrmm_jax.families.columns import Units
+from mrmm_jax.families.hooks import Component
+from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.model import (
     Model,
     bound,
@@ -43,7 +45,7 @@ class Simulation(NamedTuple):
 
     Attributes:
         x: the observations.
-        labels: each observation's row in `components`.
+        labels: each observation's row in `components`, or −1 for noise.
         components: one row a component, heaviest first: `weight`, `location`, and the family's
             other parameters, named as in `Posterior.component_draws`.
         parameters: the true values of `components`, `occupied`, `intensity` and each learned
@@ -74,20 +76,30 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     weight /= weight.sum()
     labels = rng.choice(len(kept), size=n, p=weight)
     mixture = Component(events.location[kept], events.spread[kept])
-    x = _draw_rows(rng, working, dim, learned, mixture, labels) * units.scale + units.shift
+    family, layout = working.family, model.family._columns(dim)
+    if isinstance(family, WithNoise):  # the rows of noise are chosen here, to be labelled
+        is_noise = rng.random(n) < learned.get("noise", family.noise)
+        pure = (replaced(working, family=replaced(family, noise=share)) for share in (1.0, 0.0))
+        x = np.where(
+            is_noise[:, None], *(_draw_rows(rng, m, dim, learned, mixture, labels) for m in pure)
+        )
+        labels[is_noise] = -1
+    else:
+        x = _draw_rows(rng, working, dim, learned, mixture, labels)
+    x = x * units.scale + units.shift
     if not np.isfinite(x).all():
         raise FloatingPointError(
             "the prior drew a component too wide for floating-point numbers: narrow the prior"
         )
     components = {
         "weight": weight,
-        "location": mixture.location * units.scale + units.shift,
+        "location": layout.in_data_units(mixture.location, units),
         **model.family.describe(events.spread[kept], units),
     }
     values = learned_traces(model, learned, units)
-    counts = {"components": len(kept), "occupied": len(np.unique(labels))}
+    counts = {"components": len(kept), "occupied": len(np.unique(labels[labels >= 0]))}
     scalars = {name: float(value) for name, value in ({"intensity": intensity} | values).items()}
-    return Simulation(x, labels, components, counts | scalars)
+    return Simulation(layout.decoded(x), labels, components, counts | scalars)
 
 
 def draw_counts(
@@ -120,8 +132,12 @@ def _in_working_units(model: Model, dim: int | None) -> tuple[Model, Units]:
     if not isinstance(model, Model):
         raise ValueError(f"the first argument must be a Model, not a {type(model).__name__}")
     family = model.family
+    if isinstance(family, WithNoise) and family.low is None:
+        family._bind(dim or family._own_dim or 1)  # which refuses, unless the columns have bounds
     if dim is None:
-        dim = next((len(leaf) for leaf in jax.tree.leaves(family) if np.ndim(leaf)), 1)
+        dim = family._own_dim or next(
+            (len(leaf) for leaf in jax.tree.leaves(family) if np.ndim(leaf)), 1
+        )
     centre = family._prior_centre(checks.whole_number("dim", dim, 1, MAX_COLUMNS))
     family, units = family._standardise(centre[None])
     return replaced(model, family=family), units

@@ -5,7 +5,7 @@ import jax
 from mrmm_jax.backend.compilation import compiled
 
 
-def as_fit_compiles(function):
+def as_fit_compiles(function, is_brief=False):
     programs = {}
 
     def call(*arguments):
@@ -13,7 +13,7 @@ def as_fit_compiles(function):
         signature = structure, tuple(map(jax.typeof, leaves))
         if signature not in programs:
             lowered = jax.jit(function).lower(*arguments)
-            programs[signature] = compiled(lowered, jax.default_backend())
+            programs[signature] = compiled(lowered, jax.default_backend(), is_brief)
         return programs[signature](*arguments)
 
     return call

@@ -87,3 +87,17 @@ def grid(seed, side=8, rows=2000):
 
 def rare_group(seed, rows=2000):
     return _groups(seed, [rows // 2, rows * 49 // 100, rows // 100], [[0, 0], [7, 0], [0, 8]], 1)
+
+
+def heavy_tailed(seed, rows=600):
+    """Three Student-t clusters with 3 degrees of freedom."""
+    rng, labels = np.random.default_rng(seed), np.arange(rows) % 3
+    offsets = rng.normal(size=(rows, 2)) / np.sqrt(rng.chisquare(3, (rows, 1)) / 3)
+    return np.array([[0, 0], [10, 0], [4, 9]])[labels] + offsets, labels
+
+
+def in_noise(seed, rows=600):
+    """Three normal clusters. A tenth of the rows are uniform, and have the label −1."""
+    x, labels = _groups(seed, [rows * 3 // 10] * 3, [[0, 0], [8, 0], [3, 7]], 1)
+    noise = np.random.default_rng([seed, 1]).uniform(-8, 16, (rows - len(x), 2))
+    return np.vstack([x, noise]), np.append(labels, np.full(len(noise), -1))

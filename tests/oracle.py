@@ -1,15 +1,49 @@
 """The model in plain NumPy, written from the paper's formulas. It calls nothing of the sampler."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import mrmm_jax as mrmm
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.tuning import first_log_steps
 
 
+def parts_of(mixed):
+    """Each with its columns, its entries of a location, and a function that picks its spread.
+
+    The parts' columns must be consecutive.
+    """
+    entry = number = 0
+    for part, columns in zip(mixed.parts, mixed.columns, strict=True):
+        dim = len(columns)
+        width = sum(map(len, part.levels)) if isinstance(part, mrmm.Categorical) else dim
+        has_one_each = isinstance(
+            part, mrmm.DiagonalGaussian | mrmm.VonMises | mrmm.NegativeBinomial
+        )
+        shape = (dim, dim) if isinstance(part, mrmm.Gaussian) else (dim * has_one_each,)
+        numbers = slice(number, number + np.prod(shape))
+
+        def spread(whole, numbers=numbers, shape=shape):
+            return whole[..., numbers].reshape(*whole.shape[:-1], *shape)
+
+        yield part, list(columns), slice(entry, entry + width), spread
+        entry, number = entry + width, numbers.stop
+
+
 def squared_distance(family, a, b):
+    if isinstance(family, mrmm.WithNoise):
+        return squared_distance(family.family, a, b)
+    if isinstance(family, mrmm.Mixed):
+        each = zip(parts_of(family), np.broadcast_to(family.scales, len(family.parts)), strict=True)
+        return sum(
+            squared_distance(part, a[..., entries], b[..., entries]) / scale**2
+            for (part, _, entries, _), scale in each
+        )
     gap = np.abs(a - b)
+    if isinstance(family, mrmm.Categorical):
+        gap = gap / np.sqrt(2)
+    if isinstance(family, mrmm.NegativeBinomial):
+        gap = np.log((1 + a) / (1 + b))
     if isinstance(family, mrmm.VonMises):
         gap = np.arccos(np.cos(gap))
     return np.sum(gap**2, axis=-1)
@@ -72,7 +106,11 @@ def _gaussian_parameters(rng, family, learned, size, dim):
     if isinstance(family, mrmm.DiagonalGaussian):
         unit = stats.invgamma(family.cov_df / 2, scale=0.5).rvs((*size, dim), random_state=rng)
         return location, (unit * scale[:, None, None]) ** -0.5
-    unit = stats.invwishart(family.cov_df, np.eye(dim)).rvs(np.prod(size), random_state=rng)
+    if family.cov_df % 1 == 0:  # by its definition, which is the faster
+        normals = rng.normal(size=(*size, dim, int(family.cov_df)))
+        unit = np.linalg.inv(normals @ normals.mT)
+    else:
+        unit = stats.invwishart(family.cov_df, np.eye(dim)).rvs(np.prod(size), random_state=rng)
     covariance = unit.reshape(*size, dim, dim) * scale[:, None, None, None]
     return location, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
 
@@ -82,6 +120,20 @@ def _parameters(rng, family, learned, size, dim):
     if hasattr(family, "numpy_parameters"):
         learned |= {name: _draw(rng, prior, size[0]) for name, prior in family.priors().items()}
         return family.numpy_parameters(rng, learned, shape)
+    if isinstance(family, mrmm.WithNoise):
+        learned["noise"] = _draw(rng, family.noise, size[0])
+        return _parameters(rng, family.family, learned, size, dim)
+    if isinstance(family, mrmm.Mixed):
+        each = [_parameters(rng, p, learned, size, len(own)) for p, own, *_ in parts_of(family)]
+        spreads = [spread.reshape(*size, -1) for _, spread in each if spread.size]
+        return np.concatenate([own for own, _ in each], -1), np.concatenate(spreads, -1)
+    if isinstance(family, mrmm.Categorical):
+        shapes = (np.full(len(levels), family.concentration) for levels in family.levels)
+        return np.concatenate([rng.dirichlet(own, size) for own in shapes], axis=-1), nothing
+    if isinstance(family, mrmm.NegativeBinomial):
+        return _draw(rng, family.mean, shape), np.log(_draw(rng, family.size, shape))
+    if isinstance(family, mrmm.StudentT):
+        learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.VonMises):
         return rng.uniform(-np.pi, np.pi, shape), np.log(_draw(rng, family.concentration, shape))
     if isinstance(family, mrmm.Poisson):
@@ -95,6 +147,24 @@ def _observations(rng, family, learned, location, spread):
     noise = rng.normal(size=location.shape)
     if hasattr(family, "numpy_observations"):
         return family.numpy_observations(rng, learned, location, spread)
+    if isinstance(family, mrmm.WithNoise):
+        x = _observations(rng, family.family, learned, location, spread)
+        low, high, is_whole = noise_box(family, x.shape[-1])
+        background = rng.uniform(low, high + is_whole, x.shape)
+        is_noise = rng.random((*x.shape[:-1], 1)) < learned["noise"][:, None, None]
+        return np.where(is_noise, np.where(is_whole, np.floor(background), background), x)
+    if isinstance(family, mrmm.Mixed):
+        each = ((part, location[..., at], pick(spread)) for part, _, at, pick in parts_of(family))
+        return np.concatenate([_observations(rng, p, learned, *own) for p, *own in each], axis=-1)
+    if isinstance(family, mrmm.Categorical):
+        ends = np.cumsum([len(levels) for levels in family.levels])[:-1]
+        scores = np.split(np.log(location) + rng.gumbel(size=location.shape), ends, axis=-1)
+        return np.stack([own.argmax(axis=-1) for own in scores], axis=-1)
+    if isinstance(family, mrmm.NegativeBinomial):
+        return rng.negative_binomial(np.exp(spread), 1 / (1 + location / np.exp(spread)))
+    if isinstance(family, mrmm.StudentT):
+        df = learned["df"][:, None, None]
+        noise /= np.sqrt(rng.chisquare(df, (*noise.shape[:-1], 1)) / df)
     if isinstance(family, mrmm.VonMises):
         return rng.vonmises(location, np.exp(spread))
     if isinstance(family, mrmm.Poisson):
@@ -107,6 +177,101 @@ def _observations(rng, family, learned, location, spread):
     if isinstance(family, mrmm.DiagonalGaussian):
         return location + noise / spread
     return location + np.linalg.solve(spread, noise[..., None])[..., 0]
+
+
+def noise_box(family, dim):
+    """Its corners, and which columns are whole. The tests give corners that suit every column."""
+    inner = family.family
+    parts = [(inner, range(dim))]
+    if isinstance(inner, mrmm.Mixed):
+        parts = zip(inner.parts, inner.columns, strict=True)
+    is_whole = np.array([part.discrete for part, columns in parts for _ in columns])
+    return np.broadcast_to(family.low, dim), np.broadcast_to(family.high, dim), is_whole
+
+
+def density(family, learned, location, spread, row):
+    """Of one row under each of some components, by SciPy. Its NaN cells are integrated out."""
+    seen = ~np.isnan(row)
+    if isinstance(family, mrmm.WithNoise):
+        low, high, is_whole = noise_box(family, len(row))
+        heights = ((low <= row) & (row <= high)) / (high - low + is_whole)
+        own = density(family.family, learned, location, spread, row)
+        return (1 - learned["noise"]) * own + learned["noise"] * heights[seen].prod()
+    if isinstance(family, mrmm.Mixed):
+        each = (
+            (p, location[:, at], pick(spread), row[own]) for p, own, at, pick in parts_of(family)
+        )
+        return np.prod([density(part, learned, *own) for part, *own in each], axis=0)
+    if isinstance(family, mrmm.Categorical):
+        starts = np.cumsum([0, *map(len, family.levels)])[:-1]
+        return location[:, (starts + row)[seen].astype(int)].prod(axis=1)
+    if isinstance(family, mrmm.Gaussian):
+        root, dim = np.linalg.inv(spread)[:, seen], seen.sum()
+        covariance, offsets = root @ root.mT, (row - location)[:, seen]
+        norms = np.sum(offsets * np.linalg.solve(covariance, offsets[..., None])[..., 0], axis=1)
+        height = np.linalg.det(covariance) ** -0.5
+        if not isinstance(family, mrmm.StudentT):
+            return height * np.exp(-norms / 2) / (2 * np.pi) ** (dim / 2)
+        df = learned["df"]
+        height *= special.poch(df / 2, dim / 2) / (df * np.pi) ** (dim / 2)
+        return height * (1 + norms / df) ** (-(df + dim) / 2)
+    cells, centres = row[seen], location[:, seen]
+    if isinstance(family, mrmm.Poisson):
+        return stats.poisson.pmf(cells, centres).prod(axis=1)
+    if isinstance(family, mrmm.Bernoulli):
+        return np.where(cells > 0, centres, 1 - centres).prod(axis=1)
+    if isinstance(family, mrmm.DiagonalGaussian):
+        return stats.norm.pdf(cells, centres, 1 / spread[:, seen]).prod(axis=1)
+    shapes = np.exp(spread[:, seen])
+    if isinstance(family, mrmm.VonMises):
+        return stats.vonmises.pdf(cells - centres, shapes).prod(axis=1)
+    return stats.nbinom.pmf(cells, shapes, shapes / (shapes + centres)).prod(axis=1)
+
+
+def _weighted_draws(rng, model, x, count):
+    """Prior draws, each with its likelihood. Their events lie in one long array."""
+    intensity = _draw(rng, model.intensity, count)
+    events = rng.poisson(intensity)
+    while (empty := events == 0).any():
+        events[empty] = rng.poisson(intensity[empty])
+    starts, owner = np.cumsum(events) - events, np.repeat(np.arange(count), events)
+    shared = {}
+    drawn = _parameters(rng, model.family, shared, (len(owner), 1), x.shape[1])
+    (location, spread), shared = (a[:, 0] for a in drawn), {n: v[starts] for n, v in shared.items()}
+    survives = np.ones(len(owner), bool)
+    for later in range(1, events.max()):
+        own = starts[events > later]
+        for earlier in range(later):
+            distance2 = squared_distance(
+                model.family, location[own + earlier], location[own + later]
+            )
+            is_hit = rng.random(len(own)) < strength(model.thinning, {}, distance2)
+            survives[own + later] &= ~(is_hit & survives[own + earlier])
+    owner, location, spread = owner[survives], location[survives], spread[survives]
+    weights, values = (
+        rng.gamma(model.alpha, size=len(owner)),
+        {n: v[owner] for n, v in shared.items()},
+    )
+    weights /= np.bincount(owner, weights)[owner]
+    rows = (weights * density(model.family, values, location, spread, row) for row in x)
+    likelihood = np.prod([np.bincount(owner, terms) for terms in rows], axis=0)
+    learned = {name: shared[name] for name in model.family.priors()}
+    return {"components": np.bincount(owner), "intensity": intensity} | learned, likelihood
+
+
+def posterior_means(model, x, relative_error):
+    """By importance sampling from the prior, until the count is known so well. Each has its error."""
+    rng, batches = np.random.default_rng(0), []
+    while True:
+        values, weights = _weighted_draws(rng, model, x, 100_000)
+        names, values = list(values), np.array([*values.values()])
+        terms = np.vstack([np.ones(len(weights)), values, values**2])
+        batches.append([terms[: len(names) + 1] @ weights, terms @ weights**2])
+        sums, squares = (np.sum(each, axis=0) for each in zip(*batches, strict=True))
+        means, (crossed, squared) = sums[1:] / sums[0], np.split(squares[1:], 2)
+        errors = np.sqrt(squared - 2 * means * crossed + means**2 * squares[0]) / sums[0]
+        if errors[0] < relative_error * means[0]:
+            return {n: {"mean": m, "se": e} for n, m, e in zip(names, means, errors, strict=True)}
 
 
 def _packed(kind, mask, *fields):
@@ -145,12 +310,15 @@ def joint_draws(seed, model, *, count, rows, dim, slots):
     assignments = np.argmax(logits + rng.gumbel(size=(count, rows, slots)), axis=2)
     own = np.arange(count)[:, None], assignments
     x = _observations(rng, model.family, learned, survivors.location[own], survivors.spread[own])
+    names = model.thinning.priors() | model.family.priors()
     state = mrmm.State(
         survivors=survivors,
         thinned=_packed(Thinned, present & ~survived, location, time),
         assignments=assignments.astype(np.int32),
         intensity=intensity.astype(np.float32),
-        learned={name: value.astype(np.float32) for name, value in learned.items()},
+        learned={
+            name: value.astype(np.float32) for name, value in learned.items() if name in names
+        },
         log_steps={name: np.zeros(count, np.float32) for name in first_log_steps(model)},
         sweep=np.zeros(count, np.int32),
     )

@@ -73,7 +73,7 @@ def test_many_rows_are_sampled_evenly():
     assert model.family.mean == pytest.approx([4, 0], abs=4 / np.sqrt(1500))
 
 
-@pytest.mark.parametrize("family", mrmm.defaults.FAMILIES)
+@pytest.mark.parametrize("family", sorted({*mrmm.defaults.FAMILIES} - {"categorical", "mixed"}))
 @pytest.mark.parametrize("rows", [1, 2, 40])
 def test_data_of_one_shape_give_one_structure(family, rows):
     bits = np.random.default_rng(0).integers(2, size=(rows, 3))

@@ -6,3 +6,4 @@ MAX_CAPACITY = 4096
 MAX_AUGMENTATION = 10_000
 MAX_CHAINS = 1_000_000
 MAX_SWEEPS = 2**31 - 1
+MAX_LEVELS = 200  # of one column. With more it is likelier to hold names than categories

@@ -15,6 +15,13 @@ def static_field(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def later_field(default: Any) -> Any:
+    """A static keyword that version 0.1.0 lacked. At its default it is left out of saved models."""
+    return dataclasses.field(
+        default=default, kw_only=True, metadata={"static": True, "later": True}
+    )
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Box:

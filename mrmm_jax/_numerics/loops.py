@@ -3,9 +3,15 @@
 `vmap` turns a loop with a per-chain bound into one that copies its whole state on every step.
 Here the bound is the largest among the chains, so the loop stays a plain one. The price is that
 steps beyond a chain's own count must change nothing.
+
+An accelerator waits for its host at every step of a loop whose length it does not know. So each
+loop has a second form for accelerators, which has a fixed length and takes many slots in a step.
 """
 
+import functools
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +20,35 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 T = TypeVar("T")
+
+NUMBERS_AT_ONCE = 2**15  # of one chain, in a step on an accelerator. It bounds the scratch memory
+_IS_ACCELERATOR = jax.make_user_context(default_value=None)  # part of the key of JAX's caches
+
+
+def traced_for(platform: str) -> AbstractContextManager:
+    """Within this, code takes the form that suits the platform. Either form is exact anywhere."""
+    return _IS_ACCELERATOR(platform != "cpu")
+
+
+def is_accelerator() -> bool:
+    return bool(_IS_ACCELERATOR.value)
+
+
+def for_any_platform(function: Callable[..., T]) -> Callable[..., T]:
+    """Both forms are traced, and lowering keeps the one for its target."""
+
+    def in_form(platform: str, *arguments: Any) -> T:
+        with traced_for(platform):
+            return function(*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        if _IS_ACCELERATOR.value is not None:
+            return function(*arguments)
+        cpu, other = (functools.partial(in_form, platform) for platform in ("cpu", "gpu"))
+        return lax.platform_dependent(*arguments, cpu=cpu, default=other)
+
+    return call
 
 
 @jax.custom_batching.custom_vmap
@@ -27,18 +62,37 @@ def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return largest_among_chains(jnp.max(value)), False
 
 
-def repeat(count: Int[Array, ""], step: Callable[[Array, T], T], start: T) -> T:
-    """`fori_loop` from 0 to at least `count`."""
+def repeat(
+    count: Int[Array, ""], step: Callable[[Array, T], T], start: T, most: int | None = None
+) -> T:
+    """`fori_loop` from 0 to at least `count`. An accelerator takes `most` steps, if it is given."""
+    if most is not None and is_accelerator():
+        return lax.fori_loop(jnp.int32(0), jnp.int32(most), step, start)
     return lax.fori_loop(0, largest_among_chains(count), step, start)
 
 
 def repeat_while(
-    unfinished: Callable[[T], Array], step: Callable[[Array, T], T], start: T, limit: int
+    unfinished: Callable[[T], Array],
+    step: Callable[[Array, T], T],
+    start: T,
+    limit: int,
+    at_once: int = 1,
 ) -> T:
-    """Step until no chain is unfinished, `limit` times at most."""
+    """Step until no chain is unfinished, about `limit` times at most.
+
+    An accelerator takes `at_once` steps before it asks again.
+    """
+    stride = at_once if is_accelerator() else 1
+
+    def steps(loop: tuple[Array, T]) -> tuple[Array, T]:
+        done, carry = loop
+        if stride == 1:
+            return done + 1, step(done, carry)
+        return done + stride, lax.fori_loop(0, stride, lambda i, c: step(done + i, c), carry)
+
     return lax.while_loop(
         lambda loop: (loop[0] < limit) & largest_among_chains(jnp.any(unfinished(loop[1]))),
-        lambda loop: (loop[0] + 1, step(*loop)),
+        steps,
         (jnp.int32(0), start),
     )[1]
 
@@ -52,19 +106,33 @@ def only_if(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) 
     )
 
 
-def is_accelerator() -> bool:
-    """There the cost is the number of steps, so all slots are done at once, used or not."""
-    return jax.default_backend() != "cpu"
+def _slots_at_once(slots: int, numbers: int) -> int:
+    """On an accelerator, if each slot has so many numbers. It divides the slots evenly."""
+    most = max(NUMBERS_AT_ONCE // max(numbers, 1), 1)
+    return max(size for size in range(1, min(slots, most) + 1) if slots % size == 0)
+
+
+def _numbers_in(tree: Any) -> int:
+    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def _all_terms(slots: int, term: Callable[[Array], T]) -> T:
+    return jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
 
 
 def fold(
     count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: Any, start: T
 ) -> T:
     """Combine the first `count` slots' terms by a ufunc. `start` and later terms are neutral."""
-    if is_accelerator():
-        terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
-        return jax.tree.map(lambda a: combine.reduce(a, axis=0), terms)
-    return repeat(count, lambda slot, so_far: jax.tree.map(combine, so_far, term(slot)), start)
+    if not is_accelerator():
+        return repeat(count, lambda slot, so_far: jax.tree.map(combine, so_far, term(slot)), start)
+    size = _slots_at_once(slots, _numbers_in(start))
+
+    def add_terms(step: Array | int, so_far: T) -> T:
+        terms = _all_terms(size, lambda slot: term(step * size + slot))
+        return jax.tree.map(lambda a, b: combine(a, combine.reduce(b, axis=0)), so_far, terms)
+
+    return add_terms(0, start) if size == slots else repeat(count, add_terms, start, slots // size)
 
 
 def fold_tails(
@@ -72,11 +140,14 @@ def fold_tails(
 ) -> T:
     """A table of `slots` + 1 rows: row r combines the terms from r on. See `fold`."""
     table = jax.tree.map(lambda a: jnp.broadcast_to(a, (slots + 1, *a.shape)), start)
-    if is_accelerator():
-        terms = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
-        tails = lax.associative_scan(jax.vmap(combine), terms, reverse=True)
+    if is_accelerator() and _slots_at_once(slots, _numbers_in(start)) == slots:
+        terms: Any = _all_terms(slots, term)
+        if combine is jnp.multiply:  # one kernel, where a scan has one for each doubling
+            tails = lax.cumprod(terms, reverse=True)
+        else:
+            tails = lax.associative_scan(jax.vmap(combine), terms, reverse=True)
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b[-1:]]), tails, table)
-    top = largest_among_chains(count)
+    top = slots if is_accelerator() else largest_among_chains(count)
 
     def step(done: Array, carry: tuple[T, T]) -> tuple[T, T]:
         slot = top - 1 - done
@@ -91,7 +162,7 @@ def table_and_peak(
 ) -> tuple[Float[Array, "slots n"], Float[Array, " n"]]:
     """The first `count` slots' terms, and their maximum. Later terms, and lines, are −inf."""
     if is_accelerator():
-        table = jax.vmap(term)(jnp.arange(slots, dtype=jnp.int32))
+        table = map_first(count, term, jnp.arange(slots, dtype=jnp.int32), tile=1, numbers=rows)
         return table, table.max(axis=0)
 
     def add_term(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,12 +177,11 @@ def first_to_reach(
     count: Int[Array, ""], slots: int, term: Callable[[Array], Array], threshold: Float[Array, " n"]
 ) -> Int[Array, " n"]:
     """The slot at which each running sum of terms reaches its threshold, or the last that adds."""
-    if is_accelerator():
-        index = jnp.arange(slots, dtype=jnp.int32)
-        terms = jax.vmap(term)(index)
+    if is_accelerator() and _slots_at_once(slots, len(threshold)) == slots:
+        terms = _all_terms(slots, term)
         before = jnp.cumsum(jnp.pad(terms[:-1], [(1, 0), (0, 0)]), axis=0)
         is_open = (before < threshold[None]) & (before + terms > before)
-        return jnp.max(jnp.where(is_open, index[:, None], 0), axis=0)
+        return jnp.max(jnp.where(is_open, jnp.arange(slots, dtype=jnp.int32)[:, None], 0), axis=0)
 
     def add_term(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         before, chosen = carry
@@ -119,14 +189,20 @@ def first_to_reach(
         return after, jnp.where((before < threshold) & (after > before), slot, chosen)
 
     start = jnp.zeros_like(threshold), jnp.zeros(threshold.shape, jnp.int32)
-    return repeat(count, add_term, start)[1]
+    return repeat(count, add_term, start, slots)[1]
 
 
-def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, tile: int) -> T:
-    """`vmap` over at least the first `count` rows, a tile at a time. Later rows get zeros."""
+def map_first(
+    count: Int[Array, ""], function: Callable[..., T], *rows: Any, tile: int, numbers: int = 1
+) -> T:
+    """`vmap` over at least the first `count` rows, a tile at a time. Later rows get zeros.
+
+    An accelerator's tile follows the `numbers` that the function works on for each row.
+    """
     slots = len(jax.tree.leaves(rows)[0])
     mapped = jax.jit(jax.vmap(function))  # jit, so that eval_shape's trace is used again
-    if slots <= tile or is_accelerator():
+    tile = _slots_at_once(slots, numbers) if is_accelerator() else tile
+    if slots <= tile:
         return mapped(*rows)
 
     def cut(start: Array | int) -> Any:
@@ -136,11 +212,11 @@ def map_first(count: Int[Array, ""], function: Callable[..., T], *rows: Any, til
 
     def step(index: Array, results: T) -> T:
         start = index * tile
-        return jax.tree.map(lambda a, b: _set_rows(a, start, b), results, mapped(*cut(start)))
+        return jax.tree.map(lambda a, b: set_slice(a, start, b), results, mapped(*cut(start)))
 
     shapes = jax.eval_shape(mapped, *cut(0))
     empty = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape[1:]), a.dtype), shapes)
-    return repeat((count + tile - 1) // tile, step, empty)
+    return repeat((count + tile - 1) // tile, step, empty, slots // tile)
 
 
 def row(rows: T, index: Int[Array, ""] | int) -> T:
@@ -153,27 +229,35 @@ def row(rows: T, index: Int[Array, ""] | int) -> T:
 
 def with_row(rows: T, index: Int[Array, ""], value: Any) -> T:
     """Every array with one row replaced, for an index that all chains share."""
-    return jax.tree.map(lambda whole, part: _set_rows(whole, index, part[None]), rows, value)
+    return jax.tree.map(lambda whole, part: set_slice(whole, index, part[None]), rows, value)
 
 
-@jax.custom_batching.custom_vmap
-def _set_rows(whole: Array, index: Array, part: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(whole, part, index, 0, allow_negative_indices=False)
+def set_slice(whole: Array, index: Array, part: Array, axis: int = 0) -> Array:
+    """With `part` in place from `index` on."""
+    return _slice_setter(axis % whole.ndim)(whole, index, part)
 
 
-@_set_rows.def_vmap
-def _(size: int, batched: list[bool], whole: Array, index: Array, part: Array) -> Any:
+@functools.cache
+def _slice_setter(axis: int) -> Callable[[Array, Array, Array], Array]:
+    def update(whole: Array, index: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            whole, part, index, axis, allow_negative_indices=False
+        )
+
     # JAX's own rule makes a scatter, which XLA runs far more slowly than an update in place.
-    if batched[1]:
-        axes = tuple(0 if is_batched else None for is_batched in batched)
-        return jax.vmap(_set_rows.fun, axes)(whole, index, part), True
-    whole, part = (
-        array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
-        for array, is_batched in ((whole, batched[0]), (part, batched[2]))
-    )
-    return lax.dynamic_update_slice_in_dim(
-        whole, part, index, 1, allow_negative_indices=False
-    ), True
+    def rule(size: int, batched: list[bool], whole: Array, index: Array, part: Array) -> Any:
+        if batched[1]:
+            axes = tuple(0 if is_batched else None for is_batched in batched)
+            return jax.vmap(update, axes)(whole, index, part), True
+        whole, part = (
+            array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+            for array, is_batched in ((whole, batched[0]), (part, batched[2]))
+        )
+        return _slice_setter(axis + 1)(whole, index, part), True
+
+    setter = jax.custom_batching.custom_vmap(update)
+    setter.def_vmap(rule)
+    return setter
 
 
 def choose(condition: Bool[Array, "..."], if_true: T, if_false: T) -> T:

@@ -1,16 +1,18 @@
 """Exact samplers that JAX lacks or runs slowly."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from mrmm_jax._numerics.loops import repeat_while
+from mrmm_jax._numerics.loops import is_accelerator, repeat_while
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
-# Rejection rounds. Each accepts with probability over 0.65, so all fail with probability < 1e-29.
-_ROUNDS = 64
+# A round accepts with probability over 0.95, or 0.65. All fail with probability under 1e-20.
+_GAMMA_ROUNDS, _VON_MISES_ROUNDS = 16, 48
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -28,6 +30,25 @@ def to_normal(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:
     return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
 
 
+def _first_accepted(
+    attempt: Callable[[Array], tuple[Array, Array]], parameters: Float[Array, "..."], rounds: int
+) -> Float[Array, "..."]:
+    """Rejection sampling: `attempt(round)` gives draws, and which are accepted. NaN if none is."""
+    if is_accelerator():  # every round at once
+        draws, is_accepted = jax.vmap(attempt)(jnp.arange(rounds, dtype=jnp.int32))
+        first = jnp.full(parameters.shape, jnp.nan, parameters.dtype)
+        for round_ in reversed(range(rounds)):
+            first = jnp.where(is_accepted[round_], draws[round_], first)
+        return first
+
+    def step(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (kept, is_pending), (draws, is_accepted) = carry, attempt(round_)
+        return jnp.where(is_pending & is_accepted, draws, kept), is_pending & ~is_accepted
+
+    start = jnp.full(parameters.shape, jnp.nan, parameters.dtype), jnp.isfinite(parameters)
+    return repeat_while(lambda carry: carry[1], step, start, rounds)[0]
+
+
 def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000).
 
@@ -36,8 +57,7 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array,
     size, shape = jnp.shape(shape), jnp.asarray(shape, float).ravel()  # XLA vectorises one axis
     centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
-    def attempt(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        draws, pending = carry
+    def attempt(round_: Array) -> tuple[Array, Array]:
         normal_key, test_key = jax.random.split(jax.random.fold_in(key, round_))
         y = normal(normal_key, shape.shape) * lax.rsqrt(9 * centre)
         log_root, log_uniform = jnp.log1p(y), jnp.log(uniform(test_key, shape.shape))
@@ -47,11 +67,9 @@ def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array,
         boost = jnp.where(shape < 1, slack / shape, 0)
         draw = jnp.log(jnp.where(shape == 1, -log_uniform, centre))
         draw += jnp.where(shape == 1, 0, 3 * log_root - boost)
-        accepted = pending & ((slack > 0) | (shape == 1))
-        return jnp.where(accepted, draw, draws), pending & ~accepted
+        return draw, (slack > 0) | (shape == 1)
 
-    start = jnp.full(shape.shape, jnp.nan, shape.dtype), jnp.isfinite(shape)
-    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0].reshape(size)
+    return _first_accepted(attempt, shape, _GAMMA_ROUNDS).reshape(size)
 
 
 def chi(key: PRNGKeyArray, df: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -79,17 +97,14 @@ def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Ar
     width = lax.rsqrt(1 + 4 * concentration)
     peak = jnp.minimum(0.5, 2 * concentration)
 
-    def attempt(round_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        draws, pending = carry
+    def attempt(round_: Array) -> tuple[Array, Array]:
         first, second = uniform(jax.random.fold_in(key, round_), (2, *concentration.shape))
         tangent = width * jnp.tan(jnp.pi * (first - 0.5))
         y = 2 * concentration * tangent**2 / (1 + tangent**2)
-        accepted = pending & (second * (1 + 2 * peak) < (1 + 2 * y) * jnp.exp(peak - y))
-        angle = jnp.arctan2(2 * tangent, 1 - tangent**2)
-        return jnp.where(accepted, angle, draws), pending & ~accepted
+        is_accepted = second * (1 + 2 * peak) < (1 + 2 * y) * jnp.exp(peak - y)
+        return jnp.arctan2(2 * tangent, 1 - tangent**2), is_accepted
 
-    start = jnp.full_like(width, jnp.nan), jnp.isfinite(concentration)
-    return repeat_while(lambda carry: carry[1], attempt, start, _ROUNDS)[0]
+    return _first_accepted(attempt, width, _VON_MISES_ROUNDS)
 
 
 def acceptance(log_ratio: Float[Array, "..."]) -> Float[Array, "..."]:

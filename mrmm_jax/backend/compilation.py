@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.store import Store, is_built_in
 
@@ -20,6 +21,7 @@ class Program:
     Args:
         by_chain: for each argument, whether it has a leading axis of chains, as every result has.
         name: all that decides the function, besides the package's source and `shapes`.
+        is_brief: whether it will run for less time than it takes to compile.
     """
 
     def __init__(
@@ -30,11 +32,14 @@ class Program:
         *,
         by_chain: Sequence[bool],
         name: Any,
+        is_brief: bool = False,
     ) -> None:
+        self._is_brief = is_brief
         self._platform, self._shardings, self._store = placement.platform, None, None
         self._argument_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
         self._lowered: Any = None
         self._executable: Any = None
+        self._device, function = placement.devices[0], _for_target(function, placement)
         if len(placement.devices) > 1:
             self._lowered, self._shardings = _lowered_for_several(
                 placement, function, shapes, by_chain
@@ -43,8 +48,14 @@ class Program:
             self._store = store
             self._find(store, function, shapes, name)
         else:
-            self._lowered = _lowered(function, shapes)
+            self._lowered = _lowered(function, self._on_device(shapes))
         self.result_shapes = _shapes((self._executable or self._lowered).out_info)
+
+    def _on_device(self, shapes: tuple) -> tuple:
+        sharding = SingleDeviceSharding(self._device)
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), shapes
+        )
 
     def _find(self, store: Store, function: Callable, shapes: tuple, name: Any) -> None:
         leaves, structure = jax.tree.flatten(shapes)
@@ -52,7 +63,7 @@ class Program:
         if is_built_in(structure):
             self._executable = store.load(self._name, shapes)
         if self._executable is None:
-            self._lowered = _lowered(function, shapes)
+            self._lowered = _lowered(function, self._on_device(shapes))
             code = self._lowered.as_text()
             # A call out of XLA, as to LAPACK, works only in a process that has traced it.
             if not is_built_in(structure) or "custom_call" in code:
@@ -61,23 +72,49 @@ class Program:
 
     def compile(self) -> None:
         if self._executable is None:
-            self._executable = compiled(self._lowered, self._platform)
+            self._executable = compiled(self._lowered, self._platform, self._is_brief)
             if self._store is not None:
                 self._store.keep(self._name, self._executable)
 
     @functools.cached_property
     def bytes_needed(self) -> int:
-        """By one call, once it is compiled."""
+        """On each device by one call, once it is compiled."""
         sizes = self._executable.memory_analysis()
-        return self._argument_bytes + (
-            sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
-        )
+        if sizes is None:
+            return self._argument_bytes
+        return sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+    def as_text(self) -> str:
+        return self._executable.as_text()
+
+    def placed(self, position: int, argument: Any) -> Any:
+        """On the device, so that it can be passed again and again at no cost."""
+        if self._shardings is None:
+            return jax.device_put(argument, self._device)
+        return _distributed(argument, self._shardings[position])
 
     def __call__(self, *arguments: Any) -> Any:
-        """From NumPy arrays to NumPy arrays."""
+        """It waits for the results, which stay on the device."""
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
-        return jax.tree.map(np.asarray, self._executable(*arguments))
+        return jax.block_until_ready(self._executable(*arguments))
+
+
+def fetched(tree: Any) -> Any:
+    """As NumPy arrays. Everything that leaves a device in a run passes through here."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _for_target(function: Callable, placement: Placement) -> Callable:
+    def call(*arguments: Any) -> Any:
+        with traced_for(placement.platform):
+            return function(*arguments)
+
+    return call
 
 
 def _lowered(function: Callable, shapes: tuple, fixes: dict | None = None, **options: Any) -> Any:
@@ -115,8 +152,16 @@ def _compiler_options(platform: str) -> dict[str, Any]:
     }
 
 
-def compiled(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compiled:
+def compiled(
+    lowered: jax.stages.Lowered, platform: str, is_brief: bool = False
+) -> jax.stages.Compiled:
     options = _compiler_options(platform)
+    if platform == "cpu" and is_brief:  # a third less to wait, for code that scatters more slowly
+        options |= {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_backend_optimization_level": 2,
+            "xla_cpu_parallel_codegen_split_count": 4,
+        }
     # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
     if platform == "cpu" and "atan" not in lowered.as_text():
         options["xla_cpu_prefer_vector_width"] = 512
@@ -166,7 +211,9 @@ def _lowering_fixes() -> dict[str, Any]:
 
 
 def _distributed(tree: Any, sharding: NamedSharding) -> Any:
-    def put(array: np.ndarray) -> jax.Array:
+    def put(array: Any) -> jax.Array:
+        if isinstance(array, jax.Array):
+            return array
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     return jax.tree.map(put, tree)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from mrmm_jax._text import counted
 from mrmm_jax.backend.files import control_groups, text_of
 
 
@@ -30,6 +32,18 @@ class Placement(NamedTuple):
     @property
     def platform(self) -> str:
         return self.devices[0].platform
+
+    @property
+    def name(self) -> str:
+        kind, count = self.devices[0].device_kind, len(self.devices)
+        if self.platform == "cpu" and count == 1:
+            return counted(self.threads, "CPU core")
+        return kind.replace("cpu", "CPU") if count == 1 else f"{count} × {kind}"
+
+    def device_bytes(self) -> int:
+        """What JAX may use of each accelerator's memory."""
+        local = next(d for d in self.devices if d.process_index == jax.process_index())
+        return (local.memory_stats() or {}).get("bytes_limit", 2**32)
 
     @property
     def threads(self) -> int:
@@ -57,6 +71,21 @@ class Placement(NamedTuple):
 
         words = np.array([value], np.int64).view(np.uint32)  # JAX would cut 64 bits to 32
         return int(np.ascontiguousarray(process_allgather(words)).view(np.int64).min())
+
+
+@functools.cache
+def unused_gpu() -> str | None:
+    """Why to look twice, if JAX was installed for a GPU and has quietly taken the CPU."""
+    if jax.config.jax_platforms or jax.default_backend() != "cpu":  # type: ignore[attr-defined]
+        return None
+    plugins = [f"jax_cuda{version}_plugin" for version in (12, 13)]
+    if not any(map(importlib.util.find_spec, plugins)):
+        return None
+    return (
+        "JAX has its CUDA packages, but found no GPU that it can use, so this runs on the CPU. With"
+        " an older card or driver, install mrmm-jax[cuda12]. If the CPU is what you want, set"
+        " JAX_PLATFORMS=cpu"
+    )
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,9 +22,9 @@ class Room(NamedTuple):
 def host_room() -> Room:
     """The tightest of the machine's memory, its control groups' limits and `ulimit -v`."""
     system, process = _kilobyte_table("/proc/meminfo"), _kilobyte_table("/proc/self/status")
-    physical, resident = _physical_memory(), resident_bytes()
-    rooms = [Room(physical, system.get("MemAvailable", physical))]
-    rooms += [Room(limit, limit - resident) for limit in _limits(control_groups("memory"))]
+    physical, tasks = _physical_memory(), _tasks_here()
+    rooms = [Room(physical // tasks, system.get("MemAvailable", physical))]
+    rooms += _group_rooms(control_groups("memory"), tasks, resident_bytes())
     if sys.platform != "win32":
         import resource
 
@@ -51,7 +51,18 @@ def _kilobyte_table(path: str) -> dict[str, int]:
     }
 
 
-def _limits(groups: Iterable[Path]) -> list[int]:
-    names = "memory.limit_in_bytes", "memory.max"  # in version 1, and in version 2
-    texts = (text_of(group / name).strip() for group in groups for name in names)
-    return [int(text) for text in texts if text.isdigit()]
+def _tasks_here() -> int:
+    """How many tasks of a SLURM step may share this node. It lists them as in "4(x2),3"."""
+    listed = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    return max([1, *map(int, re.findall(r"(?:^|,)(\d+)", listed))])
+
+
+def _group_rooms(groups: Iterable[Path], tasks: int, resident: int) -> Iterator[Room]:
+    """Each task gets an equal share of a group's limit, unless the group is that task's own."""
+    for group in groups:
+        for name in ("memory.limit_in_bytes", "memory.max"):  # in version 1, and in version 2
+            if (limit := text_of(group / name).strip()).isdigit():
+                share = int(limit) // (1 if group.name.startswith("task_") else tasks)
+                # Of all its processes, without the file cache, which gives way.
+                used = re.search(r"^(?:total_rss|anon) (\d+)", text_of(group / "memory.stat"), re.M)
+                yield Room(share, min(share - resident, int(limit) - int(used[1] if used else 0)))

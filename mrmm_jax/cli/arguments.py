@@ -9,6 +9,7 @@ from mrmm_jax._input.tables.splitting import NONE, SPACES
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
 from mrmm_jax.defaults import FAMILIES
+from mrmm_jax.defaults.kinds import KINDS
 from mrmm_jax.sampler.state import MOVES
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES, "none": NONE}
@@ -27,7 +28,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("mrmm-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
 
-    fitting = commands.add_parser("fit", help="fit a table of numbers")
+    fitting = commands.add_parser("fit", help="fit a table")
     fitting.add_argument("file", help="text, xlsx, Parquet or npy; - for standard input")
     _add_table_flags(fitting.add_argument_group("the table (all are detected if not given)"))
     _add_model_flags(fitting.add_argument_group("the model (priors are scaled to the data)"))
@@ -40,6 +41,9 @@ def make_parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="fit the Galaxy and Old Faithful data")
     demo.add_argument("name", nargs="?", choices=list(DEMOS), help="only this one")
     _add_shared_flags(demo)
+
+    check = commands.add_parser("check", help="test this machine's device, and time it")
+    check.add_argument("--chains", type=int, metavar="N", help="(default: to suit the device)")
     return parser
 
 
@@ -52,12 +56,28 @@ def _add_table_flags(group: Any) -> None:
     add("--header", type=int, metavar="LINE", help="the line of the names, counting from 1")
     add("--no-header", dest="header", action="store_const", const=0, help="there are no names")
     add("--na", action="append", default=[], metavar="TEXT", help="a further missing value")
+    add("--weight", metavar="COLUMN", help="the column that says how often each row was observed")
     add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
 
 
 def _add_model_flags(group: Any) -> None:
     add = group.add_argument
     add("--family", choices=FAMILIES, default="gaussian", help="default: %(default)s")
+    add("--noise", action="store_true", help="add a background, whose rows get the label -1")
+    add(
+        "--missing",
+        choices=("drop", "model"),
+        default="drop",
+        help="drop the rows with missing cells (the default), or model those cells",
+    )
+    add(
+        "--kind",
+        type=_kind,
+        action="append",
+        metavar="COLUMN=FAMILY",
+        help="mixed: choose a column's family yourself",
+    )
+    add("--period", type=float, help="von_mises: a whole turn, such as 24 for hours")
     add("--degrees", action="store_true", help="von_mises: the angles and radius are in degrees")
     add("--kernel", choices=KERNELS, default="hardcore", help="default: %(default)s")
     add("--radius", type=float, help="how far apart clusters keep, in the data's units")
@@ -98,6 +118,13 @@ def _draws(text: str) -> int | str:
         return text if text == "auto" else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
+
+
+def _kind(text: str) -> tuple[str, str]:
+    column, _, family = text.rpartition("=")
+    if not column or family not in KINDS:
+        raise argparse.ArgumentTypeError(f"give COLUMN=FAMILY, with one of {', '.join(KINDS)}")
+    return column, family
 
 
 def _delimiter(text: str) -> str:

@@ -1,6 +1,7 @@
 """What `mrmm fit` and `mrmm demo` do."""
 
 import dataclasses
+import functools
 import json
 import math
 import sys
@@ -13,10 +14,13 @@ import numpy as np
 
 from mrmm_jax import datasets
 from mrmm_jax._input.tables import Hints, Table, read_table
+from mrmm_jax._input.tables.table import find_columns
 from mrmm_jax._text import counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
-from mrmm_jax.defaults import first_release
+from mrmm_jax.defaults import default_model, first_release
+from mrmm_jax.defaults.kinds import column_families, families_text
+from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.wording import COMMAND
@@ -24,6 +28,7 @@ from mrmm_jax.runner import cautions
 from mrmm_jax.runner.checkpoint import ForeignCheckpoint
 from mrmm_jax.runner.fit import sample
 from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
+from mrmm_jax.storage.model_json import needs_format_2, to_json
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
@@ -45,17 +50,34 @@ def say(message: str) -> None:
 def fit_file(args: Namespace) -> None:
     if args.degrees and args.family != "von_mises":
         raise ValueError("--degrees needs --family von_mises")
+    if args.degrees and args.period is not None:
+        raise ValueError("give --degrees or --period, not both")
+    args.keeps_gaps, args.takes_text = (
+        args.missing == "model",
+        args.family in ("categorical", "mixed"),
+    )
     table = read_table(args.file, Hints(**{name: getattr(args, name) for name in Hints._fields}))
     unit = math.pi / 180 if args.degrees else 1.0
     data = dataclasses.replace(table, cells=table.cells * unit)
     radius = None if args.radius is None else args.radius * unit
     _say_what_is_used(table)
     flags = args.family, args.kernel, radius, args.learn_radius, args.probability
-    model = model_for(data, *flags)
+    options = {
+        "noise": args.noise,
+        "missing": "model" if args.keeps_gaps else "refuse",
+        "sample_weight": _weights(table),
+        "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
+        "period": args.period,
+    }
+    model = model_for(data, *flags, functools.partial(default_model, **options))
+    if isinstance(family := getattr(model.family, "family", model.family), Mixed):
+        say(f"{families_text(column_families(family), table.columns)}. See --kind.")
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
     except ForeignCheckpoint:
+        if needs_format_2(to_json(model)) or table.weights is not None:
+            raise
         # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
         args.draws, args.time_limit = 1000 if args.draws == "auto" else args.draws, None
         model = model_for(data, *flags, first_release.default_model)
@@ -97,6 +119,10 @@ def demo(args: Namespace) -> None:
         print(json.dumps(results, indent=2, allow_nan=False))
 
 
+def _weights(table: Table) -> np.ndarray | None:
+    return None if table.weights is None else table.weights[table.complete]
+
+
 def _say_what_is_used(table: Table) -> None:
     for note in table.notes:
         say(note)
@@ -111,7 +137,9 @@ def _fitted(
         jax.config.update("jax_enable_compilation_cache", False)
     options = Options(args.chains, args.warmup, args.draws, args.thin, args.seed, moves=args.moves)
     time_limit = checked_time_limit(args.time_limit, options)
-    request = options.request_for(checked_dataset(table, model))
+    request = options.request_for(
+        checked_dataset(table, model, _weights(table)), coarse_rows=options.is_automatic
+    )
     progress = sys.stderr.isatty() and not args.no_progress
     with warnings.catch_warnings():
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import math
 import os
@@ -88,6 +89,12 @@ def write(
 
 def labels_csv(table: Table, labels: np.ndarray, probabilities: np.ndarray) -> str:
     """A row for each of the table's, in its order. Those that were dropped have no cluster."""
+
+    def shown_cell(column: int, value: float) -> str:
+        if math.isnan(value):
+            return ""
+        return _as_text(table.levels[column][int(value)]) if column in table.levels else repr(value)
+
     text = io.StringIO()
     writer, names = csv.writer(text, lineterminator="\n"), (*table.columns, *table.others)
     shown = (f"{name} (input)" if name in _OWN_COLUMNS else name for name in names)
@@ -95,7 +102,7 @@ def labels_csv(table: Table, labels: np.ndarray, probabilities: np.ndarray) -> s
     answers = ((label, f"{p:.4f}") for label, p in zip(labels, probabilities, strict=True))
     rows = zip(table.lines, table.complete, table.cells, *table.others.values(), strict=True)
     for line, is_used, cells, *others in rows:
-        values = ("" if math.isnan(value) else repr(value) for value in cells.tolist())
+        values = map(shown_cell, itertools.count(), cells.tolist())
         answer = next(answers) if is_used else ("", "")
         writer.writerow([line, *answer, *values, *map(_as_text, others)])
     return text.getvalue()

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -14,11 +14,20 @@ import numpy as np
 from mrmm_jax._input.extras import import_extra
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, verdict_line, workings
 from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
+from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.posterior.density import Interval
 from mrmm_jax.posterior.partitions.links import Cluster
 from mrmm_jax.posterior.partitions.point import LIKELIEST
-from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.summary import answer, count_rows, estimate_rows, heading, headline, rounded
+from mrmm_jax.posterior.posterior import Posterior, result_of
+from mrmm_jax.posterior.summary import (
+    answer,
+    count_rows,
+    doubt,
+    estimate_rows,
+    heading,
+    headline,
+    rounded,
+)
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -43,6 +52,7 @@ figcaption, .aside { color: #555; font-size: 0.9rem; white-space: pre-line }
 .imprecise { border-color: #e69f00; background: #fdf6e3 }
 .failed { border-color: #d55e00; background: #fdf0e7 }
 </style>"""
+_MOST_ACROSS = 4  # entries of a location. With more, the table of clusters is turned on its side
 _PIXELS_PER_POINT = 2  # so that plots stay sharp on dense screens
 
 
@@ -50,9 +60,10 @@ def report(posterior: Posterior, modes: Modes | None, source: dict[str, Any]) ->
     from mrmm_jax import plots  # slow to import, and only --out needs it
 
     summary, figure = posterior.summary(), _figure_maker(posterior)
-    main_plot, main_caption = _main_plot(posterior)
+    layout, names = result_of(posterior).dataset.layout, posterior.location_names
     title = f"Clusters in {Path(source['file']).name}"
-    unit = ", in radians" if posterior.model.family.periodic else ""
+    unit = ", in radians" if _is_in_radians(posterior) else ""
+    unit += ", where that of a level is its probability" * (CATEGORY in layout.kinds)
     parts = [
         _HEAD,
         _tag("title", title),
@@ -63,8 +74,11 @@ def report(posterior: Posterior, modes: Modes | None, source: dict[str, Any]) ->
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
         _tag("p", answer(summary)),
-        figure(partial(getattr(plots, main_plot), loss=LIKELIEST), main_caption),
-        _table(_cluster_rows(summary.clusters, source["columns"])),
+        *(
+            figure(partial(getattr(plots, plot), loss=LIKELIEST), caption)
+            for plot, caption in _main_plots(posterior)
+        ),
+        _table(_cluster_rows(summary.clusters, names)),
         _tag("p", f"Each cluster's weight and location{unit}: mean (95% interval).", "aside"),
         figure(
             partial(plots.similarity, loss=LIKELIEST),
@@ -111,24 +125,36 @@ def _verdict(diagnosis: Diagnosis) -> str:
 def _cluster_rows(clusters: Sequence[Cluster], columns: Sequence[str]) -> list[list[str]]:
     def cells(interval: Interval) -> list[str]:
         triples = np.column_stack(interval)
-        texts = ([rounded(value, 10 * np.ptp(triple)) for value in triple] for triple in triples)
+        texts = ([rounded(value, doubt(*triple)) for value in triple] for triple in triples)
         return [f"{mean} ({lower} to {upper})" for mean, lower, upper in texts]
 
     rows = [
         [str(label), f"{cluster.size:,}", *cells(cluster.weight), *cells(cluster.location)]
         for label, cluster in enumerate(clusters)
     ]
-    return [["cluster", "rows", "weight", *columns], *rows]
+    rows.insert(0, ["cluster", "rows", "weight", *columns])
+    is_wide = len(columns) > max(len(clusters), _MOST_ACROSS)
+    return [list(line) for line in zip(*rows, strict=True)] if is_wide else rows
 
 
-def _main_plot(posterior: Posterior) -> tuple[str, str]:
-    dim = posterior.data.shape[1]
-    if dim == 1:
-        return "density", "The fitted density. Ticks show the rows, coloured by cluster."
-    if dim == 2:
-        plot = "ramachandran" if posterior.model.family.periodic else "contours"
-        return plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
-    return "pairs", "The rows by cluster, in pairs of columns."
+def _is_in_radians(posterior: Posterior) -> bool:
+    dataset = result_of(posterior).dataset
+    return posterior.model.family.periodic and bool(np.all(dataset.units.shift == 0))
+
+
+def _main_plots(posterior: Posterior) -> Iterator[tuple[str, str]]:
+    is_category = result_of(posterior).dataset.layout.are(CATEGORY)
+    if is_category.any():
+        yield "profiles", "The probability of each level in each cluster."
+    if is_category.all():
+        return
+    if len(is_category) == 1:
+        yield "density", "The fitted density. Ticks show the rows, coloured by cluster."
+    elif len(is_category) == 2 and not is_category.any():
+        plot = "ramachandran" if _is_in_radians(posterior) else "contours"
+        yield plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
+    else:
+        yield "pairs", "The rows by cluster, in pairs of columns."
 
 
 def _figure_maker(posterior: Posterior) -> Callable[[Callable, str], str]:

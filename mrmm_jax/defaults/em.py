@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Rows = Float[np.ndarray, "n d"]
 Shares = Float[np.ndarray, "k n"]  # of each row in each component
@@ -91,6 +91,10 @@ def fitted(z: Rows, shares: Shares, floor: Floor, rounds: int) -> Fit:
         if score - previous < 0.2:
             break
     return Fit(score - float(_costs(mixture).sum()), mixture, shares, log_density)
+
+
+def joined(shares: Shares, groups: Int[np.ndarray, " k"]) -> Shares:
+    return (np.unique(groups)[:, None] == groups) @ shares
 
 
 def overlaps(shares: Shares) -> Float[np.ndarray, "k k"]:

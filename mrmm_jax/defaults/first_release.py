@@ -10,16 +10,24 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import as_matrix
-from mrmm_jax.defaults import models
+from mrmm_jax.defaults import guesses, models
 from mrmm_jax.defaults.pilot import clumpiness, is_isolated, least_variances, pilot_rows
+from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
+from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
-_CHANGED = {Gaussian: "gaussian", DiagonalGaussian: "diagonal", VonMises: "von_mises"}
+_CHANGED = {
+    Gaussian: "gaussian",
+    DiagonalGaussian: "diagonal",
+    VonMises: "von_mises",
+    Poisson: "poisson",
+    Bernoulli: "bernoulli",
+}
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _ROUNDS, _VALLEY_ERRORS, _EMPTY = 25, 1.0, 0.02
 
@@ -33,7 +41,9 @@ class _Mixture(NamedTuple):
 
 def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
     """With each part that is today's default replaced by the default of that version."""
-    if (family := _CHANGED.get(type(model.family))) is None:
+    if (family := _CHANGED.get(type(model.family))) is None or model.missing != "refuse":
+        return model
+    if getattr(model.family, "period", None) is not None:
         return model
     for thinning in (None, model.thinning):
         today = models.default_model(x, family, thinning)
@@ -45,20 +55,21 @@ def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
 
 
 def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:
-    if family not in _CHANGED.values():
-        return models.default_model(x, family, thinning)
     data = as_matrix(x).values
     if family == "von_mises":
-        chosen, radius, *_ = models.for_angles(_modes(models.cut_open(pilot_rows(data))))
+        chosen, radius, *_ = guesses.for_angles(_modes(guesses.cut_open(pilot_rows(data))))
+    elif family in ("poisson", "bernoulli"):
+        guess = guesses.for_poisson if family == "poisson" else guesses.for_bernoulli
+        chosen, radius, *_ = guess(data)
     else:
         units, diagonal = robust_units(data), family == "diagonal"
         z = (pilot_rows(data) - units.shift) / units.scale
         modes, (rows, dim) = _modes(z), data.shape
         covariances = modes.covariances * (np.eye(dim) if diagonal else 1)
         typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=modes.sizes))
-        cov_df = _prior_rows(dim) + models.flat_directions(z, diagonal) * rows / 2
+        cov_df = _prior_rows(dim) + guesses.flat_directions(z, diagonal) * rows / 2
         law = (typical + typical.T) / 2, cov_df
-        chosen, radius, *_ = models.for_normals(modes, law, units, diagonal, thinning is None)
+        chosen, radius, *_ = guesses.for_normals(modes, law, units, diagonal, thinning is None)
     return Model(chosen, Hardcore(radius) if thinning is None else thinning, Gamma(1.0, 0.25), 4.0)
 
 

@@ -1,187 +1,118 @@
-"""Priors scaled to the data, for when no model is given. docs/priors.md gives the reasons."""
+"""The model that is used when none is given. docs/priors.md gives the reasons."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import multigammaln
 
-from mrmm_jax._input.collinearity import depends_on_earlier
-from mrmm_jax._input.matrix import as_matrix
-from mrmm_jax.defaults.em import Mixture, prior_rows
-from mrmm_jax.defaults.pilot import pilot_clusters, pilot_rows
-from mrmm_jax.families.base import Family, Units
-from mrmm_jax.families.bernoulli import Bernoulli
-from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
-from mrmm_jax.families.gaussian_location import robust_units
-from mrmm_jax.families.poisson import Poisson
-from mrmm_jax.families.von_mises import TURN, VonMises
-from mrmm_jax.model import Model
+from mrmm_jax._input.matrix import (
+    Levels,
+    as_cells,
+    as_matrix,
+    canonical_order,
+    checked_weights,
+    declared_levels,
+)
+from mrmm_jax.defaults import guesses
+from mrmm_jax.defaults.guesses import Guess
+from mrmm_jax.defaults.kinds import KINDS, column_kinds
+from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.noise import WithNoise
+from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
-FAMILIES = ("gaussian", "diagonal", "von_mises", "poisson", "bernoulli")
-
-_LEAST_ALPHA = 4.0
-
-# The radius is a share of the gap between the two nearest modes, but no more than a cluster is
-# long, in deviations along its longest axis. One mode may hide two clusters, so it gets less.
-_SHARE_OF_GAP = 0.75
-_LENGTH = 4.0
-_LENGTH_IF_ALONE = 1.5
-_FEW_TIES = 10
+FAMILIES = (*KINDS, "mixed")
 
 
-def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:
-    """The model that `fit(x)` uses.
+def default_model(
+    x: Any,
+    family: str = "gaussian",
+    thinning: Thinning | None = None,
+    *,
+    noise: bool = False,
+    missing: str = "refuse",
+    sample_weight: Any = None,
+    kinds: Mapping[str | int, str] | None = None,
+    period: Any = None,
+) -> Model:
+    """Priors scaled to the data, and a hard radius to suit them. `fit(x)` uses this model.
 
     Args:
-        family: "gaussian", "diagonal", "von_mises", "poisson" or "bernoulli".
-        thinning: replaces the default hard radius. It acts on distances in the data's own units.
+        family: "gaussian", "diagonal" or "student" for measurements; "poisson" or
+            "negative_binomial" for counts; "von_mises" for angles; "bernoulli" for 0 and 1;
+            "categorical"; or "mixed", which gives each column the family that its type suggests.
+        thinning: replaces the default hard radius. It acts on distances in the data's own units;
+            with "mixed", in units of the default radius.
+        noise: whether to add a uniform background, for rows that belong to no cluster.
+        missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
+        sample_weight: how many times each row was observed. Give `fit` the same.
+        kinds: with "mixed", the families that you choose yourself, by a column's name or position.
+        period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
     """
-    data = as_matrix(x).values
-    if family not in FAMILIES:
+    if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
-    if family in ("gaussian", "diagonal"):
-        guess = _gaussian(data, family == "diagonal", thinning is None)
-    else:
-        build = {"von_mises": _von_mises, "poisson": _poisson, "bernoulli": _bernoulli}[family]
-        guess = build(data)
-        guess.family.check_data(data)
+    if not isinstance(noise, bool | np.bool_):
+        raise ValueError(f"noise must be True or False, not {noise!r}")
+    if kinds is not None and family != "mixed":
+        raise ValueError('kinds needs the family "mixed"')
+    cells, declared = as_cells(x), declared_levels(x)
+    chosen = [family] * cells.array.shape[1]
+    if family == "mixed":
+        chosen = column_kinds(cells, declared, {} if kinds is None else kinds)
+    if period is not None and "von_mises" not in chosen:
+        raise ValueError('a period needs angles: use the family "von_mises"')
+    levels = [
+        cells.levels(column, declared.get(column)) if kind == "categorical" else None
+        for column, kind in enumerate(chosen)
+    ]
+    allows_missing = checked_missing(missing) == "model"
+    given = data = as_matrix(cells, levels=lambda dim: levels, allows_missing=allows_missing).values
+    if sample_weight is not None:
+        data = np.repeat(data, checked_weights(sample_weight, len(data)), axis=0)
+    data = data[canonical_order(data)]
+
+    columns = {kind: np.flatnonzero(np.array(chosen) == kind) for kind in chosen}
+    rescale = thinning is None or family == "mixed"
+    parts = [
+        _guess(data[:, own], kind, [levels[column] for column in own], rescale, noise, period)
+        for kind, own in columns.items()
+    ]
+    guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
+    guess.family.check_data(given)
     # It expects a third more events than the clusters seen, and at least 4.
     shape = max(1.0, guess.clusters - 2.0)
     intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
     kernel = Hardcore(guess.radius) if thinning is None else thinning
-    return Model(guess.family, kernel, intensity, guess.alpha)
+    whole = WithNoise(guess.family) if noise else guess.family
+    return Model(whole, kernel, intensity, guess.alpha, missing=missing)
 
 
-class _Guess(NamedTuple):
-    family: Family
-    radius: float
-    clusters: int = 1
-    alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
+def _guess(
+    x: Float[np.ndarray, "n d"],
+    kind: str,
+    levels: list[Levels | Any],
+    rescale: bool,
+    has_noise: bool,
+    period: Any,
+) -> Guess:
+    match kind:
+        case "von_mises":
+            return guesses.for_periodic(x, period)
+        case "poisson":
+            return guesses.for_poisson(x)
+        case "negative_binomial":
+            return guesses.for_negative_binomial(x)
+        case "bernoulli":
+            return guesses.for_bernoulli(x)
+        case "categorical":
+            return guesses.for_categories(x, levels)
+    return guesses.for_numbers(x, kind, rescale, has_noise)
 
 
-def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool) -> _Guess:
-    units = robust_units(x)
-    z = (x - units.shift) / units.scale
-    modes = pilot_clusters(z)
-    typical, cov_df = _law_of_covariances(modes, diagonal)
-    if len(modes.sizes) == 1:  # it may be two clusters, which are narrower along one axis
-        typical = typical * 0.5 ** (1 / x.shape[1])
-    # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
-    # likelihood. Only a prior as strong as the data stops that from merging true clusters.
-    some = pilot_rows(z)
-    cov_df += (flat_directions(some, diagonal) + _heaped_columns(some)) * len(x) / 2
-    guess = for_normals(modes, (typical, cov_df), units, diagonal, rescale)
-    return guess if diagonal else guess._replace(alpha=_alpha(modes))
-
-
-def _alpha(modes: Mixture) -> float:
-    """The Dirichlet that suits the modes' sizes, within bounds that rise with the columns.
-
-    Any d + 1 rows fit a full covariance perfectly, so a cluster is expected to have more. Even
-    among like sizes it is worth no more rows than half of a component's parameters.
-    """
-    dim = len(modes.pooled)
-    least, sizes = max(_LEAST_ALPHA, dim + 2.0), modes.sizes[modes.sizes > dim + 1]
-    if len(sizes) < 2:
-        return least
-    evenness = sizes.mean() ** 2 / max(sizes.var(ddof=1), 1e-9)
-    return float(max(least, min(evenness, dim * (dim + 3) / 4)))
-
-
-def for_normals(
-    modes: Mixture, law: tuple[np.ndarray, float], units: Units, diagonal: bool, rescale: bool
-) -> _Guess:
-    """`modes` and `law` are in these units: see `_law_of_covariances`."""
-    (typical, cov_df), (shift, scale), dim = law, units, len(modes.pooled)
-    centre = modes.centres.mean(axis=0)
-    extent = np.mean((modes.centres - centre) ** 2, axis=0) + np.diag(modes.pooled)
-    within = typical * np.outer(scale, scale)
-    deviations = np.sqrt(np.diag(modes.pooled)) * scale
-    # Their geometric mean keeps the radius in the data's units, as far as float32 can square it.
-    unit = float(np.clip(np.exp(np.mean(np.log(deviations))), 1e-12, 1e12))
-    family = (DiagonalGaussian if diagonal else Gaussian)(
-        mean=shift + scale * centre,
-        mean_cov=4 * extent * scale**2,
-        cov_df=cov_df,
-        cov_scale=cov_df * (np.diag(within) if diagonal else within),
-        column_scale=deviations / unit if rescale else np.ones(dim),
-    )
-    return _Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes))
-
-
-def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:
-    """The inverse-Wishart that suits the modes: its typical value and its degrees of freedom.
-
-    That value is their harmonic mean, since the law forgives a wide cluster but not a narrow one.
-    The more they differ, the fewer are the degrees of freedom.
-    """
-    dim, weights = len(modes.pooled), np.minimum(modes.sizes, prior_rows(len(modes.pooled)))
-    covariances = modes.covariances * (np.eye(dim) if diagonal else 1)
-    typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=weights))
-    logs = np.linalg.slogdet(covariances)[1] - np.linalg.slogdet(typical)[1]
-    block = 1 if diagonal else dim
-    freedoms = np.arange(block + 1, prior_rows(dim) + 1)
-    misfit = dim + np.average(logs, weights=weights)
-    likelihood = freedoms / 2 * (dim * np.log(freedoms / 2) - misfit)
-    likelihood -= dim // block * multigammaln(freedoms / 2, block)
-    return (typical + typical.T) / 2, float(freedoms[likelihood.argmax()])
-
-
-def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
-    """Too wide for one cluster to split along its longest axis, but not for the modes seen."""
-    longest = np.sqrt(np.linalg.eigvalsh(modes.pooled / np.outer(units, units))[-1])
-    centres = modes.centres[modes.sizes >= 0.1 * modes.sizes.mean()] / units
-    gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
-    if len(gaps) == 0:
-        return float(_LENGTH_IF_ALONE * longest)
-    return float(min(_LENGTH * longest, _SHARE_OF_GAP * gaps.min()))
-
-
-def _von_mises(x: Float[np.ndarray, "n d"]) -> _Guess:
-    return for_angles(pilot_clusters(cut_open(pilot_rows(x))))
-
-
-def cut_open(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
-    """Each circle is cut where it is emptiest: in the longest arc that holds 5% of the rows."""
-    angles = x % TURN
-    ordered, span = np.sort(angles, axis=0), max(len(angles) // 20, 1)
-    arcs = np.concatenate([ordered, ordered + TURN])[span : span + len(angles)] - ordered
-    cuts = np.take_along_axis(ordered + arcs / 2, arcs.argmax(axis=0)[None], axis=0)
-    return (angles - cuts) % TURN - np.pi
-
-
-def for_angles(modes: Mixture) -> _Guess:
-    variance = max(float(np.mean(np.diag(modes.pooled))), 1e-8)
-    radius = _radius(modes, np.ones(len(modes.pooled)))
-    return _Guess(VonMises(Gamma(2.0, 2 * variance)), radius, len(modes.sizes))
-
-
-def _poisson(x: Float[np.ndarray, "n d"]) -> _Guess:
-    counts = np.abs(pilot_rows(x))  # negative counts are refused by the family itself
-    mean = max(float(counts.mean()), 0.1)
-    shape = float(np.clip(mean**2 / max(counts.var(), mean), 0.2, 1))
-    # A count's deviation is the root of its rate, so the lowest rates set the finest scale.
-    low = float(np.quantile(counts, 0.1, axis=0).min())
-    return _Guess(Poisson(Gamma(shape, shape / mean)), 2 * np.sqrt(low + 0.25))
-
-
-def _bernoulli(x: Float[np.ndarray, "n d"]) -> _Guess:
-    return _Guess(Bernoulli(), float(np.median(x.std(axis=0))))
-
-
-def flat_directions(z: Float[np.ndarray, "n d"], diagonal: bool) -> int:
-    """How many columns are constant or, for a full covariance, linear in the others."""
-    if len(z) <= z.shape[1] + 1:  # so few rows always lie in a plane
-        return 0
-    varies = np.ptp(z, axis=0) > 0
-    collinear = 0 if diagonal else depends_on_earlier([z[:, varies]]).sum()
-    return int(np.sum(~varies) + collinear)
-
-
-def _heaped_columns(z: Float[np.ndarray, "n d"]) -> int:
-    """How many vary, but have most rows on two values, so that clusters can be flat in them."""
-    tallies = (np.sort(np.unique(column, return_counts=True)[1]) for column in z.T)
-    return sum(len(t) > 1 and t[-2:].sum() > max(2 * len(z) / 3, _FEW_TIES) for t in tallies)
+def _joined(parts: list[Guess], columns: list[np.ndarray]) -> Guess:
+    """Two components are too near only if they are so in every part."""
+    families, radii, clusters, alphas = zip(*parts, strict=True)
+    scales = np.array([radius or 1.0 for radius in radii])
+    return Guess(Mixed(families, columns, scales), 1.0, max(clusters), max(alphas))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import digamma, gammaln
 
-from mrmm_jax.defaults.em import Fit, Mixture, Shares, fitted, merged, moments, overlaps
+from mrmm_jax.defaults.em import Fit, Mixture, Shares, fitted, joined, merged, moments, overlaps
 from mrmm_jax.defaults.valleys import UNLIKE, Pair, shapes
 
 _FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
@@ -34,6 +34,35 @@ def pilot_rows(x: Float[np.ndarray, "n d"], most: int = _FIRST_ROWS) -> Float[np
     return some_rows(x, most, np.random.default_rng(0))
 
 
+def without_gaps(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
+    """Some rows, each missing cell taken from the nearest row that has it. That keeps the modes."""
+    if not np.isnan(z).any():
+        return z
+    z = pilot_rows(z, _MOST_ROWS).copy()
+    is_seen, donors = ~np.isnan(z), slice(_FIRST_ROWS)
+    seen, cells = is_seen.astype(float), np.clip(np.nan_to_num(z), -1e5, 1e5)
+    for rows in np.array_split(np.flatnonzero(~is_seen.all(axis=1)), 8):
+        squares = cells[rows] ** 2 @ seen[donors].T + seen[rows] @ cells[donors].T ** 2
+        shared, cross = seen[rows] @ seen[donors].T, cells[rows] @ cells[donors].T
+        distances = (squares - 2 * cross + 1) / (shared + 1e-3)  # few shared cells show little
+        for column in range(z.shape[1]):
+            lacking = ~is_seen[rows, column]
+            nearest = np.where(is_seen[donors, column], distances[lacking], np.inf).argmin(axis=1)
+            z[rows[lacking], column] = cells[nearest, column]
+    return z
+
+
+def without_background(modes: Mixture, z: Float[np.ndarray, "n d"]) -> Mixture:
+    """Without the modes that are nowhere as dense as all the rows would be, spread evenly."""
+    log_dets = np.linalg.slogdet(2 * np.pi * modes.covariances)[1]
+    heights = np.log(modes.sizes / modes.sizes.sum()) - log_dets / 2
+    even = -np.log(np.maximum(np.ptp(z, axis=0), 1e-6)).sum()
+    is_kept = heights >= min(even, heights.max())
+    sizes, covariances = modes.sizes[is_kept], modes.covariances[is_kept]
+    pooled = np.average(covariances, axis=0, weights=sizes)
+    return Mixture(sizes, modes.centres[is_kept], covariances, pooled, modes.widths[is_kept])
+
+
 def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
     """One component a mode. `z` is centred and scaled. With many modes, more rows are read."""
     some, floor, fit = _fit_of_sample(z, _FIRST_ROWS, _FIRST_PIECES)
@@ -42,12 +71,8 @@ def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
         some, floor, fit = _fit_of_sample(z, _MOST_ROWS, _MOST_PIECES)
     elif _ROWS_A_COMPONENT * count > _FIRST_ROWS < len(z):
         some, floor, fit = _fit_of_sample(z, _ROWS_A_COMPONENT * count, 3 * count)
-    shares = _joined(fit.shares, shapes(some, fit.shares, floor))
-    return moments(some, _joined(shares, _climb(some, shares, floor)), floor)
-
-
-def _joined(shares: Shares, groups: Int[np.ndarray, " k"]) -> Shares:
-    return (np.unique(groups)[:, None] == groups) @ shares
+    shares = joined(fit.shares, shapes(some, fit.shares, floor))
+    return moments(some, joined(shares, _climb(some, shares, floor)), floor)
 
 
 def _fit_of_sample(

@@ -118,16 +118,22 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
     groups = np.arange(len(shares))
     for of_peaks in (True, False, False):  # the last round sees what the one before has joined
         present, own = np.unique(groups, return_inverse=True)
-        joint = (present[:, None] == groups) @ shares
+        joint = em.joined(shares, groups)
         mixture, overlaps = em.moments(z, joint, floor), np.triu(em.overlaps(joint), 1)
         widths, is_placed = np.linalg.slogdet(mixture.covariances)[1], np.zeros(len(joint), bool)
         touching = np.argwhere(overlaps > TOUCHING)
+        joins = []
         for both in touching[np.argsort(-overlaps[*touching.T])]:
             narrow, wide = both[np.argsort(widths[both])]
             pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
             tests = [pair.is_one_peak] if of_peaks else [pair.is_one_tail, pair.is_one_hump]
             if not is_placed[narrow] and any(test() for test in tests):
-                present[present == present[narrow]], is_placed[narrow] = present[wide], of_peaks
+                joins.append((narrow, wide))
+                is_placed[narrow] = of_peaks
+        peaks = np.bincount([wide for _, wide in joins if of_peaks], minlength=len(joint))
+        for narrow, wide in joins:
+            if peaks[wide] <= 1:  # a hump has one peak. What has several is a background
+                present[present == present[narrow]] = present[wide]
         groups = present[own]
     return groups
 

@@ -118,6 +118,8 @@ def _stronger_remedy(result: Result) -> str:
 
 def jumps_apply(result: Result) -> bool:
     """Whether nearly every draw is a state that can jump."""
+    if not jumps.suit(result.model.family, result.data.shape[1]):
+        return False
     few_enough = result.trace["components"] <= jumps.MOST_COMPONENTS
     return bool(np.mean(few_enough & (result.trace["intensity"] < jumps.WITNESS_RATE)) >= 0.9)
 

@@ -20,7 +20,13 @@ _OVERDISPERSED = 3.0  # variance over mean, within a mode
 
 
 def column_advice(dataset: Dataset, wording: Wording) -> list[str]:
+    """It is judged by the rows that are complete."""
     family = dataset.model.family
+    if np.isnan(dataset.data).any():
+        empty = np.flatnonzero(np.isnan(dataset.data).all(axis=0))
+        notes = [f"There is no value in {_named(dataset, c)}: consider dropping it." for c in empty]
+        whole = dataset._replace(data=dataset.data[~np.isnan(dataset.data).any(axis=1)])
+        return notes + (column_advice(whole, wording) if len(whole.data) >= _FEWEST_ROWS else [])
     if family._has_poisson_variance:
         return list(_overdispersed(dataset, wording))
     if not family._scales_to_data or len(dataset.data) == 1:
@@ -58,7 +64,7 @@ def _two_valued(dataset: Dataset, wording: Wording) -> Iterator[str]:
     low, high = x.min(axis=0), x.max(axis=0)
     has_two = ((x == low) | (x == high)).all(axis=0) & (low < high)
     if len(x) >= _FEWEST_ROWS and has_two.any():
-        remedy = "Leave it out, or fit the rows of each value separately."
+        remedy = f"Leave it out, or use {wording.family('mixed')}, which takes it as a category."
         if has_two.all():
             remedy = f"Code them as 0 and 1, and use {wording.family('bernoulli')}."
         columns = listed(_named(dataset, column) for column in np.flatnonzero(has_two))
@@ -117,5 +123,5 @@ def _overdispersed(dataset: Dataset, wording: Wording) -> Iterator[str]:
         yield (
             f"Within a group, the variance of {_named(dataset, ratios.argmax())} is about"
             f" {ratios.max():,.0f} times its mean, and a Poisson component's equals its mean. Each"
-            f" group will be cut into many clusters: use {wording.family('gaussian')}."
+            f" group will be cut into many clusters: use {wording.family('negative_binomial')}."
         )

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._text import aligned, listed
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS, Chains
+from mrmm_jax.families.columns import ANGLE
 from mrmm_jax.posterior.predictive import leave_one_out
 from mrmm_jax.posterior.result import Result
 
@@ -109,13 +110,13 @@ def _fingerprints(result: Result) -> Float[np.ndarray, "probe chain draw"]:
     rows = np.repeat(stored.starts.ravel()[picked.ravel()] - firsts, counts)
     rows += np.arange(len(rows))
 
-    generator, dim = np.random.default_rng(0), result.data.shape[1]
-    if result.model.family.periodic:
-        frequencies = generator.choice([-1.0, 1.0], (dim, _PROBES))
-    else:
-        scale = dataset.to_working(result.data[:: len(result.data) // 2000 + 1]).std(axis=0)
-        frequencies = generator.normal(size=(dim, _PROBES)) / np.sqrt(dim)
-        frequencies /= np.where(scale > 0, scale, 1)[:, None]
+    generator, dim, layout = np.random.default_rng(0), stored.location.shape[1], dataset.layout
+    some = layout.as_locations(dataset.to_working(result.data[:: len(result.data) // 2000 + 1]))
+    scale = np.ma.masked_invalid(some).std(axis=0).filled(0)
+    frequencies = generator.normal(size=(dim, _PROBES)) / np.sqrt(dim)
+    frequencies /= np.where(scale > 0, scale, 1)[:, None]
+    is_angle = layout.are(ANGLE)[layout.of_entries]
+    frequencies[is_angle] = np.sign(frequencies[is_angle])  # a whole number of waves to a turn
     waves = np.cos(stored.location[rows] @ frequencies + generator.uniform(0, 2 * np.pi, _PROBES))
     sums = np.add.reduceat(np.exp(stored.log_weight[rows])[:, None] * waves, firsts)
     return sums.T.reshape(_PROBES, *picked.shape)

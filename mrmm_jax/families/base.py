@@ -1,28 +1,18 @@
 """What the sampler asks of a component family, with generic answers where there are any."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import acceptance, normal, uniform
-from mrmm_jax.priors import Learnable, Prior
-
-Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
-Members = Float[Array, " n"]  # 1 for a component's observations, 0 for the others
-
-
-class Component(NamedTuple):
-    """The parameters θ of one component. Repulsion acts on the location alone."""
-
-    location: Float[Array, " d"]
-    spread: Float[Array, "..."]
+from mrmm_jax.families.columns import ANGLE, COUNT, REAL, Columns, Units
+from mrmm_jax.families.hooks import Component, Features, Hooks, Members, RowWeights
+from mrmm_jax.priors import Prior
 
 
 class Move(NamedTuple):
@@ -32,14 +22,7 @@ class Move(NamedTuple):
     log_ratio: Float[Array, ""]
 
 
-class Units(NamedTuple):
-    """The sampler works on (x − shift) / scale, which suits float32."""
-
-    shift: Float[np.ndarray, " d"]
-    scale: Float[np.ndarray, " d"]
-
-
-class Family(Learnable):
+class Family(Hooks):
     """The base of component families.
 
     A subclass declares its fields and writes the first four methods; if components have
@@ -48,16 +31,9 @@ class Family(Learnable):
     A field named in `learnable` is learned when it holds a prior; all components share it.
     """
 
-    dim: int = static_field(default=0, init=False, repr=False)
-
     discrete: ClassVar[bool] = False  # whether observations are whole numbers
     periodic: ClassVar[bool] = False  # whether observations are angles
 
-    # Members with an underscore are the package's half of this protocol. They have one so that
-    # they can change, and so that they collide with nothing in a user's family.
-    _scales_to_data: ClassVar[bool] = False  # whether working units follow each column's spread
-    _has_poisson_variance: ClassVar[bool] = False  # whether overdispersed counts would not suit it
-    _conjugate_fields: ClassVar[tuple[str, ...]] = ()  # learned by `_update_hyperparameters`
     _random_methods = (
         "draw_locations",
         "draw_spreads",
@@ -109,25 +85,6 @@ class Family(Learnable):
         """Spreads as named float64 arrays in the data's units, one row a component."""
         return {"spread": spread.astype(np.float64)} if spread[:1].size else {}
 
-    def _bind(self, dim: int) -> Self:
-        """Ready for data of `dim` columns."""
-        return replaced(self, dim=dim)
-
-    def _standardise(self, x: Float[np.ndarray, "n d"]) -> tuple[Self, Units]:
-        """Working units for these data, and the same prior expressed in them."""
-        return self, Units(np.zeros(x.shape[1]), np.ones(x.shape[1]))
-
-    def _prior_centre(self, dim: int) -> Float[np.ndarray, " d"]:
-        """A point to standardise about when there are no data."""
-        return np.zeros(dim)
-
-    def _to_working(self, x: Float[np.ndarray, "n d"], units: Units) -> Float[np.ndarray, "n d"]:
-        return (x - units.shift) / units.scale
-
-    def _rescale_spread(self, spread: np.ndarray, scale: Float[np.ndarray, " d"]) -> np.ndarray:
-        """Spreads, with any leading axes, for data that have been divided by `scale`."""
-        return spread
-
     # Updates of one component. `step` is tuned in warm-up.
 
     def update_spread(
@@ -172,57 +129,31 @@ class Family(Learnable):
         location_term = jnp.sum(norm.logpdf(component.location, *_centre(x, members)))
         return location_term + self.log_prior_spread(component.spread)
 
-    # Where a built-in family can go by the members' moments.
+    # Those of the package's hooks whose usual answer comes from the methods above.
 
-    @property
-    def _has_moments(self) -> bool:
-        return False
+    def _columns(self, dim: int) -> Columns:
+        return Columns.alike(ANGLE if self.periodic else COUNT if self.discrete else REAL, dim)
 
-    def _moments(
-        self, points: Array, x: Features, group: Array, origins: Array, count: Array
-    ) -> Any:
-        """Those of every group, or None. The methods above then take a row of them as `members`."""
-        return None
+    def _statistics(self, component: Component, x: Features) -> Float[Array, "h n"]:
+        """All that `_log_density_of` and `_row_weights` need. No walked parameter enters them."""
+        return self.log_density(component, x)[None]
 
-    def _divide(
+    def _filled(
         self,
         key: PRNGKeyArray,
-        held: Component,
-        shares: Float[Array, " 2"],
-        completed: Callable[[Component], Component],
-    ) -> tuple[Component, Float[Array, ""]]:
-        """Two parts and their union with the same moments, and the split's log Jacobian over q."""
-        raise NotImplementedError
-
-    # The base measure's own hyperparameters, where a built-in family has an exact update.
-
-    def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
-        return {}
-
-    def _update_hyperparameters(
-        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
-    ) -> dict[str, Array]:
-        return {}
-
-    def _hyperparameter_traces(
-        self, values: dict[str, np.ndarray], units: Units
-    ) -> dict[str, np.ndarray]:
-        """Draws of the hyperparameters, in the data's units, as (chain, draw) arrays."""
-        return {name: values[name] for name in self.priors()}
-
-    def _reexpressed_hyperparameters(
-        self, values: dict[str, Any], old: Units, new: Units
-    ) -> dict[str, Any]:
-        """Learned values that are held in the units `old`, in the units `new`."""
-        return values
-
-    def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Which entries of a flattened spread can vary."""
-        return np.arange(np.prod(shape))
-
-    def _log_spread_jacobian(self, spread: Float[Array, "..."]) -> Float[Array, ""]:
-        """Added to `log_prior_spread`, it gives the log density of those entries."""
-        return jnp.zeros(())
+        components: Component,
+        own: Int[Array, " n"],
+        data: Float[Array, "n d"],
+        weights: RowWeights | None,
+        *,
+        everywhere: bool,
+    ) -> Float[Array, "n d"]:
+        """With missing cells drawn from their row's component: all, or those a sweep needs."""
+        if not everywhere:
+            return data
+        chosen = jax.tree.map(lambda a: a[own], components)
+        drawn = jax.vmap(self.sample)(jax.random.split(key, len(own)), chosen)
+        return jnp.where(jnp.isnan(data), drawn, data)
 
     def _log_posterior_ratio(
         self, new: Component, old: Component, x: Features, members: Members

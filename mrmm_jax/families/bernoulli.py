@@ -9,8 +9,9 @@ from jaxtyping import Array, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
+from mrmm_jax.families.base import Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
+from mrmm_jax.families.hooks import Component, Features, Members
 from mrmm_jax.priors import Beta
 
 
@@ -45,7 +46,7 @@ class Bernoulli(ConjugateFamily):
             )
 
     def check_data(self, x: np.ndarray) -> None:
-        refuse_cells(x, (x != 0) & (x != 1), "Bernoulli takes 0 and 1")
+        refuse_cells(x, (x != 0) & (x != 1) & ~np.isnan(x), "Bernoulli takes 0 and 1")
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
         return self.probability.sample(key, (self.dim, count)).T
@@ -54,12 +55,15 @@ class Bernoulli(ConjugateFamily):
         return jnp.sum(self.probability.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
-        logs = jnp.log(component.location), jnp.log1p(-component.location)
-        return sum_over_rows(lambda bit, one, zero: jnp.where(bit > 0, one, zero), x, *logs)
+        def term(bits: Array, of_one: Array, of_zero: Array) -> Array:
+            return self._seen(jnp.where(bits > 0, of_one, of_zero), bits)
+
+        return sum_over_rows(term, x, jnp.log(component.location), jnp.log1p(-component.location))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return (uniform(key, (self.dim,)) < component.location).astype(float)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _BetaLaw:
-        prior, ones = self.probability, jnp.sum(x * members[None], axis=1)
-        return _BetaLaw(replaced(prior, a=prior.a + ones, b=prior.b + (jnp.sum(members) - ones)))
+        prior, ones = self.probability, self._sums(x, members)
+        zeros = jnp.maximum(self._counts(x, members) - ones, 0)
+        return _BetaLaw(replaced(prior, a=prior.a + ones, b=prior.b + zeros))

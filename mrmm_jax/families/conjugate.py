@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.random import to_normal, uniform
-from mrmm_jax.families.base import Component, Family, Features, Members, Move
+from mrmm_jax.families.base import Family, Move
+from mrmm_jax.families.hooks import Component, Features, Members
 
 
 class LocationLaw(Protocol):

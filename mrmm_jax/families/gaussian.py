@@ -7,7 +7,7 @@ DiagonalGaussian         Σ_jj ~ inverse-Gamma(cov_df / 2, cov_scale_jj / 2)
 FixedCovarianceGaussian  Σ = cov
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,16 +24,12 @@ from mrmm_jax._numerics.linalg import (
     matmul,
     sum_over_rows,
     sum_rows,
-    whitened_norms,
 )
 from mrmm_jax._numerics.random import chi, normal, wishart_roots
-from mrmm_jax.families.base import Component, Features, Members, Units
+from mrmm_jax.families.columns import Units
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
+from mrmm_jax.families.hooks import Component, Features, Members
 from mrmm_jax.priors import Gamma, number_or_prior
-
-
-def _log_density(whitening: Array, location: Array, x: Features) -> Float[Array, " n"]:
-    return log_normal(whitened_norms(whitening, location, x), diagonal(whitening))
 
 
 def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
@@ -46,7 +42,7 @@ class _LearnedCovariance(GaussianLocation):
     cov_df: Any
     cov_scale: Any
 
-    learnable = ("mean", "cov_scale")
+    learnable: ClassVar[tuple[str, ...]] = ("mean", "cov_scale")
     _covariance_fields = ("mean_cov", "cov_scale")
 
     def __post_init__(self) -> None:
@@ -59,7 +55,8 @@ class _LearnedCovariance(GaussianLocation):
     def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
         """Degrees of freedom and scale, given that the location is `point`."""
         moments = self._about(point, x, members)
-        return self.cov_df + moments.size, self._prior_scale() + moments.squares
+        count = moments.rows if self._needs_all_products else moments.size
+        return self.cov_df + count, self._prior_scale() + moments.squares
 
     def _prior_scale(self) -> Array:
         raise NotImplementedError
@@ -144,7 +141,7 @@ class Gaussian(_LearnedCovariance):
             )
 
     def log_density(self, component: Component, x: Features) -> Array:
-        return _log_density(component.spread, component.location, x)
+        return self._correlated_log_density(component.spread, component.location, x)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _sample(key, component.spread, component.location)
@@ -155,6 +152,9 @@ class Gaussian(_LearnedCovariance):
 
     def _precision(self, spread: Array) -> Array:
         return matmul(spread.T, spread)
+
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        return dim, dim
 
     def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.flatnonzero(np.tri(shape[0]))
@@ -203,6 +203,12 @@ class DiagonalGaussian(_LearnedCovariance):
 
     def log_density(self, component: Component, x: Features) -> Array:
         location, spread = component
+        if self._has_gaps:
+
+            def term(x: Array, mean: Array, scale: Array) -> Array:
+                return self._seen(log_normal((scale * (x - mean)) ** 2, scale[None]), x)
+
+            return sum_over_rows(term, x, location, spread)
         norms = sum_over_rows(lambda x, mean, scale: (scale * (x - mean)) ** 2, x, location, spread)
         return log_normal(norms, spread)
 
@@ -215,6 +221,12 @@ class DiagonalGaussian(_LearnedCovariance):
 
     def _precision(self, spread: Array) -> Array:
         return jnp.diag(spread**2)
+
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        return (dim,)
+
+    def _completed_columns(self, dim: int) -> np.ndarray:
+        return np.zeros(dim, bool)
 
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.sum(jnp.log(2 * spread))
@@ -230,7 +242,8 @@ class DiagonalGaussian(_LearnedCovariance):
         return jnp.sqrt(df / scale)
 
     def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        return (chi(key, jnp.full((self.dim, count), df)) / jnp.sqrt(scale)[:, None]).T
+        freedoms = jnp.broadcast_to(jnp.reshape(df, (-1, 1)), (self.dim, count))
+        return (chi(key, freedoms) / jnp.sqrt(scale)[:, None]).T
 
     def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
         return sum_rows(replaced(Gamma(1, 1), shape=df / 2, rate=scale / 2).log_density(spread**2))
@@ -254,7 +267,7 @@ class FixedCovarianceGaussian(GaussianLocation):
         return replaced(bound, factors=bound.factors | {"whitening": whitening})
 
     def log_density(self, component: Component, x: Features) -> Array:
-        return _log_density(self.factors["whitening"], component.location, x)
+        return self._correlated_log_density(self.factors["whitening"], component.location, x)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _sample(key, self.factors["whitening"], component.location)

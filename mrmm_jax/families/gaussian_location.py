@@ -21,12 +21,14 @@ from mrmm_jax._numerics.linalg import (
     matvec,
     sum_over_rows,
     sum_rows,
-    total,
+    whitened_norms,
 )
 from mrmm_jax._numerics.random import normal
-from mrmm_jax.families import division
-from mrmm_jax.families.base import Component, Features, Members, Move, Units
+from mrmm_jax.families import conditioning, division
+from mrmm_jax.families.base import Move
+from mrmm_jax.families.columns import Units
 from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
+from mrmm_jax.families.hooks import Component, Features, Members, RowWeights
 from mrmm_jax.families.moments import Moments, moments_by_group
 from mrmm_jax.priors import Normal, Prior, number_or_prior
 
@@ -68,9 +70,11 @@ class NormalLaw(NamedTuple):
 
 def robust_units(x: Float[np.ndarray, "n d"]) -> Units:
     """Each column's median and standard deviation, the latter without far outliers."""
-    shift = np.median(x, axis=0)
-    scale = np.ones(x.shape[1])
-    for column, values in enumerate((x - shift).T):
+    shift, scale = np.zeros(x.shape[1]), np.ones(x.shape[1])
+    for column, values in enumerate(x.T):
+        values = values[~np.isnan(values)]
+        shift[column] = np.median(values) if len(values) else 0
+        values = values - shift[column]
         deviations = np.abs(values)
         if deviations.any():
             typical = np.quantile(deviations[deviations > 0], 0.9, method="lower")
@@ -129,7 +133,9 @@ class GaussianLocation(ConjugateFamily):
         units = robust_units(x)
         # A column with no spread of its own is measured against the prior's.
         prior_scale = np.sqrt(np.diag(self._matrix(self.mean_cov, dim, np)))
-        units = units._replace(scale=np.where(np.ptp(x, axis=0) > 0, units.scale, prior_scale))
+        low, high = np.fmin.reduce(x), np.fmax.reduce(x)
+        shift = np.where(np.isnan(low), self._prior_centre(dim), units.shift)
+        units = Units(shift, np.where(low < high, units.scale, prior_scale))
 
         def point(value: Any) -> np.ndarray:
             return (value - units.shift) / units.scale
@@ -200,33 +206,40 @@ class GaussianLocation(ConjugateFamily):
     def _anchor(self, x: Features, members: Members) -> Array:
         if isinstance(members, Moments):
             return members.mean
-        return total(x * members[None]) / jnp.maximum(total(members), 1)
+        return self._sums(x, members) / jnp.maximum(self._counts(x, members), 1)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> NormalLaw:
         point, prior = component.location, self.factors["location"]["precision"]
         precision = self._precision(component.spread)
         moments = self._about(point, x, members)
         pull = matvec(prior, self.mean - point) + matvec(precision, moments.sum)
-        return NormalLaw.about(point, prior + moments.size * precision, pull)
+        return NormalLaw.about(point, prior + jnp.reshape(moments.size, (-1, 1)) * precision, pull)
 
     # Moments.
 
     @property
     def _has_moments(self) -> bool:
-        """A user's subclass may read the members themselves, or have another likelihood."""
-        return type(self).__module__.partition(".")[0] == "mrmm_jax"
+        return self._is_built_in
 
     def _moments(
-        self, points: Array, x: Features, group: Array, origins: Array, count: Array
+        self,
+        data: Array,
+        x: Features,
+        group: Array,
+        origins: Array,
+        count: Array,
+        weights: RowWeights | None,
     ) -> Moments | None:
         if not self._has_moments:
             return None
-        return moments_by_group(points, x, group, origins, count, is_full=self._needs_all_products)
+        kind = {"is_full": self._needs_all_products, "has_gaps": self._has_gaps}
+        return moments_by_group(data, x, group, origins, count, weights, **kind)
 
     def _about(self, point: Array, x: Features, members: Members | Moments) -> Moments:
         if isinstance(members, Moments):
             return members.about(point)
-        return Moments.of(x, members, point, is_full=self._needs_all_products)
+        is_full = self._needs_all_products
+        return Moments.of(x, members, point, is_full=is_full, has_gaps=self._has_gaps)
 
     def _divide(
         self,
@@ -246,6 +259,33 @@ class GaussianLocation(ConjugateFamily):
         spread = held.spread if is_known else whitening.reshape(held.spread.shape)
         parts = completed(Component(location, spread))
         return parts, division.log_division_factor(normals(parts), shares, freedoms)
+
+    # Missing cells.
+
+    def _completed_columns(self, dim: int) -> np.ndarray:
+        return np.ones(dim, bool)
+
+    def _filled(
+        self,
+        key: PRNGKeyArray,
+        components: Component,
+        own: Array,
+        data: Array,
+        weights: RowWeights | None,
+        *,
+        everywhere: bool,
+    ) -> Array:
+        if not self._completed_columns(self.dim).any():
+            return super()._filled(key, components, own, data, weights, everywhere=everywhere)
+        whitenings = jax.vmap(self._whitening_blocks)(components.spread)[:, 0]
+        precision = 1.0 if weights is None else weights.precision
+        return conditioning.filled(key, whitenings, components.location, own, data.T, precision).T
+
+    def _correlated_log_density(self, whitening: Array, location: Array, x: Features) -> Array:
+        if not self._has_gaps:
+            return log_normal(whitened_norms(whitening, location, x), diagonal(whitening))
+        norms, log_det = conditioning.seen_norms(whitening, location, x)
+        return -(norms + log_det + np.log(2 * np.pi) * jnp.sum(~jnp.isnan(x), axis=0)) / 2
 
     # The hyperprior on `mean`.
 

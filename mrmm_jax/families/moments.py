@@ -10,34 +10,49 @@ from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.linalg import scatter, total
 from mrmm_jax._numerics.loops import is_accelerator, map_first
+from mrmm_jax.families.hooks import RowWeights
 
 _MOST_SCATTERED_PRODUCTS = 400  # of a row. With more, a matrix product for each group is faster
 _ROWS_IN_A_SUM = 2048  # that are added one after another, each with a rounding error
+_LEAST_SIZE = 1e-3
 
 
 class Moments(NamedTuple):
     origin: Float[Array, " d"]
-    size: Float[Array, ""]
+    size: Float[Array, " #d"]  # the rows' total weight; in each column, if cells are missing
     sum: Float[Array, " d"]
     squares: Float[Array, "d d"] | Float[Array, " d"]  # all products, or each column's own
+    rows: Float[Array, ""]  # their number
 
     @classmethod
-    def of(cls, x: Float[Array, "d n"], members: Array, origin: Array, *, is_full: bool) -> Self:
-        offsets = x - origin[:, None]
-        squares = scatter(x, origin, members) if is_full else total(offsets**2 * members[None])
-        return cls(origin, total(members), total(offsets * members[None]), squares)
+    def of(
+        cls,
+        x: Float[Array, "d n"],
+        members: Float[Array, " n"],
+        origin: Float[Array, " d"],
+        *,
+        is_full: bool,
+        has_gaps: bool = False,
+        precision: Float[Array, " n"] | None = None,
+    ) -> Self:
+        """Only the squares can be taken of data with gaps."""
+        weights = members if precision is None else members * precision
+        offsets, size = x - origin[:, None], total(weights)
+        if has_gaps:
+            offsets, size = jnp.nan_to_num(offsets), total(~jnp.isnan(x) * weights[None])
+        squares = scatter(x, origin, weights) if is_full else total(offsets**2 * weights[None])
+        return cls(origin, size, total(offsets * weights[None]), squares, total(members))
 
     @property
     def mean(self) -> Float[Array, " d"]:
-        return self.origin + self.sum / jnp.maximum(self.size, 1)
+        return self.origin + self.sum / jnp.maximum(self.size, _LEAST_SIZE)
 
     def about(self, point: Float[Array, " d"]) -> Self:
         shift = self.origin - point
         halfway = self.sum + self.size * shift / 2
         cross = halfway * shift if self.squares.ndim == 1 else halfway[:, None] * shift[None]
-        return type(self)(
-            point, self.size, self.sum + self.size * shift, self.squares + cross + cross.T
-        )
+        squares = self.squares + cross + cross.T
+        return self._replace(origin=point, sum=self.sum + self.size * shift, squares=squares)
 
     def joined(self, other: Self) -> Self:
         other = other.about(self.origin)
@@ -45,31 +60,50 @@ class Moments(NamedTuple):
 
 
 def moments_by_group(
-    points: Float[Array, "n d"],
+    data: Float[Array, "n d"],
     x: Float[Array, "d n"],
     group: Int[Array, " n"],
     origins: Float[Array, "groups d"],
     count: Int[Array, ""],
+    weights: RowWeights | None = None,
     *,
     is_full: bool,
+    has_gaps: bool = False,
 ) -> Moments:
     """Of the first `count` groups. A row whose group is −1 is in none."""
-    (rows, dim), groups = points.shape, len(origins)
+    (rows, dim), groups = data.shape, len(origins)
+    share, precision = (1.0, None) if weights is None else weights
     # An accelerator adds scattered numbers in no fixed order, so a seed would not repeat its draws.
     if is_accelerator() or (is_full and (dim + 1) ** 2 > _MOST_SCATTERED_PRODUCTS):
 
         def of_group(index: Array, origin: Array) -> Moments:
-            return Moments.of(x, (group == index).astype(float), origin, is_full=is_full)
+            members = jnp.where(group == index, share, 0.0)
+            return Moments.of(
+                x, members, origin, is_full=is_full, has_gaps=has_gaps, precision=precision
+            )
 
-        return map_first(count, of_group, jnp.arange(groups), origins, tile=1)
+        return map_first(count, of_group, jnp.arange(groups), origins, tile=1, numbers=x.size // 4)
 
-    offsets = points - origins.at[jnp.maximum(group, 0)].get(mode="promise_in_bounds")
-    terms = jnp.concatenate([jnp.ones((rows, 1)), offsets], axis=1)
-    products = terms[:, :, None] * terms[:, None] if is_full else jnp.stack([terms, terms**2], 1)
     parts = -(-rows // _ROWS_IN_A_SUM)
     place = jnp.arange(rows, dtype=jnp.int32) // _ROWS_IN_A_SUM * (groups + 1) + group + 1
-    sums = jnp.zeros((parts * (groups + 1), *products.shape[1:]))
-    sums = sums.at[place].add(products, mode="promise_in_bounds")
-    sums = sums.reshape(parts, groups + 1, *products.shape[1:])[:, 1:].sum(axis=0)
-    squares = sums[:, 1:, 1:] if is_full else sums[:, 1, 1:]
-    return Moments(origins, sums[:, 0, 0], sums[:, 0, 1:], squares)
+
+    def by_group(terms: Float[Array, "n ..."]) -> Float[Array, "groups ..."]:
+        sums = jnp.zeros((parts * (groups + 1), *terms.shape[1:]))
+        sums = sums.at[place].add(terms, mode="promise_in_bounds")
+        return sums.reshape(parts, groups + 1, *terms.shape[1:])[:, 1:].sum(axis=0)
+
+    offsets = data - origins.at[jnp.maximum(group, 0)].get(mode="promise_in_bounds")
+    weight = jnp.ones((rows, 1)) if precision is None else (share * precision)[:, None]
+    if is_full:
+        terms = jnp.concatenate([jnp.ones((rows, 1)), offsets], axis=1)
+        sums = by_group((weight * terms)[:, :, None] * terms[:, None])
+        size, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
+    else:
+        is_seen = ~jnp.isnan(data) if has_gaps else jnp.ones(data.shape, bool)
+        offsets, weight = jnp.where(is_seen, offsets, 0), weight * is_seen
+        sums = by_group(jnp.stack([weight, weight * offsets, weight * offsets**2], axis=1))
+        size, first, second = sums[:, 0] if has_gaps else sums[:, 0, 0], sums[:, 1], sums[:, 2]
+    is_plain = weights is None and not has_gaps
+    return Moments(
+        origins, size, first, second, size if is_plain else by_group(share * jnp.ones(rows))
+    )

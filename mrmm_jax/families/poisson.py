@@ -10,17 +10,24 @@ from jaxtyping import Array, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
-from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
+from mrmm_jax.families.base import Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
+from mrmm_jax.families.hooks import Component, Features, Members
 from mrmm_jax.priors import Gamma, stirling_gap
 
 LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
 
 
-def _half_deviance(counts: Array, rate: Array) -> Array:
+def check_counts(x: np.ndarray, family: str) -> None:
+    bad = (x < 0) | (x > LARGEST_COUNT) | (x % 1 > 0)
+    refuse_cells(x, bad, f"{family} takes whole numbers from 0 to {LARGEST_COUNT:,}")
+
+
+def half_deviance(counts: Array, rate: Array) -> Array:
     """In this form because x log μ − μ − log x! cancels in float32 for large counts."""
-    excess = (rate - counts) / jnp.maximum(counts, 1)
-    log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(rate / jnp.maximum(counts, 1)))
+    divisor = jnp.where(counts > 0, counts, 1)
+    excess = (rate - counts) / divisor
+    log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(rate / divisor))
     return jnp.where(counts > 0, counts * (excess - log_ratio), rate)
 
 
@@ -53,12 +60,11 @@ class Poisson(ConjugateFamily):
             raise ValueError(f"Poisson's rate must be a Gamma prior, not {self.rate!r}")
 
     def check_data(self, x: np.ndarray) -> None:
-        bad = (x < 0) | (x > LARGEST_COUNT) | (x != np.round(x))
-        refuse_cells(x, bad, f"Poisson takes whole numbers from 0 to {LARGEST_COUNT:,}")
+        check_counts(x, "Poisson")
 
     def encode(self, x: Array) -> Features:
         """The counts, and one more row with what their log density owes to them alone."""
-        return jnp.concatenate([x.T, sum_rows(stirling_gap(x.T))[None]])
+        return jnp.concatenate([x.T, sum_rows(self._seen(stirling_gap(x.T), x.T))[None]])
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
         return self.rate.sample(key, (self.dim, count)).T
@@ -67,11 +73,15 @@ class Poisson(ConjugateFamily):
         return jnp.sum(self.rate.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
-        return -sum_over_rows(_half_deviance, x[:-1], component.location) - x[-1]
+        def term(counts: Array, rate: Array) -> Array:
+            return self._seen(half_deviance(counts, rate), counts)
+
+        return -sum_over_rows(term, x[:-1], component.location) - x[-1]
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return jax.random.poisson(standard_key(key), component.location).astype(float)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
-        shape = self.rate.shape + jnp.sum(x[:-1] * members[None], axis=1)
-        return _GammaLaw(replaced(self.rate, shape=shape, rate=self.rate.rate + jnp.sum(members)))
+        shape = self.rate.shape + self._sums(x[:-1], members)
+        rate = self.rate.rate + self._counts(x[:-1], members)
+        return _GammaLaw(replaced(self.rate, shape=shape, rate=rate))

@@ -6,7 +6,8 @@ The spread is log κ. The data are held as cosines and sines: 1 − cos(x − μ
 chord, which needs no trigonometry in the inner loops and does not cancel at large κ.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,13 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.frozen import later_field, replaced
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax._numerics.random import uniform, von_mises
-from mrmm_jax.families.base import Component, Features, Members, Move, Units, refuse_cells
+from mrmm_jax.families.base import Move, refuse_cells
+from mrmm_jax.families.columns import Units
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
+from mrmm_jax.families.hooks import Component, Features, Members
 from mrmm_jax.priors import Gamma, number_or_prior
 
 TURN = 2 * np.pi
@@ -67,13 +70,17 @@ class _VonMisesLaw(NamedTuple):
 
 
 class VonMises(ConjugateFamily):
-    """Angles in radians, any number of columns. Distances are measured on the torus.
+    """Angles, any number of columns. Distances are measured on the torus.
 
     Args:
         concentration: a `Gamma` prior gives each component and column its own; a number fixes all.
+        period: a whole turn in the data's units, such as 360 for degrees or 24 for hours; one
+            number, or one for each column. By default the angles are in radians.
     """
 
     concentration: Any = Gamma(10.0, 1.0)
+    period: Any = later_field(None)
+    _radian: Any = dataclasses.field(default=None, init=False, repr=False)  # in the data's units
 
     periodic = True
 
@@ -83,6 +90,34 @@ class VonMises(ConjugateFamily):
                 "concentration", self.concentration, Gamma, checks.positive
             )
         )
+        if self.period is not None:
+            period = checks.positive("period", self.period, max_rank=1)
+            self._set(period=tuple(period.tolist()) if np.ndim(period) else period)
+
+    @property
+    def _own_dim(self) -> int | None:
+        return len(self.period) if isinstance(self.period, tuple) else None
+
+    def _periods(self, dim: int) -> Float[np.ndarray, " d"]:
+        checks.fits_dimension("period", self.period, dim)
+        return np.zeros(dim) + (TURN if self.period is None else self.period)
+
+    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
+        """Radians. Locations then come back between 0 and the period."""
+        if self.period is None:
+            return super()._standardise(x)
+        periods = self._periods(x.shape[1])
+        return replaced(self, period=None, _radian=periods / TURN), Units(
+            periods / 2, periods / TURN
+        )
+
+    def _bind(self, dim: int) -> Self:
+        if self.period is not None:
+            raise ValueError("gibbs takes angles in radians: convert them, and give no period")
+        return super()._bind(dim)
+
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        return (dim * self._is_learned,)
 
     @property
     def _is_learned(self) -> bool:
@@ -94,14 +129,17 @@ class VonMises(ConjugateFamily):
         )
 
     def check_data(self, x: np.ndarray) -> None:
-        refuse_cells(
-            x,
-            np.abs(x) > TURN + 0.02,  # allows 2π rounded up, as 6.3
-            "VonMises takes radians between -2π and 2π (convert degrees with numpy.radians)",
-        )
+        requirement = "VonMises takes angles between minus its period and its period"
+        if self.period is None:
+            requirement = (
+                "VonMises takes radians between -2π and 2π, unless it is given a period (such as"
+                " 360 for degrees or 24 for hours)"
+            )
+        # It allows 2π rounded up, as 6.3.
+        refuse_cells(x, np.abs(x) > 1.0032 * self._periods(x.shape[1]), requirement)
 
     def _to_working(self, x: np.ndarray, units: Units) -> np.ndarray:
-        return wrapped(x)
+        return wrapped((x - units.shift) / units.scale)
 
     def encode(self, x: Array) -> Features:
         return jnp.concatenate([jnp.cos(x.T), jnp.sin(x.T)])
@@ -130,6 +168,13 @@ class VonMises(ConjugateFamily):
 
     def log_density(self, component: Component, x: Features) -> Array:
         concentration = self._concentrations(component.spread)
+        if self._has_gaps:
+
+            def term(kappa: Array, cosines: Array, *others: Array) -> Array:
+                exponent = kappa * _versine(cosines, *others) + _log_normaliser(kappa)
+                return self._seen(exponent, cosines)
+
+            return -sum_over_rows(term, concentration, *_directions(x, component.location))
         exponent = sum_over_rows(
             lambda kappa, *pair: kappa * _versine(*pair),
             concentration,
@@ -141,11 +186,12 @@ class VonMises(ConjugateFamily):
         return _VonMisesLaw(component.location, self._concentrations(component.spread)).sample(key)
 
     def squared_distance(self, location: Array, others: Array) -> Array:
-        return sum_over_rows(lambda a, b: _arc(a, b) ** 2, others, location)
+        units = jnp.ones(len(location)) if self._radian is None else jnp.asarray(self._radian)
+        return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
 
     def _resultant(self, x: Features, members: Members) -> tuple[Array, Array]:
         """The direction and length of the members' sum."""
-        cosines, sines = jnp.split(jnp.sum(x * members[None], axis=1), 2)
+        cosines, sines = jnp.split(self._sums(x, members), 2)
         return jnp.arctan2(sines, cosines), jnp.hypot(sines, cosines)
 
     def _anchor(self, x: Features, members: Members) -> Array:
@@ -157,11 +203,12 @@ class VonMises(ConjugateFamily):
 
     def _concentration_law(self, anchor: Array, x: Features, members: Members) -> Gamma:
         """The posterior of κ in the limit where a von Mises is a normal."""
-        versines = jnp.sum(jax.vmap(_versine)(*_directions(x, anchor)) * members[None], axis=1)
+        versines = jax.vmap(_versine)(*_directions(x, anchor))
         return replaced(
             self.concentration,
-            shape=self.concentration.shape + jnp.maximum(jnp.sum(members) - 1, 0) / 2,
-            rate=self.concentration.rate + versines,
+            shape=self.concentration.shape
+            + jnp.maximum(self._counts(versines, members) - 1, 0) / 2,
+            rate=self.concentration.rate + self._sums(versines, members),
         )
 
     def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:

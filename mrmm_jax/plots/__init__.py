@@ -1,7 +1,7 @@
 """Plots with matplotlib. Each draws on the axes it is given, or on new ones, and returns them."""
 
 from mrmm_jax.plots.draws import counts, similarity, trace, traces
-from mrmm_jax.plots.mixtures import contours, density, pairs, ramachandran
+from mrmm_jax.plots.mixtures import contours, density, pairs, profiles, ramachandran
 from mrmm_jax.plots.repulsion import radius
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "counts",
     "density",
     "pairs",
+    "profiles",
     "radius",
     "ramachandran",
     "similarity",

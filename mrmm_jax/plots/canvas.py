@@ -43,13 +43,16 @@ def grid_or_new(axes: Any, shape: tuple[int, ...], size: tuple[float, float]) ->
     return np.reshape(axes, shape)
 
 
+def as_label(text: str) -> str:
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
 def label(ax: Axes, x: str | None = None, y: str | None = None) -> None:
     """Names come from users' files, so a dollar sign must not start a formula."""
     for axis, text in ((ax.xaxis, x), (ax.yaxis, y)):
         if text is not None:
-            text = "".join(character if character.isprintable() else " " for character in text)
-            text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-            axis.set_label_text(text, parse_math=False, usetex=False)
+            axis.set_label_text(as_label(text), parse_math=False, usetex=False)
 
 
 def whole_ticks(axis: Any) -> None:

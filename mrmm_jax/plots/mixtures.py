@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.families.von_mises import wrapped
+from mrmm_jax.families.columns import ANGLE, CATEGORY, COUNT
 from mrmm_jax.plots.canvas import (
     BLUE,
     COLOURS,
     GREY,
     MARKERS,
     Axes,
+    as_label,
     axes_or_new,
     column_names,
     grid_or_new,
@@ -20,12 +21,14 @@ from mrmm_jax.plots.canvas import (
     spaced,
     whole_ticks,
 )
+from mrmm_jax.posterior.labels import NOISE, repeated_partition
 from mrmm_jax.posterior.posterior import Posterior, result_of
 
 _ENCLOSED = (0.95, 0.8, 0.5)  # the share of the rows inside each contour
 _MOST_POINTS = 5000  # of each cluster
 _MOST_IN_LEGEND = 10
 _MOST_PAIRED = 8
+_MOST_LEVELS, _MOST_PROFILES = 60, 20
 
 
 def density(
@@ -38,10 +41,11 @@ def density(
 ) -> Axes:
     """For one column: the predictive density and its band, over a histogram and the clusters."""
     _require_columns(posterior, 1, "density")
-    x, is_discrete = _shown(posterior)[:, 0], posterior.model.family.discrete
+    (x, labels), is_discrete = _labelled(posterior, loss, whole=True), _are_counts(posterior)[0]
+    x = x[:, 0]
     (grid,) = _grids(posterior, 400)
     mean, lower, upper = posterior.density(grid, level=level, max_draws=max_draws)
-    labels, ax = posterior.partition(loss), axes_or_new(ax)
+    ax = axes_or_new(ax)
     ax.hist(x, _bins(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data")
     band = f"{100 * level:g}% band"
     if is_discrete:
@@ -50,9 +54,8 @@ def density(
     else:
         ax.fill_between(grid, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=band)
     ax.plot(grid, mean, "." if is_discrete else "-", color=BLUE, label="posterior mean")
-    for cluster, rows in enumerate(_members(labels)):
-        colour = COLOURS[cluster % len(COLOURS)]
-        ax.vlines(np.unique(x[rows]), 0, 0.03, colour, transform=ax.get_xaxis_transform())
+    for cluster, rows in _members(labels).items():
+        ax.vlines(np.unique(x[rows]), 0, 0.03, _colour(cluster), transform=ax.get_xaxis_transform())
     ax.set_ylim(bottom=-0.04 * ax.get_ylim()[1])
     label(ax, column_names(posterior)[0], "probability" if is_discrete else "density")
     ax.legend(frameon=False)
@@ -83,8 +86,9 @@ def ramachandran(
     """For two angles: `contours` in degrees. What leaves by one edge returns by the other."""
     if not posterior.model.family.periodic or posterior.data.shape[1] != 2:
         raise ValueError("a Ramachandran plot needs two columns of angles, fitted with VonMises")
-    ax = _contours(posterior, ax, loss, max_draws, 180 / np.pi)
-    ticks = np.arange(-180, 181, 90)
+    shift, scale = result_of(posterior).dataset.units
+    ax = _contours(posterior, ax, loss, max_draws, 180 / np.pi / scale)
+    ticks = np.arange(-180, 181, 90) + 180 * shift.any()
     ax.set(xticks=ticks, yticks=ticks, aspect="equal")
     label(ax, *(f"{name} (degrees)" for name in posterior.columns or ("φ", "ψ")))
     return ax
@@ -101,9 +105,15 @@ def pairs(
 
     Args:
         columns: their indices or names. By default all, or the 8 that best separate the clusters.
+            Columns of categories are left to `profiles`.
     """
-    x, labels, names = _shown(posterior), posterior.partition(loss), column_names(posterior)
-    chosen = _separating(x, labels) if columns is None else _indices(columns, names)
+    (x, labels), names = _labelled(posterior, loss), column_names(posterior)
+    numeric = np.flatnonzero(~result_of(posterior).dataset.layout.are(CATEGORY))
+    chosen: Any = (
+        numeric[_separating(x[:, numeric], labels)] if columns is None else _indices(columns, names)
+    )
+    if not len(chosen) or not np.isin(chosen, numeric).all():
+        raise ValueError("pairs is for columns of numbers: for categories, use profiles")
     side = max(4.0, 1.9 * len(chosen))
     axes = grid_or_new(axes, (len(chosen), len(chosen)), (side, side))
     for (row, column), ax in np.ndenumerate(axes):
@@ -111,7 +121,7 @@ def pairs(
         if column < row:
             _scatter(ax, x[:, [across, up]], labels, 0.5)
         elif column == row:
-            _histograms(ax, x[:, across], labels, posterior.model.family.discrete)
+            _histograms(ax, x[:, across], labels, _are_counts(posterior)[across])
         else:
             ax.set_axis_off()
         is_bottom, is_left = row == len(chosen) - 1, column == 0 and row > 0
@@ -122,35 +132,80 @@ def pairs(
     return axes
 
 
+def profiles(posterior: Posterior, ax: Axes | None = None, *, loss: str = "binder") -> Axes:
+    """For columns of categories: each level's probability in each cluster, the first 60 at most."""
+    layout, clusters = result_of(posterior).dataset.layout, posterior.clusters(loss)
+    entries = np.flatnonzero(layout.are(CATEGORY)[layout.of_entries])
+    if not len(entries):
+        raise ValueError("profiles is for columns of categories, and the data have none")
+    shown, clusters = entries[:_MOST_LEVELS], clusters[:_MOST_PROFILES]
+    chances = np.reshape([cluster.location.mean[shown] for cluster in clusters], (-1, len(shown))).T
+    ax = axes_or_new(ax, (3.5 + 0.6 * len(clusters), 1.3 + 0.24 * len(shown)))
+    if clusters:
+        ax.imshow(chances, "Blues", vmin=0, vmax=1, aspect="auto")
+    for (entry, cluster), chance in np.ndenumerate(chances):
+        colour = "white" if chance > 0.6 else "black"
+        ax.text(cluster, entry, f"{chance:.2f}", ha="center", va="center", color=colour, size=8)
+    for edge in np.flatnonzero(np.diff(layout.of_entries[shown])):
+        ax.axhline(edge + 0.5, color=GREY, linewidth=0.8)
+    names = [as_label(posterior.location_names[entry]) for entry in shown]
+    ax.set_yticks(range(len(shown)), names, parse_math=False, usetex=False, size="small")
+    sizes = [f"{index}\n({cluster.size:,})" for index, cluster in enumerate(clusters)]
+    ax.set_xticks(range(len(clusters)), sizes, size="small")
+    left_out = len(entries) - len(shown)
+    label(ax, "cluster (rows)", f"{left_out:,} more levels are not shown" if left_out else None)
+    return ax
+
+
 def _require_columns(posterior: Posterior, dim: int, name: str) -> None:
-    found = posterior.data.shape[1]
+    found = result_of(posterior).data.shape[1]
+    if CATEGORY in result_of(posterior).dataset.layout.kinds:
+        raise ValueError(f"{name} is for columns of numbers: for categories, use profiles")
     if found != dim:
         other = {1: "density", 2: "contours"}.get(found, "pairs")
         raise ValueError(f"{name} is for {dim} column(s), and the data have {found}: use {other}")
 
 
-def _shown(posterior: Posterior) -> Float[np.ndarray, "n d"]:
-    return wrapped(posterior.data) if posterior.model.family.periodic else posterior.data
+def _are_counts(posterior: Posterior) -> np.ndarray:
+    return result_of(posterior).dataset.layout.are(COUNT)
+
+
+def _labelled(
+    posterior: Posterior, loss: str, *, whole: bool = False
+) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
+    """Each row as often as its weight says, with its angles within one turn, and its label."""
+    result = result_of(posterior)
+    (shift, scale), is_angle = result.dataset.units, result.dataset.layout.are(ANGLE)
+    x = np.where(is_angle, result.dataset.to_working(result.data) * scale + shift, result.data)
+    is_kept = ~np.isnan(x).any(axis=1) | (not whole)
+    if not is_kept.any():
+        raise ValueError("this plot needs some rows with no missing cell: use pairs")
+    return x[is_kept], repeated_partition(result, loss, None)[is_kept]
 
 
 def _grids(posterior: Posterior, size: int) -> list[np.ndarray]:
     """For each column, values over the data and a margin, closer together where the rows are."""
-    x, family = posterior.data, posterior.model.family
-    if family.periodic:
-        return [np.linspace(-np.pi, np.pi, size)] * x.shape[1]
-    ends = np.stack([x.min(axis=0), x.max(axis=0)])
-    extent = np.ptp(x, axis=0)
-    margin = 0.12 * np.where(extent > 0, extent, result_of(posterior).dataset.units.scale)
+    result, is_count = result_of(posterior), _are_counts(posterior)
+    x, (shift, scale) = result.data, result.dataset.units
+    is_angle = result.dataset.layout.are(ANGLE)
+    ends = np.stack([np.nanmin(x, axis=0), np.nanmax(x, axis=0)])
+    margin = 0.12 * np.where(ends[1] > ends[0], ends[1] - ends[0], scale) * ~is_angle
     for side, step in enumerate([-margin, margin]):
-        wider = np.round(ends[side] + step) if family.discrete else ends[side] + step
+        wider = np.where(is_count, np.round(ends[side] + step), ends[side] + step)
         try:
-            family.check_data(wider[None])
+            result.model.family.check_data(wider[None])
         except ValueError:
             continue  # the family's support ends here
         ends[side] = wider
-    crowded = np.quantile(x, np.linspace(0, 1, size // 4), axis=0)
+    crowded = np.nanquantile(x, np.linspace(0, 1, size // 4), axis=0)
     values = np.concatenate([np.linspace(ends[0], ends[1], size), crowded])
-    return [np.unique(column.round() if family.discrete else column) for column in values.T]
+    turn = np.linspace(shift - np.pi * scale, shift + np.pi * scale, len(values))
+    values = np.where(is_angle, turn, np.where(is_count, values.round(), values))
+    return [np.unique(column) for column in values.T]
+
+
+def _colour(cluster: int) -> str:
+    return GREY if cluster == NOISE else COLOURS[cluster % len(COLOURS)]
 
 
 def _bins(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarray:
@@ -160,26 +215,27 @@ def _bins(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarra
     return np.arange(x.min() - 0.5, x.max() + width, width)
 
 
-def _members(labels: Int[np.ndarray, " n"]) -> list[np.ndarray]:
-    """The rows of each cluster that are drawn."""
-    clusters = (np.flatnonzero(labels == cluster) for cluster in range(labels.max() + 1))
-    return [rows[spaced(len(rows), _MOST_POINTS)] for rows in clusters]
+def _members(labels: Int[np.ndarray, " n"]) -> dict[int, np.ndarray]:
+    """The rows of each cluster that are drawn, and last those of the noise."""
+    present = sorted(np.unique(labels).tolist(), key=lambda cluster: cluster == NOISE)
+    clusters = {cluster: np.flatnonzero(labels == cluster) for cluster in present}
+    return {cluster: rows[spaced(len(rows), _MOST_POINTS)] for cluster, rows in clusters.items()}
 
 
 def _scatter(
     ax: Axes, x: Float[np.ndarray, "n 2"], labels: Int[np.ndarray, " n"], scale: float
 ) -> None:
-    for cluster, rows in enumerate(_members(labels)):
+    for cluster, rows in _members(labels).items():
         ax.scatter(
             x[rows, 0],
             x[rows, 1],
             s=scale * np.clip(8000 / len(x), 3, 20),
-            color=COLOURS[cluster % len(COLOURS)],
-            marker=MARKERS[cluster % len(MARKERS)],
+            color=_colour(cluster),
+            marker="." if cluster == NOISE else MARKERS[cluster % len(MARKERS)],
             alpha=0.75,
             linewidths=0,
             rasterized=len(x) > 2000,
-            label=f"{cluster} ({np.sum(labels == cluster):,})",
+            label=f"{'noise' if cluster == NOISE else cluster} ({np.sum(labels == cluster):,})",
         )
 
 
@@ -198,17 +254,18 @@ def _legend(source: Axes, target: Axes, **place: Any) -> None:
 def _histograms(
     ax: Axes, x: Float[np.ndarray, " n"], labels: Int[np.ndarray, " n"], is_discrete: bool
 ) -> None:
-    edges = _bins(x, is_discrete, 30)
-    for cluster in range(labels.max() + 1):
+    x, labels = x[~np.isnan(x)], labels[~np.isnan(x)]
+    edges = _bins(x if len(x) else np.zeros(1), is_discrete, 30)
+    for cluster in np.unique(labels):
         heights = np.histogram(x[labels == cluster], edges)[0]
-        ax.stairs(heights, edges, fill=True, alpha=0.55, color=COLOURS[cluster % len(COLOURS)])
+        ax.stairs(heights, edges, fill=True, alpha=0.55, color=_colour(cluster))
     ax.set_yticks([])
 
 
 def _contours(
-    posterior: Posterior, ax: Axes | None, loss: str, max_draws: int | None, unit: float
+    posterior: Posterior, ax: Axes | None, loss: str, max_draws: int | None, unit: Any
 ) -> Axes:
-    x, labels = _shown(posterior), posterior.partition(loss)
+    (x, labels), unit = _labelled(posterior, loss, whole=True), np.broadcast_to(unit, 2)
     across, up = np.meshgrid(*_grids(posterior, 90))
     ax = axes_or_new(ax, (6.4, 5.0))
     _scatter(ax, unit * x, labels, 1.0)
@@ -218,16 +275,17 @@ def _contours(
         at_rows = posterior.log_density(x[spaced(len(x), 2000)], max_draws=max_draws)
         levels = np.unique(np.quantile(at_rows, 1 - np.array(_ENCLOSED)))
         style: dict[str, Any] = {"colors": GREY, "linewidths": 0.9, "linestyles": "solid"}
-        ax.contour(unit * across, unit * up, heights, levels, **style)
+        ax.contour(unit[0] * across, unit[1] * up, heights, levels, **style)
     if posterior.model.family.periodic:
-        ax.set(xlim=(-unit * np.pi, unit * np.pi), ylim=(-unit * np.pi, unit * np.pi))
+        ax.set(xlim=unit[0] * across[0, [0, -1]], ylim=unit[1] * up[[0, -1], 0])
     _legend(ax, ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
 def _separating(x: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"]) -> list[int]:
     """The columns with the largest share of their variance between clusters, in their order."""
-    centred, sizes = x - x.mean(axis=0), np.bincount(labels)
+    centred = np.ma.masked_invalid(x).anom(axis=0).filled(0)
+    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     between = np.array([np.sum(np.bincount(labels, column) ** 2 / sizes) for column in centred.T])
     total = np.sum(centred**2, axis=0)
     shares = between / np.where(total > 0, total, 1)

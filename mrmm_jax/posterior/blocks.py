@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax.families.base import Component, Family
+from mrmm_jax.families.base import Family
+from mrmm_jax.families.hooks import Component
 from mrmm_jax.posterior.result import Result
 
 ROWS = 128
@@ -40,6 +40,12 @@ class Block(NamedTuple):
     def memberships(self) -> Float[np.ndarray, "count m ROWS"]:
         """The probability that a row came from each component, given the draw."""
         return self.terms / self.terms.sum(axis=0)
+
+
+def family_for(result: Result, x: Float[np.ndarray, "n d"]) -> Family:
+    """In working units. New rows may have missing cells where the data had none."""
+    family = result.dataset.working_model.family
+    return family._with_gaps() if np.isnan(x).any() else family
 
 
 def components_per_block(dim: int) -> int:
@@ -69,7 +75,7 @@ class StoredComponents(NamedTuple):
         """`function(family, component, *entries)` of each, with the family as in its draw."""
 
         def one(values: dict[str, Array], *arguments: Any) -> Array:
-            return function(replaced(family, **values), *arguments)
+            return function(family._with_values(values), *arguments)
 
         return jax.vmap(one)(self.family_values, self.components, *arrays)
 
@@ -112,7 +118,7 @@ def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np
     """For rows so far away that their log density overflows float32."""
     result, components = mixtures.result, mixtures.components
     with jax.enable_x64(True):
-        family = on_device(result.dataset.working_model.family)
+        family = on_device(family_for(result, x))
         log_terms = _Mixtures(result, components).log_terms(family, on_device(x))
     peak, terms = _relative(np.where(np.isnan(log_terms), -np.inf, log_terms))
     # A row that no component can produce says nothing of which one did.
@@ -128,8 +134,8 @@ def blocks(
     with np.errstate(over="ignore"):
         working = dataset.to_working(x)
     pages = np.pad(working, [(0, -length % ROWS), (0, 0)], "edge").reshape(-1, ROWS, dim)
-    family, device_pages = on_device((dataset.working_model.family, list(pages)))
-    log_jacobian = dataset.log_jacobian
+    family, device_pages = on_device((family_for(result, x), list(pages)))
+    jacobians = np.pad(dataset.log_jacobians(x), (0, -length % ROWS)).reshape(-1, ROWS)
     for places, components in result.draws.by_count(draws):
         step = max(1, components_per_block(dim) // len(components))
         for first in range(0, len(places), step):
@@ -142,4 +148,4 @@ def blocks(
                     wide_peak, wide_terms = _in_float64(mixtures, pages[page])
                     peak[lost], terms[:, lost] = wide_peak[lost], wide_terms[:, lost]
                 rows = slice(start, min(start + ROWS, length))
-                yield Block(places[part], mixtures.components, rows, peak + log_jacobian, terms)
+                yield Block(places[part], mixtures.components, rows, peak + jacobians[page], terms)

@@ -13,11 +13,10 @@ from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
 from mrmm_jax.diagnostics.stacking import Stack, stack_chains
 from mrmm_jax.model import Model
-from mrmm_jax.posterior import predictive
+from mrmm_jax.posterior import imputation, labels, predictive
 from mrmm_jax.posterior.datatree import to_datatree
 from mrmm_jax.posterior.density import Interval, density_band, log_predictive_density
-from mrmm_jax.posterior.partitions import ball, links, memberships, point
-from mrmm_jax.posterior.partitions.losses import LOSSES
+from mrmm_jax.posterior.partitions import ball, links, memberships
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.summary import Summary, summarise
 from mrmm_jax.storage.results import read_result, write_result
@@ -35,7 +34,8 @@ class Posterior:
 
     def __repr__(self) -> str:
         chains, draws = self._result.draws.counts.shape
-        return f"<Posterior: {chains} chains of {draws} draws, data of shape {self.data.shape}>"
+        shape = self._result.dataset.rows.shape
+        return f"<Posterior: {chains} chains of {draws} draws, data of shape {shape}>"
 
     # What was fitted, and what was drawn.
 
@@ -45,12 +45,24 @@ class Posterior:
 
     @property
     def data(self) -> Float[np.ndarray, "n d"]:
-        return self._result.data
+        """The rows as they were given. If a column holds text, this is an array of objects."""
+        return self._result.dataset.layout.decoded(self._result.dataset.rows)
+
+    @property
+    def sample_weight(self) -> Int[np.ndarray, " n"] | None:
+        """How many times each row counted, if the rows had weights."""
+        given = self._result.dataset.given
+        return None if given is None else given.weights
 
     @property
     def columns(self) -> tuple[str, ...] | None:
         """The data's column names, if they had any."""
         return self._result.dataset.columns
+
+    @property
+    def location_names(self) -> tuple[str, ...]:
+        """What each entry of a location is: a column, or the probability of a `column=level`."""
+        return self._result.dataset.layout.entry_names(self.columns)
 
     @property
     def trace(self) -> dict[str, np.ndarray]:
@@ -71,7 +83,7 @@ class Posterior:
         """Every component of every draw, one row each, in no meaningful order within a draw.
 
         The keys are `chain`, `draw`, `weight`, `location`, and the family's other parameters,
-        such as `covariance` or `concentration`.
+        such as `covariance` or `concentration`. A draw's weights add up to 1, without the noise.
         """
         draws, units = self._result.draws, self._result.dataset.units
         chain, draw = (np.repeat(a, draws.counts.ravel()) for a in np.indices(draws.counts.shape))
@@ -79,7 +91,7 @@ class Posterior:
             "chain": chain,
             "draw": draw,
             "weight": np.exp(draws.log_weight.astype(np.float64)),
-            "location": draws.location * units.scale + units.shift,
+            "location": self._result.dataset.in_data_units(draws.location),
             **self.model.family.describe(draws.spread, units),
         }
 
@@ -115,7 +127,7 @@ class Posterior:
     def partition(
         self, loss: str = "binder", *, max_draws: int | None = None
     ) -> Int[np.ndarray, " n"]:
-        """A label for each row, 0 for the largest cluster.
+        """A label for each row, 0 for the largest cluster and −1 for noise.
 
         Args:
             loss: "likeliest" gives each row its likeliest cluster, among the likeliest number of
@@ -124,35 +136,38 @@ class Posterior:
                 joined or parted, and may set doubtful rows apart. "vi", the variation of
                 information, gives fewer clusters.
         """
-        return point.partition(self._result, loss, max_draws)
+        return labels.partition(self._result, loss, max_draws)
 
     def clusters(
         self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
     ) -> list[links.Cluster]:
         """Each cluster's size, and its weight, location and spread with credible intervals."""
-        return point.described_clusters(self._result, loss, checks.credible_level(level), max_draws)
+        return labels.clusters(self._result, loss, checks.credible_level(level), max_draws)
 
     def predict(
         self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
     ) -> Int[np.ndarray, " m"]:
         """Each row's likeliest cluster. A row of the data keeps its label in `partition(loss)`."""
         x = self._result.dataset.new_rows(x_new)
-        return point.predicted_labels(self._result, x, loss, max_draws)
+        return labels.predicted(self._result, x, loss, max_draws)
 
     def predict_proba(
         self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
     ) -> Float[np.ndarray, "m clusters"]:
-        """The probability that each row belongs to each cluster of `partition(loss)`."""
-        result, x = self._result, self._result.dataset.new_rows(x_new)
-        return links.cluster_probabilities(result, point.cluster_links(result, loss, max_draws), x)
+        """The probability that each row belongs to each cluster of `partition(loss)`.
+
+        With noise there is one more column, the last. A row is labelled as noise if that is over ½.
+        """
+        x = self._result.dataset.new_rows(x_new)
+        return labels.probabilities(self._result, x, loss, max_draws)
 
     def uncertainty(
         self, loss: str = "binder", *, max_draws: int | None = None
     ) -> Float[np.ndarray, " n"]:
         """For each row of the data, the probability that it belongs to another cluster."""
-        labels = self.partition(loss, max_draws=max_draws)
-        chances = self.predict_proba(self.data, loss, max_draws=max_draws)
-        return 1 - chances[np.arange(len(labels)), labels]
+        own = self.partition(loss, max_draws=max_draws)
+        chances = labels.probabilities(self._result, self._result.dataset.rows, loss, max_draws)
+        return 1 - chances[np.arange(len(own)), own]
 
     def similarity(
         self, rows: Any = None, *, max_draws: int | None = None
@@ -162,8 +177,8 @@ class Posterior:
         Args:
             rows: the indices of the rows to compare, at most 10,000. By default, all.
         """
-        result, rows = self._result, memberships.similarity_rows(rows, len(self.data))
-        return memberships.similarity(result, rows, point.partition_draws(result, max_draws))
+        rows = memberships.similarity_rows(rows, len(self._result.dataset.rows))
+        return labels.similarity(self._result, rows, max_draws)
 
     def credible_ball(
         self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
@@ -172,11 +187,7 @@ class Posterior:
 
         Distances are those of the loss; for "likeliest", the variation of information.
         """
-        result, level = self._result, checks.credible_level(level)
-        centre = self.partition(loss, max_draws=max_draws)
-        draws = point.repeated(result, point.partition_draws(result, max_draws))
-        sampled = memberships.assignments(result, draws)
-        return ball.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
+        return labels.credible_ball(self._result, loss, checks.credible_level(level), max_draws)
 
     # Densities, and new rows.
 
@@ -223,7 +234,24 @@ class Posterior:
         """Independent rows from the posterior predictive distribution, each from its own draw."""
         n = checks.whole_number("n", n, 1, MAX_ROWS)
         rng = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
-        return predictive.predictive_rows(self._result, n, rng)
+        return self._result.dataset.layout.decoded(predictive.predictive_rows(self._result, n, rng))
+
+    def impute(self, x_new: Any = None, *, n: int | None = None, seed: int = 0) -> np.ndarray:
+        """The rows with their missing cells filled in. It needs a model with `missing="model"`.
+
+        Args:
+            x_new: rows like the data's. By default, the data.
+            n: by default each cell gets its posterior mean, or its likeliest level, as estimated
+                from up to 1,000 draws. With `n`, the result is a stack of so many tables, each
+                drawn from the posterior, as multiple imputation needs.
+        """
+        result, dataset = self._result, self._result.dataset
+        x = dataset.rows if x_new is None else dataset.new_rows(x_new)
+        rng = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
+        if n is None:
+            return dataset.layout.decoded(imputation.best_guess(result, x, rng))
+        n = checks.whole_number("n", n, 1, max(MAX_ROWS // len(x), 100))
+        return dataset.layout.decoded(imputation.imputations(result, x, n, rng))
 
     # Taking it elsewhere.
 

@@ -1,5 +1,7 @@
 """Leave-one-out densities of the data, and new rows from the predictive distribution."""
 
+import functools
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
@@ -53,17 +55,20 @@ def predictive_rows(result: Result, n: int, rng: np.random.Generator) -> Float[n
     rows = np.concatenate([rows.ravel() for _, rows in draws.by_count(draws.spaced(None))])
     weights = np.exp(draws.log_weight[rows].astype(np.float64))
     chosen = rng.choice(rows, (-(-n // size), size), p=weights / weights.sum())
+    dim = result.data.shape[1]
     family, parts = on_device(dataset.working_model.family), []
     for part in chosen:
         bits = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        parts.append(np.asarray(_observations(family, StoredComponents.at(result, part), bits)))
+        parts.append(
+            np.asarray(_observations(family, StoredComponents.at(result, part), bits, dim))
+        )
     return np.concatenate(parts)[:n] * dataset.units.scale + dataset.units.shift
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 def _observations(
-    family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"]
+    family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"], dim: int
 ) -> Float[Array, "m d"]:
     keys = jax.random.wrap_key_data(bits, impl="threefry2x32")
-    family = family._bind(stored.components.location.shape[1])
+    family = family._bind(dim)
     return stored.map(family, lambda own, component, key: own.sample(key, component), keys)

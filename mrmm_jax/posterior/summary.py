@@ -3,12 +3,14 @@
 import math
 import re
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
+from mrmm_jax.defaults.kinds import column_families, families_text
 from mrmm_jax.diagnostics.convergence import Chains
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
@@ -18,14 +20,17 @@ from mrmm_jax.diagnostics.diagnosis import (
     verdict_text,
     workings,
 )
+from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.model import Model
+from mrmm_jax.posterior import labels, noise
 from mrmm_jax.posterior.partitions.links import Cluster
-from mrmm_jax.posterior.partitions.point import LIKELIEST, described_clusters
+from mrmm_jax.posterior.partitions.point import LIKELIEST
 from mrmm_jax.posterior.result import Result
 
 _COUNTS = ("occupied", "components")
 _MOST_COUNTS_SHOWN = 12
 _MOST_CLUSTERS_SHOWN, _MOST_COLUMNS_SHOWN, _LONGEST_NAME = 20, 5, 14
+_MOST_PROFILES_SHOWN, _MOST_LEVELS_SHOWN = 8, 40
 
 
 class Estimate(NamedTuple):
@@ -41,9 +46,11 @@ class Summary:
     """Print it, or take `to_dict()`.
 
     Attributes:
-        data: `rows`, `dimensions`, and the `columns`' names if they had any.
+        data: `rows`, each counted as often as its weight says; `dimensions`; and the `columns`'
+            names if they had any. Where they apply, also the `location_names`, the number of
+            `missing_cells`, the number of `noise_rows`, and each column's family in `families`.
         model: the model, as text.
-        run: `chains`, `warmup`, `draws`, `thin` and `seed`.
+        run: `chains`, `warmup`, `draws`, `thin`, `seed`, and the `device` that ran it.
         estimates: for each trace `mean`, `sd`, `q05`, `median` and `q95`.
         counts: for `occupied` and `components`, the probability of each value.
         diagnosis: as from `Posterior.diagnose`.
@@ -52,7 +59,7 @@ class Summary:
 
     data: dict[str, Any]
     model: str
-    run: dict[str, int]
+    run: dict[str, Any]
     estimates: dict[str, Estimate]
     counts: dict[str, dict[int, float]]
     diagnosis: Diagnosis
@@ -69,24 +76,39 @@ class Summary:
             verdict_text(self.diagnosis),
             f"{headline(self)}\n{aligned(count_rows(self))}",
             aligned(estimate_rows(self)),
-            f"{heading(self)}\n{workings(self.diagnosis)}\n{model}",
+            f"{textwrap.fill(heading(self), 96)}\n{workings(self.diagnosis)}\n{model}",
         )
         return "\n\n".join(parts)
 
 
 def summarise(result: Result) -> Summary:
-    (rows, dim), settings = result.data.shape, result.settings
+    settings = result.settings
     chains, draws = result.trace["log_likelihood"].shape
     run = {"chains": chains, "warmup": settings.warmup, "draws": draws}
     return Summary(
-        data={"rows": rows, "dimensions": dim, "columns": result.dataset.columns},
+        data=_about_data(result),
         model=_described(result.model),
-        run=run | {"thin": settings.thin, "seed": settings.seed},
+        run=run | {"thin": settings.thin, "seed": settings.seed, "device": result.run.device},
         estimates={name: _estimate(values) for name, values in result.trace.items()},
         counts=result.counts(),
         diagnosis=diagnose(result),
-        clusters=tuple(described_clusters(result, LIKELIEST, 0.95, None)),
+        clusters=tuple(labels.clusters(result, LIKELIEST, 0.95, None)),
     )
+
+
+def _about_data(result: Result) -> dict[str, Any]:
+    dataset, family = result.dataset, noise.without_background(result).model.family
+    (rows, dim), names = result.data.shape, dataset.layout.entry_names(dataset.columns)
+    data = {"rows": rows, "dimensions": dim, "columns": dataset.columns}
+    if len(names) > dim:
+        data["location_names"] = names
+    if result.model.missing == "model":
+        data["missing_cells"] = int(np.isnan(result.data).sum())
+    if result.model.family._has_noise:
+        data["noise_rows"] = int(noise.is_noise(result).sum())
+    if isinstance(family, Mixed):
+        data["families"] = column_families(family)
+    return data
 
 
 def _described(model: Model) -> str:
@@ -106,6 +128,8 @@ def answer(summary: Summary) -> str:
     """How many clusters there are, and why if that is not the number of components."""
     found, chances = len(summary.clusters), summary.counts["occupied"]
     text = f"{counted(found, 'cluster')} in {counted(summary.data['rows'], 'row')}."
+    if "noise_rows" in summary.data:
+        text = f"{text[:-1]}, of which {summary.data['noise_rows']:,} are noise (label -1)."
     if (likeliest := max(chances, key=chances.__getitem__)) > found:
         text += (
             f" The model most often uses {likeliest} components for them. Those that make one"
@@ -116,36 +140,56 @@ def answer(summary: Summary) -> str:
 
 def _cluster_table(summary: Summary) -> str:
     """Each cluster's size and centre, as far as a screen holds them."""
+    if "location_names" in summary.data:
+        return _profile_table(summary, summary.data["location_names"])
     dim, names = summary.data["dimensions"], summary.data["columns"]
     names = [_short(name) for name in names or (f"column {column}" for column in range(dim))]
     rows = [["cluster", "rows", "weight", *names[:_MOST_COLUMNS_SHOWN]]]
     for label, (size, weight, centre, _) in enumerate(summary.clusters[:_MOST_CLUSTERS_SHOWN]):
         means = map(rounded, centre.mean[:_MOST_COLUMNS_SHOWN], 10 * (centre.upper - centre.lower))
         rows.append([str(label), f"{size:,}", f"{weight.mean:.3f}", *means])
-    left_out = {
-        "cluster": len(summary.clusters) - _MOST_CLUSTERS_SHOWN,
-        "column": dim - _MOST_COLUMNS_SHOWN,
-    }
-    more = " and ".join(
-        counted(count, f"more {noun}") for noun, count in left_out.items() if count > 0
+    return aligned(rows) + _left_out(
+        cluster=len(summary.clusters) - _MOST_CLUSTERS_SHOWN, column=dim - _MOST_COLUMNS_SHOWN
     )
-    return aligned(rows) + (f"\n({more} not shown)" if more else "")
 
 
-def _short(name: str) -> str:
+def _profile_table(summary: Summary, names: Sequence[str]) -> str:
+    """With a line for each level, since levels are many and their names are long."""
+    shown = summary.clusters[:_MOST_PROFILES_SHOWN]
+    rows = [["cluster", *map(str, range(len(shown)))], ["rows", *(f"{c.size:,}" for c in shown)]]
+    rows.append(["weight", *(f"{cluster.weight.mean:.3f}" for cluster in shown)])
+    for entry, name in enumerate(names[:_MOST_LEVELS_SHOWN]):
+        ends = ([end[entry] for end in cluster.location] for cluster in shown)
+        means = (rounded(each[0], doubt(*each)) for each in ends)
+        rows.append([_short(name, 2 * _LONGEST_NAME), *means])
+    return aligned(rows) + _left_out(
+        cluster=len(summary.clusters) - len(shown), line=len(names) - _MOST_LEVELS_SHOWN
+    )
+
+
+def _left_out(**counts: int) -> str:
+    more = [counted(count, f"more {noun}") for noun, count in counts.items() if count > 0]
+    return f"\n({' and '.join(more)} not shown)" if more else ""
+
+
+def _short(name: str, longest: int = _LONGEST_NAME) -> str:
     """With nothing in it that a terminal would act on."""
     name = "".join(character if character.isprintable() else " " for character in name)
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+    return name if len(name) <= longest else f"{name[: longest - 3]}..."
 
 
 def heading(summary: Summary) -> str:
     data, run = summary.data, summary.run
     names = f" ({listed(map(repr, data['columns']))})" if data["columns"] else ""
     thinning = f", one kept in {run['thin']}" if run["thin"] > 1 else ""
+    if data.get("missing_cells"):
+        names += f", with {counted(data['missing_cells'], 'missing cell')}"
+    device = f", on {run['device']}" if run.get("device") else ""
+    families = f". {families_text(data['families'], data['columns'])}" if "families" in data else ""
     return (
         f"{counted(data['rows'], 'row')} of {counted(data['dimensions'], 'column')}{names};"
         f" {counted(run['chains'], 'chain')} of {counted(run['draws'], 'draw')}{thinning},"
-        f" after {counted(run['warmup'], 'sweep')} of warm-up"
+        f" after {counted(run['warmup'], 'sweep')} of warm-up{device}{families}"
     )
 
 
@@ -182,6 +226,11 @@ def estimate_rows(summary: Summary) -> list[list[str]]:
             figures[2:] = f"{low:.0f}", f"{high:.0f}"
         rows.append([name, *figures, *mixing_cells(summary.diagnosis.quantities[name])])
     return rows
+
+
+def doubt(mean: float, lower: float, upper: float) -> float:
+    """For `rounded`: it leaves an interval's width about two digits."""
+    return 10 * (upper - lower)
 
 
 def rounded(value: float, spread: float) -> str:

@@ -14,7 +14,7 @@ from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
 from mrmm_jax.posterior.result import Result
 
-_MOST_WORK = 1e10  # in a round: see `_most_thinning`. It takes about two minutes of one core
+_MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. It takes about two minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
 _NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
@@ -26,9 +26,8 @@ def is_small(rows: int, dim: int) -> bool:
 
 def chains_for(rows: int, dim: int, platform: str) -> int:
     """While the data are small, more chains cost little and find more modes."""
-    cells = rows * dim
-    on_cpu = 32 if cells <= 2**10 else 16 if is_small(rows, dim) else 8 if cells <= 2**17 else 4
-    return on_cpu if platform == "cpu" else 8 * on_cpu
+    on_cpu = 16 if is_small(rows, dim) else 8 if rows * dim <= 2**17 else 4
+    return on_cpu if platform == "cpu" else 16 * on_cpu
 
 
 def lengths_for(rows: int, dim: int, chains: int) -> tuple[int, int]:

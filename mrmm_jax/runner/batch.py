@@ -4,6 +4,7 @@ import contextlib
 import math
 import threading
 import time
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -12,21 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.devices import Placement, unused_gpu
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.defaults.first_release import as_it_was
 from mrmm_jax.posterior.result import Result
-from mrmm_jax.runner.budget import Budget, held_bytes
-from mrmm_jax.runner.checkpoint import Checkpoint, ForeignCheckpoint, open_folder
-from mrmm_jax.runner.engine import Engine, cost_class
+from mrmm_jax.runner.blocks import cost_class
+from mrmm_jax.runner.budget import Budget, fixed_jobs_at_once, held_bytes
+from mrmm_jax.runner.checkpoint import Checkpoint, ForeignCheckpoint, batch_sizes, open_folder
+from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import padded_rows
 
 _NOTICEABLE_SECONDS = 0.2
 _FIXED_COST_IN_ROWS = 128  # roughly what a sweep costs besides its passes over the data
-# These do not depend on the machine, so a checkpoint's batches are the same on any other.
-_BATCH_CHAINS = 16_384
-_BATCH_BYTES = 2**28
 
 
 class Batch(NamedTuple):
@@ -53,7 +52,9 @@ def _buckets(jobs: Sequence[Job]) -> Iterator[list[Job]]:
         yield bucket
 
 
-def plan(jobs: Sequence[Job]) -> list[Batch]:
+def plan(
+    jobs: Sequence[Job], jobs_at_once: Callable[[Job], int] = fixed_jobs_at_once
+) -> list[Batch]:
     """Also pads each job's data to the length that its batch shares."""
     batches = []
     for bucket in _buckets(jobs):
@@ -61,8 +62,7 @@ def plan(jobs: Sequence[Job]) -> list[Batch]:
         bucket.sort(key=lambda j: (j.request.settings.augmentation or 0, j.request.settings.stream))
         first = bucket[0]
         first.pad_to(longest)  # not yet rounded up: a checkpoint's batches are sized at this length
-        most = min(_BATCH_CHAINS // len(first.chains.ids), _BATCH_BYTES // held_bytes(first))
-        size = math.ceil(len(bucket) / math.ceil(len(bucket) / max(1, most)))
+        size = math.ceil(len(bucket) / math.ceil(len(bucket) / jobs_at_once(first)))
         similar = min(size, int(np.median(list(Counter(map(cost_class, bucket)).values()))))
         batches += [Batch(bucket[at : at + size], similar) for at in range(0, len(bucket), size)]
         for job in bucket:
@@ -82,8 +82,11 @@ def run(
 ) -> None:
     """Hand each job to `collect` once it has finished or failed, and then drop its draws."""
     began = time.perf_counter()
-    placement, batches = Placement.current(), plan(jobs)
+    placement = Placement.current()
+    if doubt := unused_gpu():
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     budget = Budget.of(placement, memory)
+    batches = plan(jobs, _batch_rule(checkpoint, budget))
     _refuse_excess(batches, budget, keeps_draws)
     if checkpoint is not None:
         checkpoint, batches = _opened(checkpoint, jobs, batches, placement)
@@ -92,13 +95,14 @@ def run(
         progress and placement.is_leader,
     )
     with tqdm(total=total, unit="sweep", disable=not is_shown, leave=False) as bar:
+        engine = Engine(budget, lambda: _showing_compilation(bar))
         for number, batch in enumerate(batches):
             files = None
             if checkpoint is not None:
                 files = Checkpoint(checkpoint, number, batch.jobs, placement)
             # Each batch gets an equal share of the time, and what earlier ones left over.
             deadline = time_limit and began + time_limit * (number + 1) / len(batches)
-            _run_batch(batch, budget, files, bar, deadline)
+            _run_batch(batch, engine, files, bar, deadline)
             for job in batch.jobs:
                 collect(job)
                 job.release()
@@ -120,6 +124,14 @@ def finish(
 
     run([job], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
     return results[0]
+
+
+def _batch_rule(checkpoint: PathLike | None, budget: Budget) -> Callable[[Job], int]:
+    """A run that is resumed keeps its batches, whatever machine it is on now."""
+    sizes = {} if checkpoint is None else batch_sizes(checkpoint)
+    if sizes is None:
+        return fixed_jobs_at_once
+    return lambda job: sizes.get(job.request.settings.stream) or budget.jobs_at_once(job)
 
 
 def _opened(
@@ -144,7 +156,7 @@ def _refuse_excess(batches: list[Batch], budget: Budget, keeps_draws: bool) -> N
 
 
 def _run_batch(
-    batch: Batch, budget: Budget, checkpoint: Checkpoint | None, bar: tqdm, deadline: float | None
+    batch: Batch, engine: Engine, checkpoint: Checkpoint | None, bar: tqdm, deadline: float | None
 ) -> None:
     def planned() -> int:
         return sum(job.schedule.total_sweeps for job in batch.jobs)
@@ -157,14 +169,17 @@ def _run_batch(
 
     def after_chunk() -> None:
         if checkpoint is not None:
-            checkpoint.write()
+            checkpoint.note_progress()
         show(sum(job.chains.sweeps_done for job in batch.jobs))
 
     if checkpoint is not None:
         checkpoint.restore()
-    Engine(budget, batch.similar_jobs, lambda: _showing_compilation(bar)).run(
-        batch.jobs, after_chunk, deadline
-    )
+    engine.similar_jobs = batch.similar_jobs
+    try:
+        engine.run(batch.jobs, after_chunk, deadline)
+    finally:  # after Ctrl-C or an error too
+        if checkpoint is not None:
+            checkpoint.write()
     show(planned())
 
 

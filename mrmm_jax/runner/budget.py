@@ -1,21 +1,25 @@
 """How much memory a run needs, and refusing one that cannot fit."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
 
 import jax
 
+from mrmm_jax._numerics.loops import NUMBERS_AT_ONCE
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model, bound, draw_events, draw_hyperparameters, given
 from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import padded_rows
 
 _USUAL_COMPONENTS = 3  # a low guess, until the chains show how many they hold
 _TRACE_BYTES = 100  # of one draw: its raw scalars, their float64 copies, and the indices of joining
 _TABLE_COPIES = 2  # of the slots × rows table of likelihoods, alive at once in a sweep
 _STATE_COPIES = 4  # on the host: the old state, the blocks' results, their join, and a checkpoint
+_BATCH_CHAINS, _BATCH_BYTES = 16_384, 2**28
 
 
 class Footprint(NamedTuple):
@@ -27,15 +31,13 @@ class Footprint(NamedTuple):
 
 
 def footprint(job: Job) -> Footprint:
-    request, slots, state = job.request, job.chains.slots, job.chains.state
+    request, slots, counts = job.request, job.chains.slots, job.chains.counts
     word = jax.dtypes.canonicalize_dtype(float).itemsize
     event = word * _numbers_per_event(request.model_signature, request.dim)
     tables = word * request.rows * (_TABLE_COPIES * (slots + 1) + 8 * request.dim + 16)
     if request.dataset.model.thinning.repels:  # and the tables of light
         tables += word * _TABLE_COPIES * slots**2
-    components: float = _USUAL_COMPONENTS
-    if state is not None:
-        components = float(state.survivors.mask.sum(axis=1).mean())
+    components = _USUAL_COMPONENTS if counts is None else float(counts.mean())
     return Footprint(
         sweep=tables + slots * event * (2 * request.records_per_chunk + 16),
         state=4 * request.rows + 2 * slots * event,
@@ -54,10 +56,27 @@ def _numbers_per_event(model_signature: tuple, dim: int) -> int:
     return sum(part.size for part in jax.eval_shape(draw, shapes_of(model_signature)))
 
 
+def _accelerator_scratch(job: Job) -> int:
+    """What that form needs besides. benchmarks/cuda.py holds it against the compiler's figure."""
+    request, word = job.request, jax.dtypes.canonicalize_dtype(float).itemsize
+    family = request.dataset.working_model.family
+    width = int(family._columns(request.dim).widths.sum())
+    at_once = min(NUMBERS_AT_ONCE, job.chains.slots * request.rows)
+    latents = 100 * family._weighs_rows + 4 * width * family._has_gaps
+    return word * (
+        at_once * (4 + 3 * width // 2) + request.rows * latents + 2**19 * family._has_gaps
+    )
+
+
 def held_bytes(job: Job) -> int:
     """What the job's posterior will hold."""
     each = footprint(job)
     return job.request.settings.chains * (each.state + each.draws)
+
+
+def fixed_jobs_at_once(job: Job) -> int:
+    """It must not change: a checkpoint of version 0.1.0 does not record the size of its batches."""
+    return max(min(_BATCH_CHAINS // len(job.chains.ids), _BATCH_BYTES // held_bytes(job)), 1)
 
 
 class Budget(NamedTuple):
@@ -70,19 +89,31 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, placement: Placement, limit: int | None = None) -> "Budget":
         limit = limit or memory.UNLIMITED
-        local = [d for d in placement.devices if d.process_index == jax.process_index()]
         if placement.platform == "cpu":
+            local = [d for d in placement.devices if d.process_index == jax.process_index()]
             for_blocks = min(memory.host_room().total, limit) // 3 // len(local)
         else:
-            for_blocks = (local[0].memory_stats() or {}).get("bytes_limit", 2**32) // 2
+            for_blocks = placement.device_bytes() * 2 // 3
         return cls(placement, placement.least(for_blocks), limit)
 
     def chains_at_once(self, job: Job) -> int:
         """How many of this job's chains may be in a sweep on one device."""
         each = footprint(job).sweep
+        if self.placement.platform != "cpu":
+            each += _accelerator_scratch(job)
         if self.placement.spans_processes:  # every device receives every block's results
             each *= len(self.placement.devices)
         return max(1, self.for_blocks // each)
+
+    def jobs_at_once(self, job: Job) -> int:
+        """How many like this one make a batch, whose draws are in memory together."""
+        chains, each = len(job.chains.ids), held_bytes(job)
+        if self.placement.platform == "cpu":
+            return fixed_jobs_at_once(job)
+        request = dataclasses.replace(job.request, rows=padded_rows(job.request.rows))
+        on_devices = len(self.placement.devices) * self.chains_at_once(Job.new(request)) // chains
+        on_host = min(memory.host_room().total, self.limit) // 3 // each
+        return max(self.placement.least(min(on_devices, on_host)), 1)
 
     def free_here(self) -> int:
         return min(memory.host_room().free, self.limit - memory.resident_bytes())

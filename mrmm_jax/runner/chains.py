@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner.effort import Changes
 from mrmm_jax.runner.request import Request
+from mrmm_jax.runner.resident import Resident
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import Effort, State
 
@@ -20,12 +21,24 @@ class Chains(NamedTuple):
     peaks: Int[np.ndarray, " chains"]  # since the middle of warm-up, and then since its end
     capacity: int
     slots: int
-    state: State | None = None  # NumPy arrays with a leading axis of chains; None until started
+    held: State | Resident | None = None  # None until they have started
     jump_proposal: JumpProposal | None = None
     sweeps_done: int = 0
     restarting: Bool[np.ndarray, " chains"] | None = None  # those that await a relaxed start
     effort: Effort | None = None  # once warm-up has chosen it
     changes: Changes = Changes()  # by which the next effort is chosen
+
+    @property
+    def state(self) -> State | None:
+        """As NumPy arrays with a leading axis of chains. Asking for it fetches it."""
+        return self.held.on_host() if isinstance(self.held, Resident) else self.held
+
+    @property
+    def counts(self) -> Int[np.ndarray, " chains"] | None:
+        """Of each chain's survivors."""
+        if isinstance(self.held, Resident):
+            return self.held.counts
+        return None if self.held is None else np.sum(self.held.survivors.mask, axis=1)
 
     @classmethod
     def unstarted(cls, request: Request) -> Self:
@@ -47,7 +60,7 @@ class Chains(NamedTuple):
         slots = max(self.slots, capacities.slots_for(capacity))
         start_ids = self.ids % len(states.intensity)
         state = jax.tree.map(lambda a: a[start_ids], _with_slots(states, slots))
-        return self._replace(start_ids=start_ids, capacity=capacity, slots=slots, state=state)
+        return self._replace(start_ids=start_ids, capacity=capacity, slots=slots, held=state)
 
     def started(self, fresh: State) -> Self:
         """With these states for the chains that await one."""
@@ -55,30 +68,34 @@ class Chains(NamedTuple):
             chosen = np.arange(len(self.ids)) + len(self.ids) * self.restarting
             fresh = fresh._replace(sweep=self.state.sweep)  # so that no random stream repeats
             fresh = jax.tree.map(lambda *both: np.concatenate(both)[chosen], self.state, fresh)
-        return self._replace(state=fresh, restarting=None)
+        return self._replace(held=fresh, restarting=None)
 
-    def advanced(self, state: State, alive: Bool[np.ndarray, " chains"], sweeps: int) -> Self:
-        if not alive.all():  # a lost chain idles on a sound state, so it slows no loop down
+    def advanced(
+        self, states: Resident, is_finite: Bool[np.ndarray, " chains"], sweeps: int
+    ) -> Self:
+        held: State | Resident = states
+        alive = self.alive & is_finite
+        if not is_finite.all():  # a lost chain idles on a sound state, so it slows no loop down
             donors = np.where(alive, np.arange(len(alive)), np.argmax(alive))
-            state = jax.tree.map(lambda a: a[donors], state)
-        return self._replace(state=state, alive=alive, sweeps_done=self.sweeps_done + sweeps)
+            held = jax.tree.map(lambda a: a[donors], states.on_host())
+        return self._replace(held=held, alive=alive, sweeps_done=self.sweeps_done + sweeps)
 
     def with_capacity(self, capacity: int, *, fill_slots: bool) -> Self:
         """With `fill_slots`, a capacity that grows takes every slot."""
-        slots, state = self.slots, self.state
+        slots, held = self.slots, self.held
         if capacity > slots:
-            assert state is not None
+            assert self.state is not None
             slots = capacities.slots_for(capacity)
-            state = _with_slots(state, slots)
+            held = _with_slots(self.state, slots)
         capacity = slots if fill_slots and capacity > self.capacity else capacity
-        return self._replace(capacity=capacity, slots=slots, state=state)
+        return self._replace(capacity=capacity, slots=slots, held=held)
 
     def with_rows(self, rows: int) -> Self:
         """For data that are padded, or cut back, to this length."""
         if self.state is None:
             return self
         assignments = _resized(self.state.assignments, rows)
-        return self._replace(state=self.state._replace(assignments=assignments))
+        return self._replace(held=self.state._replace(assignments=assignments))
 
 
 def _with_slots(state: State, slots: int) -> State:

@@ -7,12 +7,13 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Int
 
 from mrmm_jax.runner.automatic import is_small
 from mrmm_jax.runner.program import ChunkStats
 from mrmm_jax.runner.request import Request
 from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH
-from mrmm_jax.sampler.state import Effort, State, is_tiny
+from mrmm_jax.sampler.state import Effort, is_tiny
 
 _LONGEST_PERIOD = 16
 _WORTH_EVERY_SWEEP = 0.04  # changes of the count in one round of a move
@@ -37,19 +38,18 @@ class Changes(NamedTuple):
         return type(self)(*(old + float(np.sum(each)) for old, each in zip(self, new, strict=True)))
 
 
-def searching(request: Request, state: State | None) -> Effort:
+def searching(request: Request, counts: Int[np.ndarray, " chains"] | None) -> Effort:
     """For warm-up, in which the clusters have yet to be found."""
     if is_tiny(*request.dataset.data.shape):
-        return Effort(2, 1, _neighbours(state))
-    return Effort(1, 1 if _studies_relabelling(request) else 4, _neighbours(state))
+        return Effort(2, 1, _neighbours(counts))
+    return Effort(1, 1 if _studies_relabelling(request) else 4, _neighbours(counts))
 
 
-def settled(request: Request, state: State, changes: Changes) -> Effort:
+def settled(request: Request, counts: Int[np.ndarray, " m"], changes: Changes) -> Effort:
     """For the draws. Periods are powers of 2, so that data sets in one block share their turns."""
     splits = changes.by_splits / max(changes.split_rounds, 1)
     births = changes.by_relabelling / max(changes.relabel_rounds, 1)
-    counts = state.survivors.mask.sum(axis=1)
-    # Chains that differ in their count while splits are refused need more of them, not fewer.
+    # Chains or draws that differ in their count while splits are refused need more of them, not fewer.
     split_period = _period(splits) if np.ptp(counts) == 0 else 1
     if is_small(*request.dataset.data.shape):  # where looking for an unlikely count costs little
         split_period = min(split_period, 2)
@@ -58,7 +58,7 @@ def settled(request: Request, state: State, changes: Changes) -> Effort:
         split_period = 8
     if _studies_relabelling(request):
         relabel_period = 1
-    return Effort(split_period, relabel_period, _neighbours(state))
+    return Effort(split_period, relabel_period, _neighbours(counts))
 
 
 def _studies_relabelling(request: Request) -> bool:
@@ -70,6 +70,6 @@ def _period(rate: float) -> int:
     return 2 ** math.floor(math.log2(_WORTH_EVERY_SWEEP / rate))
 
 
-def _neighbours(state: State | None) -> int:
-    count = 1 if state is None else np.median(state.survivors.mask.sum(axis=1))
+def _neighbours(counts: Int[np.ndarray, " chains"] | None) -> int:
+    count = 1 if counts is None else np.median(counts)
     return math.ceil(_NEIGHBOURS_A_COMPONENT * (count + 1))

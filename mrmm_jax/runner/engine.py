@@ -1,94 +1,42 @@
-"""Run a batch of jobs to its end: cut the chains into blocks, and advance them chunk by chunk.
+"""Run a batch of jobs to its end, in blocks of chains and in chunks of sweeps.
 
-The jobs of a batch have the same shapes and settings. Which chains share a block follows from the
-jobs' states alone, never from timing, so a resumed run repeats the arithmetic of an unbroken one.
+The jobs of a batch have the same shapes and settings.
 """
 
-import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
-from mrmm_jax._input.limits import MAX_SWEEPS
-from mrmm_jax.backend.compilation import Program
+from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax.backend.compilation import Program, fetched, is_out_of_memory
 from mrmm_jax.backend.devices import thread_pool
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.history import join_outcomes, outcome_of
+from mrmm_jax.runner.blocks import FIXED_INPUTS, Block, plan_blocks
+from mrmm_jax.runner.budget import Budget, footprint
+from mrmm_jax.runner.history import Outcome, join_outcomes, stored_of
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.program import ChunkPlan, ProgramSpec, traced
-
-_ENOUGH_FOR_OWN_BLOCKS = 32
-
-
-def chains_per_block(chains: int, rows: int, workers: int, platform: str, fitting: int) -> int:
-    """Chains in one call on one device, of which no more than `fitting` fit in memory.
-
-    On a CPU: enough to hide the cost of launching an operation, few enough to stay in cache.
-    """
-    largest = min(fitting, int(np.clip(20_000 // rows, 1, 64))) if platform == "cpu" else fitting
-    rounds = math.ceil(chains / (workers * largest))
-    return math.ceil(chains / (workers * rounds))
+from mrmm_jax.runner.program import ChunkStats, Record, traced
+from mrmm_jax.runner.resident import BlockState, Resident
 
 
-class _Segment(NamedTuple):
-    """Some consecutive chains of one job."""
+class _TooLarge(Exception):
+    """A block did not fit on its device."""
 
-    job: Job
-    chains: slice
-
-
-class _Block(NamedTuple):
-    segments: list[_Segment]
-    size: int  # lanes beyond the segments repeat the last chain
-    spec: ProgramSpec
-    plan: ChunkPlan
-
-    def arguments(self, is_start: bool) -> tuple:
-        """A block may hold 64 jobs, so each array is gathered from all of them at once."""
-        jobs = [job for job, _ in self.segments]
-        lanes = self._filled(
-            *(np.full(chains.stop - chains.start, i) for i, (_, chains) in enumerate(self.segments))
-        )
-        inputs = jobs[0].inputs()
-        if not self.spec.is_shared:
-            inputs = jax.tree.map(lambda *each: np.array(each)[lanes], *map(Job.inputs, jobs))
-        identities = self._filled(*(j.identities(c, of_starts=is_start) for j, c in self.segments))
-        if is_start:
-            return inputs, identities
-        cuts = [chains for _, chains in self.segments]
-        state = jax.tree.map(
-            lambda *each: self._filled(*(a[c] for a, c in zip(each, cuts, strict=True))),
-            *(job.chains.state for job in jobs),
-        )
-        return inputs, identities, state, self.plan
-
-    def _filled(self, *parts: np.ndarray) -> np.ndarray:
-        spare = self.size - sum(map(len, parts))
-        return np.concatenate([*parts, np.repeat(parts[-1][-1:], spare, axis=0)])
-
-    def divided(self, result: Any) -> Iterator[Any]:
-        """Each segment's part of a result."""
-        (arrays, structure), first = jax.tree.flatten(result), 0
-        for _, chains in self.segments:
-            last = first + chains.stop - chains.start
-            yield jax.tree.unflatten(structure, [array[first:last] for array in arrays])
-            first = last
+    def __init__(self, block: Block) -> None:
+        self.chains = block.size // len(block.spec.placement.devices)
 
 
-def cost_class(job: Job) -> int:
-    """A block is as slow as its slowest chain, so only jobs of like cost share a block."""
-    return int(math.log2(1 + (job.request.settings.augmentation or 0)))
-
-
-class Engine(NamedTuple):
+@dataclass
+class Engine:
     budget: Budget
-    similar_jobs: int  # how many can usually share blocks; fixed, as a new block size is compiled
     compiling: Callable[[], AbstractContextManager] = nullcontext  # to show that it is under way
+    similar_jobs: int = 1  # that can usually share blocks; fixed, as a new block size is compiled
+    most_chains: int = MAX_CHAINS  # on one device. It falls when a block has been too large
 
     def run(
         self, jobs: Sequence[Job], after_chunk: Callable[[], None], deadline: float | None
@@ -101,20 +49,14 @@ class Engine(NamedTuple):
                 job.review(sweeps_left)
             if not (running := [job for job in jobs if job.is_running]):
                 return
-            try:
-                self.budget.require(running)  # again, since draws and capacity can grow
-            except ValueError as shortage:
+            sweeps = np.mean([job.next_chunk().sweeps for job in running])
+            before = sum(job.history.sampling_seconds for job in running)
+            if shortage := self._next_chunk(running):
                 for job in running:
                     job.fail(shortage)
                 return
-            for init in sorted({job.awaited_start for job in running} - {None}, key=str):
-                self._start([job for job in running if job.awaited_start == init])
-            sweeps = np.mean([job.next_chunk().sweeps for job in running])
-            before = sum(job.history.sampling_seconds for job in running)
-            self._advance(running)
-            seconds_a_sweep = (
-                sum(job.history.sampling_seconds for job in running) - before
-            ) / sweeps
+            seconds = sum(job.history.sampling_seconds for job in running) - before
+            seconds_a_sweep = seconds / sweeps
             after_chunk()
 
     def _sweeps_left(self, deadline: float | None, seconds_a_sweep: float) -> int | None:
@@ -124,107 +66,139 @@ class Engine(NamedTuple):
         sweeps = max(deadline - time.perf_counter(), 0) / seconds_a_sweep
         return self.budget.placement.least(int(min(sweeps, MAX_SWEEPS)))
 
+    def _next_chunk(self, jobs: list[Job]) -> ValueError | None:
+        """Returns the error, if memory is too short for it."""
+        try:
+            self.budget.require(jobs)  # again, since draws and capacity can grow
+        except ValueError as shortage:
+            return shortage
+        while True:
+            try:
+                for init in sorted({job.awaited_start for job in jobs} - {None}, key=str):
+                    self._start([job for job in jobs if job.awaited_start == init])
+                self._advance(jobs)
+                return None
+            except _TooLarge as large:
+                if large.chains == 1:
+                    return ValueError(
+                        f"one chain needs more memory than {self.budget.placement.name} has free:"
+                        " use a smaller capacity, or fit a sample of the rows"
+                    )
+                self.most_chains = large.chains // 2
+
     def _start(self, jobs: list[Job]) -> None:
-        for job, parts in self._run_blocks(jobs, self._compiled_start, True).items():
+        def run(block: Block, start: Program) -> list[Any]:
+            return [
+                *block.divided(fetched(start(block.inputs(), block.identities(of_starts=True))))
+            ]
+
+        for job, parts in self._run_blocks(jobs, compiled_start, run).items():
             job.start(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
     def _advance(self, jobs: list[Job]) -> None:
-        for job, parts in self._run_blocks(jobs, self._compiled_advance, False).items():
+        # The last chunk's states stay too, in case this one must be run again.
+        held = 2 * sum(len(job.chains.ids) * footprint(job).state for job in jobs)
+        stays = held < self.budget.for_blocks // 4 and not self.budget.placement.spans_processes
+
+        def run(block: Block, advance: Program) -> list[Any]:
+            return _outcomes(block, advance, stays)
+
+        for job, parts in self._run_blocks(jobs, compiled_advance, run).items():
             job.absorb(join_outcomes(parts))
 
-    def _compiled_start(self, block: _Block) -> Program:
-        """The advance, which is needed next, is compiled meanwhile."""
-        arguments = block.arguments(is_start=True)
-        start = traced(block.spec, block.segments[0].job.awaited_start, arguments)
-        with thread_pool(1) as submit:
-            compiling = submit(start.compile)
-            arguments += (start.result_shapes, block.plan)
-            traced(block.spec, None, arguments).compile()
-            compiling.result()
-        return start
-
-    def _compiled_advance(self, block: _Block) -> Program:
-        advance = traced(block.spec, None, block.arguments(is_start=False))
-        advance.compile()
-        return advance
-
     def _run_blocks(
-        self, jobs: list[Job], compiled: Callable[[_Block], Program], is_start: bool
+        self,
+        jobs: list[Job],
+        compiled: Callable[[Block], Program],
+        run: Callable[[Block, Program], list[Any]],
     ) -> dict[Job, list[Any]]:
         """Each job's results, in the order of its chains."""
-        began, blocks = time.perf_counter(), self._blocks(jobs)
-        examples = {block.spec: block for block in blocks}
+        began, placement = time.perf_counter(), self.budget.placement
+        blocks = plan_blocks(jobs, self.budget, self.similar_jobs, self.most_chains)
+        examples = {(block.spec, block.size): block for block in blocks}
         with self.compiling():
-            programs = {spec: compiled(block) for spec, block in examples.items()}
+            programs = {key: self._within_memory(compiled, b) for key, b in examples.items()}
+        for key, program in programs.items():
+            if placement.platform != "cpu" and program.bytes_needed > placement.device_bytes():
+                raise _TooLarge(examples[key])
         ready = time.perf_counter()
 
-        def run(block: _Block) -> tuple[list[Any], float]:
+        def timed(block: Block) -> tuple[list[Any], float]:
             began = time.perf_counter()
-            parts = block.divided(programs[block.spec](*block.arguments(is_start)))
-            kept = [part if is_start else outcome_of(part, block.plan) for part in parts]
-            return kept, time.perf_counter() - began
+            parts = self._within_memory(run, block, programs[block.spec, block.size])
+            return parts, time.perf_counter() - began
 
         # Unlike the blocks' size, how many run at once changes no result, so it can follow memory.
         fitting = self.budget.free_here() * 3 // 4 // max(p.bytes_needed for p in programs.values())
-        with thread_pool(max(1, min(self.budget.placement.threads, fitting))) as submit:
-            results = [task.result() for task in [submit(run, block) for block in blocks]]
+        with thread_pool(max(1, min(placement.threads, fitting))) as submit:
+            results = [task.result() for task in [submit(timed, block) for block in blocks]]
         wall_share = (time.perf_counter() - ready) / sum(seconds for _, seconds in results)
         parts_of = defaultdict(list)
         for block, (parts, seconds) in zip(blocks, results, strict=True):
-            lanes = np.array([chains.stop - chains.start for _, chains in block.segments])
-            for (job, _), part, share in zip(
-                block.segments, parts, lanes / lanes.sum(), strict=True
-            ):
+            each = seconds * wall_share / block.lanes[-1].stop
+            for (job, chains), part in zip(block.segments, parts, strict=True):
                 parts_of[job].append(part)
-                job.charge(sampling=float(seconds * wall_share * share))
+                job.charge(sampling=each * (chains.stop - chains.start))
         for job in jobs:
             job.charge(compiling=(ready - began) / len(jobs))
         return parts_of
 
-    def _blocks(self, jobs: list[Job]) -> list[_Block]:
-        placement = self.budget.placement
-        # With enough chains a job has blocks of its own, and so the program that `fit` compiles.
-        is_enough = len(jobs[0].chains.ids) >= _ENOUGH_FOR_OWN_BLOCKS
-        is_shared = self.similar_jobs == 1 or (is_enough and placement.platform == "cpu")
-        groups = defaultdict(list)
-        for job in jobs:
-            shape = job.chains.slots, job.chains.jump_proposal is not None, job.next_chunk()
-            groups[*shape, job if is_shared else cost_class(job)].append(job)
-        blocks = []
-        for (slots, has_jumps, plan, _), group in groups.items():
-            job = group[0]
-            request = job.request
-            moves = "paper" if request.settings.moves == "paper" else "all"  # jumps are an input
-            spec = ProgramSpec(
-                slots, request.records_per_chunk, moves, is_shared, has_jumps, placement
-            )
-            size = self._block_size(
-                job, len(job.chains.ids) * (1 if is_shared else self.similar_jobs)
-            )
-            blocks += [_Block(part, size, spec, plan) for part in _segments(group, size)]
-        return blocks
-
-    def _block_size(self, job: Job, chains: int) -> int:
-        placement = self.budget.placement
-        devices, threads = len(placement.devices), placement.threads
-        fitting = max(1, self.budget.chains_at_once(job) // threads)
-        size = chains_per_block(
-            chains, job.request.rows, devices * threads, placement.platform, fitting
-        )
-        return devices * size
+    def _within_memory(self, function: Callable[..., Any], block: Block, *others: Any) -> Any:
+        try:
+            return function(block, *others)
+        except jax.errors.JaxRuntimeError as error:
+            # Other processes would not know, and would wait for this one for ever.
+            if is_out_of_memory(error) and not self.budget.placement.spans_processes:
+                raise _TooLarge(block) from error
+            raise
 
 
-def _segments(jobs: list[Job], size: int) -> Iterator[list[_Segment]]:
-    """The jobs' chains, `size` at a time."""
-    segments, room = [], size
-    for job in jobs:
-        first, chains = 0, len(job.chains.ids)
-        while first < chains:
-            taken = min(room, chains - first)
-            segments.append(_Segment(job, slice(first, first + taken)))
-            first, room = first + taken, room - taken
-            if room == 0:
-                yield segments
-                segments, room = [], size
-    if segments:
-        yield segments
+def compiled_start(block: Block) -> Program:
+    """The advance, which is needed next, is compiled meanwhile."""
+    arguments: tuple = block.inputs(), block.identities(of_starts=True)
+    start = traced(block.spec, block.segments[0].job.awaited_start, arguments)
+    with thread_pool(1) as submit:
+        compiling = submit(start.compile)
+        traced(block.spec, None, (*arguments, start.result_shapes, block.plan)).compile()
+        compiling.result()
+    return start
+
+
+def _arguments(block: Block) -> tuple:
+    left = block.left_on_device()
+    inputs, state = (
+        (block.inputs(left.inputs), left.state) if left else (block.inputs(), block.state())
+    )
+    return inputs, block.identities(of_starts=False), state, block.plan
+
+
+def compiled_advance(block: Block) -> Program:
+    advance = traced(block.spec, None, _arguments(block))
+    advance.compile()
+    return advance
+
+
+def _outcomes(block: Block, advance: Program, stays: bool) -> list[Outcome]:
+    inputs, *others = _arguments(block)
+    fixed = advance.placed(0, {name: getattr(inputs, name) for name in FIXED_INPUTS})
+    state, records, stats = advance(inputs._replace(**fixed), *others)
+    left, stats = BlockState(block.layout, state, fixed), fetched(stats)
+    if not stays:
+        left.leave_device()
+    stored: Any = [None] * len(block.segments)
+    if not block.plan.is_warmup:
+        stored = map(stored_of, block.divided(_kept(records, stats, block)))
+    return [
+        Outcome(Resident([(left, lanes)], own.components), own, draws)
+        for lanes, own, draws in zip(block.lanes, block.divided(stats), stored, strict=True)
+    ]
+
+
+def _kept(records: Record, stats: ChunkStats, block: Block) -> Record:
+    """On the host, without the draws that were not made and the slots that no chain used."""
+    placement, draws = block.spec.placement, int(block.plan.sweeps // block.plan.thin)
+    if placement.platform == "cpu" or placement.spans_processes:  # cutting it there would compile
+        records = fetched(records)
+    slots = -(-int(stats.most_components.max()) // 4) * 4
+    parts = {name: getattr(records, name)[:, :, :slots] for name in records._fields[-3:]}
+    return fetched(jax.tree.map(lambda a: a[:, :draws], records._replace(**parts)))

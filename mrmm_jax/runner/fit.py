@@ -52,6 +52,8 @@ def fit(
     progress: bool = True,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
+    sample_weight: Any = None,
+    missing: str | None = None,
 ) -> Posterior:
     """Sample the posterior of a Matérn repulsive mixture, on every core or device that JAX has.
 
@@ -81,10 +83,14 @@ def fit(
             units, either one or a stack of one for each chain; or a `Posterior` of data of this
             shape, to start where its chains ended.
         progress: whether to show a progress bar on standard error.
-        checkpoint: a folder to record the run in after each chunk of sweeps. If the run is
+        checkpoint: a folder to record the run in every ten seconds or so. If the run is
             interrupted or killed, the same call carries on from there and gives the same draws.
         time_limit: with "auto", about how many seconds to take at most. Compilation counts, but
             cannot be cut short.
+        sample_weight: how many times each row was observed, in whole numbers. The posterior is
+            that of the repeated rows.
+        missing: "model" takes missing cells as missing at random, and "refuse" raises an error.
+            By default the model decides.
 
     Raises:
         ValueError: for bad data or options, and for a run that would not fit in memory.
@@ -110,8 +116,9 @@ def fit(
     ):
         options = options._replace(chains=len(init.intensity))
     time_limit = checked_time_limit(time_limit, options)
+    dataset = checked_dataset(x, model, sample_weight, missing)
     posterior = sample(
-        options.request_for(checked_dataset(x, model)),
+        options.request_for(dataset, coarse_rows=options.is_automatic),
         starts=None if isinstance(init, str) else init,
         progress=progress,
         checkpoint=checkpoint,
@@ -179,7 +186,7 @@ def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) ->
     Budget.of(Placement.current()).require([job])
     start = "relaxed" if settings.init == "data" else settings.init
     short = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
-    if chains.state is None:  # each further start is a further chance of a new mode
+    if chains.held is None:  # each further start is a further chance of a new mode
         chains = chains._replace(start_ids=chains.ids)
     pilot_job = Job(dataclasses.replace(job.request, settings=short), chains)
     pilot = batch.finish(
@@ -209,7 +216,7 @@ def _continuation(result: Result, settings: Settings, proposal: JumpProposal | N
         peaks=run.capacity_used,
         capacity=run.capacity,
         slots=states.survivors.mask.shape[1],
-        state=jax.tree.map(device_typed, states),
+        held=jax.tree.map(device_typed, states),
         jump_proposal=jax.tree.map(device_typed, proposal),
         effort=run.effort,
     )

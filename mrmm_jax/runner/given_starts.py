@@ -8,7 +8,7 @@ import numpy as np
 
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.compilation import shapes_of
-from mrmm_jax.families.base import Units
+from mrmm_jax.families.columns import Units
 from mrmm_jax.model import Model, bound, given, repulsion_of, walked_parameters
 from mrmm_jax.posterior.result import Result, reexpressed_state
 from mrmm_jax.priors import Gamma
@@ -39,7 +39,7 @@ def checked_starts(init: State | Result, request: Request) -> State:
     if not isinstance(model.intensity, Gamma):
         states = states._replace(intensity=0 * states.intensity + model.intensity)
     states = jax.tree.map(device_typed, states)
-    densities = np.asarray(_log_densities(request.device_model, states))
+    densities = np.asarray(_log_densities(request.device_model, states, dim))
     _require(
         np.isfinite(densities),
         "is impossible under this model: two survivors may lie within a hard radius, a thinned"
@@ -120,12 +120,12 @@ def _check_values(states: State) -> None:
     _require(states.intensity > 0, "has an intensity that is not positive")
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0))
-def _log_densities(unbound: Model, state: State) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.vmap, in_axes=(None, 0, None))
+def _log_densities(unbound: Model, state: State, dim: int) -> jax.Array:
     """The terms of the joint density that can rule a state out."""
     survivors = state.survivors
-    model = given(bound(unbound, survivors.location.shape[1]), state.learned)
+    model = given(bound(unbound, dim), state.learned)
     priors = jax.vmap(model.family.log_prior_location)(survivors.location)
     priors += jax.vmap(model.family.log_prior_spread)(survivors.spread)
     total = jax.numpy.sum(priors, where=survivors.mask)

@@ -10,8 +10,8 @@ import numpy as np
 from mrmm_jax.model import learned_traces
 from mrmm_jax.posterior.draws import Draws, join_chains, join_chunks
 from mrmm_jax.posterior.result import Dataset
-from mrmm_jax.runner.program import Chunk, ChunkPlan, ChunkStats
-from mrmm_jax.sampler.state import State
+from mrmm_jax.runner.program import ChunkStats
+from mrmm_jax.runner.resident import Resident
 
 
 class Stored(NamedTuple):
@@ -22,38 +22,35 @@ class Stored(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One chunk of some chains, on the host and without padding."""
+    """One chunk of some chains, without padding."""
 
-    state: State
+    states: Resident
     stats: ChunkStats
     stored: Stored | None
 
 
-def outcome_of(chunk: Chunk, plan: ChunkPlan) -> Outcome:
-    """`chunk` holds NumPy arrays with a leading axis of chains."""
-    if plan.is_warmup:
-        return Outcome(chunk.state, chunk.stats, None)
-    draws = int(plan.sweeps // plan.thin)
-    records = jax.tree.map(lambda a: a[:, :draws], chunk.records)
+def stored_of(records: Any) -> Stored:
+    """A `Record` of NumPy arrays with leading axes of chains and of draws."""
     present = np.arange(records.log_weight.shape[-1]) < records.components[..., None]
     scalars = {name: getattr(records, name) for name in records._fields[:4]} | records.learned
     trace = {name: values.copy() for name, values in scalars.items()}
     parts = (a[present] for a in (records.location, records.spread, records.log_weight))
-    return Outcome(chunk.state, chunk.stats, Stored(trace, Draws(trace["components"], *parts)))
+    return Stored(trace, Draws(trace["components"], *parts))
 
 
 def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
-    """The same chunk of successive chains, as one. It refers to no block's arrays."""
+    """The same chunk of successive chains, as one."""
 
     def join(trees: Sequence[Any]) -> Any:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
 
-    state, stats = join([(part.state, part.stats) for part in parts])
+    stats = join([part.stats for part in parts])
+    states = Resident([lanes for part in parts for lanes in part.states.lanes], stats.components)
     stored = [part.stored for part in parts if part.stored is not None]
     if len(stored) <= 1:
-        return Outcome(state, stats, parts[0].stored)
+        return Outcome(states, stats, parts[0].stored)
     trace, draws = join([s.trace for s in stored]), join_chains([s.draws for s in stored])
-    return Outcome(state, stats, Stored(trace, draws))
+    return Outcome(states, stats, Stored(trace, draws))
 
 
 @dataclass
@@ -88,7 +85,7 @@ class History:
             name: np.concatenate([part.trace[name] for part in self.stored], axis=1)
             for name in self.stored[0].trace
         }
-        shift = len(dataset.data) * dataset.log_jacobian
+        shift = dataset.log_jacobians(dataset.data).sum()
         trace = {name: raw[name] for name in ("components", "occupied", "intensity")}
         trace["log_likelihood"] = raw["log_likelihood"].astype(np.float64) + shift
         trace |= learned_traces(dataset.model, raw, dataset.units)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.result import Result, RunRecord, make_dataset
 from mrmm_jax.runner import capacity as capacities
@@ -20,11 +21,12 @@ from mrmm_jax.runner.chains import Chains
 from mrmm_jax.runner.history import History, Outcome
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
-from mrmm_jax.runner.request import Request
+from mrmm_jax.runner.request import Request, padded_rows
 from mrmm_jax.runner.schedule import Schedule
 from mrmm_jax.sampler.state import Effort, State
 
 _SETTLING_SWEEPS = 200
+_PADDING_WORTH_A_COMPILATION = 3e8  # cells, over all sweeps
 
 
 class Job:
@@ -62,7 +64,7 @@ class Job:
         """The kind of start that some chains need before their next sweep, if any do."""
         if self.chains.restarting is not None:
             return "relaxed"
-        return self.request.settings.init if self.chains.state is None else None
+        return self.request.settings.init if self.chains.held is None else None
 
     def next_chunk(self) -> ChunkPlan:
         return self.schedule.next_chunk(self.chains.sweeps_done, self.request.records_per_chunk)
@@ -81,7 +83,7 @@ class Job:
         if chains.effort is not None:
             return chains.effort
         if chains.sweeps_done < self.schedule.warmup:
-            return efforts.searching(self.request, chains.state)
+            return efforts.searching(self.request, chains.counts)
         return Effort.usual(rows, dim, chains.slots)
 
     def identities(self, chains: slice, *, of_starts: bool) -> UInt32[np.ndarray, "chains 4"]:
@@ -101,7 +103,7 @@ class Job:
     def change_model(self, model: Model) -> None:
         """Before its first sweep. The padding of its rows is undone."""
         data, columns, *_ = self.request.dataset
-        dataset = make_dataset(data, columns, model)
+        dataset = make_dataset(data, columns, model, self.request.dataset.given)
         self.request = dataclasses.replace(self.request, dataset=dataset)
         if self.chains.state is None:
             fresh = Chains.unstarted(self.request)
@@ -116,6 +118,18 @@ class Job:
     ) -> None:
         self.chains = chains.with_rows(self.request.rows)  # it may have been padded otherwise
         self.history, self.schedule, self.round = history, schedule, round
+        self._fit_rows()
+
+    def _fit_rows(self) -> None:
+        """A round so long that the padding costs more than a compilation gets its own length."""
+        request, schedule = self.request, self.schedule
+        if request.is_automatic and request.is_coarse:
+            tight = padded_rows(len(request.dataset.data))
+            sweeps = len(self.chains.ids) * schedule.draws * schedule.thin
+            wasted_rows = request.rows - tight + request.rows // 2 * request.is_brief
+            if sweeps * wasted_rows * request.dim > _PADDING_WORTH_A_COMPILATION:
+                self.request = dataclasses.replace(request, is_coarse=False)
+                self.pad_to(tight)
 
     def charge(self, *, sampling: float = 0.0, compiling: float = 0.0) -> None:
         self.history.sampling_seconds += sampling
@@ -137,7 +151,7 @@ class Job:
         is_searching = self.schedule.is_searching(self.chains.sweeps_done)
         overflowed = bool(stats.overflow[alive].any() and not is_searching)
         if not overflowed:
-            self._keep(outcome, alive, int(plan.sweeps), is_searching)
+            self._keep(outcome, int(plan.sweeps), is_searching)
         if not self.is_running:
             return
         try:
@@ -148,8 +162,8 @@ class Job:
         except capacities.CapacityError as error:
             self.error = error
 
-    def _keep(self, outcome: Outcome, alive: np.ndarray, sweeps: int, is_searching: bool) -> None:
-        chains = self.chains.advanced(outcome.state, alive, sweeps)
+    def _keep(self, outcome: Outcome, sweeps: int, is_searching: bool) -> None:
+        chains = self.chains.advanced(outcome.states, np.asarray(outcome.stats.finite), sweeps)
         if 2 * chains.sweeps_done > self.schedule.warmup and not is_searching:
             chains = chains._replace(
                 peaks=np.maximum(chains.peaks, outcome.stats.peak),
@@ -158,11 +172,10 @@ class Job:
         self.chains = chains
         self.history.add(outcome)
         if chains.sweeps_done == self.schedule.warmup:
-            self._choose_effort()
+            self._choose_effort(outcome.states.counts)
 
-    def _choose_effort(self) -> None:
-        assert self.chains.state is not None
-        effort = efforts.settled(self.request, self.chains.state, self.chains.changes)
+    def _choose_effort(self, counts: np.ndarray) -> None:
+        effort = efforts.settled(self.request, counts, self.chains.changes)
         self.chains = self.chains._replace(effort=effort, changes=efforts.Changes())
 
     def _fit_capacity(self, peak: int, overflowed: bool, is_warmup: bool) -> None:
@@ -214,8 +227,9 @@ class Job:
         if step.restarted is not None:  # each further start is a further chance of a new mode
             chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)
         self.chains = chains._replace(peaks=chains.peaks * (settling > 0))
-        self._choose_effort()
+        self._choose_effort(result.trace["occupied"].ravel())
         self.schedule, self.round, self.history = schedule, step.round, self.history.without_draws()
+        self._fit_rows()
 
     # Its end.
 
@@ -238,9 +252,10 @@ class Job:
             jump_proposal=chains.jump_proposal,
             stopped=self.stopped,
             effort=chains.effort,
+            device=Placement.current().name,
         )
-        *_, warmup, draws, thin = self.schedule
-        settings = self.request.settings._replace(warmup=warmup, draws=draws, thin=thin)
+        lengths = {name: getattr(self.schedule, name) for name in ("warmup", "draws", "thin")}
+        settings = self.request.settings._replace(**lengths)
         if chains.jump_proposal is not None:
             settings = settings._replace(moves="jumps")
         result = Result(history.trace(dataset), history.draws(), dataset, settings, run)
@@ -249,4 +264,4 @@ class Job:
     def release(self) -> None:
         """Let go of what takes memory, once the result has been made."""
         self.request = dataclasses.replace(self.request)  # without its cached arrays
-        self.chains, self.history = self.chains._replace(state=None), History()
+        self.chains, self.history = self.chains._replace(held=None), History()

@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from mrmm_jax._numerics.loops import with_row
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax._numerics.loops import only_if, with_row
 from mrmm_jax.backend.compilation import Program, shapes_of, signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
+from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.relaxation import Toll
+from mrmm_jax.sampler.rows import MOST_UNTILED
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import Acceptance, Effort, Problem, State, make_problem
 from mrmm_jax.sampler.tuning import tuned_sweep
@@ -23,7 +27,8 @@ class Inputs(NamedTuple):
     """A data set and its model, in working units. New values of these compile nothing."""
 
     model: Model
-    points: Float[Array, "rows d"]
+    data: Float[Array, "rows d"]  # shuffled
+    order: Int[Array, " rows"]  # which of the user's rows each of those is
     length: Int[Array, ""]
     capacity: Int[Array, ""]
     augmentation: Float[Array, ""] | None
@@ -40,6 +45,8 @@ class ChunkPlan(NamedTuple):
     is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
     is_hasty: Bool[Array, ""]  # as in `Problem`
     toll: Toll
+    sample: Int[Array, ""]  # the most rows that are read, which early in warm-up may not be all
+    next_sample: Int[Array, ""]
 
 
 class ProgramSpec(NamedTuple):
@@ -51,6 +58,7 @@ class ProgramSpec(NamedTuple):
     is_shared: bool  # one `Inputs` for the whole block, or one for each chain
     has_jumps: bool
     placement: Placement
+    is_brief: bool = False  # as in `Program`
 
 
 class Record(NamedTuple):
@@ -70,6 +78,8 @@ class ChunkStats(NamedTuple):
     """Over every sweep of a chunk, stored or not."""
 
     peak: Int[Array, ""]  # the room needed: the most survivors, or the mean number of events
+    most_components: Int[Array, ""]
+    components: Int[Array, ""]  # after the last
     paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
     finite: Bool[Array, ""]
@@ -99,17 +109,26 @@ def pays_toll(model: Model, moves: str) -> bool:
 
 
 def _problem(inputs: Inputs, spec: ProgramSpec, is_hasty: Array | None = None) -> Problem:
-    return make_problem(**inputs._asdict(), moves=spec.moves, is_hasty=is_hasty)
+    given = {name: value for name, value in inputs._asdict().items() if name != "order"}
+    return make_problem(**given, moves=spec.moves, is_hasty=is_hasty, is_shuffled=True)
+
+
+def _unshuffled(state: State, inputs: Inputs) -> State:
+    assignments = jnp.zeros_like(state.assignments).at[inputs.order]
+    return state._replace(assignments=assignments.set(state.assignments, unique_indices=True))
 
 
 def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> State:
-    return STARTS[init](_key(identity, _START), _problem(inputs, spec), spec.slots)
+    state = STARTS[init](_key(identity, _START), _problem(inputs, spec), spec.slots)
+    return _unshuffled(state, inputs)
 
 
 def _advance(
     spec: ProgramSpec, inputs: Inputs, identity: Identity, state: State, plan: ChunkPlan
 ) -> Chunk:
-    problem, key = _problem(inputs, spec, plan.is_hasty), _key(identity, _SWEEPS)
+    whole, key = _problem(inputs, spec, plan.is_hasty), _key(identity, _SWEEPS)
+    problem = replaced(whole, length=jnp.minimum(whole.length, plan.sample))
+    state = state._replace(assignments=state.assignments[inputs.order])
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
@@ -132,7 +151,8 @@ def _advance(
             survivors.spread,
             survivors.log_weight,
         )
-        stats = ChunkStats(info.components, paused, info.overflow, finite, info.acceptance)
+        count = info.components
+        stats = ChunkStats(count, count, count, paused, info.overflow, finite, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
     def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
@@ -141,6 +161,8 @@ def _advance(
         old = chunk.stats
         stats = ChunkStats(
             jnp.maximum(old.peak, new.peak),
+            jnp.maximum(old.most_components, new.most_components),
+            new.components,
             old.paused + new.paused,
             old.overflow | new.overflow,
             old.finite & new.finite,
@@ -155,7 +177,17 @@ def _advance(
     start = Chunk(state, records, stats), jnp.zeros(())
     chunk, total_events = jax.lax.fori_loop(0, plan.sweeps, step, start)
     peak = jnp.maximum(chunk.stats.peak, jnp.ceil(total_events / plan.sweeps).astype(jnp.int32))
-    return chunk._replace(stats=chunk.stats._replace(peak=peak))
+    state = chunk.state
+    if len(inputs.data) > MOST_UNTILED:  # the rows that the next chunk adds need a component
+
+        def assigned() -> Array:
+            longer = replaced(whole, length=jnp.minimum(whole.length, plan.next_sample))
+            own_key = fast_keys(jax.random.fold_in(key, ~state.sweep), 1)[0]
+            return update_assignments(own_key, state, longer)[0].assignments
+
+        assignments = only_if(plan.next_sample > plan.sample, assigned, state.assignments)
+        state = state._replace(assignments=assignments)
+    return Chunk(_unshuffled(state, inputs), chunk.records, chunk.stats._replace(peak=peak))
 
 
 def traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
@@ -181,4 +213,5 @@ def _traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
         shapes,
         by_chain=by_chain,
         name=(spec, init),
+        is_brief=spec.is_brief,
     )

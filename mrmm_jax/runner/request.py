@@ -10,24 +10,26 @@ import numpy as np
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
-from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._input.matrix import canonical_order, checked_weights
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.frozen import Frozen
 from mrmm_jax.backend.compilation import signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.defaults import default_model
 from mrmm_jax.families.base import refuse_cells
-from mrmm_jax.model import Model
-from mrmm_jax.posterior.result import Dataset, Settings, make_dataset
+from mrmm_jax.model import Model, checked_missing, read_rows
+from mrmm_jax.posterior.result import Dataset, Settings, make_dataset, weighted_dataset
 from mrmm_jax.runner import automatic
 from mrmm_jax.runner.program import Inputs
+from mrmm_jax.sampler import jumps
 from mrmm_jax.sampler.gibbs import check_options
 from mrmm_jax.sampler.state import Effort
 
 # float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
 _LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
-_LENGTHS = ("mean", "column_scale")
-_HARMLESS_WHEN_TINY = ("mean", "radius", "probability")
+SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
+_LENGTHS = ("mean", "column_scale", "low", "high")
+_HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,10 +38,16 @@ class Request:
     settings: Settings
     rows: int  # the data's length with padding
     is_automatic: bool = False  # if so, `settings` are those of the first round
+    is_coarse: bool = False  # whether its padding is so generous that other data share its program
 
     @property
     def dim(self) -> int:
         return self.dataset.data.shape[1]
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether it runs on the one program that all small automatic runs of its width share."""
+        return self.is_automatic and self.is_coarse and self.rows == SHARED_ROWS
 
     @property
     def records_per_chunk(self) -> int:
@@ -58,8 +66,10 @@ class Request:
     def inputs(self) -> Inputs:
         """Without the capacity, the effort and the jumps' proposal, which belong to the chains."""
         data = self.dataset.data
-        points = np.pad(self.dataset.to_working(data), [(0, self.rows - len(data)), (0, 0)])
-        numbers = points, len(data), 0, self.settings.augmentation, Effort(1, 1, 1)
+        order, padding = canonical_order(data), np.arange(len(data), self.rows)
+        rows = np.pad(self.dataset.to_working(data[order]), [(0, len(padding)), (0, 0)])
+        arrays = rows, np.concatenate([order, padding])
+        numbers = *arrays, len(data), 0, self.settings.augmentation, Effort(1, 1, 1)
         return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
 
 
@@ -102,8 +112,14 @@ class Options(NamedTuple):
 
     def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
         rows, dim = dataset.data.shape
+        if self.moves == "jumps" and not jumps.suit(dataset.model.family, dim):
+            raise ValueError('moves="jumps" does not apply to columns of categories: use "all"')
         length = padded_rows(rows, coarse=True) if coarse_rows else rows
-        return Request(dataset, self.settings_for(rows, dim), length, self.is_automatic)
+        if coarse_rows and self.is_automatic:  # its sweeps are few beside a compilation
+            length = max(length, SHARED_ROWS)
+        return Request(
+            dataset, self.settings_for(rows, dim), length, self.is_automatic, coarse_rows
+        )
 
 
 def checked_time_limit(time_limit: Any, options: Options) -> float | None:
@@ -144,27 +160,36 @@ def checked_settings(settings: Settings) -> Settings:
     return settings
 
 
-def checked_dataset(x: Any, model: Model | None) -> Dataset:
+def checked_dataset(
+    x: Any, model: Model | None, sample_weight: Any = None, missing: str | None = None
+) -> Dataset:
+    """With `missing` unset, the model decides."""
     if isinstance(x, Model):
         raise ValueError("the data come first and the model second")
     if model is not None and not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as Model(Gaussian(...)), not {model!r}")
-    data, columns = as_matrix(x)
-    dataset = make_dataset(data, columns, model or default_model(data))
+    if model is None:
+        model = default_model(x, missing=missing or "refuse", sample_weight=sample_weight)
+    elif missing is not None:
+        model = dataclasses.replace(model, missing=checked_missing(missing))
+    data, columns = read_rows(model, x)
+    if sample_weight is None:
+        dataset = make_dataset(data, columns, model)
+    else:
+        dataset = weighted_dataset(data, columns, model, checked_weights(sample_weight, len(data)))
     if jax.dtypes.canonicalize_dtype(float) == np.float32:
         _refuse_beyond_float32(dataset)
     return dataset
 
 
 def _refuse_beyond_float32(dataset: Dataset) -> None:
-    too_far = ~(np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH)
+    too_far = np.abs(dataset.to_working(dataset.data)) > _LARGEST_LENGTH
     refuse_cells(
         dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
     )
-    is_rescaled = dataset.model.family._scales_to_data
-    for names, value in _numbers(dataset.working_model, ()):
+    for names, value, is_rescaled in _numbers(dataset.working_model, ()):
         sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
-        if not (is_rescaled and names[0] == "family"):  # not rescaled, so 0 and inf are meant
+        if not is_rescaled:  # not rescaled, so 0 and inf are meant
             sizes = sizes[(sizes > 0) & (sizes < np.inf)]
         bound = _LARGEST_LENGTH if names[-1] in _LENGTHS else _LARGEST_NUMBER
         is_tiny = (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
@@ -177,9 +202,14 @@ def _refuse_beyond_float32(dataset: Dataset) -> None:
             )
 
 
-def _numbers(part: Any, names: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+def _numbers(part: Any, names: tuple[str, ...], is_rescaled: bool = False) -> Iterator[tuple]:
+    """Each with its path, and whether it belongs to a family that scales to the data."""
     if isinstance(part, Frozen):
+        is_rescaled = getattr(part, "_scales_to_data", is_rescaled)
         for field in dataclasses.fields(part):  # type: ignore[arg-type]
-            yield from _numbers(getattr(part, field.name), (*names, field.name))
+            yield from _numbers(getattr(part, field.name), (*names, field.name), is_rescaled)
+    elif isinstance(part, tuple) and names[-1] == "parts":
+        for each in part:
+            yield from _numbers(each, names)
     elif isinstance(part, float | np.ndarray):
-        yield names, np.asarray(part, float)
+        yield names, np.asarray(part, float), is_rescaled

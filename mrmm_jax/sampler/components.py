@@ -11,19 +11,24 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families.base import Component, Move
+from mrmm_jax.families.base import Move
+from mrmm_jax.families.hooks import Component
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
-from mrmm_jax.process.shadow import repulsion_factors, revise_each_survivor
+from mrmm_jax.process.shadow import most_revised, repulsion_factors, revise_each_survivor
 from mrmm_jax.sampler.groups import Groups, groups_at_once
+from mrmm_jax.sampler.latents import drawn_weights
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
 Rates = dict[str, Acceptance]
 
 
-def update_components(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Rates]:
+def update_components(
+    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None = None
+) -> tuple[State, Rates]:
+    """`statistics` are `own_statistics`, if they are at hand."""
     propose_key, accept_key, reach_key, reach_accept_key = jax.random.split(key, 4)
-    spread, spread_chance, moves = _propose(propose_key, state, problem)
+    spread, spread_chance, moves = _propose(propose_key, state, problem, statistics)
     state = state._replace(survivors=state.survivors._replace(spread=spread))
     state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)
     if spread_chance is not None:
@@ -39,14 +44,15 @@ def update_components(key: PRNGKeyArray, state: State, problem: Problem) -> tupl
 
 
 def _propose(
-    key: PRNGKeyArray, state: State, problem: Problem
+    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None
 ) -> tuple[Array, Array | None, dict[str, Move]]:
     """New spreads, their acceptance probabilities, and the locations to try."""
     model, x = given(problem.model, state.learned), problem.x
     family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
     wants_short_move = problem.moves != "paper" and model.thinning.repels
-    own = jnp.where(problem.valid, state.assignments, -1)
-    groups = Groups.of(problem, own, state.survivors.location, state.survivors.size)
+    (weight_key, key), survivors = jax.random.split(key), state.survivors
+    weights = drawn_weights(weight_key, family, state, problem, statistics)
+    groups = Groups.of(problem, state.assignments, survivors.location, survivors.size, weights)
 
     def propose(slot: Array, keys: PRNGKeyArray, current: Component) -> tuple:
         members = groups.members(slot)
@@ -61,9 +67,9 @@ def _propose(
             moves["location_redraw"] = Move(redrawn, jnp.zeros(()))
         return spread, chance, moves
 
-    slots = len(state.survivors.mask)
-    arguments = jnp.arange(slots), jax.random.split(key, (slots, 3)), component(state.survivors)
-    return map_first(state.survivors.size, propose, *arguments, tile=groups_at_once(problem))
+    slots = len(survivors.mask)
+    arguments = jnp.arange(slots), jax.random.split(key, (slots, 3)), component(survivors)
+    return map_first(survivors.size, propose, *arguments, **groups_at_once(problem))
 
 
 def _accept_in_turn(
@@ -114,7 +120,7 @@ def _accept_in_turn(
         moves,
         dict.fromkeys(names, jnp.zeros(())),
     )
-    tried = survivors.size.astype(float)
+    tried = jnp.minimum(survivors.size, most_revised(len(survivors.mask))).astype(float)
     return state._replace(survivors=survivors), {n: Acceptance(totals[n], tried) for n in names}
 
 

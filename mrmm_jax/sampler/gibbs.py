@@ -1,7 +1,8 @@
 """The public face of the pure sampler."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,28 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_AUGMENTATION, MAX_CAPACITY
-from mrmm_jax._input.matrix import as_matrix
-from mrmm_jax._numerics.frozen import Frozen, static_field
+from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax._numerics.keys import fast_keys
-from mrmm_jax._numerics.loops import choose
-from mrmm_jax.model import Model
+from mrmm_jax._numerics.loops import choose, for_any_platform
+from mrmm_jax.model import Model, read_rows
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
-from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.kernel import statistics_if_needed, sweep
+from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
 from mrmm_jax.sampler.tuning import tune
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def _compiled(method: Method) -> Method:
+    jitted = jax.jit(for_any_platform(method))
+
+    @functools.wraps(method)
+    def call(self: Any, state: State, key: PRNGKeyArray) -> Any:
+        return jitted(self, state, key)
+
+    return call  # type: ignore[return-value]
 
 
 class Sampler(Frozen):
@@ -37,20 +50,23 @@ class Sampler(Frozen):
     def init(self, key: PRNGKeyArray) -> State:
         return _init(key, self._problem, self._slots, self._start)
 
+    @_compiled
     def kernel(self, state: State, key: PRNGKeyArray) -> tuple[State, Info]:
         """One sweep. Check `info.overflow`: unlike `fit`, this cannot grow its capacity."""
-        return _sweep(key, state, self._problem)
+        return sweep(key, state, self._problem)
 
     def tune(self, state: State, info: Info) -> State:
         """Adjust the random walks' scales after a sweep. Call it in warm-up only."""
         return tune(state, info)
 
+    @_compiled
     def update_thinned(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
         """Update 1: thinned events. Also returns overflow: whether they outnumber the capacity."""
         drawn = thinned.draw_thinned(fast_keys(key, 1)[0], state, self._problem)
         state = state._replace(thinned=drawn.thinned)
         return state, is_paused(state, self._problem) | ~drawn.is_complete
 
+    @_compiled
     def update_labels(self, state: State, key: PRNGKeyArray) -> tuple[State, Array]:
         """Update 2: relabelling, then the assignments that it summed out. Also returns overflow."""
         keys = fast_keys(key, 2)
@@ -58,36 +74,38 @@ class Sampler(Frozen):
         state, overflow = choose(is_paused(state, self._problem), (state, jnp.array(False)), moved)
         return assignments.update_assignments(keys[1], state, self._problem)[0], overflow
 
+    @_compiled
     def update_assignments(self, state: State, key: PRNGKeyArray) -> State:
         """Update 3: assignments, then weights."""
         keys = fast_keys(key, 2)
         state, _ = assignments.update_assignments(keys[0], state, self._problem)
         return assignments.update_weights(keys[1], state, self._problem)
 
+    @_compiled
     def update_components(self, state: State, key: PRNGKeyArray) -> State:
         """Update 4: the survivors' parameters, then their birth times."""
-        keys = fast_keys(key, 2)
-        moved, _ = components.update_components(keys[0], state, self._problem)
+        keys = fast_keys(key, 3)
+        problem = completed(keys[2], state, self._problem)
+        moved, _ = components.update_components(keys[0], state, problem)
         moved = birth_times.update_birth_times(keys[1], moved, self._problem)
         return choose(is_paused(state, self._problem), state, moved)
 
+    @_compiled
     def update_hyperparameters(self, state: State, key: PRNGKeyArray) -> State:
         """Update 5: the intensity, the kernel's parameters and the family's hyperparameters."""
         keys, problem = fast_keys(key, 5), self._problem
         empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
         events = thinned.count_events(keys[1], state, problem)
         state = hyperparameters.update_intensity(keys[2], state, problem, events, empty_draws)
-        moved, _ = hyperparameters.update_by_walking(keys[3], state, problem)
+        statistics = statistics_if_needed(state, problem)
+        moved, _ = hyperparameters.update_by_walking(keys[3], state, problem, statistics)
         moved = hyperparameters.update_base_measure(keys[4], moved, problem)
         return choose(is_paused(state, problem), state, moved)
 
 
-_sweep = jax.jit(sweep)
-
-
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _init(key: PRNGKeyArray, problem: Problem, slots: int, start: str) -> State:
-    return STARTS[start](key, problem, slots)
+    return for_any_platform(functools.partial(STARTS[start], slots=slots))(key, problem)
 
 
 def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: bool = False) -> None:
@@ -137,9 +155,11 @@ def gibbs(
         points = points[:, None] if points.ndim == 1 else points
     else:
         rows = None if length is None else checks.whole_number("length", np.asarray(length)[()], 1)
-        matrix = as_matrix(x, length=rows).values
+        matrix = read_rows(model, x, length=rows).values
         model.family.check_data(matrix[:rows])
         points = jnp.asarray(matrix, float)
+    if model.missing == "model":
+        model = replaced(model, family=model.family._with_gaps())
     problem = make_problem(
         model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves
     )

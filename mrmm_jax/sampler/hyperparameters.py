@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, fold, row
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
 from mrmm_jax.families.base import Family, log_prior, walked_priors
@@ -43,19 +44,25 @@ def update_base_measure(key: PRNGKeyArray, state: State, problem: Problem) -> St
 
 
 def update_by_walking(
-    key: PRNGKeyArray, state: State, problem: Problem
+    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None = None
 ) -> tuple[State, dict[str, Acceptance]]:
-    """Random-walk Metropolis on each parameter that has no exact update, in turn."""
+    """Random-walk Metropolis on each parameter that has no exact update, in turn.
+
+    `statistics` are `own_statistics`, if the family weighs its rows.
+    """
     priors = walked_parameters(problem.model)
     if not priors:
         return state, {}
     names, (tail_key, walk_key) = list(priors), jax.random.split(key)
+    walks_family = bool(walked_priors(problem.model.family))
 
     def log_target(frees: dict[str, Array], values: dict[str, Array]) -> Array:
         model = given(problem.model, state.learned | values)
         target = sum(priors[name]._log_density_free(frees[name]) for name in names)
         target += log_repulsion(repulsion_of(model), state.survivors, state.thinned)
-        if walked_priors(problem.model.family):
+        if walks_family and statistics is not None:
+            target += _log_likelihood_gain(model.family, statistics, state, problem)
+        elif walks_family:
             target += _log_family_terms(model.family, state, problem)
         return target
 
@@ -83,6 +90,17 @@ def update_by_walking(
     tried = jnp.array(_WALK_STEPS, float)
     rates = {name: Acceptance(totals[index], tried) for index, name in enumerate(names)}
     return state._replace(learned=state.learned | values), rates
+
+
+def _log_likelihood_gain(
+    family: Family, statistics: Float[Array, "h n"], state: State, problem: Problem
+) -> Float[Array, ""]:
+    """Over the state's own, row by row, since two long sums would cancel in float32."""
+    new, old = (
+        each._log_density_of(statistics, problem.x)
+        for each in (family, problem.model.family.given(state.learned))
+    )
+    return total(jnp.where(problem.valid, new - old, 0))
 
 
 def _log_family_terms(family: Family, state: State, problem: Problem) -> Float[Array, ""]:

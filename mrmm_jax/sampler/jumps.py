@@ -20,6 +20,7 @@ from mrmm_jax._numerics.linalg import matmul, total
 from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import acceptance, normal, uniform
 from mrmm_jax.families.base import Family, log_prior
+from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, Thinned, gathered, oldest_first
 from mrmm_jax.process.matern import arrival_times
@@ -49,6 +50,11 @@ class JumpProposal(NamedTuple):
     root: Float[Array, "modes size size"]  # the covariance's Cholesky factor
     whitening: Float[Array, "modes size size"]  # its inverse
     log_determinant: Float[Array, " modes"]  # of the root, without the padding
+
+
+def suit(family: Family, dim: int) -> bool:
+    """A normal proposal cannot keep a category's probabilities adding up to 1."""
+    return CATEGORY not in family._columns(dim).kinds
 
 
 def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
@@ -136,7 +142,7 @@ def _propose(
     offsets = matmul(modes.root.reshape(-1, len(noise)), noise[:, None]).reshape(modes.mean.shape)
     rows = row(modes.mean + offsets, mode).reshape(MOST_COMPONENTS, -1)
 
-    dim, free = model.family.dim, model.family._free_spread_entries(like.spread.shape[1:])
+    dim, free = like.location.shape[1], model.family._free_spread_entries(like.spread.shape[1:])
     spread = jnp.zeros((MOST_COMPONENTS, like.spread[0].size)).at[:, free].set(rows[:, dim:-1])
     # Under strong repulsion survivors are among the first events, so half the times are early.
     is_early, place = uniform(time_key, (2, MOST_COMPONENTS))

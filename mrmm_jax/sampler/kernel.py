@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, only_if
 from mrmm_jax.process.events import Survivors, Thinned
-from mrmm_jax.sampler.assignments import member_counts, update_assignments, update_weights
+from mrmm_jax.sampler.assignments import count_occupied, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
 from mrmm_jax.sampler.components import update_components
 from mrmm_jax.sampler.hyperparameters import (
@@ -19,12 +19,13 @@ from mrmm_jax.sampler.hyperparameters import (
     update_intensity,
 )
 from mrmm_jax.sampler.jumps import jump
+from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.pools import relabel
+from mrmm_jax.sampler.rows import own_statistics
 from mrmm_jax.sampler.split_merge import split_and_merge
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
 
-_TURNS_TO_MOMENTS = 4  # the other turns propose by fit, which is accepted more often
 BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
 
 
@@ -35,9 +36,8 @@ def sweep(
     amend: Callable[[State], State] = lambda state: state,
 ) -> tuple[State, Info]:
     """Warm-up may `amend` the survivors before the rows are assigned to them."""
-    jump_key, thinned_key, empty_key, survivor_key, intensity_key, assignment_key = fast_keys(
-        key, 6
-    )
+    jump_key, thinned_key, empty_key, survivor_key, *keys = fast_keys(key, 7)
+    intensity_key, assignment_key, noise_key = keys
     jump_rates = {}
     if problem.jump_proposal is not None:
         state, jump_rates["jump"] = jump(jump_key, state, problem)
@@ -56,7 +56,7 @@ def sweep(
 
     info = Info(
         components=state.survivors.size,
-        occupied=jnp.sum(member_counts(state, problem) > 0, dtype=jnp.int32),
+        occupied=count_occupied(noise_key, state, problem),
         log_likelihood=log_likelihood,
         capacity_used=events,
         paused=paused,
@@ -69,11 +69,13 @@ def sweep(
 def _update_given_thinned(
     key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array
 ) -> tuple[State, Array, dict[str, Acceptance]]:
-    keys = iter(jax.random.split(key, 7))
+    keys = iter(jax.random.split(key, 8))
+    problem = completed(next(keys), state, problem)
+    statistics = statistics_if_needed(state, problem)
     state = update_base_measure(next(keys), state, problem)
-    state, walk_rates = update_by_walking(next(keys), state, problem)
+    state, walk_rates = update_by_walking(next(keys), state, problem, statistics)
     state = update_birth_times(next(keys), state, problem)
-    state, component_rates = update_components(next(keys), state, problem)
+    state, component_rates = update_components(next(keys), state, problem, statistics)
     state = update_weights(next(keys), state, problem)
     # The last two sum the assignments out, and leave them stale.
     if problem.moves == "paper":
@@ -84,6 +86,11 @@ def _update_given_thinned(
     return state, overflow, walk_rates | component_rates | split_rates | {BIRTH_OR_DEATH: births}
 
 
+def statistics_if_needed(state: State, problem: Problem) -> Array | None:
+    family = problem.model.family.given(state.learned)
+    return own_statistics(family, state, problem) if family._weighs_rows else None
+
+
 def _split_and_merge_when_due(
     key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[State, dict[str, Acceptance]]:
@@ -91,7 +98,7 @@ def _split_and_merge_when_due(
     untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
 
     def moved() -> tuple[Survivors, dict[str, Acceptance]]:
-        after, rates = split_and_merge(key, state, problem, turn % _TURNS_TO_MOMENTS == 1)
+        after, rates = split_and_merge(key, state, problem, turn)
         return after.survivors, rates
 
     skipped = state.survivors, {"split": untried, "merge": untried}

@@ -4,7 +4,6 @@ A pair in one component proposes to split it, and a pair in two proposes to merg
 S is the members of those components, and the move leaves S as it is.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,9 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import running_count
-from mrmm_jax._numerics.loops import fold
 from mrmm_jax._numerics.random import uniform
+from mrmm_jax.process.events import random_order
 from mrmm_jax.sampler.state import Problem, State
+
+_SPAN = 8.0  # from the fewest rows of which a second is the nearest, to the most
 
 
 class Pairs(NamedTuple):
@@ -26,14 +27,6 @@ class Pairs(NamedTuple):
     of_row: Int[Array, " n"]  # the pair whose S holds each row, or −1
     side_now: Float[Array, " n"]  # in a merge, −1 with the first row and 1 with the second; else 0
 
-    def at_own_rows(self, function: Callable[[Array], Array], count: Array, height: int) -> Array:
-        """For each row, its column of `function(pair)`, which is `height` × n; or else zeros."""
-
-        def term(pair: Array) -> Array:
-            return jnp.where((self.of_row == pair)[None], function(pair), 0)
-
-        return fold(count, len(self.rows), term, jnp.add, jnp.zeros((height, len(self.of_row))))
-
     def pinned(self, values: Float[Array, " n"], first: Array, second: Array) -> Array:
         """With `first` at the first row of every pair in use, and `second` at the second."""
         is_used = jnp.arange(len(self.rows)) < self.size
@@ -42,13 +35,16 @@ class Pairs(NamedTuple):
         return values.at[rows].set(both, mode="drop")
 
 
-def draw_pairs(key: PRNGKeyArray, state: State, problem: Problem) -> Pairs:
+def draw_pairs(key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Array, ""]) -> Pairs:
     """A pair is dropped if an earlier one has a row in its S.
 
     The moves leave that as it is too, so the same pairs are in use before them and after.
     """
     slots = len(state.survivors.mask)
     rows = _neighbours(key, problem, max(slots // 2, 1))
+    if problem.is_hasty is not None:
+        merges = _in_nearby_components(jax.random.fold_in(key, 0), state, problem, len(rows))
+        rows = jnp.where(problem.is_hasty & (turn % 2 == 1), merges, rows)
     own, index = state.assignments[rows], jnp.arange(len(rows), dtype=jnp.int32)
     earliest = jnp.full(slots, len(rows), jnp.int32).at[own].min(index[:, None])
     is_used = jnp.all(earliest[own] == index[:, None], axis=1) & (rows[:, 0] != rows[:, 1])
@@ -67,16 +63,37 @@ def _neighbours(key: PRNGKeyArray, problem: Problem, pairs: int) -> Int[Array, "
 
     Among K clusters, two uniform rows would nearly always propose a hopeless merge.
     """
-    others = 4 * pairs
+    others = 8 * pairs
     uniforms = uniform(key, (2 * pairs + others,))
     drawn = jnp.minimum((uniforms[pairs:] * problem.length).astype(jnp.int32), problem.length - 1)
     firsts, candidates = drawn[:pairs], drawn[pairs:]
-    counts = (problem.effort.neighbours + 1.0) ** uniforms[:pairs]
+    counts = jnp.maximum(problem.effort.neighbours * _SPAN ** -uniforms[:pairs], 1)
     # The pairs share one list of candidates, and each begins at a place of its own in it.
-    ranks = (jnp.arange(others)[None] - 4 * jnp.arange(pairs)[:, None]) % others
+    ranks = (jnp.arange(others)[None] - 8 * jnp.arange(pairs)[:, None]) % others
     is_offered = (ranks + 1 <= counts[:, None]) & (candidates[None] != firsts[:, None])
     distances = jax.vmap(problem.model.family.squared_distance, (0, None))(
         problem.points[firsts], problem.points[candidates].T
     )
     nearest = candidates[jnp.argmin(jnp.where(is_offered, distances, jnp.inf), axis=1)]
     return jnp.stack([firsts, nearest], axis=1)
+
+
+def _in_nearby_components(
+    key: PRNGKeyArray, state: State, problem: Problem, pairs: int
+) -> Int[Array, "pairs 2"]:
+    """A row of a random component, and one of a component near it. This is not exact.
+
+    A cluster that warm-up has cut in two is offered its merge ten times as often as by neighbours.
+    """
+    (order_key, noise_key), survivors = jax.random.split(key), state.survivors
+    slots, index = len(survivors.mask), jnp.arange(len(state.assignments), dtype=jnp.int32)
+    member = jnp.full(slots, -1, jnp.int32)
+    member = member.at[state.assignments].max(jnp.where(problem.valid, index, -1))
+    firsts = random_order(order_key, member >= 0)[:pairs]
+    distances = jax.vmap(problem.model.family.squared_distance, (0, None))(
+        survivors.location[firsts], survivors.location.T
+    ) * (0.3 + uniform(noise_key, (pairs, slots)))
+    is_offered = (member >= 0)[None] & (jnp.arange(slots)[None] != firsts[:, None])
+    seconds = jnp.argmin(jnp.where(is_offered, distances, jnp.inf), axis=1)
+    rows = member[jnp.stack([firsts, seconds], axis=1)]
+    return jnp.where(jnp.all(rows >= 0, axis=1, keepdims=True), rows, 0)  # twice a row is no pair

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.loops import choose, repeat_while
+from mrmm_jax._numerics.loops import choose, is_accelerator, repeat_while
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.model import draw_events, given
 from mrmm_jax.priors import Gamma
@@ -96,8 +96,8 @@ def _relabel_window(
     end: Array | float,
 ) -> State:
     """Relabel new events born at `times`, and the events of F born in (start, end]."""
-    event_key, label_key = jax.random.split(key)
-    model, index = given(problem.model, state.learned), jnp.arange(len(times))
+    event_key, label_key, sample_key = jax.random.split(key, 3)
+    model, index = given(problem.model, state.learned), jnp.arange(len(times), dtype=jnp.int32)
     survivors, in_f = state.survivors, index < state.size
 
     # A thinned event keeps its place and time, and takes its other parameters from the prior.
@@ -109,12 +109,31 @@ def _relabel_window(
     visit = jnp.where(in_f, (start < events.time) & (events.time <= end), events.mask)
 
     order = oldest_first(events.time)
-    events = gathered(events, order)
-    pool = Pool(events, label[order].astype(jnp.int32), visit[order])
+    pool = Pool(*gathered((events, label.astype(jnp.int32), visit), order))
+    if is_accelerator() and problem.augmentation is None and problem.moves != "paper":
+        pool = _sampled(sample_key, pool, problem.capacity)
     label = relabel_pool(pool, uniform(label_key, (2, len(times))), augmentation, model, problem)
+    events = pool.events
+    if pool.rank is not None:  # thinned events must stay oldest first
+        events, label = gathered((events, label), jnp.zeros_like(order).at[pool.rank].set(index))
 
     state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
     if model.thinning.repels:
         thinned = packed(Thinned(events.location, events.time, label == THINNED))
         state = state._replace(thinned=thinned)
     return state
+
+
+def most_visited(slots: int) -> int:
+    """On an accelerator. It is no fewer than a CPU's smallest pool holds."""
+    return min(max(slots * 2 // 5, 20), slots)
+
+
+def _sampled(key: PRNGKeyArray, pool: Pool, size: Array) -> Pool:
+    """For a loop of fixed length: only some events, evenly spaced in age, are visited."""
+    slots = len(pool.label)
+    most, index = most_visited(slots), jnp.arange(slots, dtype=jnp.int32)
+    phase = (uniform(key) * size).astype(jnp.int32)
+    is_chosen = (index < size) & ((index * most + phase) % size < most)
+    rank = oldest_first(jnp.where(is_chosen, index, index + slots))
+    return Pool(*gathered((pool.events, pool.label, pool.visit & is_chosen), rank), rank, most)

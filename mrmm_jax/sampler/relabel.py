@@ -14,7 +14,7 @@ stored: each column is computed when its event is visited.
 
 Two densities of a row can differ by more than a float holds. A pass is first made with plain
 numbers, which know when their range may have changed a choice. Only then, which is seldom, is it
-made again with logarithms and the same random numbers.
+made again with logarithms and the same random numbers. An accelerator has only that pass.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrmm_jax._numerics.linalg import running_count, total
-from mrmm_jax._numerics.loops import choose, fold_tails, only_if, repeat, row, with_row
+from mrmm_jax._numerics.loops import (
+    choose,
+    fold_tails,
+    is_accelerator,
+    only_if,
+    repeat,
+    row,
+    with_row,
+)
 from mrmm_jax.model import Model, component, repulsion_of
 from mrmm_jax.process.events import Survivors, packed
 from mrmm_jax.sampler.densities import Densities, Factor, LogDensities
@@ -37,11 +45,13 @@ _NO_WEIGHT = -1e30  # a logarithm; finite, so that two of them can be subtracted
 
 
 class Pool(NamedTuple):
-    """Events, oldest first, with their labels. Those not marked `visit` keep theirs."""
+    """Events with their labels. Those marked `visit` come oldest first; the rest keep theirs."""
 
     events: Survivors
     label: Int[Array, " slots"]
     visit: Bool[Array, " slots"]
+    rank: Int[Array, " slots"] | None = None  # in order of birth, if that is not their order here
+    most_visited: int | None = None  # all that are marked `visit` are among the first so many
 
 
 class Group(NamedTuple):
@@ -88,6 +98,8 @@ def relabel_pool(
 ) -> Int[Array, " slots"]:
     """The new labels. γ may depend on the number of events in F other than e."""
     arguments = pool, uniforms, augmentation, model, problem
+    if is_accelerator():
+        return _one_pass(LogDensities, *arguments)[0]
     labels, is_doubtful = _one_pass(Densities, *arguments)
     return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
 
@@ -102,8 +114,8 @@ def _one_pass(
 ) -> tuple[Int[Array, " slots"], Bool[Array, ""]]:
     """The new labels, and whether the range of `form` puts them in doubt."""
     slots, repels = len(pool.label), model.thinning.repels
-    index = jnp.arange(slots, dtype=float)
-    events = pool.events._replace(time=index)  # only the order matters now, and it has no ties
+    rank = jnp.arange(slots) if pool.rank is None else pool.rank
+    events = pool.events._replace(time=rank.astype(float))  # only the order matters, with no ties
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
     scale = largest_log_column(model.family, normalised(originals), problem.x)
     no_shade, nothing = jnp.ones(slots if repels else 0), jnp.full_like(scale, -jnp.inf)
@@ -131,7 +143,7 @@ def _one_pass(
     bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
     bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
     matters = pool.visit | (pool.label == SURVIVOR)
-    steps = pool._replace(events=events), matters, passed, bars, uniforms[1]
+    steps = (events, pool.label, pool.visit), matters, passed, bars, uniforms[1]
 
     def visit(slot: Array, progress: _Progress) -> _Progress:
         (event, label, is_visited), matters, passed, bar, draw = row(steps, slot)
@@ -140,7 +152,7 @@ def _one_pass(
         own, others = alone(event), visited.joined(later)
         log_survivor = _log_likelihood_gain(own, others, problem)
         is_free = is_visited & (others.weight > 0)  # the last survivor stays
-        light = row(visited.light, slot) if repels else jnp.ones(())
+        light = row(others.light, slot) if repels else jnp.ones(())
         if repels:
             log_survivor += jnp.log(light) + _log_repulsion_gain(own, others, pool.label)
         thinned = 1 - light
@@ -156,7 +168,7 @@ def _one_pass(
     size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
     start = _Progress(nobody, size, pool.label, jnp.ones(scale.shape, bool))
     last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
-    end = repeat(last + 1, visit, start)
+    end = repeat(last + 1, visit, start, pool.most_visited or slots)
     return end.labels, ~jnp.all(end.is_sound)
 
 

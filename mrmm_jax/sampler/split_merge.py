@@ -27,22 +27,26 @@ from mrmm_jax.process.events import Survivors, gathered, packed
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler import split_proposals
 from mrmm_jax.sampler.pairs import Pairs, draw_pairs
+from mrmm_jax.sampler.rows import Tile, at_own_group, over_rows
 from mrmm_jax.sampler.split_proposals import Proposal
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
+TURNS_TO_MOMENTS = 4  # the other turns propose by fit, which is accepted more often
+_ATTEMPTS_AT_ONCE = 5  # on an accelerator. Seldom has any chain more moves with a hope
+
 
 def split_and_merge(
-    key: PRNGKeyArray, state: State, problem: Problem, uses_moments: Bool[Array, ""]
+    key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Array, ""]
 ) -> tuple[State, dict[str, Acceptance]]:
-    """`uses_moments` chooses the proposal, where there are two. It must not follow the state."""
+    """The `turn` chooses the proposal, where there are two. It must not follow the state."""
     pair_key, proposal_key, reach_key, time_key, accept_key = jax.random.split(key, 5)
-    model, pairs = given(problem.model, state.learned), draw_pairs(pair_key, state, problem)
+    model, pairs = given(problem.model, state.learned), draw_pairs(pair_key, state, problem, turn)
     count = len(pairs.rows)
     held = gathered(state.survivors, jnp.concatenate([pairs.slots, pairs.slots[:, :1]], axis=1))
     first, second = held.log_weight[:, 0], held.log_weight[:, 1]
     is_split = pairs.slots[:, 0] == pairs.slots[:, 1]
     proposal = Proposal(component(held), first - second, jnp.zeros(count), is_split)
-    proposal = _proposed(proposal_key, proposal, pairs, model, problem, uses_moments)
+    proposal = _proposed(proposal_key, proposal, pairs, model, problem, turn)
 
     log_weight = jnp.where(is_split, first, jnp.logaddexp(first, second))
     log_shares = jax.nn.log_sigmoid(jnp.stack([proposal.log_odds, -proposal.log_odds], axis=1))
@@ -81,12 +85,13 @@ def _proposed(
     pairs: Pairs,
     model: Model,
     problem: Problem,
-    uses_moments: Bool[Array, ""],
+    turn: Int[Array, ""],
 ) -> Proposal:
     arguments = key, held, pairs, model.family, problem
     if not model.family._has_moments:
-        return split_proposals.by_fit(*arguments)
-    fitted = only_if(~uses_moments, lambda: split_proposals.by_fit(*arguments), held)
+        return split_proposals.by_fit(*arguments, turn)
+    uses_moments = turn % TURNS_TO_MOMENTS == 1
+    fitted = only_if(~uses_moments, lambda: split_proposals.by_fit(*arguments, turn), held)
     return only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)
 
 
@@ -97,18 +102,24 @@ def _log_likelihood_gains(
     model: Model,
     problem: Problem,
 ) -> Float[Array, " pairs"]:
-    def log_terms(pair: Array) -> Array:
-        logs = jax.vmap(model.family.log_density, (0, None))(row(proposal.parts, pair), problem.x)
-        return logs + jnp.append(row(log_shares, pair), 0)[:, None]
+    count = len(pairs.rows)
 
-    first, second, united = pairs.at_own_rows(log_terms, pairs.size, 3)
-    gains = jnp.logaddexp(first, second)
-    gains = pairs.pinned(gains, first[pairs.rows[:, 0]], second[pairs.rows[:, 1]]) - united
+    def of_tile(tile: Tile, of_row: Array, pins: Array) -> tuple[None, Array]:
+        def log_terms(pair: Array) -> Array:
+            logs = jax.vmap(model.family.log_density, (0, None))(row(proposal.parts, pair), tile.x)
+            return logs + jnp.append(row(log_shares, pair), 0)[:, None]
 
-    def gain(pair: Array) -> Array:
-        return total(jnp.where(pairs.of_row == pair, gains, 0))
+        first, second, united = at_own_group(log_terms, of_row, pairs.size, count)
+        either = jnp.where(pins == 0, jnp.logaddexp(first, second), second)
+        gains = jnp.where(tile.valid, jnp.where(pins < 0, first, either) - united, 0)
 
-    return map_first(pairs.size, gain, jnp.arange(len(pairs.rows)), tile=4)
+        def gain(pair: Array) -> Array:
+            return total(jnp.where(of_row == pair, gains, 0))
+
+        return None, map_first(pairs.size, gain, jnp.arange(count), tile=4)
+
+    pins = pairs.pinned(jnp.zeros(len(pairs.of_row)), jnp.array(-1.0), jnp.array(1.0))
+    return over_rows(problem, of_tile, pairs.of_row, pins)[1]
 
 
 def _accept_in_turn(
@@ -152,7 +163,7 @@ def _accept_in_turn(
             is_accepted | (accepts & (index == pair)),
         )
 
-    nobody = jnp.zeros(len(margins), bool)
+    nobody, steps = jnp.zeros(len(margins), bool), len(margins) + 1
     start = state.survivors, jnp.array(-jnp.inf, float), ~nobody, nobody
-    survivors, _, _, is_accepted = repeat_while(has_hope, attempt, start, len(margins) + 1)
+    survivors, _, _, is_accepted = repeat_while(has_hope, attempt, start, steps, _ATTEMPTS_AT_ONCE)
     return packed(survivors), is_accepted

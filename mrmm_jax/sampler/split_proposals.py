@@ -5,22 +5,26 @@ for the whole. That suits clusters that are apart. Where two overlap heavily, EM
 again, and they would never merge. By moments: see `families/division.py`. It suits just that case.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import logistic
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Component, Family
+from mrmm_jax.families.base import Family
+from mrmm_jax.families.hooks import Component, RowWeights
 from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.pairs import Pairs
+from mrmm_jax.sampler.rows import TILE, Tile, at_own_group, is_tiled, over_rows
 from mrmm_jax.sampler.state import Problem
 
 _ROUNDS = 4
 _SHARE_OF_BALLS = 0.25
+_ROWS_A_NEIGHBOUR = 100  # that EM reads of long data, or some 300 for each component
+_TURNS_TO_ALL_ROWS = 8  # a sample may miss a rare cluster
 _LOGISTIC_SCALE = 0.6  # with it, a logistic law is about as wide as the standard normal
 
 
@@ -53,32 +57,69 @@ def by_moments(
         return Proposal(parts, log_odds, log_factor - log_q, held.is_split)
 
     keys = jax.random.split(key, (len(pairs.rows), 2))
-    return map_first(pairs.size, propose, keys, held, tile=groups_at_once(problem) // 2)
+    return map_first(pairs.size, propose, keys, held, **groups_at_once(problem, 3))
+
+
+class _Sides(NamedTuple):
+    """Each S in two, the groups 2p and 2p + 1."""
+
+    parts: Groups
+    unions: Groups | None  # if rows are weighed, since they weigh otherwise in the whole
+
+    def members(self, pair: Int[Array, ""]) -> Any:
+        """Of the first side, the second and the whole, stacked."""
+        first, second = 2 * pair, 2 * pair + 1
+        if self.unions is None:
+            whole = self.parts.members_of_both(first, second)
+        else:
+            whole = self.unions.members(pair)
+        sets = self.parts.members(first), self.parts.members(second), whole
+        return jax.tree.map(lambda *each: jnp.stack(each), *sets)
+
+    def sizes(self, pair: Int[Array, ""], problem: Problem) -> Float[Array, " 2"]:
+        """With the prior's."""
+        return problem.model.alpha + jnp.stack([self.parts.size(2 * pair + i) for i in range(2)])
 
 
 def by_fit(
-    key: PRNGKeyArray, held: Proposal, pairs: Pairs, family: Family, problem: Problem
+    key: PRNGKeyArray,
+    held: Proposal,
+    pairs: Pairs,
+    family: Family,
+    problem: Problem,
+    turn: Int[Array, ""],
 ) -> Proposal:
     side_key, draw_key = jax.random.split(key)
-    sides, x = _sides(side_key, pairs, family, problem), problem.x
+    sides, x = _sides(side_key, pairs, family, problem, _rows_for_em(problem, turn)), problem.x
 
     def propose(pair: Array, keys: PRNGKeyArray, held: Proposal) -> Proposal:
-        first, second = 2 * pair, 2 * pair + 1
-        sets = sides.members(first), sides.members(second), sides.members_of_both(first, second)
-        members = jax.tree.map(lambda *each: jnp.stack(each), *sets)
-        parts = held.completed(jax.vmap(family.propose, (0, None, 0))(keys[1:], x, members))
+        members, (a, b) = sides.members(pair), sides.sizes(pair, problem)
+        drawn = jax.vmap(family.propose, (0, None, 0))(keys[1:], x, members)
+        parts, is_split = held.completed(drawn), held.is_split
+        if problem.is_hasty is not None:
+            # A hasty merge draws both of its ends, and so compares their evidence roughly.
+            parts = choose(problem.is_hasty & ~is_split, drawn, parts)
+            held = held._replace(is_split=is_split | problem.is_hasty)
         log_q = jax.vmap(family.log_proposal, (0, None, 0))(parts, x, members)
-        a, b = (problem.model.alpha + sides.size(side) for side in (first, second))
         log_odds, log_q_odds = held.shared(keys[0], jnp.log(a / b), jnp.sqrt(1 / a + 1 / b))
-        return Proposal(parts, log_odds, log_q[2] - log_q[0] - log_q[1] - log_q_odds, held.is_split)
+        return Proposal(parts, log_odds, log_q[2] - log_q[0] - log_q[1] - log_q_odds, is_split)
 
     index = jnp.arange(len(pairs.rows))
     keys = jax.random.split(draw_key, (len(index), 4))
-    return map_first(pairs.size, propose, index, keys, held, tile=groups_at_once(problem) // 2)
+    return map_first(pairs.size, propose, index, keys, held, **groups_at_once(problem, 3))
 
 
-def _sides(key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem) -> Groups:
-    """Each S in two, the groups 2p and 2p + 1, by stochastic EM.
+def _rows_for_em(problem: Problem, turn: Int[Array, ""]) -> Int[Array, ""]:
+    if not (problem.is_shuffled and is_tiled(problem)):
+        return problem.length
+    sample = jnp.clip(_ROWS_A_NEIGHBOUR * problem.effort.neighbours, 2 * TILE, problem.length)
+    return jnp.where(turn % _TURNS_TO_ALL_ROWS == 2, problem.length, sample)
+
+
+def _sides(
+    key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem, sample: Int[Array, ""]
+) -> _Sides:
+    """By stochastic EM on the first `sample` rows. Its last fit then divides all the rows.
 
     They depend on S, the pair and the key alone, so a split and its merge see the same ones. A
     merge is then refused for as long as EM does not find its two components again, however little
@@ -86,42 +127,66 @@ def _sides(key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem) ->
     """
     ends, index = problem.points[pairs.rows], jnp.arange(len(pairs.rows))
     origins, is_in_use = ends.reshape(-1, ends.shape[-1]), pairs.of_row >= 0
+    sets = 3 if family._weighs_rows else 2  # that are fitted
 
-    def divided(lean: Float[Array, " n"]) -> Groups:
-        lean = pairs.pinned(lean, jnp.array(-1.0), jnp.array(1.0))
-        side = jnp.where(is_in_use, 2 * pairs.of_row + (lean > 0), -1)
-        return Groups.of(problem, side, origins, 2 * pairs.size)
+    def divided(lean: Float[Array, " n"], weights: Any, stop: Array) -> _Sides:
+        is_second = pairs.pinned(lean, jnp.array(-1.0), jnp.array(1.0)) > 0
+        side = jnp.where(is_in_use, 2 * pairs.of_row + is_second, -1)
+        if weights is None:
+            return _Sides(Groups.of(problem, side, origins, 2 * pairs.size, None, stop), None)
+        own = choose(is_second, weights[1], weights[0])
+        parts = Groups.of(problem, side, origins, 2 * pairs.size, own, stop)
+        unions = Groups.of(problem, pairs.of_row, ends[:, 0], pairs.size, weights[2], stop)
+        return _Sides(parts, unions)
 
-    def refine(round_: Array, carry: tuple[Array, Groups]) -> tuple[Array, Groups]:
-        sides = divided(carry[0])
+    def refine(round_: Array, carry: tuple[tuple, _Sides]) -> tuple[tuple, _Sides]:
+        lean, weights = carry[0]
+        sides = divided(lean, weights, jnp.where(round_ < _ROUNDS, sample, problem.length))
         count = jnp.where(round_ < _ROUNDS, pairs.size, 0)  # the last round only divides
 
-        def fit(side: Array) -> tuple[Component, Array]:
-            size = sides.size(side) + problem.model.alpha
-            return family.guess(problem.x, sides.members(side)), jnp.log(size)
+        def fit(pair: Array) -> tuple[Component, Array]:
+            members = jax.tree.map(lambda a: a[:sets], sides.members(pair))
+            sizes = sides.sizes(pair, problem)
+            fitted = jax.vmap(family.guess, (None, 0))(problem.x, members)
+            return fitted, jnp.log(sizes[1] / sizes[0])
 
-        fits = map_first(2 * count, fit, jnp.arange(len(origins)), tile=groups_at_once(problem))
+        fits = map_first(count, fit, index, **groups_at_once(problem, sets))
 
-        def log_odds(pair: Array) -> Array:
-            (first, log_first), (second, log_second) = row(fits, 2 * pair), row(fits, 2 * pair + 1)
-            gain = family.log_density(second, problem.x) - family.log_density(first, problem.x)
-            return (gain + log_second - log_first)[None]
+        def of_tile(tile: Tile, of_row: Array) -> tuple[tuple, None]:
+            def terms(pair: Array) -> Array:
+                fitted, log_odds = row(fits, pair)
+                each = [family._statistics(row(fitted, i), tile.x) for i in range(sets)]
+                first, second = (family._log_density_of(own, tile.x) for own in each[:2])
+                logits = (second - first + log_odds)[None]
+                return jnp.concatenate([logits, *each]) if family._weighs_rows else logits
 
-        [logits] = pairs.at_own_rows(log_odds, count, 1)
-        draws = uniform(jax.random.fold_in(key, round_), logits.shape)
-        return jax.nn.sigmoid(logits) - draws, sides
+            own = at_own_group(terms, of_row, count, len(index))
+            draws = uniform(tile.own(jax.random.fold_in(key, round_)), of_row.shape)
+            weights = None
+            if family._weighs_rows:
+                weights = [family._row_weights(each, tile.x) for each in jnp.split(own[1:], sets)]
+            return (jax.nn.sigmoid(own[0]) - draws, weights), None
+
+        stop = jnp.where(round_ == _ROUNDS - 1, problem.length, sample)
+        return over_rows(problem, of_tile, pairs.of_row, stop=stop)[0], sides
 
     is_ball = uniform(jax.random.fold_in(key, _ROUNDS + 1), index.shape) < _SHARE_OF_BALLS
 
-    def first_lean(pair: Array) -> Array:
+    def first_leans(tile: Tile, of_row: Array) -> tuple[Array, None]:
         """To the nearer row of the pair; or, to find a small cluster, a ball round the second."""
-        (first, second), points = row(ends, pair), problem.points.T
-        apart = family.squared_distance(first, second[:, None])
-        bound = jnp.where(row(is_ball, pair), apart, family.squared_distance(first, points))
-        return (bound - family.squared_distance(second, points))[None]
 
-    [lean] = pairs.at_own_rows(first_lean, pairs.size, 1)
+        def lean(pair: Array) -> Array:
+            (first, second), points = row(ends, pair), tile.points.T
+            apart = family.squared_distance(first, second[:, None])
+            bound = jnp.where(row(is_ball, pair), apart, family.squared_distance(first, points))
+            return (bound - family.squared_distance(second, points))[None]
+
+        return at_own_group(lean, of_row, pairs.size, len(index))[0], None
+
+    lean = over_rows(problem, first_leans, pairs.of_row, stop=sample)[0]
     if problem.is_hasty is not None:
         lean = jnp.where(problem.is_hasty & (pairs.side_now != 0), pairs.side_now, lean)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(divided, lean))
-    return jax.lax.fori_loop(0, _ROUNDS + 1, refine, (lean, nothing))[1]
+    ones = RowWeights(jnp.ones_like(lean), jnp.ones_like(lean))
+    start = lean, [ones] * sets if family._weighs_rows else None
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(divided, *start, sample))
+    return jax.lax.fori_loop(0, _ROUNDS + 1, refine, (start, nothing))[1]

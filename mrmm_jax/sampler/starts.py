@@ -9,7 +9,14 @@ from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Family
-from mrmm_jax.model import Model, draw_hyperparameters, draw_process, given, repulsion_of
+from mrmm_jax.model import (
+    Model,
+    draw_hyperparameters,
+    draw_process,
+    expected_events,
+    given,
+    repulsion_of,
+)
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Survivors, Thinned, packed
 from mrmm_jax.process.matern import survives
@@ -17,7 +24,7 @@ from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
 from mrmm_jax.sampler.relaxation import relaxed, tighten
-from mrmm_jax.sampler.state import Problem, State, tidied
+from mrmm_jax.sampler.state import Problem, State, roughly_filled, tidied
 from mrmm_jax.sampler.tuning import first_log_steps
 
 _USUAL_SEEDS = 12  # at most, unless the prior expects more events
@@ -27,12 +34,14 @@ _WEAKENING = 1 / 32
 def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
+    if problem.model.family._needs_completion:
+        is_filled = problem.model.family._completed_columns(problem.data.shape[1])[None]
+        filled = jnp.where(is_filled, roughly_filled(problem.data), problem.data)
+        problem = problem.completed_as(filled)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
     model, index = given(problem.model, learned), jnp.arange(slots)
-    prior = problem.model.intensity
-    expected = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
     room = jnp.clip(problem.capacity * 2 // 3, 1, problem.length)
-    most = jnp.minimum(jnp.maximum(jnp.floor(expected), _USUAL_SEEDS), room)
+    most = jnp.minimum(jnp.maximum(jnp.floor(expected_events(model)), _USUAL_SEEDS), room)
     count = 1 + (uniform(count_key) * most).astype(jnp.int32)
     seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
     nearest = _nearest(model.family, seeds, count, problem)
@@ -41,7 +50,7 @@ def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
         members = ((nearest == slot) & problem.valid).astype(float)
         return model.family.guess(problem.x, members), jnp.sum(members)
 
-    fitted, sizes = map_first(count, fit, index, tile=1)
+    fitted, sizes = map_first(count, fit, index, tile=1, numbers=problem.points.size // 4)
     events = Survivors(
         location=fitted.location,
         spread=fitted.spread,

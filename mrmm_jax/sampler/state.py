@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._numerics.frozen import Frozen, static_field
-from mrmm_jax.families.base import Features
+from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
+from mrmm_jax.families.hooks import Features
 from mrmm_jax.model import Model, bound
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 
@@ -79,7 +79,8 @@ class Problem(Frozen):
     """A model that has met its data, and the sampler's options. Build it with `make_problem`."""
 
     model: Model
-    points: Float[Array, "n d"]
+    data: Float[Array, "n d"]  # NaN where a cell is missing
+    points: Float[Array, "n D"]  # the location that each row suggests
     x: Features
     length: Int[Array, ""]  # rows from here on are padding
     capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
@@ -88,15 +89,33 @@ class Problem(Frozen):
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
     is_hasty: Any  # for early warm-up alone, as it is not exact: see `split_proposals._sides`
     moves: str = static_field()
+    is_shuffled: bool = static_field()  # if so, the first rows are a random sample
 
     @property
     def valid(self) -> Bool[Array, " n"]:
         return jnp.arange(len(self.points)) < self.length
 
+    def completed_as(self, data: Float[Array, "n d"]) -> Self:
+        """With the cells filled in that `Family._needs_completion` is about."""
+        data, family = _padded(data, self.length), self.model.family._completed()
+        model = replaced(self.model, family=family)
+        return replaced(self, model=model, data=data, x=family.encode(data))
+
+
+def _padded(data: Float[Array, "n d"], length: Int[Array, ""]) -> Float[Array, "n d"]:
+    """Padding becomes copies of a real row: whatever it held, every density of it is finite."""
+    return jnp.where((jnp.arange(len(data)) < length)[:, None], data, data[:1])
+
+
+def roughly_filled(values: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Each column's mean stands in for its missing cells."""
+    means = jnp.nan_to_num(jnp.nanmean(values, axis=0, keepdims=True))
+    return jnp.where(jnp.isnan(values), means, values)
+
 
 def make_problem(
     model: Model,
-    points: Float[Array, "n d"],
+    data: Float[Array, "n d"],
     *,
     capacity: Any,
     length: Any = None,
@@ -105,18 +124,24 @@ def make_problem(
     effort: Effort | None = None,
     jump_proposal: Any = None,
     is_hasty: Any = None,
+    is_shuffled: bool = False,
 ) -> Problem:
-    points = jnp.asarray(points, float)
-    chex.assert_rank(points, 2)
-    rows, dim = points.shape
+    data = jnp.asarray(data, float)
+    chex.assert_rank(data, 2)
+    rows, dim = data.shape
     length = jnp.asarray(rows if length is None else length, jnp.int32)
-    # Padding becomes copies of a real row: whatever it held, every density of it is finite.
-    points = jnp.where((jnp.arange(rows) < length)[:, None], points, points[:1])
-    model, effort = bound(model, dim), effort or Effort.usual(rows, dim, capacity)
+    data, model = _padded(data, length), bound(model, dim)
+    points, effort = (
+        model.family._columns(dim).as_locations(data),
+        effort or Effort.usual(rows, dim, capacity),
+    )
+    if model.family._has_gaps:  # they only guide proposals, so a rough value will do
+        points = roughly_filled(points)
     return Problem(
         model=model,
+        data=data,
         points=points,
-        x=model.family.encode(points),
+        x=model.family.encode(data),
         length=length,
         capacity=jnp.asarray(capacity, jnp.int32),
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
@@ -124,6 +149,7 @@ def make_problem(
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
         is_hasty=is_hasty,
         moves=moves,
+        is_shuffled=is_shuffled,
     )
 
 

@@ -14,14 +14,14 @@ import numpy as np
 from mrmm_jax.backend.files import PathLike, replacing
 
 _HEADER = "header.json"
-FORMAT = 1
+FORMAT = 2  # the latest. A file has the earliest that can hold it
 
 
 def write_archive(
     path: PathLike, kind: str, header: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
     """Either the whole new file appears at `path`, or whatever was there stays."""
-    text = json.dumps({"kind": kind, "format": FORMAT, **header}, allow_nan=False)
+    text = json.dumps({"kind": kind, "format": 1, **header}, allow_nan=False)
     with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
         for name, array in arrays.items():

@@ -13,10 +13,12 @@ from mrmm_jax.model import Model
 from mrmm_jax.priors import Prior
 from mrmm_jax.process.thinning import Thinning
 
+_LATER_CLASSES = ("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise")
+
 
 def to_json(value: Any) -> Any:
     if isinstance(value, Frozen):
-        names = [field.name for field in dataclasses.fields(value) if field.init]  # type: ignore[arg-type]
+        names = [field.name for field in dataclasses.fields(value) if _is_saved(value, field)]  # type: ignore[arg-type]
         arguments = {name: to_json(getattr(value, name)) for name in names}
         kind = type(value)
         return {"class": kind.__qualname__, "module": _module(kind), "arguments": arguments}
@@ -35,6 +37,21 @@ def to_json(value: Any) -> Any:
         f"a model that holds {value!r} cannot be saved: its fields must be numbers, text, arrays,"
         " priors, or tuples, lists and dicts of those"
     )
+
+
+def _is_saved(part: Frozen, field: dataclasses.Field) -> bool:
+    is_unused = field.metadata.get("later") and getattr(part, field.name) == field.default
+    return field.init and not is_unused
+
+
+def needs_format_2(value: Any) -> bool:
+    """Whether this JSON of a model holds what version 0.1.0 did not know."""
+    if isinstance(value, dict) and value.get("module", "") is None:
+        is_new = (
+            value["class"] in _LATER_CLASSES or {"missing", "period"} & value["arguments"].keys()
+        )
+        return bool(is_new) or any(map(needs_format_2, value["arguments"].values()))
+    return False
 
 
 def from_json(value: Any) -> Any:

@@ -1,11 +1,12 @@
-"""A posterior as a file of format 1, which docs/storage.md describes. Its names must not change."""
+"""A posterior as a file, which docs/storage.md describes. Its names must not change."""
 
 from typing import Any
 
 import numpy as np
 
+from mrmm_jax._input.matrix import checked_weights
 from mrmm_jax.backend.files import PathLike
-from mrmm_jax.families.base import Units
+from mrmm_jax.families.columns import Units
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.result import (
     Result,
@@ -14,6 +15,7 @@ from mrmm_jax.posterior.result import (
     make_dataset,
     reexpressed,
     reexpressed_state,
+    weighted_dataset,
 )
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
@@ -25,7 +27,7 @@ from mrmm_jax.storage.archive import (
     refusing_damage,
     write_archive,
 )
-from mrmm_jax.storage.model_json import from_json, to_json
+from mrmm_jax.storage.model_json import from_json, needs_format_2, to_json
 
 _KIND = "mrmm_jax posterior"
 _STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
@@ -42,6 +44,7 @@ def write_result(path: PathLike, result: Result) -> None:
             " different model"
         )
     header = {
+        "format": 2 if needs_format_2(model) or result.dataset.given is not None else 1,
         "model": model,
         "columns": result.dataset.columns,
         "settings": result.settings._asdict(),
@@ -50,10 +53,12 @@ def write_result(path: PathLike, result: Result) -> None:
         "failed_chains": [int(chain) for chain in run.failed_chains],
         "stopped": run.stopped,
         "effort": run.effort,
+        "device": run.device,
         "state_version": _STATE_VERSION,
     }
     arrays = {
-        "data": result.data,
+        "data": result.dataset.rows,
+        "weights": result.dataset.given and result.dataset.given.weights,
         "units": result.dataset.units,
         "trace": result.trace,
         "draws": result.draws,
@@ -77,12 +82,17 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
     arrays, columns = nested(flat), header["columns"]
     data, units, draws = arrays["data"], Units(**arrays["units"]), Draws(**arrays["draws"])
     trace = {name: arrays["trace"][name] for name in header["trace"]}
-    _check_data(data, columns, units)
-    _check_draws(draws, trace, data.shape[1])
+    model, columns = from_json(header["model"]), columns and tuple(columns)
+    _check_data(data, columns, units, model.missing == "model")
+    _check_draws(draws, trace, int(model.family._columns(data.shape[1]).widths.sum()))
     paused = arrays.get("paused", np.zeros(len(draws.counts), int))
     by_chain = paused, *flattened(arrays["run"]).values()
     _require(all(len(a) == len(draws.counts) for a in by_chain), "its record of the run")
-    dataset = make_dataset(data, columns and tuple(columns), from_json(header["model"]))
+    if "weights" in arrays:
+        weights = checked_weights(arrays["weights"], len(data))
+        dataset = weighted_dataset(data, columns, model, weights)
+    else:
+        dataset = make_dataset(data, columns, model)
     family = dataset.model.family
     family.describe(draws.spread[:1], units)  # fails if these are not its spreads
     state = state_of(arrays.get("state")) if header["state_version"] == _STATE_VERSION else None
@@ -100,6 +110,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         jump_proposal=proposal,
         stopped=header.get("stopped"),
         effort=effort_of(header.get("effort")),
+        device=header.get("device") and str(header["device"]),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 
@@ -126,8 +137,9 @@ def _require(condition: Any, part: str) -> None:
         raise ValueError(f"{part} cannot be what mrmm_jax wrote")
 
 
-def _check_data(data: np.ndarray, columns: Any, units: Units) -> None:
-    _require(data.ndim == 2 and data.size and np.isfinite(data).all(), "its data")
+def _check_data(data: np.ndarray, columns: Any, units: Units, has_gaps: bool) -> None:
+    is_allowed = np.isfinite(data) | (np.isnan(data) & has_gaps)
+    _require(data.ndim == 2 and data.size and is_allowed.all(), "its data")
     dim = data.shape[1]
     _require(columns is None or [type(name) for name in columns] == [str] * dim, "its column names")
     _require(all(a.shape == (dim,) and np.isfinite(a).all() for a in units), "its units")

@@ -126,7 +126,8 @@ def _ranks(
     """Each quantity's rank, and how many draws were tied with the truth."""
     components = posterior.component_draws()
     del components["chain"], components["draw"]
-    row, sizes = truth.x[0], posterior.trace["components"].ravel()
+    dataset, sizes = result_of(posterior).dataset, posterior.trace["components"].ravel()
+    row = dataset.layout.as_locations(dataset.data[:1])[0]
     drawn = posterior.trace | _features(components, sizes, row)
     true = truth.parameters | _features(truth.components, [len(truth.components["weight"])], row)
     return {name: rank_among(drawn[name], true[name], rng) for name in true if name in drawn}

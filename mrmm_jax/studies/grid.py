@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax._input.matrix import as_matrix
+from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.defaults import default_model
-from mrmm_jax.model import Model
+from mrmm_jax.model import Model, read_rows
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.studies.many import FailedFit, fit_many
 
@@ -86,10 +86,10 @@ def grid(
 
 def _check_held_out(test: Any, x: Any, model: Model) -> None:
     """Before any sampling is wasted."""
-    rows, dim = as_matrix(test).values, as_matrix(x).values.shape[1]
+    rows, dim = as_cells(test).array, as_cells(x).array.shape[1]
     if rows.shape[1] != dim:
         raise ValueError(f"test has {rows.shape[1]} column(s), but the data have {dim}")
-    model.family.check_data(rows)
+    model.family.check_data(read_rows(model, test).values)
 
 
 def _combinations(over: Axes | Sequence[Axes]) -> list[dict[str, Any]]:

@@ -55,7 +55,7 @@ def test_overdispersed_counts_are_measured_and_get_another_family(rng):
     message = _message(rng.negative_binomial(10, 10 / 1010, 500), POISSON, ESTIMATOR)
     ratio = int(message.partition("is about ")[2].split()[0])
     assert ratio == pytest.approx(101, rel=4 * np.sqrt(2.6 / 500))  # a variance's standard error
-    assert 'family="gaussian"' in message
+    assert 'family="negative_binomial"' in message
 
 
 @pytest.mark.parametrize("rates", [[1, 8, 300], [0.2, 0.2, 5], [100, 130, 1000]])

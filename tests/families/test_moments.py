@@ -24,7 +24,7 @@ def test_moments_far_from_zero_are_those_of_the_rows(is_full, is_scattered):
         return both.about(both.mean)
 
     with mock.patch.object(moments, "is_accelerator", return_value=not is_scattered):
-        mean, size, _, squares = found(origins)
+        mean, size, _, squares, _ = found(origins)
     rows = points[group > 0].astype(float)
     scatter = np.cov(rows.T, bias=True) * len(rows)
     assert size == len(rows)

@@ -5,19 +5,20 @@ import sys
 from pathlib import Path
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import batch
+from mrmm_jax.runner import budget, checkpoint
 from tests.shapes import PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
 
 
-def study(checkpoint=None):
+def study(folder=None):
     """Ragged members that share blocks and outgrow their capacity."""
     datasets = [PLAIN_DATA[:length] for length in (5, 3, 4, 2, 5, 1)]
     options = {"chains": 5, "warmup": 250, "draws": 3000, "capacity": 3} | PLAIN_OPTIONS
-    return mrmm.fit_many(datasets, PLAIN_MODEL, checkpoint=checkpoint, **options)
+    return mrmm.fit_many(datasets, PLAIN_MODEL, checkpoint=folder, **options)
 
 
 BATCH_CHAINS = 15  # so that there are two batches
 
 if __name__ == "__main__":
-    batch._BATCH_CHAINS = BATCH_CHAINS
+    budget._BATCH_CHAINS = BATCH_CHAINS
+    checkpoint._SECONDS_BETWEEN_WRITES = checkpoint._WAITS_A_WRITE = 0
     Path(sys.argv[2]).write_bytes(pickle.dumps(study(sys.argv[1])))

@@ -1,12 +1,13 @@
 import pickle
 import shutil
 import time
+import types
 
 import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import batch, checkpoint
+from mrmm_jax.runner import budget, checkpoint
 from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.job import Job
 from tests.runner import killed_study
@@ -55,6 +56,23 @@ def test_ctrl_c_keeps_the_finished_chunks(tmp_path, monkeypatch):
     assert_same_draws(again, unbroken)
 
 
+def test_a_checkpoint_is_written_by_the_clock_and_at_the_end(tmp_path, monkeypatch):
+    clock, names, write = types.SimpleNamespace(now=0.0), [], checkpoint._write
+    absorb = Job.absorb
+
+    def absorb_in_three_seconds(job, outcome):
+        absorb(job, outcome)
+        clock.now += 3
+
+    monkeypatch.setattr(Job, "absorb", absorb_in_three_seconds)
+    monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(checkpoint, "_write", lambda p, *a: (names.append(p.name), write(p, *a)))
+    first = short_fit(draws=700, checkpoint=tmp_path)
+    assert clock.now == 30 and names.count("0-state.npz") == 3
+    assert_same_draws(short_fit(draws=700, checkpoint=tmp_path), first)
+    assert clock.now == 30, "nothing is left to run"
+
+
 def test_an_extension_resumes(tmp_path, monkeypatch):
     start = short_fit()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -84,7 +102,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 @pytest.mark.slow
 @pytest.mark.xdist_group("devices")
 def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_BATCH_CHAINS", killed_study.BATCH_CHAINS)
+    monkeypatch.setattr(budget, "_BATCH_CHAINS", killed_study.BATCH_CHAINS)
     unbroken = killed_study.study()
     folder, results = tmp_path / "checkpoint", tmp_path / "results"
     rng = np.random.default_rng(0)

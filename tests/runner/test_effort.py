@@ -1,7 +1,5 @@
 """How often the costly moves run."""
 
-import types
-
 import numpy as np
 import pytest
 
@@ -17,8 +15,7 @@ NONE, MANY = Changes(0, 400, 0, 100), Changes(40, 400, 20, 100)
 def periods(rows, counts, changes, **options):
     dataset = checked_dataset(np.arange(float(rows)), MODEL)
     request = Options(4, 100, 100, 1, 0, **options).request_for(dataset)
-    survivors = types.SimpleNamespace(mask=np.arange(8) < np.array(counts)[:, None])
-    return settled(request, types.SimpleNamespace(survivors=survivors), changes)[:2]
+    return settled(request, np.array(counts), changes)[:2]
 
 
 @pytest.mark.parametrize(

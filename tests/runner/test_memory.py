@@ -9,6 +9,7 @@ from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import control_groups
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.runner import checkpoint
 from mrmm_jax.runner.budget import Budget, footprint
 from mrmm_jax.runner.request import checked_dataset
 from tests.shapes import GALAXY, MODEL, new_job, short_fit
@@ -55,6 +56,8 @@ def test_memory_that_runs_out_later_stops_the_run_and_keeps_its_checkpoint(monke
 
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="more memory"):
         patch.setattr(memory, "host_room", shrinking)
+        patch.setattr(checkpoint, "_SECONDS_BETWEEN_WRITES", 0)
+        patch.setattr(checkpoint, "_WAITS_A_WRITE", 0)
         short_fit(draws=150, checkpoint=tmp_path)
     assert short_fit(draws=150, checkpoint=tmp_path).trace["occupied"].shape == (32, 150)
 
@@ -78,7 +81,16 @@ def test_limits_of_enclosing_control_groups_are_found(tmp_path):
     for name, text in (files | {"memory/old/memory.limit_in_bytes": "7000"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert sorted(memory._limits(control_groups("memory", tmp_path / "cgroup", tmp_path))) == [
-        5000,
-        7000,
-    ]
+    groups = control_groups("memory", tmp_path / "cgroup", tmp_path)
+    assert sorted(memory._group_rooms(groups, 1, 100)) == [(5000, 4900), (7000, 6900)]
+
+
+def test_tasks_in_one_control_group_share_its_memory(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x12),3")
+    groups = [tmp_path / "step", tmp_path / "task_0"]
+    for group in groups:
+        group.mkdir()
+        (group / "memory.max").write_text("8000\n")
+    (groups[0] / "memory.stat").write_text("anon 7000\nfile 900\n")
+    rooms = memory._group_rooms(groups, memory._tasks_here(), 100)
+    assert list(rooms) == [(2000, 1000), (8000, 7900)]

@@ -11,9 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrmm_jax as mrmm
-from mrmm_jax._numerics import loops
-from mrmm_jax.sampler import gibbs as gibbs_module
-from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax._numerics.loops import for_any_platform, is_accelerator
 from tests import oracle
 
 pytestmark = pytest.mark.xdist_group("kernel")
@@ -121,23 +119,6 @@ def test_too_small_a_capacity_is_reported():
     assert run(model, x, ROWS, state, 0)[1].overflow.any()
 
 
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(loops, "is_accelerator", lambda: True)
-    # Its own jit, whose cache holds no loops traced for a CPU.
-    monkeypatch.setattr(gibbs_module, "_sweep", jax.jit(lambda *arguments: sweep(*arguments)))
-
-
-@pytest.mark.slow
-def test_the_accelerators_form_of_the_kernel_gives_the_same_draws(request):
-    model = model_with(1.0)
-    state, x = start(model, 0)
-    on_cpu = run(model, x, ROWS, state, 0)
-    request.getfixturevalue("as_on_an_accelerator")
-    wide = jax.jit(lambda *arguments: scanned(*arguments))(model, x, ROWS, state, jax.random.key(0))
-    chex.assert_trees_all_close(wide, on_cpu, rtol=1e-3, atol=1e-3)
-
-
 def chains_of_sweeps(sampler):
     def chain(key):
         def step(state, key):
@@ -152,7 +133,7 @@ def chains_of_sweeps(sampler):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("augmentation", [None, pytest.param(5.0, marks=pytest.mark.slow)])
-def test_it_lowers_for_cuda_with_no_host_callback(augmentation, as_on_an_accelerator):
+def test_it_lowers_for_cuda_with_no_host_callback(augmentation):
     x, model = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
     function = chains_of_sweeps(mrmm.gibbs(model, x, augmentation=augmentation))
     keys = jax.random.split(jax.random.key(0), 128)
@@ -161,6 +142,16 @@ def test_it_lowers_for_cuda_with_no_host_callback(augmentation, as_on_an_acceler
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()
     assert not exported.ordered_effects and not exported.unordered_effects
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize(
+    ("platform", "kept", "dropped"), [("cpu", "sine", "tanh"), ("cuda", "tanh", "sine")]
+)
+def test_the_form_follows_the_target_and_not_the_default_device(platform, kept, dropped):
+    function = for_any_platform(lambda x: jnp.tanh(x) if is_accelerator() else jnp.sin(x))
+    code = jax.export.export(jax.jit(jax.vmap(function)), platforms=[platform])(jnp.ones(2))
+    assert kept in code.mlir_module() and dropped not in code.mlir_module()
 
 
 @pytest.mark.slow

@@ -31,12 +31,12 @@ def moving(name):
     family, dim = FAMILIES[name]
     model = mrmm.Model(family, KERNEL, mrmm.Gamma(6.0, 1.5), 2.0)
 
-    def repeated(uses_moments, state, x, key):
+    def repeated(turn, state, x, key):
         problem = make_problem(model, x, capacity=SLOTS, effort=Effort(1, 1, 4))
 
         def step(state, key):
             move_key, assignment_key = fast_keys(key, 2)
-            state, rates = split_and_merge(move_key, state, problem, uses_moments)
+            state, rates = split_and_merge(move_key, state, problem, turn)
             return update_assignments(assignment_key, state, problem)[0], rates
 
         return jax.lax.scan(step, state, jax.random.split(key, REPEATS))
@@ -44,7 +44,7 @@ def moving(name):
     state, x = joint_draws(3, model, count=COUNT, rows=ROWS, dim=dim, slots=SLOTS)
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
     run = as_fit_compiles(jax.vmap(repeated, (None, 0, 0, 0)))
-    return state, x, lambda flag: jax.tree.map(np.asarray, run(np.bool_(flag), state, x, keys))
+    return state, x, lambda flag: jax.tree.map(np.asarray, run(np.int32(flag), state, x, keys))
 
 
 def marked(name, proposal):

@@ -10,8 +10,8 @@ import mrmm_jax as mrmm
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import batch
+from mrmm_jax.runner.blocks import plan_blocks
 from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.request import checked_dataset
 from mrmm_jax.studies.many import FailedFit
 from tests.cases import assert_matches_reference, data_of, model_of
@@ -154,7 +154,7 @@ def test_short_data_do_not_pay_for_long(galaxy_fit):
 
 def test_a_small_factor_shares_no_block_with_a_large_one(galaxy_fit):
     (planned,) = batch.plan(_jobs(galaxy_fit, [9] * 6, [1.0, 500.0] * 3))
-    blocks = Engine(Budget.of(Placement.current()), planned.similar_jobs)._blocks(planned.jobs)
+    blocks = plan_blocks(planned.jobs, Budget.of(Placement.current()), planned.similar_jobs, 64)
     factors = [{job.request.settings.augmentation for job, _ in block.segments} for block in blocks]
     assert {frozenset(found) for found in factors} == {frozenset([1]), frozenset([500])}
     assert len({block.size for block in blocks}) == 1

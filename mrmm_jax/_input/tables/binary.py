@@ -21,8 +21,8 @@ from mrmm_jax._input.tables.table import (
     check_columns,
     check_rows,
     display_names,
-    find_columns,
     make_table,
+    wanted_columns,
 )
 from mrmm_jax._text import listed
 
@@ -113,7 +113,8 @@ def _typed_table(
     hints: Hints,
 ) -> Table:
     every = [index for index, is_numeric in enumerate(numeric) if is_numeric]
-    chosen = find_columns(names, hints.columns) if hints.columns else every
+    chosen = wanted_columns(names, hints) or every
+    chosen = [index for index in chosen if numeric[index] or not hints.takes_text]
     for index in chosen:
         if not numeric[index]:
             raise ValueError(f"column {display_names(names)[index]!r} does not hold numbers")
@@ -126,8 +127,10 @@ def _typed_table(
                 values[np.isinf(values) if np.isinf(value) else values == value] = np.nan
     lines, notes = np.arange(1, rows + 1), []
     if rows * (len(names) - len(chosen)) > _MOST_SHEET_CELLS:  # as text they would fill the memory
+        if hints.takes_text:
+            raise ValueError(f"there are over {_MOST_SHEET_CELLS:,} cells of text. Fit a sample")
         text_of, notes = lambda index: [], ["The unused columns are too large to carry over."]
-    return make_table(names, numbers, lines, notes, text_of, as_chosen=bool(hints.columns))
+    return make_table(names, numbers, lines, notes, text_of, hints)
 
 
 def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:

@@ -11,8 +11,8 @@ from mrmm_jax._input.tables.table import (
     check_columns,
     check_rows,
     display_names,
-    find_columns,
     make_table,
+    wanted_columns,
 )
 from mrmm_jax._input.tables.units import without_units
 
@@ -30,10 +30,10 @@ def read_rows(rows: list[Row], delimiter: str | None, hints: Hints, notes: list[
         cells = (row.cells[index] if index < len(row.cells) else "" for row in body)
         return Column(shown[index], ["" if is_missing(c, hints.na) else c for c in cells], lines)
 
-    if hints.columns:
-        columns = {index: column(index) for index in find_columns(names, hints.columns)}
-    else:
-        columns = _holding_values({index: column(index) for index in range(len(names))})
+    chosen = wanted_columns(names, hints)
+    columns = {index: column(index) for index in chosen or range(len(names))}
+    if hints.takes_text or not chosen:
+        columns = _holding_values(columns, hints)
     check_columns(len(columns), may_hold_index=True)
     values, number_notes = read_columns(list(columns.values()), hints.decimal, delimiter)
     notes = [*notes, *layout_notes, *number_notes]
@@ -47,18 +47,16 @@ def read_rows(rows: list[Row], delimiter: str | None, hints: Hints, notes: list[
     def text_of(index: int) -> list[str]:
         return ["".join(written[line][index : index + 1]) for line in lines]
 
-    return make_table(
-        names, numbers, np.array(lines), notes, text_of, as_chosen=bool(hints.columns)
-    )
+    return make_table(names, numbers, np.array(lines), notes, text_of, hints)
 
 
-def _holding_values(columns: dict[int, Column]) -> dict[int, Column]:
+def _holding_values(columns: dict[int, Column], hints: Hints) -> dict[int, Column]:
     """The columns that are at least half numbers or, failing any, those of true and false."""
     samples = {}
     for index, column in columns.items():
         cells = list(filter(None, column.cells))
         samples[index] = cells[:: len(cells) // _SAMPLED + 1]
-    for test in is_number, is_truth:
+    for test in (is_number,) if hints.takes_text else (is_number, is_truth):
         if found := [
             i for i, cells in samples.items() if 2 * sum(map(test, cells)) >= len(cells) > 0
         ]:

@@ -29,6 +29,8 @@ def find_layout(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
     if not filled:
         raise ValueError("the file is empty")
     rows = rows[filled[0] : filled[-1] + 1]
+    if hints.takes_text and not _has_numbers(rows, hints):
+        return _of_text_alone(rows, delimiter, hints)
     if hints.header:
         at = next((index for index, row in enumerate(rows) if row.line == hints.header), None)
         if at is None:
@@ -50,6 +52,37 @@ def find_layout(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
     skipped = [row.line for row in rows if row.line not in used and any(row.cells)]
     notes = [f"Skipped line {listed(skipped, 5)}, as a title, note or total."] if skipped else []
     return Layout(names, body, notes)
+
+
+def _has_numbers(rows: list[Row], hints: Hints) -> bool:
+    """Whether some column mostly holds them."""
+    sample = rows[:: len(rows) // _SAMPLED + 1]
+    for column in range(_usual_width(sample)):
+        cells = [c for row in sample if not is_missing(c := _cell(row, column), hints.na)]
+        if 2 * sum(map(is_number, cells)) >= len(cells) > 0:
+            return True
+    return False
+
+
+def _of_text_alone(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
+    """Nothing sets a header apart from such rows, so it is taken to be the first full one."""
+    width = _usual_width(rows[:_SAMPLED])
+    lines = (
+        row.line for row in rows if len(row.cells) >= width - 1 and _filled(row) >= min(width, 2)
+    )
+    line = next(lines, 0) if hints.header is None else hints.header
+    header = next((row for row in rows if row.line == line), None)
+    if line and header is None:
+        raise ValueError(f"--header is {line}, but no row starts on that line")
+    body = [row for row in rows if row.line > line]
+    if not body:
+        raise ValueError("there are no rows")
+    names = _names(header, body, delimiter)
+    _check_widths(body, len(names), delimiter)
+    note = (
+        f"Took line {line} for the names of the columns. If it is not, see --header or --no-header."
+    )
+    return Layout(names, body, [note] * (hints.header is None))
 
 
 def _is_rule(row: Row) -> bool:

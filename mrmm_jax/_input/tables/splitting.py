@@ -7,6 +7,7 @@ delimiter is the one that leaves the numbers whole.
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -97,6 +98,12 @@ class _Reading:
     def is_ragged(self) -> bool:
         return len(set(self.widths)) > 1
 
+    @property
+    def regular_cells(self) -> int:
+        """How many cells most rows have, if that is the same number above 1."""
+        [(width, rows)] = Counter(len(row.cells) for row in self.rows).most_common(1) or [(0, 0)]
+        return width if width > 1 and rows > 0.8 * len(self.rows) else 0
+
     def above(self, line: int) -> list[str] | None:
         """The nearest cells above this line that could be a header."""
         named = (row.cells for row in self.rows if row.line < line)
@@ -107,6 +114,11 @@ def _find_delimiter(text: str, hints: Hints) -> str:
     text = text[: text.find("\n", 200_000) + 1 or None]
     marked = [_Reading(text, mark) for mark in "\t;|," if mark in text]
     best = max((r for r in marked if r.splits), key=lambda r: r.digits, default=None)
+    if best is None and hints.takes_text:  # there may be no number to go by
+        best = max(marked, key=lambda reading: reading.regular_cells, default=None)
+        if best is not None and best.regular_cells:
+            return best.delimiter
+        best = None
     if best is not None and best.delimiter in ";|":
         return best.delimiter
     spaced, whole = _Reading(text, SPACES), _Reading(text, NONE)

@@ -62,10 +62,15 @@ def _joined_where_one_shape(
     result: Result, chances: Float[np.ndarray, "n clusters"]
 ) -> Float[np.ndarray, "n fewer"]:
     """Normals side by side that imitate a flat top, a steep side or a sharp peak."""
-    if np.all(np.triu(em.overlaps(chances.T), 1) <= TOUCHING):
+    is_whole = ~np.isnan(result.data).any(axis=1)
+    z, shares = result.dataset.to_working(result.data[is_whole]), chances[is_whole].T
+    if (
+        len(z) < 2
+        or shares.sum(axis=1).min() < 1e-6
+        or np.all(np.triu(em.overlaps(shares), 1) <= TOUCHING)
+    ):
         return chances
-    z = result.dataset.to_working(result.data)
-    return chances @ np.eye(chances.shape[1])[shapes(z, chances.T, least_variances(z))]
+    return chances @ np.eye(chances.shape[1])[shapes(z, shares, least_variances(z))]
 
 
 def _joined_where_overlapping(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.families.columns import ANGLE
 from mrmm_jax.families.von_mises import wrapped
 from mrmm_jax.posterior.blocks import ROWS, blocks
 from mrmm_jax.posterior.density import Interval, interval
@@ -25,7 +26,8 @@ class Cluster(NamedTuple):
     Attributes:
         size: its number of rows.
         weight: its share of the mixture.
-        location: for angles the mean is circular, and an interval's ends may pass ±π.
+        location: as `Posterior.location_names` names it. For angles the mean is circular, and an
+            interval's ends may lie beyond one turn.
         spread: the family's other parameters by name, such as `covariance` or `concentration`.
     """
 
@@ -84,9 +86,19 @@ def cluster_probabilities(
     return total / total.sum(axis=1, keepdims=True)
 
 
-def describe_cluster(result: Result, links: Links, label: int, size: int, level: float) -> Cluster:
-    """In each draw, the linked components are averaged by the rows that they hold."""
-    draws, family, units = result.draws, result.model.family, result.dataset.units
+def describe_cluster(
+    result: Result,
+    links: Links,
+    label: int,
+    size: int,
+    level: float,
+    shares: Float[np.ndarray, " m"],
+) -> Cluster:
+    """In each draw, the linked components are averaged by the rows that they hold.
+
+    `shares` are what the noise leaves to the components in each draw.
+    """
+    draws, dataset = result.draws, result.dataset
     lines = np.flatnonzero(links.held[:, label])
     rows, held = links.components[lines], links.held[lines, label]
     starts = np.searchsorted(lines, first_lines(result, links.draws))
@@ -96,19 +108,20 @@ def describe_cluster(result: Result, links: Links, label: int, size: int, level:
         return (totals / np.add.reduceat(held, starts[:-1])).T
 
     weights = np.exp(draws.log_weight[rows].astype(np.float64)) * links.shares[lines, label]
-    locations = draws.location[rows] * units.scale + units.shift
-    spreads = family.describe(draws.spread[rows], units)
-    if family.periodic:
-        location = _circular_interval(np.angle(average(np.exp(1j * locations))), level)
-    else:
-        centres = average(locations)
-        location = interval(centres, level)
-        offsets = locations - np.repeat(centres, np.diff(starts), axis=0)
-        # A cluster of several components is wider than each of them.
-        if np.shape(spreads.get("covariance", ())) == (*offsets.shape, offsets.shape[1]):
-            spreads["covariance"] = spreads["covariance"] + offsets[:, :, None] * offsets[:, None]
+    weight = interval(shares * np.add.reduceat(weights, starts[:-1]), level)
+    locations = draws.location[rows].astype(np.float64)
+    spreads = result.model.family.describe(draws.spread[rows], dataset.units)
+    centres, is_angle = average(locations), dataset.layout.are(ANGLE)[dataset.layout.of_entries]
+    location = interval(centres, level)
+    if is_angle.any():
+        circular = _circular_interval(np.angle(average(np.exp(1j * locations))), level)
+        location = Interval(*np.where(is_angle, circular, location))
+    # A cluster of several components is wider than each of them.
+    if np.shape(spreads.get("covariance", ())) == (*locations.shape, locations.shape[1]):
+        offsets = (locations - np.repeat(centres, np.diff(starts), axis=0)) * dataset.units.scale
+        spreads["covariance"] = spreads["covariance"] + offsets[:, :, None] * offsets[:, None]
     spread = {name: interval(average(values), level) for name, values in spreads.items()}
-    return Cluster(size, interval(np.add.reduceat(weights, starts[:-1]), level), location, spread)
+    return Cluster(size, weight, Interval(*map(dataset.in_data_units, location)), spread)
 
 
 def _circular_interval(angles: Float[np.ndarray, "m d"], level: float) -> Interval:

@@ -3,7 +3,7 @@
 Tables here have a line for each component of each chosen draw, the first draw's first.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -51,9 +51,12 @@ def streamed_probabilities(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Iterator[Float[np.ndarray, "lines n"]]:
     """The table of `probabilities`, some draws at a time."""
-    pieces = -(-first_lines(result, draws)[-1] * max(len(x), 128) // _STREAMED_CELLS)
-    for part in np.array_split(draws, min(pieces, len(draws))):
-        yield probabilities(result, x, part)
+    return (probabilities(result, x, part) for part in _streamed(result, len(x), draws))
+
+
+def _streamed(result: Result, rows: int, draws: Int[np.ndarray, " m"]) -> list[np.ndarray]:
+    pieces = -(-first_lines(result, draws)[-1] * max(rows, 128) // _STREAMED_CELLS)
+    return np.array_split(draws, min(pieces, len(draws)))
 
 
 def assignments(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, "m n"]:
@@ -105,11 +108,17 @@ def similarity_rows(rows: Any, length: int) -> Int[np.ndarray, " r"]:
 
 
 def similarity(
-    result: Result, rows: Int[np.ndarray, " r"], draws: Int[np.ndarray, " m"]
+    result: Result,
+    x: Float[np.ndarray, "r d"],
+    draws: Int[np.ndarray, " m"],
+    factors: Callable[[Int[np.ndarray, " k"]], Float[np.ndarray, "k r"]] | None = None,
 ) -> Float[np.ndarray, "r r"]:
-    together = np.zeros((len(rows), len(rows)))
-    for table in streamed_probabilities(result, result.data[rows], draws):
+    """`factors(some draws)` multiply the rows' memberships in those draws."""
+    together = np.zeros((len(x), len(x)))
+    for part in _streamed(result, len(x), draws):
+        table = probabilities(result, x, part)
+        if factors is not None:
+            table *= np.repeat(factors(part), result.draws.counts.ravel()[part], axis=0)
         together += table.T @ table
     together /= len(draws)
-    together[rows[:, None] == rows[None]] = 1
     return np.minimum(together, 1, out=together)

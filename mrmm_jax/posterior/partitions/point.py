@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax.posterior.partitions import exact, links, memberships
 from mrmm_jax.posterior.partitions.likeliest import likeliest_clusters
 from mrmm_jax.posterior.partitions.losses import LOSSES, Loss, by_size
@@ -32,20 +33,18 @@ def cluster_links(result: Result, loss: str, max_draws: int | None) -> links.Lin
     return result.cached(("links", loss, max_draws), lambda: links.link(result, labels, draws))
 
 
-def described_clusters(
-    result: Result, loss: str, level: float, max_draws: int | None
-) -> list[links.Cluster]:
-    linked = cluster_links(result, loss, max_draws)
-    sizes = np.bincount(partition(result, loss, max_draws)).tolist()
-    return [links.describe_cluster(result, linked, *pair, level) for pair in enumerate(sizes)]
-
-
 def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, " n"], links.Links]:
     draws = _linked_draws(result, max_draws)
     # The more rows there are, the less a row's probabilities differ between draws.
     stride = 1 if max_draws is not None else -(-len(draws) // max(2**20 // len(result.data), 20))
     key = LIKELIEST, len(draws), stride
-    return result.cached(key, lambda: likeliest_clusters(result, draws, stride))
+
+    def found() -> tuple[Int[np.ndarray, " n"], links.Links]:
+        order = canonical_order(result.data)  # so that the order of the rows changes nothing
+        labels, linked = likeliest_clusters(result.with_rows(result.data[order]), draws, stride)
+        return labels[np.argsort(order)], linked
+
+    return result.cached(key, found)
 
 
 def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:

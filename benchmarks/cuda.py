@@ -1,0 +1,210 @@
+"""The programs of a run, compiled for an NVIDIA A100 by XLA's CUDA compiler. No GPU is needed.
+
+    make cuda ARGS="short|kernel|families|devices|study|memory"
+
+It gives kernels, loops and memory, and never a time. It fails if a limit is passed. `make cuda`
+puts the CUDA packages in an environment of their own, where they cannot disturb a CPU's runs.
+"""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+os.environ |= {"XLA_FLAGS": "--xla_gpu_autotune_level=0"}  # tuning would run kernels
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import mrmm_jax as mrmm
+from benchmarks.harness import print_row
+from mrmm_jax.backend.devices import Placement
+from mrmm_jax.runner import batch
+from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.program import traced
+from mrmm_jax.runner.request import Options, checked_dataset
+
+# From NVIDIA's data sheet of the A100-SXM4-40GB, and the limits of compute capability 8.0.
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": 40 * 10**9,
+    "memory_bandwidth": 1555 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+_USABLE_BYTES = 30 * 10**9  # JAX takes three quarters of a card
+_LAUNCHED = ("fusion", "custom-call", "copy", "sort")
+_MOST_UNKNOWN_LOOPS, _MOST_SCRATCH = 2, 5e9
+
+
+class Work(NamedTuple):
+    """Of one run of a computation, if every branch is taken and an unknown loop runs once."""
+
+    kernels: int = 0  # that are written out
+    launches: int = 0
+    unknown_loops: int = 0
+    branches: int = 0  # like a step of such a loop, each waits for the host
+
+
+def work_of(text: str) -> Work:
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*\{\n((?:.+\n)*?)\}", text, re.M))
+
+    def count(name: str) -> np.ndarray:
+        total = np.zeros(4, int)
+        for line in bodies[name].splitlines():
+            operation = re.search(r" ([a-z-]+)\(", line.partition(" = ")[2])
+            if operation is None:
+                continue
+            if operation[1] in _LAUNCHED:
+                total += 1, 1, 0, 0
+            elif operation[1] == "while":
+                steps = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                body = count(re.search(r"body=%([^\s,]+)", line)[1])
+                total += body * (1, int(steps[1]) if steps else 1, 1, 1) + (0, 0, not steps, 0)
+            elif operation[1] in ("conditional", "call"):
+                called = line.partition("), ")[2].partition("metadata=")[0]
+                total += sum(map(count, re.findall(r"%([^\s,}]+)", called)))
+                total += 0, 0, 0, operation[1] == "conditional"
+        return total
+
+    return Work(*count(re.search(r"^ENTRY %(\S+)", text, re.M)[1]).tolist())
+
+
+def cards(count: int) -> tuple[Any, ...]:
+    facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    target = 'platform_name: "CUDA" device_description_str: "A100"'
+    target += f" dnn_version_info {{ major: 9 minor: 10 }} gpu_device_info {{ {facts} }}"
+    found = topologies.get_topology_desc("", "cuda", target_config=target, topology=f"1x1x{count}")
+    return tuple(found.devices)
+
+
+def clusters(rows: int, dim: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return 4 * rng.normal(size=(6, dim))[rng.integers(6, size=rows)] + rng.normal(size=(rows, dim))
+
+
+def heading(*first: str) -> None:
+    print_row(*first, "kernels", "launches", "unknown loops", "branches", "GB")
+
+
+def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
+    sampler, keys = mrmm.gibbs(model, x, capacity=48), jax.random.split(jax.random.key(0), 512)
+    on_card = jax.sharding.SingleDeviceSharding(cards(1)[0])
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_card),
+        (jax.eval_shape(jax.vmap(sampler.init), keys), keys),
+    )
+    program = jax.jit(jax.vmap(sampler.kernel)).lower(*shapes).compile()
+    work, scratch = work_of(program.as_text()), program.memory_analysis().temp_size_in_bytes
+    print_row(name, *work, scratch / 1e9)
+    return work.unknown_loops <= _MOST_UNKNOWN_LOOPS and scratch <= _MOST_SCRATCH
+
+
+def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1) -> bool:
+    """The first block that the runner plans, compiled. Its chunk adds one loop of unknown length."""
+    placement = Placement(cards(devices))
+    with (
+        mock.patch.object(Placement, "current", return_value=placement),
+        mock.patch.object(Placement, "device_bytes", return_value=_USABLE_BYTES),
+        jax._src.config.enable_compilation_cache(False),
+    ):
+        dataset, budget = checked_dataset(datasets[0], model), Budget.of(placement)
+        options = (Options(chains, 500, 1000, 1, 0, stream=i) for i in range(len(datasets)))
+        first = batch.plan([Job.new(o.request_for(dataset)) for o in options], budget.jobs_at_once)[
+            0
+        ]
+        block = plan_blocks(first.jobs, budget, first.similar_jobs, chains * len(datasets))[0]
+        arguments: tuple = block.inputs(), block.identities(of_starts=True)
+        start = traced(block.spec, "data", arguments)
+        advance = traced(block.spec, None, (*arguments, start.result_shapes, block.plan))
+        start.compile()
+        advance.compile()
+        work, needed = work_of(advance.as_text()), max(start.bytes_needed, advance.bytes_needed)
+        print_row(name, f"{block.size:,}", *work, needed / 1e9)
+    return needed <= _USABLE_BYTES and work.unknown_loops <= _MOST_UNKNOWN_LOOPS + 1
+
+
+def kernel() -> Iterator[bool]:
+    """A vmapped `Sampler.kernel`: 512 chains with a capacity of 48, and their scratch memory."""
+    heading("data")
+    yield pure_kernel("Galaxy", mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model())
+    yield pure_kernel("12,000 × 16", x := clusters(12_000, 16), mrmm.default_model(x))
+
+
+def families() -> Iterator[bool]:
+    """`fit` of 512 chains of 1,000 rows × 3, under each family's default model."""
+    heading("family", "chains a block")
+    x = clusters(1000, 3)
+    counts, gapped = np.abs(x).round(), np.where(np.eye(1000, 3, dtype=bool), np.nan, x)
+    tables = dict.fromkeys(("gaussian", "diagonal", "student"), x) | {"von_mises": x % 6 - 3}
+    tables |= dict.fromkeys(("poisson", "negative_binomial", "categorical"), counts)
+    tables |= {"bernoulli": 1.0 * (x > 0), "mixed": np.column_stack([x[:, :2], x[:, 2] > 0])}
+    for family, table in tables.items():
+        yield planned(family, [table], mrmm.default_model(table, family), 512)
+    yield planned("known covariance", [x], mrmm.Model(mrmm.FixedCovarianceGaussian(0, 16, 1)), 512)
+    model = mrmm.default_model(gapped, noise=True, missing="model")
+    yield planned("noise and missing cells", [gapped], model, 512)
+
+
+def devices() -> Iterator[bool]:
+    """`fit` of Galaxy on four cards."""
+    heading("run", "chains a block")
+    yield planned("2,048 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 2048, 4)
+
+
+def study() -> Iterator[bool]:
+    """`fit_many` of 1,000 data sets of 200 rows × 10, with 32 chains each."""
+    heading("run", "chains a block")
+    yield planned("the study", [clusters(200, 10)] * 1000, None, 32)
+
+
+def memory() -> Iterator[bool]:
+    """`fit` with more chains than fit, so that the block is as large as the plan dares."""
+    heading("data", "chains a block")
+    for rows, dim, chains in [
+        *((100, 1, 200_000), (300, 30, 8192), (2000, 5, 32_768)),
+        *((20_000, 20, 4096), (200_000, 2, 2048), (50_000, 60, 512)),
+    ]:
+        yield planned(f"{rows:,} × {dim}", [clusters(rows, dim)], None, chains)
+
+
+def short() -> Iterator[bool]:
+    """`fit` of Galaxy on one card."""
+    heading("run", "chains a block")
+    yield planned("512 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 512)
+
+
+PARTS = {part.__name__: part for part in (short, kernel, families, devices, study, memory)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    names, within_limits = parser.parse_args().parts or list(PARTS)[1:], []
+    if unknown := set(names) - PARTS.keys():
+        parser.error(f"there is no part {unknown.pop()}")
+    for name in names:
+        print(f"\n{PARTS[name].__doc__}")
+        within_limits += PARTS[name]()
+    if not all(within_limits):
+        raise SystemExit(
+            "A program has too many loops of unknown length, or needs too much memory."
+        )

@@ -1,0 +1,218 @@
+"""For each family: priors scaled to the data, and a radius. docs/priors.md gives the reasons."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+from scipy.special import multigammaln
+
+from mrmm_jax._input.collinearity import depends_on_earlier
+from mrmm_jax._input.matrix import Levels
+from mrmm_jax.defaults.em import Mixture, prior_rows
+from mrmm_jax.defaults.pilot import pilot_clusters, pilot_rows, without_background, without_gaps
+from mrmm_jax.families.base import Family
+from mrmm_jax.families.bernoulli import Bernoulli
+from mrmm_jax.families.categorical import Categorical
+from mrmm_jax.families.columns import Units
+from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
+from mrmm_jax.families.gaussian_location import robust_units
+from mrmm_jax.families.negative_binomial import NegativeBinomial
+from mrmm_jax.families.poisson import Poisson
+from mrmm_jax.families.student import StudentT
+from mrmm_jax.families.von_mises import TURN, VonMises
+from mrmm_jax.priors import Gamma
+
+_LEAST_ALPHA = 4.0
+
+# The radius is a share of the gap between the two nearest modes, but no more than a cluster is
+# long, in deviations along its longest axis. One mode may hide two clusters, so it gets less.
+_SHARE_OF_GAP = 0.75
+_LENGTH = 4.0
+_LENGTH_IF_ALONE = 1.5
+_FEW_TIES = 10
+
+
+class Guess(NamedTuple):
+    family: Family
+    radius: float
+    clusters: int = 1
+    alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
+
+
+def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
+    """A column with no value has no part in the choice, and gets the priors of a standard one."""
+    is_seen = ~np.isnan(x).all(axis=0)
+    guess = _gaussian(
+        x[:, is_seen] if is_seen.any() else np.zeros_like(x), kind == "diagonal", rescale, has_noise
+    )
+    fields: Any = {
+        f.name: getattr(guess.family, f.name) for f in dataclasses.fields(guess.family) if f.init
+    }  # type: ignore[arg-type]
+    if empty := int(np.sum(~is_seen)) * bool(is_seen.any()):
+        places = np.argsort(np.argsort(~is_seen, kind="stable"))
+        fields["cov_df"] += 0 if kind == "diagonal" else empty
+        fills = {"mean": 0.0, "mean_cov": 1.0, "cov_scale": fields["cov_df"], "column_scale": 1.0}
+        for name, fill in fills.items():
+            if fields[name].ndim == 1:
+                fields[name] = np.append(fields[name], np.full(empty, fill))[places]
+            else:
+                fields[name] = block_diag(fields[name], fill * np.eye(empty))[places][:, places]
+    return guess._replace(family=(StudentT if kind == "student" else type(guess.family))(**fields))
+
+
+def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_noise: bool) -> Guess:
+    units = robust_units(x)
+    z = without_gaps((x - units.shift) / units.scale)
+    modes = without_background(pilot_clusters(z), z) if has_noise else pilot_clusters(z)
+    typical, cov_df = _law_of_covariances(modes, diagonal)
+    if len(modes.sizes) == 1:  # it may be two clusters, which are narrower along one axis
+        typical = typical * 0.5 ** (1 / x.shape[1])
+    # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
+    # likelihood. Only a prior as strong as the data stops that from merging true clusters.
+    some = pilot_rows(z)
+    cov_df += (flat_directions(some, diagonal) + _heaped_columns(some)) * len(x) / 2
+    guess = for_normals(modes, (typical, cov_df), units, diagonal, rescale)
+    # Each cluster is one more chance of a needless split. A wider prior keeps the total in step.
+    family: Any = guess.family
+    widening = max(len(modes.sizes) / 4, 1) ** (2 / x.shape[1])
+    guess = guess._replace(family=dataclasses.replace(family, mean_cov=widening * family.mean_cov))
+    return guess if diagonal else guess._replace(alpha=_alpha(modes))
+
+
+def _alpha(modes: Mixture) -> float:
+    """The Dirichlet that suits the modes' sizes, within bounds that rise with the columns.
+
+    Any d + 1 rows fit a full covariance perfectly, so a cluster is expected to have more. Even
+    among like sizes it is worth no more rows than half of a component's parameters.
+    """
+    dim = len(modes.pooled)
+    least, sizes = max(_LEAST_ALPHA, dim + 2.0), modes.sizes[modes.sizes > dim + 1]
+    if len(sizes) < 2:
+        return least
+    evenness = sizes.mean() ** 2 / max(sizes.var(ddof=1), 1e-9)
+    return float(max(least, min(evenness, dim * (dim + 3) / 4)))
+
+
+def for_normals(
+    modes: Mixture, law: tuple[np.ndarray, float], units: Units, diagonal: bool, rescale: bool
+) -> Guess:
+    """`modes` and `law` are in these units: see `_law_of_covariances`."""
+    (typical, cov_df), (shift, scale), dim = law, units, len(modes.pooled)
+    centre = modes.centres.mean(axis=0)
+    extent = np.mean((modes.centres - centre) ** 2, axis=0) + np.diag(modes.pooled)
+    within = typical * np.outer(scale, scale)
+    deviations = np.sqrt(np.diag(modes.pooled)) * scale
+    # Their geometric mean keeps the radius in the data's units, as far as float32 can square it.
+    unit = float(np.clip(np.exp(np.mean(np.log(deviations))), 1e-12, 1e12))
+    family = (DiagonalGaussian if diagonal else Gaussian)(
+        mean=shift + scale * centre,
+        mean_cov=4 * extent * scale**2,
+        cov_df=cov_df,
+        cov_scale=cov_df * (np.diag(within) if diagonal else within),
+        column_scale=deviations / unit if rescale else np.ones(dim),
+    )
+    return Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes))
+
+
+def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:
+    """The inverse-Wishart that suits the modes: its typical value and its degrees of freedom.
+
+    That value is their harmonic mean, since the law forgives a wide cluster but not a narrow one.
+    The more they differ, the fewer are the degrees of freedom.
+    """
+    dim, weights = len(modes.pooled), np.minimum(modes.sizes, prior_rows(len(modes.pooled)))
+    covariances = modes.covariances * (np.eye(dim) if diagonal else 1)
+    typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=weights))
+    logs = np.linalg.slogdet(covariances)[1] - np.linalg.slogdet(typical)[1]
+    block = 1 if diagonal else dim
+    freedoms = np.arange(block + 1, prior_rows(dim) + 1)
+    misfit = dim + np.average(logs, weights=weights)
+    likelihood = freedoms / 2 * (dim * np.log(freedoms / 2) - misfit)
+    likelihood -= dim // block * multigammaln(freedoms / 2, block)
+    return (typical + typical.T) / 2, float(freedoms[likelihood.argmax()])
+
+
+def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
+    """Too wide for one cluster to split along its longest axis, but not for the modes seen."""
+    longest = np.sqrt(np.linalg.eigvalsh(modes.pooled / np.outer(units, units))[-1])
+    centres = modes.centres[modes.sizes >= 0.1 * modes.sizes.mean()] / units
+    gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
+    if len(gaps) == 0:
+        return float(_LENGTH_IF_ALONE * longest)
+    return float(min(_LENGTH * longest, _SHARE_OF_GAP * gaps.min()))
+
+
+def for_periodic(x: Float[np.ndarray, "n d"], period: Any) -> Guess:
+    unit = VonMises(period=period)._periods(x.shape[1]) / TURN
+    guess = for_angles(pilot_clusters(cut_open(without_gaps(pilot_rows(x) / unit))))
+    family: Any = guess.family
+    family = dataclasses.replace(family, period=period)
+    return guess._replace(family=family, radius=float(guess.radius * unit.min()))
+
+
+def cut_open(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Each circle is cut where it is emptiest: in the longest arc that holds 5% of the rows."""
+    angles = x % TURN
+    ordered, span = np.sort(angles, axis=0), max(len(angles) // 20, 1)
+    arcs = np.concatenate([ordered, ordered + TURN])[span : span + len(angles)] - ordered
+    cuts = np.take_along_axis(ordered + arcs / 2, arcs.argmax(axis=0)[None], axis=0)
+    return (angles - cuts) % TURN - np.pi
+
+
+def for_angles(modes: Mixture) -> Guess:
+    variance = max(float(np.mean(np.diag(modes.pooled))), 1e-8)
+    radius = _radius(modes, np.ones(len(modes.pooled)))
+    return Guess(VonMises(Gamma(2.0, 2 * variance)), radius, len(modes.sizes))
+
+
+def _law_of_means(counts: Float[np.ndarray, "n d"]) -> Gamma:
+    mean = max(float(counts.mean()), 0.1)
+    shape = float(np.clip(mean**2 / max(counts.var(), mean), 0.2, 1))
+    return Gamma(shape, shape / mean)
+
+
+def for_poisson(x: Float[np.ndarray, "n d"]) -> Guess:
+    counts = without_gaps(np.abs(pilot_rows(x)))  # the family itself refuses negative counts
+    # A count's deviation is the root of its rate, so the lowest rates set the finest scale.
+    low = float(np.quantile(counts, 0.1, axis=0).min())
+    return Guess(Poisson(_law_of_means(counts)), 2 * np.sqrt(low + 0.25))
+
+
+def for_negative_binomial(x: Float[np.ndarray, "n d"]) -> Guess:
+    """Within a mode, the variance of a count's logarithm is about 1 / size + 1 / mean."""
+    counts = without_gaps(np.abs(pilot_rows(x)))
+    # Spread over its unit, a count is no mode of its own however small it is.
+    logs = np.log(counts + 0.5 + np.random.default_rng(0).random(counts.shape))
+    modes = pilot_clusters(logs - logs.mean(axis=0))
+    excess = np.mean(np.diag(modes.pooled)) - np.mean(1 / (counts + 2))
+    size = 1 / float(np.clip(excess, 0.05 / (counts.mean() + 1), 1))
+    family = NegativeBinomial(_law_of_means(counts), Gamma(1.0, 0.5 / size))
+    return Guess(family, _radius(modes, np.ones(x.shape[1])), len(modes.sizes))
+
+
+def for_bernoulli(x: Float[np.ndarray, "n d"]) -> Guess:
+    return Guess(Bernoulli(), float(np.median(without_gaps(x).std(axis=0))))
+
+
+def for_categories(x: Float[np.ndarray, "n d"], levels: list[Levels]) -> Guess:
+    """The radius is the typical distance from a cell to its column's mean, as for Bernoulli."""
+    tallies = [np.bincount(column[~np.isnan(column)].astype(int)) for column in x.T]
+    variances = [(1 - np.sum((t / t.sum()) ** 2)) / 2 for t in tallies if np.count_nonzero(t) > 1]
+    return Guess(Categorical(levels), float(np.sqrt(np.median(variances))) if variances else 0.0)
+
+
+def flat_directions(z: Float[np.ndarray, "n d"], diagonal: bool) -> int:
+    """How many columns are constant or, for a full covariance, linear in the others."""
+    if len(z) <= z.shape[1] + 1:  # so few rows always lie in a plane
+        return 0
+    varies = np.ptp(z, axis=0) > 0
+    collinear = 0 if diagonal else depends_on_earlier([z[:, varies]]).sum()
+    return int(np.sum(~varies) + collinear)
+
+
+def _heaped_columns(z: Float[np.ndarray, "n d"]) -> int:
+    """How many vary, but have most rows on two values, so that clusters can be flat in them."""
+    tallies = (np.sort(np.unique(column, return_counts=True)[1]) for column in z.T)
+    return sum(len(t) > 1 and t[-2:].sum() > max(2 * len(z) / 3, _FEW_TIES) for t in tallies)

@@ -1,0 +1,93 @@
+"""Multivariate Student-t components: normals in which each row has a precision of its own.
+
+    x ~ N(location, Σ / u)      u ~ Gamma(df / 2, df / 2)
+
+The priors of the location and of Σ are those of `Gaussian`. Given every u, so are their updates.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._input import checks
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.linalg import diagonal, sum_rows, whitened_norms
+from mrmm_jax.families.columns import Units
+from mrmm_jax.families.conditioning import seen_norms
+from mrmm_jax.families.gaussian import Gaussian
+from mrmm_jax.families.hooks import Component, Features, RowWeights
+from mrmm_jax.priors import Gamma, number_or_prior, stirling_gap
+
+
+def _unit_gamma(key: PRNGKeyArray, shape: Array) -> Array:
+    return replaced(Gamma(1, 1), shape=shape, rate=shape).sample(key)
+
+
+class StudentT(Gaussian):
+    """Components with heavy tails. The other arguments are those of `Gaussian`.
+
+    Results call Σ the `scale`. The covariance is df / (df − 2) times that, if df is above 2.
+
+    Args:
+        df: the degrees of freedom of the tails, which all components share. A number fixes them,
+            and a `Gamma` prior learns them. The default is that of Juárez and Steel (2010).
+    """
+
+    df: Any = dataclasses.field(default=Gamma(2.0, 0.1), kw_only=True)
+
+    learnable = ("mean", "cov_scale", "df")
+    _weighs_rows = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(df=number_or_prior("df", self.df, Gamma, checks.positive))
+
+    @property
+    def _has_moments(self) -> bool:
+        return True  # in a subclass too, since they carry the precisions
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        return self._log_density_of(self._statistics(component, x), x)
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        normal_key, precision_key = jax.random.split(key)
+        root = jnp.sqrt(_unit_gamma(precision_key, jnp.asarray(self.df / 2)))
+        return super().sample(normal_key, component._replace(spread=component.spread * root))
+
+    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
+        return {"scale": super().describe(spread, units)["covariance"]}
+
+    def _cells(self, x: Features) -> Any:
+        """How many each row has."""
+        return jnp.sum(~jnp.isnan(x), axis=0) if self._has_gaps else self.dim
+
+    def _statistics(self, component: Component, x: Features) -> Float[Array, "2 n"]:
+        """The squared Mahalanobis distance, and log |Σ|."""
+        location, whitening = component
+        if self._has_gaps:
+            return jnp.stack(seen_norms(whitening, location, x))
+        norms = whitened_norms(whitening, location, x)
+        return jnp.stack([norms, jnp.full_like(norms, -2 * sum_rows(jnp.log(diagonal(whitening))))])
+
+    def _log_density_of(self, statistics: Array, x: Features) -> Array:
+        (norms, log_det), half = statistics, self.df / 2
+        halves = np.arange(self.dim + 1) / 2 if self._has_gaps else self.dim / 2
+        # The ratio of two Gamma functions, in a form that does not cancel at many degrees.
+        heights = stirling_gap(jnp.asarray(half + halves)) - stirling_gap(jnp.asarray(half))
+        heights += (half + halves - 1) * jnp.log1p(halves / half) - halves * np.log(
+            2 * np.pi * np.e
+        )
+        height = heights[self._cells(x)] if self._has_gaps else heights
+        return height - log_det / 2 - (half + self._cells(x) / 2) * jnp.log1p(norms / self.df)
+
+    def _row_weights(self, statistics: Array, x: Features) -> RowWeights:
+        precision = (self.df + self._cells(x)) / (self.df + statistics[0])
+        return RowWeights(jnp.ones_like(precision), precision)
+
+    def _draw_row_weights(self, key: PRNGKeyArray, expected: RowWeights, x: Features) -> RowWeights:
+        shape = (self.df + self._cells(x)) / 2 * jnp.ones_like(expected.precision)
+        return expected._replace(precision=expected.precision * _unit_gamma(key, shape))

@@ -1,0 +1,101 @@
+"""Clusters as users see them: noise has the label −1, and a row with a weight appears once."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax.posterior import noise
+from mrmm_jax.posterior.partitions import ball, links, memberships, point
+from mrmm_jax.posterior.partitions.losses import LOSSES
+from mrmm_jax.posterior.result import Result
+
+NOISE = -1
+
+
+def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " m"]:
+    if result.dataset.given is not None:
+        return predicted(result, result.dataset.rows, loss, max_draws)
+    return repeated_partition(result, loss, max_draws)
+
+
+def repeated_partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " n"]:
+    """Of the rows as they were fitted, each as often as its weight says."""
+    clustered, labels = noise.clustered(result), np.full(len(result.data), NOISE)
+    if point.checked_loss(loss) and len(clustered.data):
+        labels[~noise.is_noise(result)] = point.partition(clustered, loss, max_draws)
+    return labels
+
+
+def predicted(
+    result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
+) -> Int[np.ndarray, " m"]:
+    clustered, labels = noise.clustered(result), np.full(len(x), NOISE)
+    is_kept = np.ones(len(x), bool)
+    if result.model.family._has_noise:
+        is_kept = noise.noise_chances(result, x) <= 0.5
+    if point.checked_loss(loss) and len(clustered.data) and is_kept.any():
+        labels[is_kept] = point.predicted_labels(clustered, x[is_kept], loss, max_draws)
+    return labels
+
+
+def probabilities(
+    result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
+) -> Float[np.ndarray, "m labels"]:
+    """Noise comes last, so that its label is the index of its column too."""
+    clustered = noise.clustered(result)
+    if point.checked_loss(loss) and not len(clustered.data):
+        return np.ones((len(x), 1))
+    linked = point.cluster_links(clustered, loss, max_draws)
+    chances = links.cluster_probabilities(clustered, linked, x)
+    if not result.model.family._has_noise:
+        return chances
+    of_noise = noise.noise_chances(result, x)[:, None]
+    return np.hstack([chances * (1 - of_noise), of_noise])
+
+
+def clusters(result: Result, loss: str, level: float, max_draws: int | None) -> list[links.Cluster]:
+    clustered = noise.clustered(result)
+    if point.checked_loss(loss) and not len(clustered.data):
+        return []
+    linked = point.cluster_links(clustered, loss, max_draws)
+    sizes = np.bincount(point.partition(clustered, loss, max_draws)).tolist()
+    shares = 1 - noise.noise_shares(result, linked.draws)
+    return [
+        links.describe_cluster(clustered, linked, *each, level, shares) for each in enumerate(sizes)
+    ]
+
+
+def similarity(
+    result: Result, rows: Int[np.ndarray, " r"], max_draws: int | None
+) -> Float[np.ndarray, "r r"]:
+    """A row of noise shares a component with no other."""
+    x, draws = result.dataset.rows[rows], point.partition_draws(result, max_draws)
+
+    def in_a_cluster(part: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m r"]:
+        return 1 - noise.noise_given_draws(result, x, part)
+
+    factors = in_a_cluster if result.model.family._has_noise else None
+    together = memberships.similarity(noise.without_background(result), x, draws, factors)
+    together[rows[:, None] == rows[None]] = 1
+    return together
+
+
+def credible_ball(
+    result: Result, loss: str, level: float, max_draws: int | None
+) -> ball.CredibleBall:
+    """Among the rows that are not noise. A row of weight 0 is left out like noise."""
+    clustered, given = noise.clustered(result), result.dataset.given
+    if not len(clustered.data):
+        raise ValueError("every row is noise, so there are no clusters to compare")
+    centre = point.partition(clustered, loss, max_draws)
+    draws = point.repeated(clustered, point.partition_draws(clustered, max_draws))
+    sampled = memberships.assignments(clustered, draws)
+    radius, *extremes = ball.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
+
+    def of_every_row(own: Int[np.ndarray, " k"]) -> Int[np.ndarray, " m"]:
+        labels = np.full(len(result.data), NOISE)
+        labels[~noise.is_noise(result)] = own
+        if given is None:
+            return labels
+        return np.where(given.weights > 0, labels[np.cumsum(given.weights) - 1], NOISE)
+
+    return ball.CredibleBall(radius, *map(of_every_row, extremes))

@@ -1,0 +1,133 @@
+"""Heavy tails, noise, missing cells, categories and mixed tables, against NumPy and SciPy.
+
+One program serves both tests of a case: with the data redrawn after each sweep it is Geweke's
+test, and with the data held it samples their posterior.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.model import bound, component
+from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.state import Effort, make_problem
+from tests import oracle
+from tests.cases import standard_errors_off
+from tests.compiling import as_fit_compiles
+from tests.moments import assert_same_means, statistics
+from tests.table_cases import CASES
+
+CHAINS, SWEEPS, SLOTS = 1024, 40, 24
+# The limits are lowered until these few rows and events pass them.
+FORMS = {
+    "plain": ("cpu", {}),
+    "tiles": (
+        "cpu",
+        {
+            "sampler.rows.TILE": 2,
+            "sampler.rows.MOST_UNTILED": 2,
+            "sampler.split_proposals.TILE": 2,
+            "sampler.split_proposals._ROWS_A_NEIGHBOUR": 1,
+        },
+    ),
+    "accelerator": ("gpu", {}),
+    "crowded accelerator": (
+        "gpu",
+        {
+            "_numerics.loops.NUMBERS_AT_ONCE": 60,
+            "process.shadow.most_revised": lambda slots: 2,
+            "sampler.pools.most_visited": lambda slots: 7,
+        },
+    ),
+}
+TESTED = [
+    pytest.param(name, form, marks=[pytest.mark.xdist_group(name)] + [pytest.mark.slow] * is_slow)
+    for name, form, is_slow in [
+        ("categorical, missing", "accelerator", False),
+        ("student, noise, missing", "tiles", True),
+        ("gaussian, missing", "crowded accelerator", True),
+        ("negative binomial, missing", "plain", True),
+        ("mixed, noise, missing", "plain", True),
+    ]
+]
+
+
+@functools.cache
+def sweeping(name, form):
+    (model, table), (platform, limits) = CASES[name], FORMS[form]
+    is_missing = np.isnan(table)
+    if is_missing.any():
+        model = replaced(model, family=model.family._with_gaps())
+
+    def chain(model, is_redrawn, state, x, key):
+        family = bound(model, x.shape[1]).family
+
+        def step(carry, key):
+            (state, x), (sweep_key, data_key) = carry, jax.random.split(key)
+            problem = make_problem(
+                model, x, capacity=SLOTS, effort=Effort(1, 1, 3), is_shuffled=True
+            )
+            with traced_for(platform), pytest.MonkeyPatch.context() as patch:
+                for limit, value in limits.items():
+                    patch.setattr(f"mrmm_jax.{limit}", value)
+                state, info = sweep(sweep_key, state, problem)
+            chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
+            sample = jax.vmap(family.given(state.learned).sample)
+            redrawn = jnp.where(
+                is_missing, np.nan, sample(jax.random.split(data_key, len(x)), chosen)
+            )
+            return (state, jnp.where(is_redrawn, redrawn, x)), (state, x, info)
+
+        return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
+
+    run = as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)), is_brief=form != "accelerator")
+
+    def sweeps(is_redrawn, state, x, seed):
+        keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), CHAINS)
+        arguments = jax.tree.map(device_typed, (model, is_redrawn, state, x))
+        return jax.tree.map(np.asarray, run(*arguments, keys))
+
+    return sweeps
+
+
+def joint_draws(name, seed, count):
+    model, table = CASES[name]
+    rows, dim = table.shape
+    state, x = oracle.joint_draws(seed, model, count=count, rows=rows, dim=dim, slots=SLOTS)
+    return state, np.where(np.isnan(table), np.nan, x)
+
+
+def summarised(name, state, x, events=None):
+    layout = CASES[name][0].family._columns(x.shape[2])
+    return statistics(state, np.nan_to_num(layout.as_locations(x[:, 0]))[:, None], events)
+
+
+@pytest.mark.parametrize(("name", "form"), TESTED)
+def test_sweeps_keep_the_joint_distribution(name, form):
+    run = sweeping(name, form)(True, *joint_draws(name, 1, CHAINS), 1)
+    states, x, info = jax.tree.map(lambda a: a.reshape(CHAINS * SWEEPS, *a.shape[2:]), run)
+    assert not info.overflow.any()
+    found = summarised(name, states, x, info.capacity_used)
+    ours = {key: value.reshape(CHAINS, SWEEPS).mean(axis=1) for key, value in found.items()}
+    assert_same_means(ours, summarised(name, *joint_draws(name, 0, 30_000)))
+    for move, (accepted, proposed) in info.acceptance.items():  # or that would prove nothing
+        assert accepted.sum() > 0.03 * proposed.sum() > 0, move
+
+
+@pytest.mark.parametrize(("name", "form"), TESTED)
+def test_the_posterior_is_that_of_importance_sampling(name, form):
+    (model, table), (state, _) = CASES[name], joint_draws(name, 2, CHAINS)
+    x, kept = np.broadcast_to(table, (CHAINS, *table.shape)), []
+    for seed in range(3):
+        states, _, info = sweeping(name, form)(False, state, x, seed)
+        state = jax.tree.map(lambda a: a[:, -1], states)
+        kept.append({"components": info.components, "intensity": states.intensity} | states.learned)
+    trace = jax.tree.map(lambda *each: np.hstack(each), *kept[1:])
+    scores = standard_errors_off({"truth": oracle.posterior_means(model, table, 0.004)}, trace)
+    assert max(map(abs, scores.values())) < 4, scores
