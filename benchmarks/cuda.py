@@ -120,7 +120,7 @@ def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
 
 
 def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1) -> bool:
-    """The first block that the runner plans, compiled. Its chunk adds one loop of unknown length."""
+    """The first block that the runner plans. Its chunk adds one loop of unknown length."""
     placement = Placement(cards(devices))
     with (
         mock.patch.object(Placement, "current", return_value=placement),

@@ -1,4 +1,4 @@
-"""`MaternMixture().fit` in a new process, from its start to its labels.  python -m benchmarks.startup"""
+"""Seconds to `MaternMixture`'s labels in a new process.  python -m benchmarks.startup"""
 
 import os
 import subprocess
@@ -14,7 +14,8 @@ import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import program
 from tests.mixtures import well_separated
-x, mixture = well_separated(int(sys.argv[1]), 2, int(sys.argv[2]))[0], mrmm.MaternMixture(random_state=0)
+x = well_separated(int(sys.argv[1]), 2, int(sys.argv[2]))[0]
+mixture = mrmm.MaternMixture(random_state=0)
 began = time.perf_counter()
 run = result_of(mixture.fit(x).posterior_).run
 sweeps = program._traced.cache_info().currsize - 1  # one program is the start

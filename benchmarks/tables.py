@@ -49,7 +49,9 @@ def classes(paths: list[Path]) -> None:
     for path in paths:
         found = mrmm.MaternMixture(family="categorical", random_state=0).fit(_read(path))
         law = found.posterior_.counts()["occupied"]
-        text = ", ".join(f"{count}: {chance:.2f}" for count, chance in law.items() if chance > 0.005)
+        text = ", ".join(
+            f"{count}: {chance:.2f}" for count, chance in law.items() if chance > 0.005
+        )
         print_row(path.stem, found.n_clusters_, found.posterior_.diagnose().verdict, text)
 
 
@@ -111,7 +113,9 @@ def outliers(paths: list[Path]) -> None:
 def simulated(_: list[Path]) -> None:
     print_row("data", "model", "three clusters, of 10 seeds", "passed")
     for make, name in ((mixtures.heavy_tailed, "Student-t"), (mixtures.in_noise, "noise")):
-        fits = [mrmm.MaternMixture(random_state=s, **_ROBUST[name]).fit(make(s)[0]) for s in range(10)]
+        fits = [
+            mrmm.MaternMixture(random_state=s, **_ROBUST[name]).fit(make(s)[0]) for s in range(10)
+        ]
         right, passed = sum(f.n_clusters_ == 3 for f in fits), sum(f.converged_ for f in fits)
         print_row(make.__name__, name, right, passed)
 

@@ -260,7 +260,7 @@ def _weighted_draws(rng, model, x, count):
 
 
 def posterior_means(model, x, relative_error):
-    """By importance sampling from the prior, until the count is known so well. Each has its error."""
+    """By importance sampling from the prior, until the count is known so well."""
     rng, batches = np.random.default_rng(0), []
     while True:
         values, weights = _weighted_draws(rng, model, x, 100_000)

@@ -71,7 +71,7 @@ def test_a_grid_of_64_clusters_is_found_with_one_program():
 
 
 @pytest.mark.filterwarnings("ignore:The skewness")
-@pytest.mark.parametrize("law", ["uniform", "exponential"])
+@pytest.mark.parametrize("law", ["uniform", pytest.param("exponential", marks=pytest.mark.slow)])
 def test_a_flat_or_skewed_group_is_kept_whole(law):
     x = np.random.default_rng(0).normal(size=(256, 2))
     x[:, 0] = getattr(np.random.default_rng(1), law)(size=256)

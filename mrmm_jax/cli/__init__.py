@@ -8,9 +8,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mrmm_jax.cli import commands
+from mrmm_jax.cli import check, commands
 from mrmm_jax.cli.arguments import make_parser
-from mrmm_jax.cli.check import check
 
 __all__ = ["main"]
 
@@ -26,7 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: commands.say(f"warning: {message}")
-            {"fit": commands.fit_file, "demo": commands.demo, "check": check}[args.command](args)
+            {"fit": commands.fit_file, "demo": commands.demo, "check": check.run}[args.command](
+                args
+            )
             sys.stdout.flush()
     except KeyboardInterrupt:
         resumable = getattr(args, "checkpoint", None)

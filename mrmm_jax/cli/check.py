@@ -96,15 +96,23 @@ def _speeds(device: Any, chains: int) -> list[list[str]]:
         ("2,000 x 8", larger, None),
     ):
         with jax.default_device(device):
-            run = result_of(fit(x, model, chains=chains, warmup=100, draws=200, progress=False)).run
-        speed = 300 * chains / (run.seconds - run.compile_seconds)
+            record = result_of(
+                fit(x, model, chains=chains, warmup=100, draws=200, progress=False)
+            ).run
+        speed = 300 * chains / (record.seconds - record.compile_seconds)
         rows.append(
-            [str(run.device), name, f"{chains:,}", f"{speed:,.0f}", f"{run.compile_seconds:.0f}"]
+            [
+                str(record.device),
+                name,
+                f"{chains:,}",
+                f"{speed:,.0f}",
+                f"{record.compile_seconds:.0f}",
+            ]
         )
     return rows
 
 
-def check(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     placement = Placement.current()
     is_cpu = placement.platform == "cpu"
     chains = _FEWEST_CHAINS if is_cpu else 512

@@ -49,7 +49,7 @@ def settled(request: Request, counts: Int[np.ndarray, " m"], changes: Changes) -
     """For the draws. Periods are powers of 2, so that data sets in one block share their turns."""
     splits = changes.by_splits / max(changes.split_rounds, 1)
     births = changes.by_relabelling / max(changes.relabel_rounds, 1)
-    # Chains or draws that differ in their count while splits are refused need more of them, not fewer.
+    # Counts that differ while splits are refused call for more splits, and not fewer.
     split_period = _period(splits) if np.ptp(counts) == 0 else 1
     if is_small(*request.dataset.data.shape):  # where looking for an unlikely count costs little
         split_period = min(split_period, 2)

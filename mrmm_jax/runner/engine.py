@@ -20,7 +20,7 @@ from mrmm_jax.runner.blocks import FIXED_INPUTS, Block, plan_blocks
 from mrmm_jax.runner.budget import Budget, footprint
 from mrmm_jax.runner.history import Outcome, join_outcomes, stored_of
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.program import ChunkStats, Record, traced
+from mrmm_jax.runner.program import Chunk, ChunkStats, Record, traced
 from mrmm_jax.runner.resident import BlockState, Resident
 
 
@@ -98,10 +98,26 @@ class Engine:
     def _advance(self, jobs: list[Job]) -> None:
         # The last chunk's states stay too, in case this one must be run again.
         held = 2 * sum(len(job.chains.ids) * footprint(job).state for job in jobs)
+        if self.similar_jobs > 1:  # each lane may then have its own copy of the data
+            held += sum(len(job.chains.ids) * job.request.inputs.data.nbytes for job in jobs)
         stays = held < self.budget.for_blocks // 4 and not self.budget.placement.spans_processes
 
+        placed: dict[Any, Any] = {}  # a job's own blocks share one copy of its data
+
         def run(block: Block, advance: Program) -> list[Any]:
-            return _outcomes(block, advance, stays)
+            inputs, *others = _arguments(block)
+            fixed = {name: getattr(inputs, name) for name in FIXED_INPUTS}
+            if not block.spec.is_shared:
+                fixed = advance.placed(0, fixed)
+            elif (job := block.segments[0].job) in placed:
+                fixed = placed[job]
+            else:
+                fixed = placed[job] = advance.placed(0, fixed)
+            chunk = advance(inputs._replace(**fixed), *others)
+            left = BlockState(block.layout, chunk.state, fixed)
+            if not stays:
+                left.leave_device()
+            return _outcomes(block, chunk, left)
 
         for job, parts in self._run_blocks(jobs, compiled_advance, run).items():
             job.absorb(join_outcomes(parts))
@@ -178,13 +194,8 @@ def compiled_advance(block: Block) -> Program:
     return advance
 
 
-def _outcomes(block: Block, advance: Program, stays: bool) -> list[Outcome]:
-    inputs, *others = _arguments(block)
-    fixed = advance.placed(0, {name: getattr(inputs, name) for name in FIXED_INPUTS})
-    state, records, stats = advance(inputs._replace(**fixed), *others)
-    left, stats = BlockState(block.layout, state, fixed), fetched(stats)
-    if not stays:
-        left.leave_device()
+def _outcomes(block: Block, chunk: Chunk, left: BlockState) -> list[Outcome]:
+    records, stats = chunk.records, fetched(chunk.stats)
     stored: Any = [None] * len(block.segments)
     if not block.plan.is_warmup:
         stored = map(stored_of, block.divided(_kept(records, stats, block)))

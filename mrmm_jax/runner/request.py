@@ -183,7 +183,8 @@ def checked_dataset(
 
 
 def _refuse_beyond_float32(dataset: Dataset) -> None:
-    too_far = np.abs(dataset.to_working(dataset.data)) > _LARGEST_LENGTH
+    is_near = np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH
+    too_far = ~is_near & ~np.isnan(dataset.data)
     refuse_cells(
         dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
     )

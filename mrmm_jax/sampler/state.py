@@ -67,7 +67,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def usual(cls, rows: int, dim: int, capacity: Any) -> Self:
-        return cls(8 if is_tiny(rows, dim) else 1, 1, capacity // 2)
+        return cls(8 if is_tiny(rows, dim) else 1, 1, capacity // 4 + 1)
 
 
 def is_tiny(rows: int, dim: int) -> bool:

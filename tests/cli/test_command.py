@@ -154,7 +154,7 @@ def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
 def test_a_checkpoint_of_the_former_defaults_still_resumes(run, blobs, tmp_path, monkeypatch):
     flags = "fit", blobs, "--json", "--warmup", 0, "--checkpoint", tmp_path / "run"
     with monkeypatch.context() as patch:
-        patch.setattr(commands.model_for, "__defaults__", (first_release.default_model,))
+        patch.setattr(commands, "default_model", lambda *a, **_: first_release.default_model(*a))
         then = run(*flags, "--draws", 1000)[1]
     assert run(*flags)[1] == then != ""
     assert "belongs to a run" in run(*flags, "--seed", 1)[2]

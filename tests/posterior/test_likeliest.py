@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
+from mrmm_jax.defaults.valleys import shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
 
 
@@ -56,3 +57,15 @@ def test_the_labels_follow_the_likelier_count_and_the_probabilities_allow_for_th
     assert posterior.partition("likeliest").max() + 1 == clusters
     doubt = (1 - share) / 2 if clusters == 2 else 0
     assert posterior.uncertainty("likeliest") == pytest.approx(doubt, abs=1e-3)
+
+
+def test_a_background_under_several_peaks_joins_none_of_them():
+    """Alone, each narrow component would pass for the wide one's peak."""
+    rng, centres = np.random.default_rng(0), np.array([[-2.0, 0], [2, 0], [0, 0]])
+    deviations, sizes = np.array([0.7, 0.7, 2.0]), np.array([150, 150, 700])
+    z = rng.normal(np.repeat(centres, sizes, 0), np.repeat(deviations, sizes)[:, None])
+    squares = np.sum((z - centres[:, None]) ** 2, axis=2) / deviations[:, None] ** 2
+    terms = (sizes / deviations**2)[:, None] * np.exp(-squares / 2)
+    shares, floor = terms / terms.sum(axis=0), np.full(2, 1e-6)
+    assert len(set(shapes(z, shares[1:], floor))) == 1
+    assert len(set(shapes(z, shares, floor)[:2])) == 2

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import mrmm_jax as mrmm
@@ -200,4 +201,4 @@ def test_angles_of_any_period_are_radians_in_other_units():
     assert dataset.working_model.family.squared_distance(first, second[None]) == pytest.approx(
         1, 1e-4
     )
-    assert mrmm.plots.density(posterior).get_xlim()[1] > 23
+    assert mrmm.plots.density(posterior, Figure().subplots()).get_xlim()[1] > 23

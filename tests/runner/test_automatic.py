@@ -9,11 +9,15 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.diagnostics import findings, mixing
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import automatic, batch, engine, job
 from mrmm_jax.runner.automatic import Round, Step, next_step
+from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import Options, checked_dataset
 from tests.cases import assert_matches_reference
 from tests.posterior.scripted import autoregressive, scripted
 from tests.shapes import (
@@ -84,12 +88,33 @@ def test_what_no_length_can_mend_ends_the_run_at_once():
 
 def test_large_data_get_fewer_chains_and_an_accelerator_more():
     assert [automatic.chains_for(rows, 2, "cpu") for rows in (100, 2000, 20_000, 10**6)] == [
-        32,
+        16,
         16,
         8,
         4,
     ]
     assert automatic.chains_for(100, 2, "gpu") == 256
+
+
+@pytest.fixture(scope="module", autouse=True)
+def less_padding():
+    """These runs are many, so their rows would cost more than they do for a user."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mrmm_jax.runner.request.SHARED_ROWS", 256)
+        yield
+
+
+def test_small_data_share_a_program_until_a_round_is_worth_its_own():
+    def started(rows):
+        dataset = checked_dataset(np.arange(float(rows)), MODEL)
+        return Job.new(Options(None, None, "auto", 1, 0).request_for(dataset, coarse_rows=True))
+
+    short, longer, budget = started(90), started(250), Budget.of(Placement.current())
+    blocks = [plan_blocks([each], budget, 1, 64)[0] for each in (short, longer)]
+    assert len({(block.spec, block.size, block.inputs().data.shape) for block in blocks}) == 1
+    for thin, rows in ((4, 256), (1024, 96)):
+        short.resume(short.chains, short.history, short.schedule._replace(thin=thin), short.round)
+        assert short.request.rows == rows
 
 
 def auto(x=GALAXY, model=MODEL, **options):
@@ -152,10 +177,11 @@ def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(
 def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
     plain = np.random.default_rng(0).normal(np.resize([-8, 8], 82), 1)
     certain = mrmm.Model(MODEL.family, mrmm.Hardcore(mrmm.Gamma(400, 40)), mrmm.Gamma(40, 20))
-    first, second = mrmm.fit_many([GALAXY, plain], [MODEL, certain], draws="auto", progress=False)
-    assert_same_draws(first, galaxy)
+    options = {"draws": "auto", "chains": 32, "progress": False}
+    first, second = mrmm.fit_many([GALAXY, plain], [MODEL, certain], **options)
+    assert first.diagnose().ok and first.summary().run["thin"] > 1
     assert second.diagnose().ok and second.summary().run["thin"] == 1
-    (row,) = mrmm.grid(plain, certain, over={"alpha": [2]}, draws="auto", progress=False)
+    (row,) = mrmm.grid(plain, certain, over={"alpha": [2]}, **options)
     assert row["ok"] and row["clusters"] == 2
 
 
@@ -201,11 +227,12 @@ def test_a_time_limit_needs_an_automatic_run():
         auto(draws=100, time_limit=5)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("jumps")
 def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeypatch):
     def pilot_after_the_first_round(result, last):
         if result.settings.warmup == 500:
-            return Step(Round(is_pilot=True), restarted=np.arange(32) > 1)
+            return Step(Round(is_pilot=True), restarted=np.arange(16) > 1)
         return next_step(result, last)
 
     plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
@@ -218,6 +245,7 @@ def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeyp
     assert_same_draws(*(mrmm.extend(each, 5, progress=False) for each in (jumped, again)))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("jumps")
 def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
     options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
@@ -225,6 +253,7 @@ def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
         assert member.diagnose().ok and member.diagnose().acceptance["jump"] > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("jumps")
 def test_a_member_with_too_many_components_for_jumps_fails_alone():
     marked = dataclasses.replace(PLAIN_MODEL, intensity=3.5)

@@ -3,16 +3,19 @@
 import jax
 import numpy as np
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
 from mrmm_jax.model import bound
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.request import Options, checked_dataset
 from mrmm_jax.runner.schedule import Schedule
 from mrmm_jax.sampler.relaxation import Toll
 from mrmm_jax.sampler.starts import _weakened
 from mrmm_jax.sampler.state import State, make_problem
+from tests.mixtures import well_separated
 from tests.shapes import MODEL, short_fit
 
 
@@ -58,6 +61,29 @@ def test_a_parameter_is_shrunk_only_if_that_weakens_the_kernel(kind, is_shrunk):
     places = np.array([0.0, 0.9], np.float32)
     events = Survivors(places[:, None], none, none, places, places, np.ones(2, bool))
     assert (_weakened({name: np.float32(2)}, model, events)[name] < 2) == is_shrunk
+
+
+def test_long_data_warm_up_on_a_sample_that_grows_before_any_draw():
+    x = np.random.default_rng(0).normal(size=100_000)
+    request = Options(4, 120, 10, 1, 0).request_for(checked_dataset(x, MODEL))
+    for schedule in (Schedule.of(request), Schedule.of(request).shortened(0, 20)):
+        done, plans = 0, []
+        while done < schedule.total_sweeps:
+            plans.append(schedule.next_chunk(done, 100))
+            done += int(plans[-1].sweeps)
+        assert plans[0].sample == 4096 and plans[-1].sample >= len(x)
+        assert all(plan.is_warmup for plan in plans if plan.sample < len(x))
+        assert [plan.next_sample for plan in plans[:-1]] == [plan.sample for plan in plans[1:]]
+
+
+@pytest.mark.slow
+def test_sorted_long_data_give_their_clusters_and_keep_their_order():
+    x, truth = well_separated(12_000, 2, 5)
+    x, truth = x[np.argsort(truth)], np.sort(truth)
+    mixture = mrmm.MaternMixture(random_state=0).fit(x)
+    assert mixture.converged_ and adjusted_rand_score(truth, mixture.labels_) > 0.999
+    last = result_of(mixture.posterior_).run.state.assignments[0]
+    assert adjusted_rand_score(truth, last) > 0.999
 
 
 def test_a_toll_rises_from_nothing_to_the_kernel_and_then_ousts_the_lighter():

@@ -32,7 +32,7 @@ def moving(name):
     model = mrmm.Model(family, KERNEL, mrmm.Gamma(6.0, 1.5), 2.0)
 
     def repeated(turn, state, x, key):
-        problem = make_problem(model, x, capacity=SLOTS, effort=Effort(1, 1, 4))
+        problem = make_problem(model, x, capacity=SLOTS, effort=Effort(1, 1, 12))
 
         def step(state, key):
             move_key, assignment_key = fast_keys(key, 2)

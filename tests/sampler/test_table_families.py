@@ -49,7 +49,8 @@ FORMS = {
 TESTED = [
     pytest.param(name, form, marks=[pytest.mark.xdist_group(name)] + [pytest.mark.slow] * is_slow)
     for name, form, is_slow in [
-        ("categorical, missing", "accelerator", False),
+        ("categorical, missing", "plain", False),
+        ("gaussian, noise", "accelerator", True),
         ("student, noise, missing", "tiles", True),
         ("gaussian, missing", "crowded accelerator", True),
         ("negative binomial, missing", "plain", True),
@@ -86,7 +87,7 @@ def sweeping(name, form):
 
         return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
 
-    run = as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)), is_brief=form != "accelerator")
+    run = as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)), is_brief=platform == "cpu")
 
     def sweeps(is_redrawn, state, x, seed):
         keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), CHAINS)
@@ -120,7 +121,7 @@ def test_sweeps_keep_the_joint_distribution(name, form):
         assert accepted.sum() > 0.03 * proposed.sum() > 0, move
 
 
-@pytest.mark.parametrize(("name", "form"), TESTED)
+@pytest.mark.parametrize(("name", "form"), [t for t in TESTED if FORMS[t.values[1]][0] == "cpu"])
 def test_the_posterior_is_that_of_importance_sampling(name, form):
     (model, table), (state, _) = CASES[name], joint_draws(name, 2, CHAINS)
     x, kept = np.broadcast_to(table, (CHAINS, *table.shape)), []

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from mrmm_jax.defaults import em
 from mrmm_jax.defaults.pilot import least_variances
 from mrmm_jax.defaults.valleys import TOUCHING, shapes
+from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.posterior.partitions import links, memberships
 from mrmm_jax.posterior.result import Result
 
@@ -50,7 +51,9 @@ def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
         chances = links.cluster_probabilities(result, linked, result.data)
         if matching == 0 and result.model.family._scales_to_data:
             chances = _joined_where_one_shape(result, chances)
-        labels = _compact(_joined_where_overlapping(chances).argmax(axis=1))
+        if not result.dataset.layout.are(CATEGORY).all():  # categories have no modes to go by
+            chances = _joined_where_overlapping(chances)
+        labels = _compact(chances.argmax(axis=1))
     return labels
 
 
