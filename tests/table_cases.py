@@ -44,6 +44,9 @@ CASES = {
         1.5,
         [[-1.5, NAN, -1], [-1, -1.4, -0.5], [NAN, NAN, 1.8], [1.5, 1.5, NAN], [NAN, NAN, NAN]],
     ),
+    "diagonal, a column wholly missing": _case(
+        mrmm.DiagonalGaussian(0.0, 4.0, 6.0, 2.0), 0.0, [[-2, NAN], [-1.6, NAN], [1, NAN], [3, NAN]]
+    ),
     "categorical, missing": _case(
         mrmm.Categorical([3, 2, 4], 0.7),
         0.7,

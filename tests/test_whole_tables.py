@@ -73,6 +73,14 @@ def test_what_makes_no_sense_is_refused(x, options, cause):
         mrmm.default_model(x, **options)
 
 
+def test_a_column_with_no_value_leaves_the_priors_of_the_others_alone():
+    x = mixtures.well_separated(200, 2, 3)[0]
+    plain = mrmm.default_model(x, "diagonal")
+    wider = mrmm.default_model(np.insert(x, 1, np.nan, axis=1), "diagonal", missing="model")
+    assert (wider.thinning, wider.family.cov_df) == (plain.thinning, plain.family.cov_df)
+    assert np.array_equal(wider.family.cov_scale[[0, 2]], plain.family.cov_scale)
+
+
 def test_a_simulation_labels_its_noise_and_names_its_levels():
     family = mrmm.WithNoise(mrmm.Categorical([["no", "yes"], 3]), 0.25)
     truth = mrmm.simulate(mrmm.Model(family), 4000)
@@ -98,10 +106,11 @@ def test_the_command_reads_text_weights_and_gaps(tmp_path):
     assert table.columns == ("length",) and table.weights.tolist() == [1, 2, 3, 0] * 2
 
     path.write_text(
-        "name,first,second\n" + "".join(f"n{i},{'yn?'[i % 3]},{'ab'[i % 2]}\n" for i in range(8))
+        "name,first,second\n"
+        + "".join(f"n{i},{'yn?'[i % 3]},{('none', 'b')[i % 2]}\n" for i in range(8))
     )
     table = read_table(path, Hints(takes_text=True, keeps_gaps=True, na=["?"]))
-    assert np.asarray(table)[:3].tolist() == [["y", "a"], ["n", "b"], [None, "a"]]
+    assert np.asarray(table)[:3].tolist() == [["y", "none"], ["n", "b"], [None, "none"]]
     assert list(table.others) == ["name"]
 
 

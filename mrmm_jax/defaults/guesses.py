@@ -32,6 +32,7 @@ _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
 _FEW_TIES = 10
+_GAUSSIAN_FIELDS = ("mean", "mean_cov", "cov_df", "cov_scale", "column_scale")
 
 
 class Guess(NamedTuple):
@@ -44,12 +45,9 @@ class Guess(NamedTuple):
 def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
     """A column with no value has no part in the choice, and gets the priors of a standard one."""
     is_seen = ~np.isnan(x).all(axis=0)
-    guess = _gaussian(
-        x[:, is_seen] if is_seen.any() else np.zeros_like(x), kind == "diagonal", rescale, has_noise
-    )
-    fields: Any = {
-        f.name: getattr(guess.family, f.name) for f in dataclasses.fields(guess.family) if f.init
-    }  # type: ignore[arg-type]
+    seen = x[:, is_seen] if is_seen.any() else np.zeros_like(x)
+    guess = _gaussian(seen, kind == "diagonal", rescale, has_noise)
+    fields = {name: getattr(guess.family, name) for name in _GAUSSIAN_FIELDS}
     if empty := int(np.sum(~is_seen)) * bool(is_seen.any()):
         places = np.argsort(np.argsort(~is_seen, kind="stable"))
         fields["cov_df"] += 0 if kind == "diagonal" else empty

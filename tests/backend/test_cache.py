@@ -36,7 +36,7 @@ TRACE = """
 import hashlib, mrmm_jax as mrmm
 from mrmm_jax.backend import compilation
 digests = []
-def digest(lowered, platform):
+def digest(lowered, *options):
     digests.append(hashlib.sha256(lowered.as_text().encode()).hexdigest())
     raise SystemExit
 compilation.compiled = digest

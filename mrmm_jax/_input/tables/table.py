@@ -16,6 +16,7 @@ from mrmm_jax._text import counted, listed
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|row|row[ _.]?names?|no\.|nr\.?|#", re.IGNORECASE)
 _COUNT = re.compile(r"counts?|freq(uency)?|n|tally|occurrences", re.IGNORECASE)
+_ANSWERS = ("none", "nil")  # among numbers they mean a missing value, but among categories a level
 _FEWEST_TO_COUNT = 5  # fewer rows may go 1, 2, 3 by chance
 
 
@@ -120,7 +121,7 @@ def wanted_columns(names: Sequence[str], hints: Hints) -> list[int] | None:
     if not hints.columns:
         return None
     chosen, weight = find_columns(names, hints.columns), _weight_column(names, hints)
-    return chosen + [weight] * (weight is not None and weight not in chosen)  # type: ignore[list-item]
+    return chosen if weight is None or weight in chosen else [*chosen, weight]
 
 
 def _weight_column(names: Sequence[str], hints: Hints) -> int | None:
@@ -189,7 +190,8 @@ def _as_categories(
     cells: Sequence[str], hints: Hints, chosen_as: str | None
 ) -> tuple[Float[np.ndarray, " n"], tuple[str, ...]] | None:
     """Codes and levels. Unless it was chosen, a column whose cells seldom repeat holds names."""
-    present = [cell for cell in cells if not is_missing(cell, hints.na)]
+    absent = {cell for cell in set(cells) if is_missing(cell) and cell.lower() not in _ANSWERS}
+    present = [cell for cell in cells if cell not in absent and cell not in hints.na]
     codes = {level: code for code, level in enumerate(sorted(set(present)))}
     if chosen_as is not None and not 0 < len(codes) <= MAX_LEVELS:
         raise ValueError(
