@@ -217,7 +217,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         X = X.to_frame() if hasattr(X, "to_frame") else X
         if self._takes_categories(not reset):
             cells = as_cells(X)
-            if np.ndim(X) != 2:
+            if np.asarray(X, object).ndim != 2:
                 raise ValueError("Expected 2D array, got 1D array instead. Reshape your data")
             named = X if hasattr(X, "columns") else cells.array
             validate_data(self, named, reset=reset, skip_check_array=True)

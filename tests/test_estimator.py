@@ -163,6 +163,8 @@ def test_padding_is_never_short_and_little_for_large_data():
         "check_methods_subset_invariance",
         "check_methods_sample_order_invariance",
         "check_pipeline_consistency",
+        "check_sample_weights_not_an_array",
+        "check_sample_weights_shape",
     ],
 )
 @pytest.mark.slow

@@ -192,14 +192,14 @@ def canonical_order(x: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
 
 def checked_weights(weights: Any, rows: int) -> Int[np.ndarray, " n"]:
     """How many times each row was observed."""
-    if np.ndim(weights) == 0:
+    if isinstance(weights, numbers.Real):
         weights = np.full(rows, weights)
     try:
         values = as_matrix(weights).values
     except ValueError as error:
         raise ValueError(f"the weights must be numbers, one for each row ({error})") from None
     if values.shape != (rows, 1):
-        raise ValueError(f"there are {rows:,} rows, but the weights have shape {np.shape(weights)}")
+        raise ValueError(f"there are {rows:,} rows, but the weights have shape {values.shape}")
     values = values[:, 0]
     if (is_bad := (values < 0) | (values % 1 > 0)).any():
         raise ValueError(
