@@ -22,6 +22,7 @@ from jax.experimental import topologies
 
 import mrmm_jax as mrmm
 from benchmarks.harness import print_row
+from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.runner import batch
 from mrmm_jax.runner.blocks import plan_blocks
@@ -108,7 +109,7 @@ def heading(*first: str) -> None:
 
 def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
     sampler, keys = mrmm.gibbs(model, x, capacity=48), jax.random.split(jax.random.key(0), 512)
-    on_card = jax.sharding.SingleDeviceSharding(cards(1)[0])
+    on_card = sharding_on(cards(1)[0])
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_card),
         (jax.eval_shape(jax.vmap(sampler.init), keys), keys),

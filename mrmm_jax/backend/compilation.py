@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.devices import Placement
@@ -52,7 +52,7 @@ class Program:
         self.result_shapes = _shapes((self._executable or self._lowered).out_info)
 
     def _on_device(self, shapes: tuple) -> tuple:
-        sharding = SingleDeviceSharding(self._device)
+        sharding = sharding_on(self._device)
         return jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), shapes
         )
@@ -98,6 +98,12 @@ class Program:
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
         return jax.block_until_ready(self._executable(*arguments))
+
+
+def sharding_on(device: Any) -> Any:
+    """JAX 0.12 deprecates the class in favour of the function."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def fetched(tree: Any) -> Any:
