@@ -75,5 +75,6 @@ def clustered(result: Result) -> Result:
     """Without the background and its rows. There may be none left."""
     if not result.model.family._has_noise:
         return result
-    rows = result.data[~is_noise(result)]
-    return result.cached("clustered", lambda: without_background(result).with_rows(rows))
+    return result.cached(
+        "clustered", lambda: without_background(result).with_rows(result.data[~is_noise(result)])
+    )
