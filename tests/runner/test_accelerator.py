@@ -1,5 +1,7 @@
 """What the runner does on an accelerator, with a CPU playing a card of 40 GB."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -67,9 +69,9 @@ def test_between_chunks_only_kept_draws_and_a_few_numbers_leave_the_device(monke
         return compilation.fetched(tree)
 
     def as_on_a_card(records, stats, block):
-        with monkeypatch.context() as patch:
-            patch.setattr(Placement, "platform", "gpu")
-            return kept(records, stats, block)
+        # Blocks run on several threads, so a patch made here could outlive the test.
+        card = Placement((types.SimpleNamespace(platform="gpu", process_index=0),))
+        return kept(records, stats, block._replace(spec=block.spec._replace(placement=card)))
 
     monkeypatch.setattr(engine, "fetched", counting)
     monkeypatch.setattr(resident, "fetched", counting)
