@@ -1,19 +1,53 @@
-"""Compile as `fit` does, so that tests see the same machine code as users."""
+"""How tests compile.
+
+`fit` uses XLA's older emitters for small automatic runs, and the newer ones otherwise. The older
+take little more than half as long, so they are the suite's default. Some tests of the joint
+distribution, the precision run and all tests on a newer JAX use the newer ones.
+"""
+
+import os
+from unittest import mock
 
 import jax
 
-from mrmm_jax.backend.compilation import compiled
+from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.backend import compilation
+from mrmm_jax.backend.cache import user_cache
 
 
-def as_fit_compiles(function, is_brief=False):
+def compile_quickly():
+    """Before JAX starts. Workers, subprocesses and later runs share one cache."""
+    folder = os.environ.setdefault(
+        "JAX_COMPILATION_CACHE_DIR", str(user_cache() / "mrmm_jax-tests")
+    )
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if jax.__version_info__ < (0, 11):  # a flag that XLA does not know ends the process
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def with_newer_emitters(lowered):
+    """As `fit` compiles a long run for a user."""
+    options = compilation._compiler_options("cpu") | {"xla_cpu_use_fusion_emitters": True}
+    with mock.patch.object(compilation, "_compiler_options", lambda platform: dict(options)):
+        return compilation.compiled(lowered, "cpu")
+
+
+def as_fit_compiles(function, *, is_long=False):
+    """With `fit`'s options, so that tests see the machine code of a small run, or a long one."""
     programs = {}
 
     def call(*arguments):
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple(map(jax.typeof, leaves))
         if signature not in programs:
-            lowered = jax.jit(function).lower(*arguments)
-            programs[signature] = compiled(lowered, jax.default_backend(), is_brief)
+            with traced_for(platform := jax.default_backend()):
+                lowered = jax.jit(function).lower(*arguments)
+            if is_long and platform == "cpu":
+                programs[signature] = with_newer_emitters(lowered)
+            else:
+                programs[signature] = compilation.compiled(lowered, platform)
         return programs[signature](*arguments)
 
     return call

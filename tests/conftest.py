@@ -8,15 +8,13 @@ import jax.monitoring
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.backend.cache import user_cache
 from mrmm_jax.backend.files import text_of
 from mrmm_jax.runner import program
 from mrmm_jax.runner.job import Job
+from tests.compiling import compile_quickly
 
-# Compiling is most of the suite's time. Workers, subprocesses and later runs share one cache.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache() / "mrmm_jax-tests"))
+compile_quickly()
 os.environ.setdefault("MPLBACKEND", "Agg")
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -24,11 +24,12 @@ SPECIAL = [
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("names", [NAMES, "arcsin", "arccos", "arctan"])
-def test_elementary_functions_are_right_under_our_options(names):
+@pytest.mark.parametrize("is_long", [False, True])
+def test_elementary_functions_are_right_under_our_options(names, is_long):
     pairs = [(getattr(jnp, name), getattr(np, name)) for name in names.split()]
     pairs += SPECIAL * (names == NAMES)
     x = np.linspace(0.01, 0.95, 512, dtype=np.float32)
-    results = as_fit_compiles(lambda x: [ours(x) for ours, _ in pairs])(x)
+    results = as_fit_compiles(lambda x: [ours(x) for ours, _ in pairs], is_long=is_long)(x)
     for result, (_, exact) in zip(results, pairs, strict=True):
         np.testing.assert_allclose(result, exact(x.astype(float)), rtol=2e-5, atol=2e-6)
 

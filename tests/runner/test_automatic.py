@@ -98,9 +98,10 @@ def test_large_data_get_fewer_chains_and_an_accelerator_more():
 
 @pytest.fixture(scope="module", autouse=True)
 def less_padding():
-    """These runs are many, so their rows would cost more than they do for a user."""
+    """These runs are many, so padded rows and small blocks cost more than they do for a user."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mrmm_jax.runner.request.SHARED_ROWS", 256)
+        patch.setattr("mrmm_jax.runner.blocks._SHARED_BLOCK", 8)
         yield
 
 

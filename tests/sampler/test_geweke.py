@@ -81,6 +81,7 @@ CASES = {
         mrmm.Gaussian(mrmm.Normal(0.5, 1.0), 3.0, 4.0, mrmm.Gamma(4.0, 2.0)),
         mrmm.Probabilistic(mrmm.Gamma(4.0, 2.0), mrmm.Beta(4.0, 2.0)),
         dim=2,
+        is_long=True,
     ),
     "gaussian in five dimensions, no thinning": case(
         mrmm.Gaussian(0.0, 1.0, 8.0, 5.0), mrmm.NoThinning(), dim=5, alpha=2.0
@@ -98,7 +99,11 @@ CASES = {
         intensity=5.0,
     ),
     "von mises, hardcore": case(
-        mrmm.VonMises(mrmm.Gamma(4.0, 1.0)), mrmm.Hardcore(mrmm.Gamma(8.0, 4.0)), dim=2, alpha=0.5
+        mrmm.VonMises(mrmm.Gamma(4.0, 1.0)),
+        mrmm.Hardcore(mrmm.Gamma(8.0, 4.0)),
+        dim=2,
+        alpha=0.5,
+        is_long=True,
     ),
     "poisson, often paused": case(
         mrmm.Poisson(mrmm.Gamma(4.0, 1.0)),
@@ -108,7 +113,12 @@ CASES = {
         pool=9,
     ),
     "bernoulli, tiny alpha, the paper's moves": case(
-        mrmm.Bernoulli(mrmm.Beta(1.0, 2.0)), mrmm.Hardcore(0.4), dim=3, alpha=0.001, moves="paper"
+        mrmm.Bernoulli(mrmm.Beta(1.0, 2.0)),
+        mrmm.Hardcore(0.4),
+        dim=3,
+        alpha=0.001,
+        moves="paper",
+        is_long=True,
     ),
     "a user's family": case(
         Laplace(mrmm.Gamma(20.0, 20.0), mrmm.Normal(-2.0, 0.1), mrmm.Gamma(9.0, 12.0)),
@@ -124,7 +134,7 @@ CASES = {
 
 
 @functools.cache
-def alternating(**options):
+def alternating(is_long=False, **options):
     """One program for all models of a structure."""
 
     def chain(model, pool, state, x, key):
@@ -143,7 +153,7 @@ def alternating(**options):
 
         return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
 
-    return as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)))
+    return as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)), is_long=is_long)
 
 
 def alternate(seed, model, dim, pool, options):

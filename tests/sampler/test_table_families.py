@@ -87,7 +87,7 @@ def sweeping(name, form):
 
         return jax.lax.scan(step, (state, x), jax.random.split(key, SWEEPS))[1]
 
-    run = as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)), is_brief=platform == "cpu")
+    run = as_fit_compiles(jax.vmap(chain, (None, None, 0, 0, 0)))
 
     def sweeps(is_redrawn, state, x, seed):
         keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), CHAINS)
