@@ -51,7 +51,7 @@ def test_density_draws_the_predictive_density_on_the_given_axes():
 
 def test_contours_show_each_cluster_and_enclose_half_the_rows():
     posterior = blobs(2, centres=[[-2, 7], [2, 3]])
-    ax, labels = plots.contours(posterior), posterior.partition()
+    ax, labels = plots.contours(posterior), posterior.partition("likeliest")
     for cluster in (0, 1):
         shown = ax.collections[cluster].get_offsets()
         np.testing.assert_array_equal(shown, posterior.data[labels == cluster])
@@ -78,7 +78,7 @@ def test_pairs_keeps_the_columns_that_separate_the_clusters():
     names = [ax.get_xlabel() for ax in plots.pairs(posterior)[-1]]
     assert names == [f"column {j}" for j in range(2, 10)]
     axes = plots.pairs(posterior, columns=[9, "column 0"])
-    shown = posterior.data[posterior.partition() == 0][:, [9, 0]]
+    shown = posterior.data[posterior.partition("likeliest") == 0][:, [9, 0]]
     np.testing.assert_array_equal(axes[1, 0].collections[0].get_offsets(), shown)
 
 
@@ -109,7 +109,7 @@ def test_long_traces_are_averaged_to_the_last_draw():
 
 def test_similarity_is_sorted_into_blocks():
     posterior = blobs(1)
-    labels = np.sort(posterior.partition())
+    labels = np.sort(posterior.partition("likeliest"))
     image = plots.similarity(posterior).images[0].get_array()
     np.testing.assert_allclose(image, labels[:, None] == labels[None], atol=1e-3)
     ax = plots.similarity(posterior, max_rows=30)

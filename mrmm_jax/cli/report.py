@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.posterior.density import Interval
 from mrmm_jax.posterior.partitions.links import Cluster
-from mrmm_jax.posterior.partitions.point import LIKELIEST
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.posterior.summary import (
     answer,
@@ -74,16 +72,10 @@ def report(posterior: Posterior, modes: Modes | None, source: dict[str, Any]) ->
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
         _tag("p", answer(summary)),
-        *(
-            figure(partial(getattr(plots, plot), loss=LIKELIEST), caption)
-            for plot, caption in _main_plots(posterior)
-        ),
+        *(figure(getattr(plots, plot), caption) for plot, caption in _main_plots(posterior)),
         _table(_cluster_rows(summary.clusters, names)),
         _tag("p", f"Each cluster's weight and location{unit}: mean (95% interval).", "aside"),
-        figure(
-            partial(plots.similarity, loss=LIKELIEST),
-            "The probability that two rows share a cluster.",
-        ),
+        figure(plots.similarity, "The probability that two rows share a cluster."),
         _tag("h2", "How many?"),
         _tag("p", f"{headline(summary)}."),
         _table(count_rows(summary)),

@@ -1,4 +1,8 @@
-"""Plots with matplotlib. Each draws on the axes it is given, or on new ones, and returns them."""
+"""Plots with matplotlib. Each draws on the axes it is given, or on new ones, and returns them.
+
+Where a plot shows clusters, they are those of the summary, unless `loss` names another
+`Posterior.partition`.
+"""
 
 from mrmm_jax.plots.draws import counts, similarity, trace, traces
 from mrmm_jax.plots.mixtures import contours, density, pairs, profiles, ramachandran

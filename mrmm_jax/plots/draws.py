@@ -38,7 +38,8 @@ def count_bars(ax: Axes, occupied: np.ndarray, components: np.ndarray, law: str)
     for name, draws, offset, colour in sides:
         values, times = np.unique(draws, return_counts=True)
         ax.bar(values + offset, times / draws.size, 0.4, color=colour, label=name)
-    ax.set_xlim(occupied.min() - 0.9, components.max() + 0.9)
+    beyond = max(components.max(), np.median(components) + 2)  # leaves the legend some room
+    ax.set_xlim(occupied.min() - 1.4, beyond + 0.9)
     whole_ticks(ax.xaxis)
     label(ax, "number", f"{law} probability")
     ax.legend(frameon=False)
@@ -97,7 +98,7 @@ def _check_names(posterior: Posterior, names: list[str]) -> None:
 
 
 def similarity(
-    posterior: Posterior, ax: Axes | None = None, *, loss: str = "binder", max_rows: int = 500
+    posterior: Posterior, ax: Axes | None = None, *, loss: str = "likeliest", max_rows: int = 500
 ) -> Axes:
     """The similarity matrix, with rows sorted by cluster and then with like beside like.
 

@@ -36,7 +36,7 @@ def density(
     ax: Axes | None = None,
     *,
     level: float = 0.95,
-    loss: str = "binder",
+    loss: str = "likeliest",
     max_draws: int | None = 2000,
 ) -> Axes:
     """For one column: the predictive density and its band, over a histogram and the clusters."""
@@ -66,7 +66,7 @@ def contours(
     posterior: Posterior,
     ax: Axes | None = None,
     *,
-    loss: str = "binder",
+    loss: str = "likeliest",
     max_draws: int | None = 400,
 ) -> Axes:
     """For two columns: the clusters, and density contours about 50, 80 and 95% of the rows."""
@@ -80,7 +80,7 @@ def ramachandran(
     posterior: Posterior,
     ax: Axes | None = None,
     *,
-    loss: str = "binder",
+    loss: str = "likeliest",
     max_draws: int | None = 400,
 ) -> Axes:
     """For two angles: `contours` in degrees. What leaves by one edge returns by the other."""
@@ -99,7 +99,7 @@ def pairs(
     axes: Any = None,
     *,
     columns: Sequence[int | str] | None = None,
-    loss: str = "binder",
+    loss: str = "likeliest",
 ) -> np.ndarray:
     """The clusters in each pair of columns, and in each column alone, on a square array of axes.
 
@@ -132,7 +132,7 @@ def pairs(
     return axes
 
 
-def profiles(posterior: Posterior, ax: Axes | None = None, *, loss: str = "binder") -> Axes:
+def profiles(posterior: Posterior, ax: Axes | None = None, *, loss: str = "likeliest") -> Axes:
     """For columns of categories: each level's probability in each cluster, the first 60 at most."""
     layout, clusters = result_of(posterior).dataset.layout, posterior.clusters(loss)
     entries = np.flatnonzero(layout.are(CATEGORY)[layout.of_entries])
