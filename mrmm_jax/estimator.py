@@ -17,9 +17,7 @@ from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.posterior.labels import NOISE
-from mrmm_jax.posterior.noise import without_background
 from mrmm_jax.posterior.partitions.point import checked_loss
-from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.posterior.wording import ESTIMATOR
 from mrmm_jax.process.thinning import Hardcore, Thinning
 from mrmm_jax.runner import cautions
@@ -40,6 +38,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
     """Clustering and density estimation with a Matérn repulsive mixture.
 
     The number of clusters is inferred, and the default priors need no scaling of the columns.
+    scikit-learn adds `set_fit_request` and `set_score_request`, which route `sample_weight`.
 
     Args:
         family: "gaussian", "diagonal", "student", "poisson", "negative_binomial", "von_mises",
@@ -141,7 +140,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         for name in ("scale", "covariance"):
             if clusters and name in clusters[0].spread:
                 self.covariances_ = np.array([cluster.spread[name].mean for cluster in clusters])
-        if isinstance(family := without_background(result_of(posterior)).model.family, Mixed):
+        if isinstance(family := posterior.model.family._without_noise, Mixed):
             self.kinds_ = column_families(family)
         self.converged_ = posterior.diagnose().ok
         self.posterior_, self._fitted_loss = posterior, self.loss

@@ -32,7 +32,7 @@ _MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump"}  # in `Info
 
 
 class Model(Frozen):
-    """A frozen pytree whose numbers are its leaves.
+    """A Matérn repulsive mixture. It is a frozen pytree, so changing a number compiles nothing.
 
     Args:
         family: the components' likelihood and the prior of their parameters.

@@ -47,11 +47,13 @@ class Gamma(Prior):
         )
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Draws of this shape."""
         size = size or jnp.broadcast_shapes(jnp.shape(self.shape), jnp.shape(self.rate))
         draws = log_gamma(key, jnp.broadcast_to(self.shape, size))
         return self._constrain(draws - jnp.log(self.rate))
 
     def log_density(self, value: Float[Array, "..."] | float) -> Float[Array, "..."]:
+        """It is −inf outside the support."""
         log_value = jnp.log(value)
         return jnp.where(value > 0, self._log_density_free(log_value) - log_value, -jnp.inf)
 
@@ -80,11 +82,13 @@ class Beta(Prior):
         self._set(a=checks.positive("Beta's a", self.a), b=checks.positive("Beta's b", self.b))
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Draws of this shape."""
         size = size or jnp.shape(self.a)
         a, b = log_gamma(key, jnp.stack([jnp.broadcast_to(s, size) for s in (self.a, self.b)]))
         return self._constrain(a - b)
 
     def log_density(self, value: Float[Array, "..."] | float) -> Float[Array, "..."]:
+        """It is −inf outside the support."""
         inside = (self.a - 1) * jnp.log(value) + (self.b - 1) * jnp.log1p(-value)
         return jnp.where((value > 0) & (value < 1), inside - self._log_normaliser(), -jnp.inf)
 
@@ -155,6 +159,7 @@ class Learnable(Frozen):
     """Part of a model in which the fields named in `learnable` may hold priors."""
 
     learnable: ClassVar[tuple[str, ...]] = ()
+    """The names of the fields that may hold a prior."""
 
     _random_methods: ClassVar[tuple[str, ...]] = ()  # those that take a key
 

@@ -70,7 +70,7 @@ def fit_file(args: Namespace) -> None:
         "period": args.period,
     }
     model = model_for(data, *flags, functools.partial(default_model, **options))
-    if isinstance(family := getattr(model.family, "family", model.family), Mixed):
+    if isinstance(family := model.family._without_noise, Mixed):
         say(f"{families_text(column_families(family), table.columns)}. See --kind.")
     outputs.prepare(args.out, args.save, args.file)
     try:

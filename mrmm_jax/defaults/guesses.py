@@ -11,7 +11,7 @@ from scipy.special import multigammaln
 from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax._input.matrix import Levels
 from mrmm_jax.defaults.em import Mixture, prior_rows
-from mrmm_jax.defaults.pilot import pilot_clusters, pilot_rows, without_background, without_gaps
+from mrmm_jax.defaults.pilot import dense_modes, pilot_clusters, pilot_rows, without_gaps
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
@@ -63,7 +63,7 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_noise: bool) -> Guess:
     units = robust_units(x)
     z = without_gaps((x - units.shift) / units.scale)
-    modes = without_background(pilot_clusters(z), z) if has_noise else pilot_clusters(z)
+    modes = dense_modes(pilot_clusters(z), z) if has_noise else pilot_clusters(z)
     typical, cov_df = _law_of_covariances(modes, diagonal)
     if len(modes.sizes) == 1:  # it may be two clusters, which are narrower along one axis
         typical = typical * 0.5 ** (1 / x.shape[1])

@@ -52,7 +52,7 @@ def without_gaps(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "m d"]:
     return z
 
 
-def without_background(modes: Mixture, z: Float[np.ndarray, "n d"]) -> Mixture:
+def dense_modes(modes: Mixture, z: Float[np.ndarray, "n d"]) -> Mixture:
     """Without the modes that are nowhere as dense as all the rows would be, spread evenly."""
     log_dets = np.linalg.slogdet(2 * np.pi * modes.covariances)[1]
     heights = np.log(modes.sizes / modes.sizes.sum()) - log_dets / 2

@@ -34,10 +34,12 @@ class Diagnosis:
             the draws are constant or too few) and `constant`.
         modes: how many groups of chains stay apart from each other.
         acceptance: each Metropolis move's acceptance rate after warm-up.
-        capacity: `used`, `available`, and how often it was `regrown`.
+        capacity: how many events the chains needed room for (`used`), how many they had room for
+            (`available`), and how often `fit` made more room (`regrown`).
         failed_chains: the chains that went non-finite.
         paused: the share of sweeps after warm-up in which the events outnumbered the capacity.
-        notes: what fails no check, but may explain the answer or the wait.
+        notes: what fails no check, but may explain the answer or the wait: a column that does not
+            suit the family, pauses, or jumps that were off.
         clusters_agree: whether the chains agree on the clusters, even if some check failed.
     """
 
@@ -53,6 +55,7 @@ class Diagnosis:
 
     @property
     def ok(self) -> bool:
+        """Whether every check passed."""
         return not self.problems
 
     @property
@@ -96,7 +99,7 @@ def workings(diagnosis: Diagnosis) -> str:
     rates = ", ".join(f"{name} {rate:.1%}" for name, rate in diagnosis.acceptance.items())
     used, available, regrown = diagnosis.capacity
     growth = f", after growing {counted(regrown, 'time')}" if regrown else ""
-    capacity = f"Capacity: {used} of {available} places needed{growth}"
+    capacity = f"Capacity: {available} events, of which {used} were needed{growth}"
     return f"Acceptance: {rates}\n{capacity}" if rates else capacity
 
 

@@ -16,7 +16,7 @@ from mrmm_jax.priors import Prior
 
 
 class Move(NamedTuple):
-    """A proposed location, and its log Metropolis ratio if there were no repulsion."""
+    """A proposed `location`, and the `log_ratio` of Metropolis if there were no repulsion."""
 
     location: Float[Array, " d"]
     log_ratio: Float[Array, ""]
@@ -31,8 +31,10 @@ class Family(Hooks):
     A field named in `learnable` is learned when it holds a prior; all components share it.
     """
 
-    discrete: ClassVar[bool] = False  # whether observations are whole numbers
-    periodic: ClassVar[bool] = False  # whether observations are angles
+    discrete: ClassVar[bool] = False
+    """Whether observations are whole numbers."""
+    periodic: ClassVar[bool] = False
+    """Whether observations are angles."""
 
     _random_methods = (
         "draw_locations",
@@ -47,6 +49,7 @@ class Family(Hooks):
     # The model.
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        """Independent draws from the prior."""
         raise NotImplementedError(f"{type(self).__name__} must define draw_locations")
 
     def log_prior_location(self, location: Float[Array, " d"]) -> Float[Array, ""]:
@@ -54,6 +57,7 @@ class Family(Hooks):
         raise NotImplementedError(f"{type(self).__name__} must define log_prior_location")
 
     def log_density(self, component: Component, x: Features) -> Float[Array, " n"]:
+        """Of each row, normalised. `x` is (columns, rows), unless `encode` changes it."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density")
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Float[Array, " d"]:
@@ -61,6 +65,7 @@ class Family(Hooks):
         raise NotImplementedError(f"{type(self).__name__} must define sample")
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Float[Array, "count ..."]:
+        """Independent draws from the prior of a component's other parameters. By default, none."""
         return jnp.zeros((count, 0))
 
     def log_prior_spread(self, spread: Float[Array, "..."]) -> Float[Array, ""]:
@@ -70,6 +75,7 @@ class Family(Hooks):
     def squared_distance(
         self, location: Float[Array, " d"], others: Float[Array, "d m"]
     ) -> Float[Array, " m"]:
+        """What repulsion acts on. By default it is Euclidean."""
         return sum_over_rows(lambda a, b: (a - b) ** 2, others, location)
 
     # Meeting the data.

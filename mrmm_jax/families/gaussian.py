@@ -128,7 +128,8 @@ class Gaussian(_LearnedCovariance):
         column_scale: each column is divided by this before distances between locations are taken.
 
     A covariance may be a matrix, a vector (its diagonal) or a number, which stands for that
-    multiple of diag(column_scale²): by default, of the identity.
+    multiple of diag(column_scale²): by default, of the identity. The attribute `factors` of each
+    Gaussian family is the sampler's own, and is None in a model that you make.
     """
 
     _needs_all_products = True

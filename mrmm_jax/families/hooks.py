@@ -19,7 +19,7 @@ Members = Float[Array, " n"]  # 1 for a component's observations, 0 for the othe
 
 
 class Component(NamedTuple):
-    """The parameters θ of one component. Repulsion acts on the location alone."""
+    """One component: its `location`, on which repulsion acts, and as `spread` its other numbers."""
 
     location: Float[Array, " d"]
     spread: Float[Array, "..."]
@@ -46,6 +46,11 @@ class Hooks(Learnable):
     def _is_built_in(self) -> bool:
         """A user's subclass may read the members themselves, or have another likelihood."""
         return type(self).__module__.partition(".")[0] == "mrmm_jax"
+
+    @property
+    def _without_noise(self) -> Any:
+        """The family of the clusters."""
+        return self
 
     def _with_values(self, values: dict[str, Any]) -> Self:
         """As `given`, for only some of the learned parameters."""

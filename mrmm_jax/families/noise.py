@@ -75,6 +75,10 @@ class WithNoise(Family):
                 checks.positive("high - low", np.subtract(high, low), max_rank=1, or_zero=True)
             self._set(low=low, high=high)
 
+    @property
+    def _without_noise(self) -> Family:
+        return self.family
+
     # What the background leaves as it is.
 
     discrete, periodic = _its("discrete"), _its("periodic")

@@ -41,6 +41,7 @@ class Posterior:
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self._result.model
 
     @property

@@ -97,7 +97,7 @@ def summarise(result: Result) -> Summary:
 
 
 def _about_data(result: Result) -> dict[str, Any]:
-    dataset, family = result.dataset, noise.without_background(result).model.family
+    dataset, family = result.dataset, result.model.family._without_noise
     (rows, dim), names = result.data.shape, dataset.layout.entry_names(dataset.columns)
     data = {"rows": rows, "dimensions": dim, "columns": dataset.columns}
     if len(names) > dim:

@@ -23,7 +23,8 @@ class Thinning(Learnable):
     `strength` it is always a number.
     """
 
-    repels: ClassVar[bool] = True  # False lets the sampler skip all work on shadows
+    repels: ClassVar[bool] = True
+    """False lets the sampler skip all work on shadows."""
 
     _random_methods = ("draw_reaches",)
 

@@ -1,10 +1,13 @@
-"""The paper's three ways to set the repulsion: two from the data, and one from the prior."""
+"""The paper's three ways to set the repulsion: two from the data, and one from the prior.
+
+`Calibration` is the former name of `Solution`.
+"""
 
 from mrmm_jax.radius.distances import DistanceDensity, first_minimum
 from mrmm_jax.radius.from_prior import PriorCounts, Solution, prior_counts, solve
 from mrmm_jax.radius.kmeans import KMeansGap, kmeans_gap
 
-Calibration = Solution  # its name in 0.1.0, which `mrmm.Calibration` also has
+Calibration = Solution
 
 __all__ = [
     "Calibration",

@@ -48,6 +48,7 @@ class Sampler(Frozen):
     _start: str = static_field()
 
     def init(self, key: PRNGKeyArray) -> State:
+        """A starting state, of the kind that `gibbs` was asked for."""
         return _init(key, self._problem, self._slots, self._start)
 
     @_compiled
@@ -92,7 +93,7 @@ class Sampler(Frozen):
 
     @_compiled
     def update_hyperparameters(self, state: State, key: PRNGKeyArray) -> State:
-        """Update 5: the intensity, the kernel's parameters and the family's hyperparameters."""
+        """Update 5: the intensity, and the learned parameters of the thinning and the family."""
         keys, problem = fast_keys(key, 5), self._problem
         empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
         events = thinned.count_events(keys[1], state, problem)

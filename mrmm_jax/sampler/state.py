@@ -16,15 +16,27 @@ MOVES = ("all", "paper")
 
 
 class State(NamedTuple):
-    """One chain's state. Masked slots may hold anything."""
+    """One chain's state. Each array of events has `capacity` slots, and those present come first.
+
+    Attributes:
+        survivors: the components' `location`, `spread`, `reach`, `log_weight`, `time` and `mask`.
+            A Gaussian's spread is the inverse of its covariance's Cholesky factor, and a von Mises'
+            is its log concentration. Masked slots may hold anything.
+        thinned: the thinned events' `location`, `time` and `mask`, oldest first.
+        assignments: each observation's slot in `survivors`.
+        intensity: the mean number of events, λ.
+        learned: the parameters of the thinning kernel and of the family that have priors.
+        log_steps: the scales of the random walks, which no sweep changes.
+        sweep: how many sweeps are done. It schedules the moves that do not run every time.
+    """
 
     survivors: Survivors
     thinned: Thinned
-    assignments: Int[Array, " n"]  # each observation's slot in `survivors`
+    assignments: Int[Array, " n"]
     intensity: Float[Array, ""]
-    learned: dict[str, Array]  # the parameters of the kernel and the family that have priors
-    log_steps: dict[str, Array]  # scales of the random walks; no sweep changes them
-    sweep: Int[Array, ""]  # sweeps done; it schedules the moves that do not run every time
+    learned: dict[str, Array]
+    log_steps: dict[str, Array]
+    sweep: Int[Array, ""]
 
     @property
     def size(self) -> Int[Array, ""]:
@@ -43,6 +55,11 @@ class Info(NamedTuple):
     """What happened in one sweep.
 
     Attributes:
+        components: the number of survivors.
+        occupied: how many of them hold an observation.
+        log_likelihood: of the mixture, with the assignments summed out.
+        acceptance: for each Metropolis move, the sum of its acceptance probabilities (`accepted`)
+            and their number (`proposed`).
         capacity_used: the number of events, survivors and thinned together.
         paused: those events outnumbered the capacity. The sweep then only counted the thinned ones,
             kept the oldest, and left the survivors alone: exact, but slow if it happens often.
