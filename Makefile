@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-all lint smoke oldest cuda benchmark
+.PHONY: demo test test-all lint site smoke oldest cuda benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/mrmm demo
@@ -18,6 +18,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The variable hides a notice of the theme's own: docs/contributing.md has its gist.
+site: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 smoke: $(VENV)/.dev
 	$(PYTEST) -m smoke $(ARGS)

@@ -1,42 +1,180 @@
-"""Every Python block of the README and the manual runs, and every link leads somewhere."""
+"""The manual's examples run, its links lead somewhere, and its reference lacks nothing.
 
+`python -m tests.test_docs [PAGE ...]` runs the examples too, and writes what they print and draw
+into the manual.
+"""
+
+import contextlib
+import functools
+import io
+import json
 import re
+import runpy
+import subprocess
+import sys
+import tempfile
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
+import mrmm_jax as mrmm
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run: .+? -->\n)?```python\n(.*?)```", re.DOTALL)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PICTURES = ROOT / "examples" / "pictures.py"
+SMALLER = {  # at their full size, these examples take minutes
+    "repeats = 25": "repeats = 1",
+    "factors = [1, 2, 5, 10, 20, 50, None]": "factors = [5, None]",
+}
+EXAMPLE = re.compile(
+    r"(?P<skipped><!-- not run: [^\n]+ -->\n)?```python\n(?P<code>.*?)```\n"
+    r"(\n```text\n(?P<output>.*?)```\n)?",
+    re.DOTALL,
+)
 
 
-def blocks(page):
-    return [code for skipped, code in BLOCK.findall(page.read_text("utf-8")) if not skipped]
+def has_examples(page):
+    return any(not example["skipped"] for example in EXAMPLE.finditer(page.read_text("utf-8")))
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-@pytest.mark.filterwarnings("error::DeprecationWarning:mrmm_jax")
+@contextlib.contextmanager
+def strictly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mrmm.ConvergenceWarning)
+        warnings.filterwarnings("error", category=DeprecationWarning, module="mrmm_jax")
+        yield
+
+
+def with_outputs(text, name):
+    """Run the examples. An output that ends in a line of dots keeps its length."""
+    namespace = {"__name__": "example"}
+
+    def run(example):
+        if example["skipped"]:
+            return example[0]
+        with contextlib.redirect_stdout(io.StringIO()) as printed, strictly():
+            exec(compile(example["code"], name, "exec"), namespace)
+        if (old := example["output"]) is None:
+            return example[0]
+        lines = [line.rstrip() for line in printed.getvalue().splitlines()]
+        assert lines, f"{name} shows an output where nothing is printed"
+        if old.endswith("...\n"):
+            lines[old.count("\n") - 1 :] = ["..."]
+        return text[example.start() : example.start("output")] + "\n".join([*lines, "```\n"])
+
+    try:
+        return EXAMPLE.sub(run, text)
+    finally:
+        plt.close("all")
+
+
+def test_outputs_are_rewritten_and_a_failed_diagnosis_is_an_error():
+    page = "```python\nprint(1, 2, 3, sep='\\n')\n```\n\n```text\n{}```\n\nText.\n"
+    assert with_outputs(page.format("old\n"), "") == page.format("1\n2\n3\n")
+    assert with_outputs(page.format("old\n...\n"), "") == page.format("1\n...\n")
+    with pytest.raises(mrmm.ConvergenceWarning):
+        code = "import mrmm_jax, warnings; warnings.warn('no', mrmm_jax.ConvergenceWarning)"
+        with_outputs(f"```python\n{code}\n```\n", "")
+
+
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.slow
 @pytest.mark.xdist_group("docs")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for code in blocks(page):
-        exec(compile(code, page.name, "exec"), namespace)
+    text = page.read_text("utf-8")
+    for full, smaller in SMALLER.items():
+        text = text.replace(full, smaller)
+    with_outputs(text, page.name)
+    assert [drawn.name for drawn in tmp_path.glob("*.png") if f"/{drawn.name})" not in text] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.xdist_group("docs")
+def test_the_pictures_of_the_model_are_drawn(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with strictly():
+        runpy.run_path(str(PICTURES), run_name="__main__")
+    shown = re.findall(r"figures/(\S+\.png)", (DOCS / "repulsion.md").read_text("utf-8"))
+    assert {drawn.name for drawn in tmp_path.iterdir()} == set(shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_lead_somewhere(page):
     for path, anchor in re.findall(
-        r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")
+        r"\]\((?!https?:)([\w./-]*)#?([\w.-]*)\)", page.read_text("utf-8")
     ):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+            text = target.read_text("utf-8")
+            titles = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+            assert anchor in anchors or f"::: {anchor}\n" in text
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    readme, paths = PAGES[0].read_text("utf-8"), [page.relative_to(ROOT) for page in PAGES[1:]]
+    assert [path for path in paths if path.as_posix() not in readme] == []
+
+
+def test_the_citation_has_the_version_of_the_package():
+    (version,) = re.findall(
+        r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text("utf-8"), re.M
+    )
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def is_explained(name, entries):
+    """It has an entry, or is a member named in that of its class or of a class that it is like."""
+    if f"mrmm_jax.{name}" in entries:
+        return True
+    *owners, member = name.split(".")
+    owner = functools.reduce(getattr, owners, mrmm)
+    classes = [".".join([*owners[:-1], base.__name__]) for base in getattr(owner, "__mro__", ())]
+    classes += ["Gaussian"] * (member == "factors") + ["radius"] * (owners == ["radius"])
+    return any(
+        f"mrmm_jax.{each}.{member}" in entries
+        or re.search(rf"\b{member}\b", entries.get(f"mrmm_jax.{each}", ""))
+        for each in classes
+    )
+
+
+@pytest.mark.slow
+def test_the_site_needs_no_network_and_has_an_entry_for_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
+    subprocess.run(command, cwd=ROOT, check=True)
+    pages = "".join(page.read_text("utf-8") for page in tmp_path.rglob("*.html"))
+    assert re.findall(r'<(?:script|link|img)[^>]*(?:src|href)="https?:[^"]*"', pages) == []
+    sections = re.findall(r'<h\d id="(mrmm_jax.*?)"(.*?)(?=<h\d |</article>)', pages, re.DOTALL)
+    entries = {name: re.sub("<.*?>", " ", text, flags=re.DOTALL) for name, text in sections}
+    command_page = DOCS / "command.md"
+    missing = []
+    for name in json.loads((ROOT / "tests/reference/public_api.json").read_text()):
+        if not name.startswith("mrmm "):
+            missing += [] if is_explained(name, entries) else [name]
+        elif (flag := name.split()[-1]).startswith("--") and flag != "--help":
+            missing += [] if flag in command_page.read_text("utf-8") else [name]
+    assert missing == []
+
+
+def refresh(path):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        if path == PICTURES:
+            with strictly():
+                runpy.run_path(str(path), run_name="__main__")
+        else:
+            path.write_text(with_outputs(path.read_text("utf-8"), path.name), "utf-8")
+        for drawn in Path(folder).glob("*.png"):
+            (DOCS / "figures" / drawn.name).write_bytes(drawn.read_bytes())
+
+
+if __name__ == "__main__":
+    plt.switch_backend("Agg")
+    chosen = [Path(name).resolve() for name in sys.argv[1:]]
+    for path in chosen or [*filter(has_examples, PAGES), PICTURES]:
+        print(path.relative_to(ROOT), flush=True)
+        refresh(path)
