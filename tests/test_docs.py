@@ -26,6 +26,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 PICTURES = ROOT / "examples" / "pictures.py"
 SMALLER = {  # at their full size, these examples take minutes
+    "chains=512, warmup=500, draws=500": "chains=32, warmup=500, draws=1000",
     "repeats = 25": "repeats = 1",
     "factors = [1, 2, 5, 10, 20, 50, None]": "factors = [5, None]",
 }
