@@ -176,4 +176,4 @@ def test_nested_rhat_needs_shared_starts():
 def test_acceptance_and_capacity_are_reported():
     diagnosis = scripted(autoregressive(8, 500, 0.0)).diagnose()
     assert diagnosis.acceptance == {"split": 0.25}
-    assert "7 of 24 places" in str(diagnosis)
+    assert "24 events, of which 7 were needed" in str(diagnosis)
