@@ -94,14 +94,14 @@ def fit_file(args: Namespace) -> None:
     source = {"file": args.file, "columns": table.columns, "rows": len(table.cells)}
     source |= {"rows_used": len(posterior.data), "notes": notes}
     result = summary.to_dict() | plain({"input": source} | ({"modes": modes} if modes else {}))
-    if args.json:
-        print(json.dumps(result, indent=2, allow_nan=False), flush=True)
-    else:
-        choice = f"\n\n{modes}\nTo keep one of them: --mode I" if modes else ""
-        print(f"{summary}{choice}", flush=True)
-    if args.out is not None:
-        written = outputs.write(args.out, posterior, table, modes, result)
-        say(f"wrote {listed(written)}")
+    choice = f"\n\n{modes}\nTo keep one of them: --mode I" if modes else ""
+    text = json.dumps(result, indent=2, allow_nan=False) if args.json else f"{summary}{choice}"
+    try:
+        print(text, flush=True)
+    finally:  # a reader that stops early, such as `head`, must not cost the files
+        if args.out is not None:
+            written = outputs.write(args.out, posterior, table, modes, result)
+            say(f"wrote {listed(written)}")
 
 
 def demo(args: Namespace) -> None:

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import json
+import os
 import re
 import subprocess
 import sys
@@ -251,3 +252,16 @@ def test_the_package_runs_as_a_module(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=120)
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr == "mrmm: error: absent.csv: No such file or directory\n"
+
+
+def test_the_files_are_written_though_nobody_reads_the_summary(blobs, tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert main(["fit", str(blobs), "--out", str(tmp_path / "out"), *map(str, SHORT)]) == 1
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "labels.csv",
+        "summary.json",
+        "report.html",
+    }
