@@ -35,7 +35,7 @@ def with_newer_emitters(lowered):
 
 
 def as_fit_compiles(function, *, is_long=False):
-    """With `fit`'s options, so that tests see the machine code of a small run, or a long one."""
+    """With `fit`'s options, and with the newer emitters if `is_long`."""
     programs = {}
 
     def call(*arguments):

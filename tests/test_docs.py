@@ -49,6 +49,11 @@ def strictly():
         yield
 
 
+def draw_pictures():
+    with strictly():
+        runpy.run_path(str(PICTURES), run_name="__main__")
+
+
 def with_outputs(text, name):
     """Run the examples. An output that ends in a line of dots keeps its length."""
     namespace = {"__name__": "example"}
@@ -97,8 +102,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.xdist_group("docs")
 def test_the_pictures_of_the_model_are_drawn(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with strictly():
-        runpy.run_path(str(PICTURES), run_name="__main__")
+    draw_pictures()
     shown = re.findall(r"figures/(\S+\.png)", (DOCS / "repulsion.md").read_text("utf-8"))
     assert {drawn.name for drawn in tmp_path.iterdir()} == set(shown)
 
@@ -165,8 +169,7 @@ def test_the_site_needs_no_network_and_has_an_entry_for_every_public_name(tmp_pa
 def refresh(path):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         if path == PICTURES:
-            with strictly():
-                runpy.run_path(str(path), run_name="__main__")
+            draw_pictures()
         else:
             path.write_text(with_outputs(path.read_text("utf-8"), path.name), "utf-8")
         for drawn in Path(folder).glob("*.png"):
