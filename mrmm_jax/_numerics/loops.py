@@ -106,6 +106,15 @@ def only_if(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) 
     )
 
 
+def computed_apart(values: T) -> T:
+    """For a density of many logarithms, which an accelerator should compute by itself.
+
+    CUDA's compiler would write it out anew for each slot of each sum that uses it, and the
+    assembler cannot cope with a kernel of that size.
+    """
+    return lax.optimization_barrier(values) if is_accelerator() else values
+
+
 def _slots_at_once(slots: int, numbers: int) -> int:
     """On an accelerator, if each slot has so many numbers. It divides the slots evenly."""
     most = max(NUMBERS_AT_ONCE // max(numbers, 1), 1)

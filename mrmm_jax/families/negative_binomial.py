@@ -19,6 +19,7 @@ from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_rows
+from mrmm_jax._numerics.loops import computed_apart
 from mrmm_jax._numerics.random import acceptance, normal, uniform
 from mrmm_jax.families.base import Family, Move
 from mrmm_jax.families.columns import Units
@@ -106,7 +107,7 @@ class NegativeBinomial(Family):
         return self._seen(terms, counts)
 
     def log_density(self, component: Component, x: Features) -> Array:
-        return sum_rows(self._log_terms(component, x))
+        return computed_apart(sum_rows(self._log_terms(component, x)))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         (rate_key, count_key), size = jax.random.split(key), self._sizes(component.spread)

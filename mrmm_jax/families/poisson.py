@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
+from mrmm_jax._numerics.loops import computed_apart
 from mrmm_jax.families.base import Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.families.hooks import Component, Features, Members
@@ -76,7 +77,7 @@ class Poisson(ConjugateFamily):
         def term(counts: Array, rate: Array) -> Array:
             return self._seen(half_deviance(counts, rate), counts)
 
-        return -sum_over_rows(term, x[:-1], component.location) - x[-1]
+        return computed_apart(-sum_over_rows(term, x[:-1], component.location) - x[-1])
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return jax.random.poisson(standard_key(key), component.location).astype(float)
