@@ -1,6 +1,6 @@
 """The programs of a run, compiled for an NVIDIA A100 by XLA's CUDA compiler. No GPU is needed.
 
-    make cuda ARGS="short|kernel|families|devices|study|memory"
+    make cuda ARGS="short|kernel|steps|families|devices|study|memory"
 
 It gives kernels, loops and memory, and never a time. It fails if a limit is passed. `make cuda`
 puts the CUDA packages in an environment of their own, where they cannot disturb a CPU's runs.
@@ -9,6 +9,7 @@ puts the CUDA packages in an environment of their own, where they cannot disturb
 import argparse
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -22,6 +23,7 @@ from jax.experimental import topologies
 
 import mrmm_jax as mrmm
 from benchmarks.harness import print_row
+from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.runner import batch
@@ -30,6 +32,7 @@ from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.program import traced
 from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.sampler.thinned import Drawn
 
 # From NVIDIA's data sheet of the A100-SXM4-40GB, and the limits of compute capability 8.0.
 _A100 = {
@@ -54,7 +57,7 @@ _A100 = {
 }
 _USABLE_BYTES = 30 * 10**9  # JAX takes three quarters of a card
 _LAUNCHED = ("fusion", "custom-call", "copy", "sort")
-_MOST_UNKNOWN_LOOPS, _MOST_SCRATCH = 2, 5e9
+_MOST_UNKNOWN_LOOPS, _MOST_LONG_SHARE, _MOST_SCRATCH = 2, 0.25, 5e9
 
 
 class Work(NamedTuple):
@@ -151,6 +154,34 @@ def kernel() -> Iterator[bool]:
     yield pure_kernel("12,000 × 16", x := clusters(12_000, 16), mrmm.default_model(x))
 
 
+def steps() -> Iterator[bool]:
+    """The steps of those loops in 100 sweeps of Galaxy, after 100 more. The CPU runs this form."""
+    counts, while_loop = defaultdict(list), jax.lax.while_loop
+
+    def counted(unfinished: Any, step: Any, start: Any) -> Any:
+        def counting(loop: tuple) -> tuple:
+            return loop[0] + 1, step(loop[1])
+
+        taken, end = while_loop(lambda loop: unfinished(loop[1]), counting, (0, start))
+        name = "thinned events" if isinstance(end[1], Drawn) else "splits and merges"
+        jax.debug.callback(lambda taken: counts[name].append(int(taken)), taken)
+        return end
+
+    sampler = mrmm.gibbs(mrmm.datasets.galaxy_model(), mrmm.datasets.galaxy(), capacity=48)
+    keys, sweep = jax.random.split(jax.random.key(0), (201, 512)), jax.jit(jax.vmap(sampler.kernel))
+    with traced_for("gpu"):
+        state = jax.vmap(sampler.init)(keys[0])
+        with mock.patch.object(jax.lax, "while_loop", counted):
+            for own in keys[1:]:
+                state, _ = sweep(state, own)
+    jax.block_until_ready(state), jax.effects_barrier()
+    print_row("loop", "sweeps", "with a second step", "most steps")
+    for name, taken in counts.items():
+        longer = sum(each > 1 for each in taken[100:])
+        print_row(name, len(taken[100:]), longer, max(taken[100:]))
+        yield longer <= _MOST_LONG_SHARE * len(taken[100:])
+
+
 def families() -> Iterator[bool]:
     """`fit` of 512 chains of 1,000 rows × 3, under each family's default model."""
     heading("family", "chains a block")
@@ -194,7 +225,7 @@ def short() -> Iterator[bool]:
     yield planned("512 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 512)
 
 
-PARTS = {part.__name__: part for part in (short, kernel, families, devices, study, memory)}
+PARTS = {part.__name__: part for part in (short, kernel, steps, families, devices, study, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -206,6 +237,4 @@ if __name__ == "__main__":
         print(f"\n{PARTS[name].__doc__}")
         within_limits += PARTS[name]()
     if not all(within_limits):
-        raise SystemExit(
-            "A program has too many loops of unknown length, or needs too much memory."
-        )
+        raise SystemExit("A program waits too often for its host, or needs too much memory.")

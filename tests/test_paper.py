@@ -7,7 +7,8 @@ from scipy.spatial.distance import pdist
 
 import mrmm_jax as mrmm
 from benchmarks.paper import __main__ as command
-from benchmarks.paper import augmentation, cases, experiments, fits, printed, sharing
+from benchmarks.paper import augmentation, cases, fits, printed
+from mrmm_jax.runner.request import Options
 
 
 @pytest.fixture
@@ -27,9 +28,9 @@ def test_columns_are_read_by_name_and_blank_rows_are_left_out(pairs):
 
 
 def test_every_printed_row_of_the_model_has_a_case(pairs):
-    built = {name: build(pairs[0]) for name, build in experiments.OWN_DATA.items()}
+    built = {name: build(pairs[0]) for name, build in cases.OWN_DATA.items()}
     for name, rows in printed.TABLES.items():
-        labels = {case.label for case in built.get(name) or experiments.BUILDERS[name]()}
+        labels = {case.label for case in built.get(name) or cases.BUILDERS[name]()}
         assert set(rows) - labels <= {"Xie and Xu", "Bianchini et al."}
 
 
@@ -55,9 +56,36 @@ def test_a_row_shows_our_figures_beside_the_printed_ones(galaxy_fit):
     assert "| Bianchini et al. |  |  | (6.00) |" in table
 
 
-def test_a_size_names_the_options_that_are_not_the_default():
-    assert str(sharing.Size(4, 10, 2000)) == "4 chains of 10 + 2,000 sweeps"
-    assert str(sharing.Size(4, 10, 20, moves="jumps")).endswith('sweeps, `moves="jumps"`')
+def test_an_automatic_run_keeps_no_fewer_draws_than_the_paper():
+    settings = Options(None, None, "auto", 1, 0).settings_for(600, 2)  # its largest data
+    assert settings.chains * settings.draws >= 2500
+
+
+def test_a_failed_run_is_marked_in_the_heat_maps():
+    cell = {"mean": 4.0, "variance": 0.5, "test": -1.0, "verdict": "ok"}
+    found = {case.label: cell for case in cases.kernels()}
+    found["d = 3, hardcore 2"] = cell | {"mean": 7.0, "verdict": "**disagree**"}
+    texts = [text.get_text() for text in fits._heatmaps(found).axes[0].texts]
+    assert [text for text in texts if "*" in text] == ["7.00*"]
+
+
+def test_the_augmentation_study_goes_on_where_it_was_broken_off(tmp_path, monkeypatch):
+    asked = []
+
+    def measured(clusters, factor, sweeps):
+        asked.append((clusters, factor))
+        if len(asked) == 3:
+            raise KeyboardInterrupt
+        return augmentation.Measure(clusters / 100, 0.1, 1 / sweeps)
+
+    monkeypatch.setattr(augmentation, "measured", measured)
+    arguments = ["--workers", "1", "--out", str(tmp_path), "--only", "augmentation"]
+    with pytest.raises(KeyboardInterrupt):
+        command.main(arguments)
+    command.main(arguments)
+    assert len(asked) - 1 == len(set(asked)) == len(augmentation.GRIDS) * len(augmentation.FACTORS)
+    report = (tmp_path / "quick" / "report.md").read_text(encoding="utf-8")
+    assert "| 9 | 500 | 400 | 90 ± 9 | 36.0 |" in report
 
 
 def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch):
@@ -70,28 +98,11 @@ def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch
         return f"table of {name}", Figure()
 
     monkeypatch.setattr(fits, "run", run)
-    arguments = [
-        "--workers",
-        "1",
-        "--out",
-        str(tmp_path),
-        "--only",
-        "galaxy",
-        "faithful",
-        "chicago",
-    ]
+    names = "galaxy", "faithful", "chicago"
+    arguments = ["--workers", "1", "--out", str(tmp_path), "--only", *names]
     with pytest.raises(KeyboardInterrupt):
         command.main(arguments)
     command.main(arguments)
     assert started == ["galaxy", "faithful", "faithful"]
     report = (tmp_path / "quick" / "report.md").read_text(encoding="utf-8")
     assert "table of galaxy" in report and "table of faithful" in report
-
-
-@pytest.mark.parametrize("kind", [*cases.KINDS.values(), mrmm.SquaredExponential])
-def test_the_shared_kernel_is_each_of_the_library(kind):
-    squares, reach = np.linspace(0, 9, 20, dtype=np.float32), np.zeros((0, 1))
-    expected = np.asarray(kind(2.0).strength(squares, reach))
-    for given, drawn in ((2.0, 7.0), (cases.LEARNED, 2.0)):
-        shared = sharing.as_any_kernel(kind(given)).given({"radius": drawn})
-        assert np.asarray(shared.strength(squares, reach)) == pytest.approx(expected)

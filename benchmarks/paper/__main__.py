@@ -1,24 +1,31 @@
 """Reproduce the paper's experiments: a table and a figure each, and all of them in report.md.
 
-An experiment whose table is already in the folder is not run again.
+What is already in the folder is not run again.
 """
 
 import argparse
 import multiprocessing
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
+from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
-from benchmarks.paper.experiments import BUILDERS, FULL, OWN_DATA, QUICK, run
+from benchmarks.paper import augmentation, cases, fits
+from mrmm_jax.backend.files import replacing
 
-EXPERIMENTS = (*BUILDERS, "augmentation", *OWN_DATA)
+EXPERIMENTS = (*cases.OWN_DATA, *cases.BUILDERS, "augmentation")  # the longest fits come first
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
-    parser.add_argument("--full", action="store_true", help="the paper's sizes, not the quick ones")
+    parser.add_argument(
+        "--full", action="store_true", help="20,000 sweeps at every augmentation factor: days"
+    )
     parser.add_argument("--chicago", type=Path, help="a CSV file with longitude and latitude")
     parser.add_argument("--protein", type=Path, help="a CSV file with phi and psi, in radians")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
@@ -30,8 +37,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         help="experiments at once, since compiling keeps only one core busy: %(default)s",
     )
     options = parser.parse_args(argv)
-    options.builders = dict(BUILDERS)
-    for name, build in OWN_DATA.items():
+    options.builders = dict(cases.BUILDERS)
+    for name, build in cases.OWN_DATA.items():
         if path := getattr(options, name):
             try:  # now, and not after the other experiments
                 options.builders[name] = build(path).copy
@@ -40,30 +47,49 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def run_all(tasks: list[tuple], workers: int) -> None:
-    if workers <= 1:
+def write(table: Path, text: str, figure: Figure) -> None:
+    figure.savefig(table.with_suffix(".png"), dpi=80)
+    # The table marks the experiment as done, so it appears last, and whole.
+    with replacing(table) as file:
+        file.write(f"## {table.stem}\n\n{text}\n![{table.stem}]({table.stem}.png)\n".encode())
+
+
+def fit_and_write(table: Path, build: Callable[[], list[cases.Case]]) -> None:
+    began = time.process_time()
+    write(table, *fits.run(table.stem, build()))
+    print(f"{table.stem}: done in {time.process_time() - began:.0f} CPU seconds", flush=True)
+
+
+def run_all(tasks: list[Callable[[], None]], workers: int) -> None:
+    if min(workers, len(tasks)) <= 1:
         mrmm.enable_compilation_cache()
         for task in tasks:
-            run(*task)
+            task()
         return
     context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
     with ProcessPoolExecutor(workers, context, mrmm.enable_compilation_cache) as pool:
-        list(pool.map(run, *zip(*tasks, strict=True)))
+        for future in [pool.submit(task) for task in tasks]:
+            future.result()
 
 
 def main(argv: list[str] | None = None) -> None:
     options = parse(argv)
-    folder, sizes = (options.out / "full", FULL) if options.full else (options.out / "quick", QUICK)
+    folder = options.out / ("full" if options.full else "quick")
     folder.mkdir(parents=True, exist_ok=True)
     tables, tasks = {name: folder / f"{name}.md" for name in EXPERIMENTS}, []
-    for name in (name for name in sizes if name in options.only):
+    study = augmentation.Study(folder / "augmentation", options.full)
+    for name in (name for name in EXPERIMENTS if name in options.only):
         if tables[name].exists():
-            print(f"{name}: already done; delete {tables[name]} to run it again")
-        elif name in OWN_DATA and name not in options.builders:
-            print(f"{name}: skipped, since it needs --{name} FILE")
+            print(f"{name}: already done; delete {folder / name}* to run it again")
+        elif name == "augmentation":
+            tasks += study.tasks_left()
+        elif name in options.builders:
+            tasks.append(partial(fit_and_write, tables[name], options.builders[name]))
         else:
-            tasks.append((name, options.builders.get(name), sizes[name], tables[name]))
-    run_all(tasks, min(options.workers, len(tasks)))
+            print(f"{name}: skipped, since it needs --{name} FILE")
+    run_all(tasks, options.workers)
+    if "augmentation" in options.only:
+        write(tables["augmentation"], *study.report())
     parts = [table.read_text(encoding="utf-8") for table in tables.values() if table.exists()]
     (folder / "report.md").write_text("\n".join(parts), encoding="utf-8")
     print(f"wrote {folder / 'report.md'}")

@@ -3,17 +3,20 @@
 It drives the pure sampler itself, so that the CPU time measured is that of the sweeps alone.
 """
 
+import functools
+import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from tqdm.auto import tqdm
 
 import mrmm_jax as mrmm
 from benchmarks.paper.fits import markdown
+from mrmm_jax.backend.files import replacing
 from mrmm_jax.diagnostics.convergence import ess
 from tests.compiling import as_fit_compiles
 
@@ -21,16 +24,10 @@ MODEL = mrmm.Model(mrmm.FixedCovarianceGaussian(0.0, 10.0, cov=1.0), mrmm.Hardco
 GRIDS = {2: (2, 1), 4: (2, 2), 6: (3, 2), 9: (3, 3)}  # unit normals, 4 apart
 FACTORS = (1, 2, 5, 10, 20, 50, 100, 500, None)  # None is the full pool
 ROWS_EACH = 20
-_PADDED_ROWS = 192
-_CHUNK = 100
-
-
-class Size(NamedTuple):
-    data_sets: int
-    sweeps: int  # after a warm-up of as many
-    capacity: int
-    # A quick run pads all data to one length, to compile once, and cuts large factors short.
-    is_quick: bool
+DATA_SETS = 50  # of each kind, as in the paper
+_CELLS = [(clusters, factor) for clusters in GRIDS for factor in FACTORS]
+_PAPERS_SWEEPS = 20_000
+_WARMUP, _CHUNK, _CAPACITY = 1000, 100, 64
 
 
 class Measure(NamedTuple):
@@ -56,21 +53,21 @@ class Chains(NamedTuple):
 
     key: jax.Array
     x: jax.Array
-    length: jax.Array
     state: mrmm.State
 
 
-def _programs(capacity: int) -> tuple[Callable, Callable]:
+@functools.cache
+def _programs() -> tuple[Callable, Callable]:
     """The chains' start, and a chunk of their sweeps, compiled as `fit` would compile it."""
-    options = {"capacity": capacity, "moves": "paper"}
+    options = {"capacity": _CAPACITY, "moves": "paper"}
 
-    def start(key: jax.Array, x: jax.Array, length: jax.Array) -> Chains:
+    def start(key: jax.Array, x: jax.Array) -> Chains:
         start_key, key = jax.random.split(key)
-        state = mrmm.gibbs(MODEL, x, length=length, **options).init(start_key)
-        return Chains(key, x, length, state)
+        state = mrmm.gibbs(MODEL, x, **options).init(start_key)
+        return Chains(key, x, state)
 
     def advance(chain: Chains, factor: jax.Array | None) -> tuple:
-        sampler = mrmm.gibbs(MODEL, chain.x, length=chain.length, augmentation=factor, **options)
+        sampler = mrmm.gibbs(MODEL, chain.x, augmentation=factor, **options)
 
         def sweep(state: mrmm.State, _: None) -> tuple:
             state, info = sampler.kernel(state, jax.random.fold_in(chain.key, state.sweep))
@@ -82,9 +79,9 @@ def _programs(capacity: int) -> tuple[Callable, Callable]:
     return jax.jit(jax.vmap(start)), as_fit_compiles(jax.vmap(advance, (0, None)))
 
 
-def _run(advance: Callable, chains: Chains, factor: int | None, sweeps: int) -> tuple:
+def _run(chains: Chains, factor: int | None, sweeps: int) -> tuple[Chains, np.ndarray]:
     """The chains afterwards, and their numbers of components."""
-    counts = []
+    advance, counts = _programs()[1], []
     for _ in range(sweeps // _CHUNK):
         chains, (components, overflow) = advance(chains, factor and np.float32(factor))
         if np.any(overflow):
@@ -93,56 +90,71 @@ def _run(advance: Callable, chains: Chains, factor: int | None, sweeps: int) -> 
     return chains, np.hstack(counts)
 
 
-def _measures(programs: tuple, clusters: int, size: Size) -> Iterator[Measure]:
-    """One for each factor. All have the same posterior, so they share one warm-up."""
-    start, advance = programs
-    x, length = data_sets(clusters, size.data_sets), clusters * ROWS_EACH
-    if size.is_quick:
-        x = np.pad(x, [(0, 0), (0, _PADDED_ROWS - length), (0, 0)])
-    chains = start(jax.random.split(jax.random.key(clusters), len(x)), x, np.full(len(x), length))
-    chains, _ = _run(advance, chains, None, size.sweeps)
-    chains, _ = _run(advance, chains, 1, _CHUNK)  # so that no measure pays for compiling
-    for factor in FACTORS:
-        shortening = int(np.clip((factor or 0) // 20, 1, 5)) if size.is_quick else 1
-        began = time.process_time()
-        _, traces = _run(advance, chains, factor, size.sweeps // shortening)
-        seconds = time.process_time() - began
-        rates = np.array([ess(trace[None]) for trace in traces]) / traces.shape[1]
-        error = rates.std(ddof=1) / np.sqrt(len(rates)) / rates.mean()
-        yield Measure(rates.mean(), error, seconds / traces.size)
+@functools.cache
+def _warmed_up(clusters: int) -> Chains:
+    """All factors have the same posterior, so they share one warm-up."""
+    x, keys = data_sets(clusters, DATA_SETS), jax.random.split(jax.random.key(clusters), DATA_SETS)
+    chains, _ = _run(_programs()[0](keys, x), None, _WARMUP)
+    return _run(chains, 1, _CHUNK)[0]  # so that no measure pays for compiling
 
 
-def run(size: Size) -> tuple[str, Figure]:
-    programs = _programs(size.capacity)
-    found = {
-        (clusters, factor): measure
-        for clusters in tqdm(GRIDS, desc="augmentation", leave=False, disable=None)
-        for factor, measure in zip(FACTORS, _measures(programs, clusters, size), strict=True)
-    }
+def measured(clusters: int, factor: int | None, sweeps: int) -> Measure:
+    chains = _warmed_up(clusters)
+    began = time.process_time()
+    _, traces = _run(chains, factor, sweeps)
+    seconds = time.process_time() - began
+    rates = np.array([ess(trace[None]) for trace in traces]) / sweeps
+    error = rates.std(ddof=1) / np.sqrt(len(rates)) / rates.mean()
+    return Measure(float(rates.mean()), float(error), seconds / traces.size)
 
-    def text(measure: Measure) -> str:
-        mixing = 1000 * measure.ess_per_sweep
-        return (
-            f"{mixing:.0f} ± {mixing * measure.relative_error:.0f}; {measure.ess_per_second:,.0f}"
-        )
 
-    rows = [[factor or "full pool", *(text(found[c, factor]) for c in GRIDS)] for factor in FACTORS]
-    shorter = " (half as many at γ = 50 and a fifth from 100 on)" if size.is_quick else ""
-    heading = (
-        f"{size.data_sets} data sets of each kind, one chain each, {size.sweeps:,} sweeps{shorter},"
-        f" {size.capacity} slots. Each cell gives effective draws of the number of components in"
-        " 1,000 sweeps, with its standard error; and in one second of CPU time.\n\n"
-    )
-    return heading + markdown(["γ", *(f"{c} clusters" for c in GRIDS)], rows), _curves(found)
+class Study(NamedTuple):
+    """Each measure is kept in a file of its own, so that a broken run loses little."""
+
+    folder: Path
+    is_full: bool
+
+    def sweeps(self, factor: int | None) -> int:
+        """A sweep's cost grows with γ, so a quick run makes fewer of the dear ones."""
+        return _PAPERS_SWEEPS if self.is_full else int(np.clip(10_000 // (factor or 1), 400, 5000))
+
+    def _path(self, clusters: int, factor: int | None) -> Path:
+        return self.folder / f"{clusters}-{factor or 'full'}.json"
+
+    def _keep(self, clusters: int, factor: int | None) -> None:
+        measure = measured(clusters, factor, self.sweeps(factor))
+        self.folder.mkdir(exist_ok=True)
+        with replacing(self._path(clusters, factor)) as file:
+            file.write(json.dumps(measure._asdict()).encode())
+
+    def tasks_left(self) -> list[Callable[[], None]]:
+        left = [cell for cell in _CELLS if not self._path(*cell).exists()]
+        return [functools.partial(self._keep, *cell) for cell in left]
+
+    def report(self) -> tuple[str, Figure]:
+        found = {cell: Measure(**json.loads(self._path(*cell).read_text())) for cell in _CELLS}
+
+        def cells(measure: Measure) -> list[str]:
+            mixing = 1000 * measure.ess_per_sweep
+            error = mixing * measure.relative_error
+            return [f"{mixing:.0f} ± {error:.0f}", f"{measure.ess_per_second:,.1f}"]
+
+        rows = [
+            [clusters, factor or "full pool", f"{self.sweeps(factor):,}", *cells(measure)]
+            for (clusters, factor), measure in found.items()
+        ]
+        headings = ["Clusters", "γ", "Sweeps", "Effective draws in 1,000 sweeps", "In a CPU second"]
+        text = f"{DATA_SETS} data sets of each kind, with one chain each.\n\n"
+        return text + markdown(headings, rows), _curves(found)
 
 
 def _curves(found: dict[tuple[int, int | None], Measure]) -> Figure:
     titles = {
         "ess_per_sweep": "effective draws a sweep",
         "seconds_per_sweep": "CPU seconds a sweep",
+        "ess_per_second": "effective draws a CPU second",
     }
-    titles["ess_per_second"] = "effective draws a CPU second"
-    figure, factors = Figure((14, 4.2), layout="constrained"), FACTORS[:-1]
+    figure, factors = Figure((11, 3.8), layout="constrained"), FACTORS[:-1]
     for ax, field in zip(figure.subplots(1, len(titles)), titles, strict=True):
         for clusters in GRIDS:
             *values, full = (getattr(found[clusters, factor], field) for factor in FACTORS)

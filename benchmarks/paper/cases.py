@@ -122,3 +122,13 @@ def example(name: str) -> list[Case]:
         for label, radius in radii.items():
             cases.append(Case(label, x, test, mrmm.Model(family, mrmm.Hardcore(radius))))
     return cases
+
+
+BUILDERS = {
+    "kernels": kernels,
+    "galaxy": galaxy,
+    "faithful": faithful,
+    "crossing": partial(example, "crossing"),
+    "skewed": partial(example, "skewed"),
+}
+OWN_DATA = {"chicago": chicago, "protein": protein}  # these take the path of a file

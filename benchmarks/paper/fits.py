@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from tqdm.auto import tqdm
 
 import mrmm_jax as mrmm
 from benchmarks.paper.cases import SEPARATIONS, Case, example_rows
 from benchmarks.paper.printed import KMEANS_RADIUS, TABLES, Printed
-from benchmarks.paper.sharing import Size, fit
+from mrmm_jax.posterior.posterior import result_of
 
 _RULE_DATA_SETS = 20
 
@@ -20,14 +19,12 @@ def markdown(headings: list[str], rows: list[list[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def run(name: str, cases: list[Case], size: Size) -> tuple[str, Figure]:
-    found, posteriors = {}, []
-    for case in tqdm(cases, desc=name, leave=False, disable=None):
-        posterior = fit(case, size)
-        found[case.label] = figures(case, posterior)
-        if name != "kernels":  # whose figure needs no draws
-            posteriors.append(posterior)
-    text = f"{len(cases[0].x)} rows; {size}.\n\n{table(found, TABLES.get(name, {}))}"
+def run(name: str, cases: list[Case]) -> tuple[str, Figure]:
+    posteriors = mrmm.fit_many([c.x for c in cases], [c.model for c in cases], draws="auto")
+    found = {case.label: figures(case, p) for case, p in zip(cases, posteriors, strict=True)}
+    fewest = min(posterior.trace["occupied"].size for posterior in posteriors)
+    text = f"{len(cases[0].x)} rows, and at least {fewest:,} draws of each model.\n\n"
+    text += table(found, TABLES.get(name, {}))
     if name == "kernels":
         return text, _heatmaps(found)
     if name in KMEANS_RADIUS:
@@ -36,7 +33,7 @@ def run(name: str, cases: list[Case], size: Size) -> tuple[str, Figure]:
 
 
 def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
-    trace, diagnosis = posterior.trace, posterior.diagnose()
+    trace, diagnosis, run = posterior.trace, posterior.diagnose(), result_of(posterior).settings
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always")
         lpml = posterior.lpml()
@@ -52,8 +49,8 @@ def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
         "test": test,
         "lpml": lpml,
         "is_unstable": any("LPML" in str(caution.message) for caution in cautions),
-        "rhat": np.fmax.reduce([mixing.rhat for mixing in diagnosis.quantities.values()]),
-        "verdict": "ok" if diagnosis.ok else "modes" if diagnosis.modes > 1 else "short",
+        "sweeps": run.warmup + run.draws * run.thin,
+        "verdict": "ok" if diagnosis.ok else f"**{diagnosis.verdict}**",
     }
 
 
@@ -75,7 +72,7 @@ def table(found: dict[str, dict[str, Any]], printed: dict[str, Printed]) -> str:
         "Binder": ("clusters", "d"),
         "Held-out": ("test", ".1f"),
         "LPML": ("lpml", ".1f"),
-        "R-hat": ("rhat", ".2f"),
+        "Sweeps": ("sweeps", ",d"),
         "Diagnosis": ("verdict", "s"),
     }
     rows = [[label, *(cell(label, *c) for c in columns.values())] for label in printed | found]
@@ -110,15 +107,22 @@ def _panels(cases: list[Case], posteriors: list[mrmm.Posterior], with_rules: boo
 
 def _heatmaps(found: dict[str, dict[str, Any]]) -> Figure:
     kernels = list(dict.fromkeys(label.partition(", ")[2] for label in found))
-    titles = {"mean": "occupied", "variance": "its variance", "clusters": "Binder clusters"}
-    titles |= {"test": "held-out, less the truth's", "lpml": "LPML"}
-    figure = Figure((19, 6), layout="constrained")
+    cells = [[found[f"d = {d}, {kernel}"] for d in SEPARATIONS] for kernel in kernels]
+    titles = {
+        "mean": "Occupied components: mean",
+        "variance": "Their variance",
+        "test": "Held-out log density,\nless the true model's",
+    }
+    figure = Figure((11, 5.5), layout="constrained")
     for ax, field in zip(figure.subplots(1, len(titles), sharey=True), titles, strict=True):
-        values = np.array([[found[f"d = {d}, {k}"][field] for d in SEPARATIONS] for k in kernels])
+        values = np.array([[cell[field] for cell in row] for row in cells])
         ax.imshow(values, cmap="Blues", alpha=0.6, aspect="auto")
         for (row, column), value in np.ndenumerate(values):
-            ax.text(column, row, f"{value:.3g}", ha="center", va="center")
+            mark = "" if cells[row][column]["verdict"] == "ok" else "*"
+            ax.text(column, row, f"{value:.2f}{mark}", ha="center", va="center")
         ax.set_xticks(range(len(SEPARATIONS)), [f"d = {d}" for d in SEPARATIONS])
         ax.set_yticks(range(len(kernels)), kernels)
         ax.set_title(titles[field])
+    failed = sum(cell["verdict"] != "ok" for cell in found.values())
+    figure.supxlabel(f"* the run failed its diagnosis: {failed} of {len(found)}", size="medium")
     return figure
