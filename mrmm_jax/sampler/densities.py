@@ -1,4 +1,7 @@
-"""Two forms for the densities of a mixture at every row: a fast one, and one with no limits."""
+"""Two forms for some survivors' weight and mixture at every row: a fast one, and an unlimited one.
+
+Each gives the log-likelihood that the rows gain when one more survivor joins them.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -8,13 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mrmm_jax._numerics.linalg import total, total_log
+from mrmm_jax._numerics.loops import choose
+from mrmm_jax.sampler.state import Problem
 
-
-class Factor(NamedTuple):
-    """A number of at most 1, with its logarithm, which does not underflow."""
-
-    value: Float[Array, ""]
-    log: Float[Array, ""]
+_NO_WEIGHT = -1e30  # a logarithm; finite, so that two of them can be subtracted
 
 
 def _log_range() -> float:
@@ -22,53 +22,86 @@ def _log_range() -> float:
     return 0.45 * math.log(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).max)
 
 
-class Densities(NamedTuple):
-    """One for each row, over that row's scale, and clipped to a range.
+def _in_range(logs: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.exp(jnp.where(logs > _log_range(), jnp.nan, jnp.maximum(logs, -_log_range())))
 
-    Raising small ones can only flatter a state in which some row depends on them. So a pass that
-    enters no such state, and lowers nothing, makes the choices that it would have made anyway.
+
+def _is_sound(sums: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether the terms that were raised are lost in the rounding."""
+    return sums > math.exp(-_log_range()) / jnp.finfo(sums.dtype).eps
+
+
+class Densities(NamedTuple):
+    """Σ w, and Σ w p(x | θ) over each row's scale. A term above the range is NaN.
+
+    One below it is raised. That can only flatter a state in which some row depends on it, so a
+    pass that enters no such state makes the choices that it would have made anyway. Weights leave
+    the range often only if α is about 0.1 or less.
     """
 
+    weight: Float[Array, ""]
     values: Float[Array, " n"]
 
     @classmethod
-    def of(cls, logs: Float[Array, " n"], scale: Float[Array, " n"]) -> Self:
-        return cls(jnp.exp(jnp.clip(logs - scale, -_log_range(), _log_range())))
+    def empty(cls, rows: int) -> Self:
+        return cls(jnp.zeros(()), jnp.zeros(rows))
 
-    def mixed(self, other: Self, mine: Factor, theirs: Factor) -> Self:
-        return type(self)(mine.value * self.values + theirs.value * other.values)
+    @classmethod
+    def of(cls, log_weight: Array, logs: Float[Array, " n"], scale: Float[Array, " n"]) -> Self:
+        return cls(_in_range(log_weight), _in_range(log_weight + logs - scale))
 
-    def is_sound(self, weight: Float[Array, ""]) -> Bool[Array, " n"]:
-        """Whether what was raised is lost in the rounding of a mixture of this weight."""
-        return self.values > weight * (math.exp(-_log_range()) / jnp.finfo(weight.dtype).eps)
+    def joined(self, other: Self) -> Self:
+        return type(self)(self.weight + other.weight, self.values + other.values)
 
-    def was_lowered(self) -> Bool[Array, " n"]:
-        return self.values > math.exp(_log_range() - 1)
+    def is_sound(self) -> Bool[Array, ""]:
+        return jnp.all(_is_sound(self.values))
 
-    def log_gain(self, other: Self, mine: Factor, theirs: Factor, valid: Array) -> Array:
-        """Σ log(mixed / self) over the valid rows."""
-        ratios = self.mixed(other, mine, theirs).values / self.values
-        return total_log(jnp.where(valid, ratios, 1))
+    def log_gain(self, other: Self, is_present: Array, problem: Problem) -> Float[Array, ""]:
+        """NaN if the range may have changed it, or has changed the present state."""
+        weight, values = (jnp.maximum(sums, math.exp(-_log_range())) for sums in self)
+        present = choose(is_present, self.joined(other), self)
+        ratios = jnp.where(_is_sound(present.values), 1 + other.values / values, jnp.nan)
+        share = jnp.where(_is_sound(weight) | (self.weight == 0), other.weight / weight, jnp.nan)
+        return total_log(jnp.where(problem.valid, ratios, 1)) - problem.length * jnp.log1p(share)
 
 
 class LogDensities(NamedTuple):
-    """As `Densities`, with no limit on their range and at several times the cost."""
+    """At several times the cost. Weights are relative to the largest, so tiny ones lose nothing."""
 
+    log_largest: Float[Array, ""]
+    weight: Float[Array, ""]
     logs: Float[Array, " n"]
 
     @classmethod
-    def of(cls, logs: Float[Array, " n"], scale: Float[Array, " n"]) -> Self:
-        return cls(jnp.maximum(logs, jnp.finfo(logs.dtype).min / 4))  # two can be subtracted
+    def empty(cls, rows: int) -> Self:
+        nothing = cls.of(jnp.array(_NO_WEIGHT, float), jnp.full(rows, -jnp.inf), jnp.zeros(rows))
+        return nothing._replace(weight=jnp.zeros(()))
 
-    def mixed(self, other: Self, mine: Factor, theirs: Factor) -> Self:
-        return type(self)(jnp.logaddexp(mine.log + self.logs, theirs.log + other.logs))
+    @classmethod
+    def of(cls, log_weight: Array, logs: Float[Array, " n"], scale: Float[Array, " n"]) -> Self:
+        lowest = jnp.finfo(logs.dtype).min / 4  # two can be subtracted
+        return cls(log_weight, jnp.ones(()), jnp.maximum(logs, lowest))
 
-    def is_sound(self, weight: Float[Array, ""]) -> Bool[Array, " n"]:
-        return jnp.ones(self.logs.shape, bool)
+    def _log_factors(self, other: Self) -> tuple[Array, Array]:
+        """What makes its weights, and the other's, relative to the largest of both."""
+        gap = self.log_largest - other.log_largest
+        return jnp.minimum(gap, 0), jnp.minimum(-gap, 0)
 
-    def was_lowered(self) -> Bool[Array, " n"]:
-        return jnp.zeros(self.logs.shape, bool)
+    def joined(self, other: Self) -> Self:
+        mine, theirs = self._log_factors(other)
+        return type(self)(
+            jnp.maximum(self.log_largest, other.log_largest),
+            jnp.exp(mine) * self.weight + jnp.exp(theirs) * other.weight,
+            jnp.logaddexp(mine + self.logs, theirs + other.logs),
+        )
 
-    def log_gain(self, other: Self, mine: Factor, theirs: Factor, valid: Array) -> Array:
-        gains = jnp.logaddexp(mine.log, theirs.log + (other.logs - self.logs))
-        return total(jnp.where(valid, gains, 0))
+    def is_sound(self) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def log_gain(self, other: Self, is_present: Array, problem: Problem) -> Float[Array, ""]:
+        mine, theirs = self._log_factors(other)
+        gains = jnp.logaddexp(mine, theirs + (other.logs - self.logs))
+        # The number of rows multiplies the loss, so 1 + share must not be rounded.
+        share = jnp.exp(theirs) * other.weight / self.weight
+        loss = jnp.where(mine < 0, jnp.log(jnp.exp(mine) + share), jnp.log1p(share))
+        return total(jnp.where(problem.valid, gains, 0)) - problem.length * loss

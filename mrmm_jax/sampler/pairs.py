@@ -58,6 +58,14 @@ def draw_pairs(key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Arra
     return Pairs(rows[source], own[source], seen[-1], of_row, side_now)
 
 
+def _nearest(distances: Float[Array, "pairs m"]) -> Int[Array, " pairs"]:
+    """Nearly `argmin`, which XLA does not vectorise: an index replaces a distance's last bits."""
+    index = jnp.arange(distances.shape[1], dtype=jnp.int32)
+    last_bits = 2 ** len(index).bit_length() - 1
+    ordered = jax.lax.bitcast_convert_type(jnp.abs(distances).astype(jnp.float32), jnp.int32)
+    return jnp.min((ordered & ~last_bits) | index[None], axis=1) & last_bits
+
+
 def _neighbours(key: PRNGKeyArray, problem: Problem, pairs: int) -> Int[Array, "pairs 2"]:
     """A uniform row, and the nearest of a log-uniform number of others. The state has no part.
 
@@ -74,7 +82,7 @@ def _neighbours(key: PRNGKeyArray, problem: Problem, pairs: int) -> Int[Array, "
     distances = jax.vmap(problem.model.family.squared_distance, (0, None))(
         problem.points[firsts], problem.points[candidates].T
     )
-    nearest = candidates[jnp.argmin(jnp.where(is_offered, distances, jnp.inf), axis=1)]
+    nearest = candidates[_nearest(jnp.where(is_offered, distances, jnp.inf))]
     return jnp.stack([firsts, nearest], axis=1)
 
 
@@ -94,6 +102,6 @@ def _in_nearby_components(
         survivors.location[firsts], survivors.location.T
     ) * (0.3 + uniform(noise_key, (pairs, slots)))
     is_offered = (member >= 0)[None] & (jnp.arange(slots)[None] != firsts[:, None])
-    seconds = jnp.argmin(jnp.where(is_offered, distances, jnp.inf), axis=1)
+    seconds = _nearest(jnp.where(is_offered, distances, jnp.inf))
     rows = member[jnp.stack([firsts, seconds], axis=1)]
     return jnp.where(jnp.all(rows >= 0, axis=1, keepdims=True), rows, 0)  # twice a row is no pair

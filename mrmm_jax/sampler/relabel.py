@@ -20,6 +20,7 @@ made again with logarithms and the same random numbers. An accelerator has only 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -35,13 +36,11 @@ from mrmm_jax._numerics.loops import (
 )
 from mrmm_jax.model import Model, component, repulsion_of
 from mrmm_jax.process.events import Survivors, packed
-from mrmm_jax.sampler.densities import Densities, Factor, LogDensities
-from mrmm_jax.sampler.mixture import largest_log_column, normalised
+from mrmm_jax.sampler.densities import Densities, LogDensities
+from mrmm_jax.sampler.mixture import largest_log_column
 from mrmm_jax.sampler.state import Problem
 
 SURVIVOR, THINNED, AUGMENTED = range(3)
-
-_NO_WEIGHT = -1e30  # a logarithm; finite, so that two of them can be subtracted
 
 
 class Pool(NamedTuple):
@@ -55,38 +54,20 @@ class Pool(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Some survivors. Weights are relative to the largest, so that tiny ones lose nothing."""
+    """Some survivors."""
 
-    log_largest: Float[Array, ""]
-    weight: Float[Array, ""]
     mixture: Any  # `Densities` or `LogDensities`
     light: Float[Array, " slots"]  # what they leave on the pool
 
-    def factors(self, other: "Group") -> tuple[Factor, Factor]:
-        """What makes its weights, and the other's, relative to the largest of both."""
-        gap = self.log_largest - other.log_largest
-        one = Factor(jnp.ones(()), jnp.zeros(()))
-        smaller = Factor(jnp.exp(-jnp.abs(gap)), -jnp.abs(gap))
-        return choose(gap > 0, (one, smaller), (smaller, one))
-
     def joined(self, other: "Group") -> "Group":
-        mine, theirs = self.factors(other)
-        return Group(
-            jnp.maximum(self.log_largest, other.log_largest),
-            mine.value * self.weight + theirs.value * other.weight,
-            self.mixture.mixed(other.mixture, mine, theirs),
-            self.light * other.light,
-        )
-
-    def is_sound(self) -> Bool[Array, " n"]:
-        return self.mixture.is_sound(self.weight)
+        return Group(self.mixture.joined(other.mixture), self.light * other.light)
 
 
 class _Progress(NamedTuple):
     visited: Group  # the survivors among the events so far
     size: Int[Array, ""]  # of F
     labels: Int[Array, " slots"]
-    is_sound: Bool[Array, " n"]  # whether each row has stayed within the densities' range
+    is_doubtful: Bool[Array, ""]
 
 
 def relabel_pool(
@@ -116,22 +97,17 @@ def _one_pass(
     slots, repels = len(pool.label), model.thinning.repels
     rank = jnp.arange(slots) if pool.rank is None else pool.rank
     events = pool.events._replace(time=rank.astype(float))  # only the order matters, with no ties
+    log_total = jax.nn.logsumexp(jnp.where(pool.label == SURVIVOR, events.log_weight, -jnp.inf))
+    events = events._replace(log_weight=events.log_weight - log_total)
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
-    scale = largest_log_column(model.family, normalised(originals), problem.x)
-    no_shade, nothing = jnp.ones(slots if repels else 0), jnp.full_like(scale, -jnp.inf)
-    nobody = Group(
-        jnp.array(_NO_WEIGHT, float),
-        jnp.zeros(()),
-        form.of(nothing, jnp.zeros_like(scale)),
-        no_shade,
-    )
+    scale = largest_log_column(model.family, originals, problem.x)
+    nobody = Group(form.empty(len(scale)), jnp.ones(slots if repels else 0))
 
     def alone(event: Survivors) -> Group:
-        density = form.of(model.family.log_density(component(event), problem.x), scale)
-        light = no_shade
+        logs, light = model.family.log_density(component(event), problem.x), nobody.light
         if repels:
             light = repulsion_of(model).spares(event._replace(time=event.time + 0.5), events)
-        return Group(event.log_weight, jnp.ones(()), density, light)
+        return Group(form.of(event.log_weight, logs, scale), light)
 
     def original(rank: Array) -> Group:
         event = row(originals, rank)
@@ -147,38 +123,28 @@ def _one_pass(
 
     def visit(slot: Array, progress: _Progress) -> _Progress:
         (event, label, is_visited), matters, passed, bar, draw = row(steps, slot)
-        visited, later = progress.visited, row(to_come, passed)
-        size = progress.size - (label != AUGMENTED)
-        own, others = alone(event), visited.joined(later)
-        log_survivor = _log_likelihood_gain(own, others, problem)
-        is_free = is_visited & (others.weight > 0)  # the last survivor stays
+        visited, size = progress.visited, progress.size - (label != AUGMENTED)
+        own, others = alone(event), visited.joined(row(to_come, passed))
+        log_survivor = others.mixture.log_gain(own.mixture, label == SURVIVOR, problem)
+        is_doubtful = progress.is_doubtful | (matters & jnp.isnan(log_survivor))
+        is_free = is_visited & (others.mixture.weight > 0)  # the last survivor stays
         light = row(others.light, slot) if repels else jnp.ones(())
         if repels:
-            log_survivor += jnp.log(light) + _log_repulsion_gain(own, others, pool.label)
+            log_survivor += _log_repulsion_gain(own, others, pool.label)
         thinned = 1 - light
         rest = thinned + augmentation(size)
         drawn = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
-        drawn = jnp.where(log_survivor - jnp.log(rest) > bar, SURVIVOR, drawn)
+        drawn = jnp.where(log_survivor + jnp.log(light / rest) > bar, SURVIVOR, drawn)
         label = jnp.where(is_free & ~jnp.isnan(log_survivor), drawn, label)
         visited = choose(label == SURVIVOR, visited.joined(own), visited)
-        is_sound = visited.joined(later).is_sound() & ~(own.mixture.was_lowered() & matters)
         labels = with_row(progress.labels, slot, label)
-        return _Progress(visited, size + (label != AUGMENTED), labels, progress.is_sound & is_sound)
+        return _Progress(visited, size + (label != AUGMENTED), labels, is_doubtful)
 
     size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
-    start = _Progress(nobody, size, pool.label, jnp.ones(scale.shape, bool))
+    start = _Progress(nobody, size, pool.label, jnp.array(False))
     last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
     end = repeat(last + 1, visit, start, pool.most_visited or slots)
-    return end.labels, ~jnp.all(end.is_sound)
-
-
-def _log_likelihood_gain(own: Group, others: Group, problem: Problem) -> Float[Array, ""]:
-    """Of the mixture with e over that without."""
-    of_others, of_own = others.factors(own)
-    gain = others.mixture.log_gain(own.mixture, of_others, of_own, problem.valid)
-    share = of_own.value / others.weight  # n multiplies the loss, so 1 + share must not be rounded
-    loss = jnp.where(of_others.log < 0, jnp.log(of_others.value + share), jnp.log1p(share))
-    return gain - problem.length * loss
+    return end.labels, end.is_doubtful | ~end.visited.mixture.is_sound()
 
 
 def _log_repulsion_gain(

@@ -90,7 +90,7 @@ def test_three_way_probabilities(thinning):
 
 
 @pytest.mark.parametrize(
-    ("thinning", "extreme"), [(KERNELS[0], 1), (KERNELS[1], 1), (KERNELS[1], 20)]
+    ("thinning", "extreme"), [(KERNELS[0], 1), *((KERNELS[1], size) for size in (1, 6, 12, 20))]
 )
 def test_a_whole_pass_sees_its_own_earlier_changes(thinning, extreme):
     """At the extreme, densities and weights differ by hundreds of nats, far beyond float32."""
