@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
-_MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
+MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
 _LANES = 16  # float32 numbers in a CPU's widest vector
 
 
@@ -38,7 +38,7 @@ def whitened_norms(
     whitening: Float[Array, "d d"], location: Float[Array, " d"], x: Float[Array, "d n"]
 ) -> Float[Array, " n"]:
     """‖W(x − location)‖² for a lower triangular W."""
-    if len(x) > _MOST_WRITTEN_OUT:
+    if len(x) > MOST_WRITTEN_OUT:
         return jnp.sum(matmul(whitening, x - location[:, None]) ** 2, axis=0)
     offsets = [x[k] - location[k] for k in range(len(x))]
     rows = [_add([whitening[j, k] * offsets[k] for k in range(j + 1)]) for j in range(len(x))]

@@ -95,15 +95,22 @@ def at_own_group(
     group: Int[Array, " m"],
     count: Int[Array, ""],
     groups: int,
+    *,
+    is_stacked: bool = False,
 ) -> Float[Array, "h m"]:
-    """For each row, its column of `function(its group)`. It is 0 beyond the first `count`."""
+    """For each row, its column of `function(its group)`. It is 0 beyond the first `count`.
+
+    If it `is_stacked` from unlike parts, a CPU takes them one by one, or it would not use vectors.
+    """
     function = jax.jit(function)  # so that eval_shape's trace is used again
 
-    def term(index: Array) -> Array:
-        return jnp.where((group == index)[None], function(index), 0)
+    def term(index: Array) -> list[Array]:
+        values = function(index)
+        parts = jnp.split(values, len(values)) if is_stacked and not is_accelerator() else [values]
+        return [jnp.where((group == index)[None], part, 0) for part in parts]
 
-    shape = jax.eval_shape(function, jnp.int32(0))
-    return fold(count, groups, term, jnp.add, jnp.zeros(shape.shape, shape.dtype))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
+    return jnp.concatenate(fold(count, groups, term, jnp.add, nothing))
 
 
 def own_statistics(family: Family, state: State, problem: Problem) -> Float[Array, "h n"]:
@@ -114,6 +121,7 @@ def own_statistics(family: Family, state: State, problem: Problem) -> Float[Arra
         def under(slot: Array) -> Array:
             return family._statistics(component(row(survivors, slot)), tile.x)
 
-        return at_own_group(under, assignments, survivors.size, len(survivors.mask)), None
+        slots = len(survivors.mask)
+        return at_own_group(under, assignments, survivors.size, slots, is_stacked=True), None
 
     return over_rows(problem, of_tile, state.assignments)[0]

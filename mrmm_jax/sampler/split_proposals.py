@@ -160,7 +160,7 @@ def _sides(
                 logits = (second - first + log_odds)[None]
                 return jnp.concatenate([logits, *each]) if family._weighs_rows else logits
 
-            own = at_own_group(terms, of_row, count, len(index))
+            own = at_own_group(terms, of_row, count, len(index), is_stacked=True)
             draws = uniform(tile.own(jax.random.fold_in(key, round_)), of_row.shape)
             weights = None
             if family._weighs_rows:
