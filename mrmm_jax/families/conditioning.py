@@ -38,7 +38,7 @@ def _factored(
     For the other cells the last two are 0, and so are L's columns. XLA stores a quotient, but
     repeats a product for each result that needs it, so several results want `is_stored`.
     """
-    dim, factor, inverses, solved = len(is_in), Entries(), [], []
+    dim, factor, inverses, solved = len(is_in), Entries(), list[Array](), list[Array]()
     for j in range(dim):
         rest = [
             matrix[i, j] - sum(factor[i, k] * factor[j, k] for k in range(j)) for i in range(j, dim)
