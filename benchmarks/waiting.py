@@ -5,6 +5,7 @@ import resource
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -106,5 +107,6 @@ if __name__ == "__main__":
     part = PARTS[parser.parse_args().part]
     if part is sweep:
         harness.use_one_core()
+    warnings.simplefilter("ignore")  # the tables give the verdicts
     print(harness.machine(), part.__doc__, sep="\n")
     part()
