@@ -172,14 +172,16 @@ def steps() -> Iterator[bool]:
     with traced_for("gpu"):
         state = jax.vmap(sampler.init)(keys[0])
         with mock.patch.object(jax.lax, "while_loop", counted):
-            for own in keys[1:]:
-                state, _ = sweep(state, own)
-    jax.block_until_ready(state), jax.effects_barrier()
-    print_row("loop", "sweeps", "with a second step", "most steps")
+            for half in (keys[1:101], keys[101:]):
+                counts.clear()
+                for own in half:
+                    state, _ = sweep(state, own)
+                jax.block_until_ready(state), jax.effects_barrier()
+    print_row("loop", "runs", "with a second step", "most steps")
     for name, taken in counts.items():
-        longer = sum(each > 1 for each in taken[100:])
-        print_row(name, len(taken[100:]), longer, max(taken[100:]))
-        yield longer <= _MOST_LONG_SHARE * len(taken[100:])
+        longer = sum(each > 1 for each in taken)
+        print_row(name, len(taken), longer, max(taken))
+        yield longer <= _MOST_LONG_SHARE * len(taken)
 
 
 def families() -> Iterator[bool]:
