@@ -3,7 +3,8 @@
     python -m benchmarks.labelled FOLDER
 
 Each CSV file in the folder has a header and a last column `label`. Rows labelled 0 are noise: they
-are fitted, but not scored. mclust is left blank unless R has it (Debian: r-cran-mclust).
+are fitted, but not scored. mclust is left blank if it takes over 15 minutes, or unless R has it
+(Debian: r-cran-mclust).
 """
 
 import argparse
@@ -23,6 +24,7 @@ import mrmm_jax as mrmm
 from benchmarks.harness import machine, print_row
 
 _PATIENCE = 6
+_MCLUST_SECONDS = 900
 _MCLUST = """
 suppressMessages(library(mclust))
 given <- commandArgs(TRUE)
@@ -91,7 +93,7 @@ def main() -> None:
         if args.save:
             args.save.mkdir(parents=True, exist_ok=True)
             ours.posterior_.save(args.save / f"{path.stem}.npz")
-        found = ours.labels_, bic_scan(x), mclust(x, classes, args.time_limit)
+        found = ours.labels_, bic_scan(x), mclust(x, classes, args.time_limit or _MCLUST_SECONDS)
         scores.append([index(truth, labels) for labels in found])
         size, verdict = f"{len(x):,} × {x.shape[1]}", ours.posterior_.diagnose().verdict
         print_row(
