@@ -69,3 +69,23 @@ def test_a_background_under_several_peaks_joins_none_of_them():
     shares, floor = terms / terms.sum(axis=0), np.full(2, 1e-6)
     assert len(set(shapes(z, shares[1:], floor))) == 1
     assert len(set(shapes(z, shares, floor)[:2])) == 2
+
+
+def test_a_tail_that_two_peaks_share_is_divided_between_them():
+    centres = [[2, 0], [-2, 0], [0, 0], [30, 0]]
+    truth = [0.14, 0.1, 0.56, 0.2], centres, np.outer([0.7, 0.7, 2.0, 1.0], [1, 1])
+    x = rows_from(truth, 1000)
+    posterior = built(x, shuffled([truth] * 20))
+    labels, chances = posterior.partition("likeliest"), posterior.predict_proba(x, "likeliest")
+    assert np.mean(labels == np.digitize(-x[:, 0], [-15, 0]).choose([2, 0, 1])) > 0.95
+    np.testing.assert_array_equal(labels, chances.argmax(axis=1))
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    np.testing.assert_array_equal(posterior.predict([[5, 3], [-5, 3]], "likeliest"), [0, 1])
+    clusters = posterior.clusters("likeliest")
+    np.testing.assert_allclose([c.weight.mean for c in clusters], [0.467, 0.333, 0.2], atol=0.03)
+    np.testing.assert_allclose([c.location.mean[0] for c in clusters], [2, -2, 30], atol=0.01)
+
+
+def test_two_tight_clusters_inside_a_wide_one_leave_it_a_cluster():
+    truth = [0.6, 0.2, 0.2], [[0, 0], [3, 0], [-3, 0]], np.outer([5, 0.3, 0.3], [1, 1])
+    assert built(rows_from(truth, 600), shuffled([truth] * 20)).partition("likeliest").max() == 2

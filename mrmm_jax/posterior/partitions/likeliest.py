@@ -13,6 +13,7 @@ from mrmm_jax.defaults.pilot import least_variances
 from mrmm_jax.defaults.valleys import TOUCHING, shapes
 from mrmm_jax.families.columns import CATEGORY
 from mrmm_jax.posterior.partitions import links, memberships
+from mrmm_jax.posterior.partitions.tails import tails_among
 from mrmm_jax.posterior.result import Result
 
 # That of equal normals 1.7 deviations apart. Up to 2 they have one mode, but an average over draws
@@ -29,13 +30,42 @@ def likeliest_clusters(
     labels = _settled_labels(result)
     while True:
         linked = links.link(result, labels, draws)._replace(stride=stride)
-        found = links.cluster_probabilities(result, linked, result.data).argmax(axis=1)
-        present, first, labels, sizes = np.unique(
-            found, return_index=True, return_inverse=True, return_counts=True
-        )
-        if len(present) == linked.held.shape[1]:  # or a cluster was no row's likeliest, and goes
-            order = np.lexsort((first, -sizes))
-            return np.argsort(order)[labels], linked._replace(held=linked.held[:, order])
+        chances = links.cluster_probabilities(result, linked, result.data)
+        labels = _compact(chances.argmax(axis=1))
+        if labels.max() + 1 == linked.clusters:  # or a cluster was no row's likeliest, and goes
+            break
+    if result.model.family._scales_to_data and (divided := _with_tails(result, linked, chances)):
+        found = links.cluster_probabilities(result, divided, result.data).argmax(axis=1)
+        if len(np.unique(found)) == divided.clusters:
+            labels, linked = found, divided
+    _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
+    order = np.lexsort((first, -sizes))
+    return np.argsort(order)[labels], linked.reordered(order)
+
+
+def _with_tails(
+    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"]
+) -> links.Links | None:
+    """None if no cluster is a tail. The tail of a single peak simply joins it."""
+    z, shares = _whole_rows(result, chances)
+    if not (tails := tails_among(z, shares) if len(z) else {}):
+        return None
+    held = linked.held.copy()
+    shared = {column: tail for column, tail in tails.items() if len(tail.clusters) > 1}
+    for column in tails.keys() - shared.keys():
+        held[:, tails[column].clusters[0]] += held[:, column]
+    kept = np.setdiff1d(np.arange(linked.clusters), list(tails))
+    renamed = (t._replace(clusters=np.searchsorted(kept, t.clusters)) for t in shared.values())
+    return linked._replace(held=held[:, [*kept, *shared]], tails=tuple(renamed))
+
+
+def _whole_rows(
+    result: Result, chances: Float[np.ndarray, "n clusters"]
+) -> tuple[em.Rows, em.Shares]:
+    """Those with no missing cell, or none if they are too few to show every cluster."""
+    is_whole = ~np.isnan(result.data).any(axis=1)
+    is_whole &= is_whole.sum() >= 2 and (is_whole @ chances).min() >= 1e-6
+    return result.dataset.to_working(result.data[is_whole]), chances[is_whole].T
 
 
 def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
@@ -65,13 +95,8 @@ def _joined_where_one_shape(
     result: Result, chances: Float[np.ndarray, "n clusters"]
 ) -> Float[np.ndarray, "n fewer"]:
     """Normals side by side that imitate a flat top, a steep side or a sharp peak."""
-    is_whole = ~np.isnan(result.data).any(axis=1)
-    z, shares = result.dataset.to_working(result.data[is_whole]), chances[is_whole].T
-    if (
-        len(z) < 2
-        or shares.sum(axis=1).min() < 1e-6
-        or np.all(np.triu(em.overlaps(shares), 1) <= TOUCHING)
-    ):
+    z, shares = _whole_rows(result, chances)
+    if len(z) == 0 or np.all(np.triu(em.overlaps(shares), 1) <= TOUCHING):
         return chances
     return chances @ np.eye(chances.shape[1])[shapes(z, shares, least_variances(z))]
 

@@ -15,6 +15,7 @@ from mrmm_jax.families.von_mises import wrapped
 from mrmm_jax.posterior.blocks import ROWS, blocks
 from mrmm_jax.posterior.density import Interval, interval
 from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
+from mrmm_jax.posterior.partitions.tails import Tail
 from mrmm_jax.posterior.result import Result
 
 _ENOUGH_ROWS, _ENOUGH_OF_A_CLUSTER = 2048, 64
@@ -42,6 +43,21 @@ class Links(NamedTuple):
     components: Int[np.ndarray, " lines"]  # rows of `Draws`
     held: Float[np.ndarray, "lines clusters"]  # the expected number of rows; 0 if not linked
     stride: int = 1  # probabilities use one draw in so many
+    tails: tuple[Tail, ...] = ()  # the last columns of `held`, which are no clusters
+
+    @property
+    def clusters(self) -> int:
+        return self.held.shape[1] - len(self.tails)
+
+    def reordered(self, order: Int[np.ndarray, " clusters"]) -> "Links":
+        columns = np.append(order, np.arange(self.clusters, self.held.shape[1]))
+        tails = (tail._replace(clusters=np.argsort(order)[tail.clusters]) for tail in self.tails)
+        return self._replace(held=self.held[:, columns], tails=tuple(tails))
+
+    def shares_with_tails(self, label: int) -> Float[np.ndarray, " lines"]:
+        """A tail's weight is divided by the sizes of its peaks."""
+        parts = [tail.sizes @ (tail.clusters == label) / tail.sizes.sum() for tail in self.tails]
+        return self.shares @ np.append(np.arange(self.clusters) == label, parts)
 
     @property
     def shares(self) -> Float[np.ndarray, "lines clusters"]:
@@ -83,7 +99,10 @@ def cluster_probabilities(
     for block in blocks(result, x, links.draws[:: links.stride]):
         memberships = block.memberships().reshape(-1, ROWS)[:, : block.length].astype(np.float64)
         total[block.rows] += memberships.T @ shares[lines_of(block, first).ravel()]
-    return total / total.sum(axis=1, keepdims=True)
+    total /= total.sum(axis=1, keepdims=True)
+    for column, tail in enumerate(links.tails, links.clusters):
+        total[:, tail.clusters] += total[:, [column]] * tail.division(result.dataset.to_working(x))
+    return total[:, : links.clusters]
 
 
 def describe_cluster(
@@ -101,14 +120,16 @@ def describe_cluster(
     draws, dataset = result.draws, result.dataset
     lines = np.flatnonzero(links.held[:, label])
     rows, held = links.components[lines], links.held[lines, label]
-    starts = np.searchsorted(lines, first_lines(result, links.draws))
+    first = first_lines(result, links.draws)
+    starts = np.searchsorted(lines, first)
 
     def average(values: np.ndarray) -> np.ndarray:
         totals = np.add.reduceat(values.T * held, starts[:-1], axis=-1)
         return (totals / np.add.reduceat(held, starts[:-1])).T
 
-    weights = np.exp(draws.log_weight[rows].astype(np.float64)) * links.shares[lines, label]
-    weight = interval(shares * np.add.reduceat(weights, starts[:-1]), level)
+    weights = np.exp(draws.log_weight[links.components].astype(np.float64))
+    weights *= links.shares_with_tails(label)
+    weight = interval(shares * np.add.reduceat(weights, first[:-1]), level)
     locations = draws.location[rows].astype(np.float64)
     spreads = result.model.family.describe(draws.spread[rows], dataset.units)
     centres, is_angle = average(locations), dataset.layout.are(ANGLE)[dataset.layout.of_entries]
