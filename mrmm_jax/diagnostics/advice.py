@@ -10,6 +10,7 @@ from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
+from mrmm_jax.posterior.partitions import point
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.sampler import jumps
 
@@ -113,7 +114,18 @@ def _stronger_remedy(result: Result) -> str:
             f"The repulsion refuses {1 - hits / tries:.0%} of new locations, so it may be wider"
             f" than the clusters' spacing: try {' or '.join(remedies)}."
         )
+    if _has_shared_tail(result):
+        return (
+            "Several clusters share one wide component, as they do if their tails are heavier than"
+            f" a normal's: try {wording.family('student')}."
+        )
     return f"To get one posterior, try {' or '.join(remedies)}."
+
+
+def _has_shared_tail(result: Result) -> bool:
+    family = result.model.family
+    is_normal = family._scales_to_data and not family._weighs_rows
+    return is_normal and bool(point.cluster_links(result, point.LIKELIEST, None).tails)
 
 
 def jumps_apply(result: Result) -> bool:

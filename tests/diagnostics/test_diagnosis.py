@@ -3,7 +3,10 @@ import json
 import numpy as np
 import pytest
 
+import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.posterior.result import Result
+from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -116,6 +119,15 @@ def test_a_repulsion_that_refuses_most_locations_is_named_as_the_cause():
     result_of(stuck).run.acceptance["location_redraw"] = np.tile([1.0, 10.0], (8, 1))
     assert "refuses 90% of new locations" in only_problem(stuck)
     assert 'a smaller radius in the model or moves="jumps"' in only_problem(stuck)
+
+
+@pytest.mark.parametrize(("width", "is_named"), [(0.7, True), (0.05, False)])
+def test_a_tail_that_clusters_share_names_the_family_as_the_cause(width, is_named):
+    truth = [0.15, 0.15, 0.7], [[2, 0], [-2, 0], [0, 0]], np.outer([width, width, 2.0], [1, 1])
+    mixed = result_of(built(rows_from(truth, 800), [truth] * 800, chains=8))
+    run = result_of(scripted(autoregressive(8, 100, 0.0) + 40 * (np.arange(8) < 2)[:, None], 3))
+    stuck = mrmm.Posterior(Result(run.trace, mixed.draws, mixed.dataset, run.settings, run.run))
+    assert ('default_model(x, "student")' in only_problem(stuck)) == is_named
 
 
 def test_jumps_are_not_advised_for_more_components_than_they_take():
