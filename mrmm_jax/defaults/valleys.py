@@ -3,8 +3,8 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.special import ndtr, xlogy
+from jaxtyping import Bool, Float, Int
+from scipy.special import logsumexp, ndtr, xlogy
 
 from mrmm_jax.defaults import em
 
@@ -18,6 +18,7 @@ UNLIKE = 3.0  # and from here on it is either that or a cluster of its own
 # How far off centre a large peak and a small one may be, in deviations of the wider component.
 _CONCENTRIC, _WITHIN = 0.5, 2.0
 _DIP_ERRORS = 2.5
+_DEEP_VALLEY = 0.25  # of the lower summit's density. Normals that imitate one shape dip far less
 _WIDER_TAIL, _LOWER_TAIL, _TAIL_OVERLAP = 1.4, 1 / 3, 0.4
 
 
@@ -115,7 +116,7 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
 
     Peaks are joined first, each to one wider component, since that is needed to show the valleys.
     """
-    groups = np.arange(len(shares))
+    groups, pieces = np.arange(len(shares)), em.moments(z, shares, floor)
     for of_peaks in (True, False, False):  # the last round sees what the one before has joined
         present, own = np.unique(groups, return_inverse=True)
         joint = em.joined(shares, groups)
@@ -132,10 +133,25 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
                 is_placed[narrow] = of_peaks
         peaks = np.bincount([wide for _, wide in joins if of_peaks], minlength=len(joint))
         for narrow, wide in joins:
-            if peaks[wide] <= 1:  # a hump has one peak. What has several is a background
+            # A hump has one peak. What has several is a background, and must not bridge them.
+            sides = (present[own] == present[each] for each in (narrow, wide))
+            if peaks[wide] <= 1 and (of_peaks or not _are_parted(pieces, *sides)):
                 present[present == present[narrow]] = present[wide]
         groups = present[own]
     return groups
+
+
+def _are_parted(
+    pieces: em.Mixture, first: Bool[np.ndarray, " k"], second: Bool[np.ndarray, " k"]
+) -> bool:
+    """Whether a deep valley lies between the highest components of two groups."""
+    heights = np.log(pieces.sizes) - np.linalg.slogdet(pieces.covariances)[1] / 2
+    start, end = (pieces.centres[side][heights[side].argmax()] for side in (first, second))
+    path, both = np.linspace(start, end, 41), first | second
+    offsets = path.T - pieces.centres[both][:, :, None]
+    norms = np.sum(offsets * np.linalg.solve(pieces.covariances[both], offsets), axis=1)
+    logs = logsumexp(heights[both][:, None] - norms / 2, axis=0)
+    return bool(logs.min() < np.log(_DEEP_VALLEY) + min(logs[0], logs[-1]))
 
 
 def _two_normals_fit(first: Counts, second: Counts) -> Counts:

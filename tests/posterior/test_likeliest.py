@@ -71,6 +71,13 @@ def test_a_background_under_several_peaks_joins_none_of_them():
     assert len(set(shapes(z, shares, floor)[:2])) == 2
 
 
+def test_a_low_component_that_is_the_tail_of_two_groups_does_not_bridge_them():
+    truth = [0.4, 0.4, 0.2], [[-3, 0], [3, 0], [0, 0]], np.outer([1, 1, 2.6], [1, 1])
+    x = rows_from(truth, 1000)
+    first, second, _ = shapes(x, softmax(log_terms(x, truth), axis=0), np.full(2, 1e-6))
+    assert first != second
+
+
 def test_a_tail_that_two_peaks_share_is_divided_between_them():
     centres = [[2, 0], [-2, 0], [0, 0], [30, 0]]
     truth = [0.14, 0.1, 0.56, 0.2], centres, np.outer([0.7, 0.7, 2.0, 1.0], [1, 1])
