@@ -1,5 +1,7 @@
 """The parts of the paper's reproduction that need no sampler of their own."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -8,6 +10,7 @@ from scipy.spatial.distance import pdist
 import mrmm_jax as mrmm
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import augmentation, cases, fits, printed
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.request import Options
 
 
@@ -54,6 +57,15 @@ def test_a_row_shows_our_figures_beside_the_printed_ones(galaxy_fit):
     (row,) = (line for line in table.splitlines() if case.label in line)
     assert f"| {galaxy_fit.trace['occupied'].mean():.2f} (5.51) |" in row
     assert "| Bianchini et al. |  |  | (6.00) |" in table
+
+
+def test_a_learned_lengthscale_is_given_as_the_strength(galaxy_fit):
+    result = result_of(galaxy_fit)
+    trace = {name.replace("radius", "lengthscale"): v for name, v in result.trace.items()}
+    posterior = mrmm.Posterior(dataclasses.replace(result, trace=trace))
+    model = mrmm.Model(galaxy_fit.model.family, mrmm.SquaredExponential(cases.LEARNED))
+    found = fits.figures(cases.Case("learned", galaxy_fit.data, None, model), posterior)
+    assert found["strength"] == galaxy_fit.trace["radius"].mean()
 
 
 def test_an_automatic_run_keeps_no_fewer_draws_than_the_paper():

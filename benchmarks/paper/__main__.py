@@ -56,7 +56,7 @@ def write(table: Path, text: str, figure: Figure) -> None:
 
 def fit_and_write(table: Path, build: Callable[[], list[cases.Case]]) -> None:
     began = time.process_time()
-    write(table, *fits.run(table.stem, build()))
+    write(table, *fits.run(table.stem, build(), table.with_suffix(".checkpoint")))
     print(f"{table.stem}: done in {time.process_time() - began:.0f} CPU seconds", flush=True)
 
 

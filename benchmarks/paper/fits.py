@@ -1,6 +1,7 @@
 """Fit an experiment's cases, and make its table and its figure."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ def markdown(headings: list[str], rows: list[list[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def run(name: str, cases: list[Case]) -> tuple[str, Figure]:
-    posteriors = mrmm.fit_many([c.x for c in cases], [c.model for c in cases], draws="auto")
+def run(name: str, cases: list[Case], checkpoint: Path) -> tuple[str, Figure]:
+    sets, models = [case.x for case in cases], [case.model for case in cases]
+    posteriors = mrmm.fit_many(sets, models, draws="auto", checkpoint=checkpoint)
     found = {case.label: figures(case, p) for case, p in zip(cases, posteriors, strict=True)}
     fewest = min(posterior.trace["occupied"].size for posterior in posteriors)
     text = f"{len(cases[0].x)} rows, and at least {fewest:,} draws of each model.\n\n"
@@ -37,11 +39,10 @@ def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always")
         lpml = posterior.lpml()
-    thinning = case.model.thinning
-    strength = thinning.radius if hasattr(thinning, "radius") else thinning.lengthscale
+    reach = "radius" if hasattr(case.model.thinning, "radius") else "lengthscale"
     test = None if case.test is None else posterior.log_density(case.test).sum() - case.baseline
     return {
-        "strength": trace["radius"].mean() if isinstance(strength, mrmm.Gamma) else strength,
+        "strength": trace[reach].mean() if reach in trace else getattr(case.model.thinning, reach),
         "components": trace["components"].mean(),
         "mean": trace["occupied"].mean(),
         "variance": trace["occupied"].var(),
