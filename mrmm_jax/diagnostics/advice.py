@@ -42,6 +42,13 @@ def notes(result: Result) -> Iterator[str]:
             f"In {paused:.0%} of sweeps the events outnumbered the capacity, and the components"
             " stood still. That is exact, but slow."
         )
+    if run.is_cramped and result.settings.moves == "all":
+        remedies = [result.wording.option("moves", "jumps")] * jumps_apply(result)
+        yield (
+            "The hard radius removed components that the data asked for. The chains may all have"
+            " missed a mode that keeps them, pushed apart: to check, try"
+            f" {' or '.join([*remedies, result.wording.weaker_repulsion])}."
+        )
     if "jump" in run.acceptance:
         off = 1 - run.acceptance["jump"][:, 1].mean() / (jumps.TRIES * result.sweeps)
         if off >= _WORTH_A_NOTE:

@@ -27,6 +27,7 @@ class Chains(NamedTuple):
     restarting: Bool[np.ndarray, " chains"] | None = None  # those that await a relaxed start
     effort: Effort | None = None  # once warm-up has chosen it
     changes: Changes = Changes()  # by which the next effort is chosen
+    is_cramped: bool = False  # as in `RunRecord`
 
     @property
     def state(self) -> State | None:

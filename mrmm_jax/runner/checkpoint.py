@@ -181,7 +181,7 @@ def _picked(record: Any, names: Sequence[str]) -> dict[str, Any]:
 def _saved(job: _Progress) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its numbers and its arrays."""
     numbers = _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
-    numbers |= _picked(job.chains, ("effort", "changes"))  # version 0.1.0 wrote neither
+    numbers |= _picked(job.chains, ("effort", "changes", "is_cramped"))  # version 0.1.0 wrote none
     arrays = _picked(job.chains, ("state", *_CHAIN_ARRAYS)) | _picked(job.history, _HISTORY_ARRAYS)
     if job.round is not None:
         numbers |= {"schedule": job.schedule, "round": job.round}
@@ -198,6 +198,7 @@ def _resume(job: Job, saved: dict[str, Any], stored: list[Stored]) -> None:
     )
     changes = Changes(*saved.get("changes", ()))
     chains = chains._replace(effort=effort_of(saved.get("effort")), changes=changes)
+    chains = chains._replace(is_cramped=bool(saved.get("is_cramped")))
     of_history = (name for name in (*_HISTORY_NUMBERS, *_HISTORY_ARRAYS) if name in saved)
     history = History(stored, **{name: saved[name] for name in of_history})
     schedule, round = job.schedule, job.round

@@ -219,6 +219,7 @@ def _continuation(result: Result, settings: Settings, proposal: JumpProposal | N
         held=jax.tree.map(device_typed, states),
         jump_proposal=jax.tree.map(device_typed, proposal),
         effort=run.effort,
+        is_cramped=run.is_cramped,
     )
     capacity = capacities.grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
     has_poisson_pool = settings.augmentation is not None

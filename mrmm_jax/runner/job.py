@@ -26,6 +26,7 @@ from mrmm_jax.runner.schedule import Schedule
 from mrmm_jax.sampler.state import Effort, State
 
 _SETTLING_SWEEPS = 200
+_CRAMPED_SHARE = 0.25  # of the chains. Fewer may only have been slow to merge
 _PADDING_WORTH_A_COMPILATION = 3e8  # cells, over all sweeps
 
 
@@ -169,6 +170,8 @@ class Job:
                 peaks=np.maximum(chains.peaks, outcome.stats.peak),
                 changes=chains.changes.after(outcome.stats, sweeps, self.effort),
             )
+        if np.mean(outcome.stats.ousted) >= _CRAMPED_SHARE:
+            chains = chains._replace(is_cramped=True)
         self.chains = chains
         self.history.add(outcome)
         if chains.sweeps_done == self.schedule.warmup:
@@ -253,6 +256,7 @@ class Job:
             stopped=self.stopped,
             effort=chains.effort,
             device=Placement.current().name,
+            is_cramped=chains.is_cramped,
         )
         lengths = {name: getattr(self.schedule, name) for name in ("warmup", "draws", "thin")}
         settings = self.request.settings._replace(**lengths)

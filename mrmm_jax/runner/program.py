@@ -82,6 +82,7 @@ class ChunkStats(NamedTuple):
     components: Int[Array, ""]  # after the last
     paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
+    ousted: Bool[Array, ""]  # whether the toll's end took a survivor
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
 
@@ -152,7 +153,9 @@ def _advance(
             survivors.log_weight,
         )
         count = info.components
-        stats = ChunkStats(count, count, count, paused, info.overflow, finite, info.acceptance)
+        # Nothing else removes an event after the sweep has counted them.
+        flags = info.overflow, (state.size < info.capacity_used) & ~info.paused, finite
+        stats = ChunkStats(count, count, count, paused, *flags, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
     def step(index: Array, carry: tuple[Chunk, Array]) -> tuple[Chunk, Array]:
@@ -165,6 +168,7 @@ def _advance(
             new.components,
             old.paused + new.paused,
             old.overflow | new.overflow,
+            old.ousted | new.ousted,
             old.finite & new.finite,
             jax.tree.map(jnp.add, old.acceptance, new.acceptance),
         )

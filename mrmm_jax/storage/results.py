@@ -54,6 +54,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "stopped": run.stopped,
         "effort": run.effort,
         "device": run.device,
+        "is_cramped": run.is_cramped,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -111,6 +112,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         stopped=header.get("stopped"),
         effort=effort_of(header.get("effort")),
         device=header.get("device") and str(header["device"]),
+        is_cramped=bool(header.get("is_cramped")),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 

@@ -82,6 +82,18 @@ def test_where_jumps_do_not_apply_stuck_chains_are_given_up_after_two_rounds(mov
     assert (len(rounds), step.stopped) == (2, "no progress")
 
 
+@pytest.mark.parametrize(("components", "pilots"), [(2, [False, True, False]), (12, [False])])
+def test_cramped_chains_get_jumps_once_even_if_they_agree(components, pilots):
+    def cramped(thin):
+        result = result_of(scripted(autoregressive(8, 500, 0.0, thin), components))
+        return mrmm.Posterior(dataclasses.replace(result, run=result.run._replace(is_cramped=True)))
+
+    rounds, step = rounds_of(cramped)
+    assert ([each.is_pilot for each in rounds], step) == (pilots, Step())
+    (note,) = (note for note in cramped(1).diagnose().notes if "pushed apart" in note)
+    assert ('moves="jumps"' in note) == (components == 2)
+
+
 def test_what_no_length_can_mend_ends_the_run_at_once():
     assert rounds_of(lambda _: scripted(autoregressive(1, 500, 0.9))) == ([Round()], Step())
 
@@ -244,6 +256,27 @@ def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeyp
     assert jumped.diagnose().ok and jumped.diagnose().acceptance["jump"] > 0.02
     assert_agrees(jumped.trace["components"], *mean_and_error(plain.trace["components"]))
     assert_same_draws(*(mrmm.extend(each, 5, progress=False) for each in (jumped, again)))
+
+
+@pytest.mark.slow
+def test_a_mode_that_a_hard_radius_hides_from_every_chain_is_found(tmp_path, monkeypatch):
+    """Unit normals at ±3 under a radius of 8. A pair at ±4 fits 400 nats better than one at 0."""
+    x = np.random.default_rng(0).normal(np.resize([-3, 3], 100))
+    family = mrmm.FixedCovarianceGaussian(0.0, 1.0, 1.0)  # so narrow that no birth lands far out
+    roomy, wide = (mrmm.Model(family, mrmm.Hardcore(radius), 3.0) for radius in (2.0, 8.0))
+
+    def doubts(posterior):
+        return any("pushed apart" in note for note in posterior.diagnose().notes)
+
+    assert "jump" not in auto(x, roomy).diagnose().acceptance
+    found = auto(x, wide)
+    assert found.diagnose().ok and not doubts(found) and np.all(found.trace["occupied"] == 2)
+
+    monkeypatch.setattr(automatic, "_may_jump", lambda _: False)
+    missed, resumed = (auto(x, wide, checkpoint=tmp_path / "run") for _ in range(2))
+    assert missed.diagnose().ok and np.all(missed.trace["occupied"] == 1)
+    missed.save(tmp_path / "fit")
+    assert all(map(doubts, (missed, resumed, mrmm.load(tmp_path / "fit"))))
 
 
 @pytest.mark.slow
