@@ -14,7 +14,7 @@ from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
 from mrmm_jax.posterior.result import Result
 
-_MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. It takes about two minutes of one core
+_MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. Minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
 _NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
