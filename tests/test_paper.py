@@ -95,9 +95,10 @@ def test_the_augmentation_study_goes_on_where_it_was_broken_off(tmp_path, monkey
     with pytest.raises(KeyboardInterrupt):
         command.main(arguments)
     command.main(arguments)
-    assert len(asked) - 1 == len(set(asked)) == len(augmentation.GRIDS) * len(augmentation.FACTORS)
+    assert len(asked) - 1 == len(set(asked)) == 35
+    assert set(augmentation.Study(tmp_path, is_full=True).cells) - set(asked) == {(9, 500)}
     report = (tmp_path / "quick" / "report.md").read_text(encoding="utf-8")
-    assert "| 9 | 500 | 400 | 90 ± 9 | 36.0 |" in report
+    assert "| 9 | 100 | 400 | 90 ± 9 | 36.0 |" in report
 
 
 def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ It drives the pure sampler itself, so that the CPU time measured is that of the 
 """
 
 import functools
+import itertools
 import json
 import time
 from collections.abc import Callable
@@ -25,7 +26,7 @@ GRIDS = {2: (2, 1), 4: (2, 2), 6: (3, 2), 9: (3, 3)}  # unit normals, 4 apart
 FACTORS = (1, 2, 5, 10, 20, 50, 100, 500, None)  # None is the full pool
 ROWS_EACH = 20
 DATA_SETS = 50  # of each kind, as in the paper
-_CELLS = [(clusters, factor) for clusters in GRIDS for factor in FACTORS]
+_DEAREST = 9, 500  # it alone takes as long as all the rest, so a quick run leaves it out
 _PAPERS_SWEEPS = 20_000
 _WARMUP, _CHUNK, _CAPACITY = 1000, 100, 64
 
@@ -114,6 +115,11 @@ class Study(NamedTuple):
     folder: Path
     is_full: bool
 
+    @property
+    def cells(self) -> list[tuple[int, int | None]]:
+        cells = itertools.product(GRIDS, FACTORS)
+        return [cell for cell in cells if self.is_full or cell != _DEAREST]
+
     def sweeps(self, factor: int | None) -> int:
         """A sweep's cost grows with γ, so a quick run makes fewer of the dear ones."""
         return _PAPERS_SWEEPS if self.is_full else int(np.clip(10_000 // (factor or 1), 400, 5000))
@@ -128,19 +134,19 @@ class Study(NamedTuple):
             file.write(json.dumps(measure._asdict()).encode())
 
     def tasks_left(self) -> list[Callable[[], None]]:
-        left = [cell for cell in _CELLS if not self._path(*cell).exists()]
+        left = [cell for cell in self.cells if not self._path(*cell).exists()]
         return [functools.partial(self._keep, *cell) for cell in left]
 
     def report(self) -> tuple[str, Figure]:
-        found = {cell: Measure(**json.loads(self._path(*cell).read_text())) for cell in _CELLS}
+        found = {cell: Measure(**json.loads(self._path(*cell).read_text())) for cell in self.cells}
 
-        def cells(measure: Measure) -> list[str]:
+        def shown(measure: Measure) -> list[str]:
             mixing = 1000 * measure.ess_per_sweep
             error = mixing * measure.relative_error
             return [f"{mixing:.0f} ± {error:.0f}", f"{measure.ess_per_second:,.1f}"]
 
         rows = [
-            [clusters, factor or "full pool", f"{self.sweeps(factor):,}", *cells(measure)]
+            [clusters, factor or "full pool", f"{self.sweeps(factor):,}", *shown(measure)]
             for (clusters, factor), measure in found.items()
         ]
         headings = ["Clusters", "γ", "Sweeps", "Effective draws in 1,000 sweeps", "In a CPU second"]
@@ -154,12 +160,14 @@ def _curves(found: dict[tuple[int, int | None], Measure]) -> Figure:
         "seconds_per_sweep": "CPU seconds a sweep",
         "ess_per_second": "effective draws a CPU second",
     }
-    figure, factors = Figure((11, 3.8), layout="constrained"), FACTORS[:-1]
+    figure = Figure((11, 3.8), layout="constrained")
     for ax, field in zip(figure.subplots(1, len(titles)), titles, strict=True):
         for clusters in GRIDS:
-            *values, full = (getattr(found[clusters, factor], field) for factor in FACTORS)
-            (line,) = ax.loglog(factors, values, "o-", label=f"{clusters} clusters")
+            values = {f: getattr(each, field) for (c, f), each in found.items() if c == clusters}
+            full = values.pop(None)
+            (line,) = ax.loglog([*values], [*values.values()], "o-", label=f"{clusters} clusters")
             ax.axhline(full, color=line.get_color(), linestyle=":")
         ax.set(xlabel="augmentation factor γ", title=titles[field])
-    figure.axes[0].legend(title="dotted: the full pool", frameon=False)
+    lines = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*lines, title="dotted: the full pool", loc="outside right center", frameon=False)
     return figure

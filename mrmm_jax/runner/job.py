@@ -170,7 +170,7 @@ class Job:
                 peaks=np.maximum(chains.peaks, outcome.stats.peak),
                 changes=chains.changes.after(outcome.stats, sweeps, self.effort),
             )
-        if np.mean(outcome.stats.ousted) >= _CRAMPED_SHARE:
+        if is_searching and np.mean(outcome.stats.ousted) >= _CRAMPED_SHARE:
             chains = chains._replace(is_cramped=True)
         self.chains = chains
         self.history.add(outcome)

@@ -82,7 +82,7 @@ class ChunkStats(NamedTuple):
     components: Int[Array, ""]  # after the last
     paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
-    ousted: Bool[Array, ""]  # whether the toll's end took a survivor
+    ousted: Bool[Array, ""]  # in the search, whether the toll's end took a survivor
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
 
@@ -137,6 +137,7 @@ def _advance(
         if pays_toll(problem.model, spec.moves):
             enforced = functools.partial(plan.toll.enforced, problem=problem)
             arguments = plan.toll.applied(problem, state.sweep), *arguments[1:], enforced
+        earlier = state.survivors.size
         state, info = tuned_sweep(jax.random.fold_in(key, state.sweep), state, *arguments)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
@@ -153,8 +154,9 @@ def _advance(
             survivors.log_weight,
         )
         count = info.components
-        # Nothing else removes an event after the sweep has counted them.
-        flags = info.overflow, (state.size < info.capacity_used) & ~info.paused, finite
+        # The updates' own count, before the toll's end could remove any survivor.
+        updated = jnp.where(info.paused, earlier, info.capacity_used - state.thinned.size)
+        flags = info.overflow, count < updated, finite
         stats = ChunkStats(count, count, count, paused, *flags, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
