@@ -127,7 +127,7 @@ class RunRecord(NamedTuple):
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
     effort: Effort | None = None  # if warm-up chose one
     device: str | None = None  # files of version 0.1.0 do not say
-    is_cramped: bool = False  # whether warm-up had to oust components to keep a hard radius
+    is_cramped: bool = False  # a hard radius ousted components, and no relaxed start followed
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")

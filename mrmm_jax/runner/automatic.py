@@ -64,10 +64,10 @@ def next_step(result: Result, last: Round) -> Step:
     findings = examine(result)
     if findings.is_broken:
         return Step()
-    to_jumps = Step(Round(is_pilot=True), restarted=_spare_chains(findings))
     # Cramped chains may agree, and yet all have missed a mode that only a relaxed start finds.
+    # If there is one, they will stay apart, and then only jumps can weigh it.
     if result.run.is_cramped and is_small(*result.data.shape) and _may_jump(result):
-        return to_jumps
+        return Step(Round(last.thinning), restarted=_spare_chains(findings))
     if findings.ok:
         return Step()
     is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
@@ -78,7 +78,7 @@ def next_step(result: Result, last: Round) -> Step:
     is_too_slow = last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > most
     is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
     if (is_stuck or is_too_slow) and not findings.clusters_agree and _may_jump(result):
-        return to_jumps
+        return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
     if is_stuck or is_too_slow:
         return Step(stopped="no progress" if is_no_nearer or is_stuck else "too slow")
     if shortfall < 1.5 and not is_apart:

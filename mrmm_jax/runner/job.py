@@ -213,7 +213,7 @@ class Job:
             self.is_reviewed, self.stopped = True, step.stopped
             return
         # Chains that were restarted, or that can now jump, first need some sweeps to settle.
-        settling = _SETTLING_SWEEPS if last.is_pilot or step.round.is_pilot else 0
+        settling = _SETTLING_SWEEPS if last.is_pilot or step.restarted is not None else 0
         thin = first.thin * step.round.thinning
         schedule = Schedule(0, 0, 0, chains.sweeps_done + settling, first.draws, thin)
         if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
@@ -229,6 +229,7 @@ class Job:
             chains = chains._replace(jump_proposal=jax.tree.map(device_typed, proposal))
         if step.restarted is not None:  # each further start is a further chance of a new mode
             chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)
+            chains = chains._replace(is_cramped=False)
         self.chains = chains._replace(peaks=chains.peaks * (settling > 0))
         self._choose_effort(result.trace["occupied"].ravel())
         self.schedule, self.round, self.history = schedule, step.round, self.history.without_draws()

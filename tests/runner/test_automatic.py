@@ -82,15 +82,16 @@ def test_where_jumps_do_not_apply_stuck_chains_are_given_up_after_two_rounds(mov
     assert (len(rounds), step.stopped) == (2, "no progress")
 
 
-@pytest.mark.parametrize(("components", "pilots"), [(2, [False, True, False]), (12, [False])])
-def test_cramped_chains_get_jumps_once_even_if_they_agree(components, pilots):
-    def cramped(thin):
-        result = result_of(scripted(autoregressive(8, 500, 0.0, thin), components))
-        return mrmm.Posterior(dataclasses.replace(result, run=result.run._replace(is_cramped=True)))
-
-    rounds, step = rounds_of(cramped)
-    assert ([each.is_pilot for each in rounds], step) == (pilots, Step())
-    (note,) = (note for note in cramped(1).diagnose().notes if "pushed apart" in note)
+@pytest.mark.parametrize("components", [2, 12])
+def test_cramped_chains_start_again_even_if_they_agree_where_jumps_could_follow(components):
+    result = result_of(scripted(autoregressive(8, 500, 0.0), components))
+    cramped = dataclasses.replace(result, run=result.run._replace(is_cramped=True))
+    step = next_step(cramped, Round())
+    if components == 2:
+        assert step.round == Round() and step.restarted.sum() == 7
+    else:
+        assert step == Step()
+    (note,) = (note for note in mrmm.Posterior(cramped).diagnose().notes if "pushed apart" in note)
     assert ('moves="jumps"' in note) == (components == 2)
 
 
