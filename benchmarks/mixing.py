@@ -80,7 +80,7 @@ def masses(path: str) -> None:
         inputs = jax.tree.map(device_typed, (dataset.working_model, dataset.to_working(x), modes))
         keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (10, 30_000))
         log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)
-        is_above = fits + len(x) * dataset.log_jacobian > divide
+        is_above = fits + dataset.log_jacobians(x).sum() > divide
         above, below = (
             logsumexp(np.where(side, log_weights, -np.inf), axis=1)
             for side in (is_above, ~is_above)
