@@ -25,7 +25,9 @@ def assert_labels_as_well_as_the_best_rule(mixture, truth, best_rate):
     return max(agreement, 1 - agreement), error
 
 
-@SEEDS
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
+)
 def test_a_tight_cluster_inside_a_wide_one_is_found(seed):
     x, truth = mixtures.tight_inside_wide(seed, rows=256)
     assert_labels_as_well_as_the_best_rule(fitted(x, 2, seed), truth, 0.984)

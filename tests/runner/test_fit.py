@@ -48,7 +48,7 @@ def test_new_numbers_trace_and_compile_nothing(compilations):
 @pytest.mark.parametrize("thin", [10, 130])
 def test_thin_keeps_every_nth_draw_of_every_field(thin):
     # With the capacity given, it stays put, so both runs make the same sweeps.
-    options = {"capacity": 48, "warmup": 0}
+    options = {"capacity": 32, "warmup": 0}
     whole = short_fit(draws=2 * thin, **options)
     thinned = short_fit(draws=2, thin=thin, **options)
     for name, values in whole.trace.items():
@@ -78,10 +78,10 @@ def test_far_too_little_capacity_gives_the_roomy_posterior():
 
 
 def test_chains_that_go_non_finite_are_named_and_left_out(poison):
-    sound = short_fit(capacity=48)
+    sound = short_fit(capacity=32)
     poison([3, 17])
     with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):
-        posterior = short_fit(capacity=48)
+        posterior = short_fit(capacity=32)
     assert posterior.failed_chains == (3, 17)
     assert_same_draws(posterior, of_chains(sound, np.delete(np.arange(32), [3, 17])))
 
@@ -140,7 +140,7 @@ def test_extending_equals_running_longer():
 
 
 def test_some_chains_extend_on_their_own_streams():
-    start, rows = short_fit(capacity=48), np.arange(1, 32)
+    start, rows = short_fit(capacity=32), np.arange(1, 32)
     extended = mrmm.extend(of_chains(start, rows), 5, progress=False)
     assert_same_draws(extended, of_chains(mrmm.extend(start, 5, progress=False), rows))
 

@@ -173,12 +173,12 @@ def truth(model, dim, count=20_000):
     return statistics(*joint_draws(0, model, count=count, rows=ROWS, dim=dim, slots=SLOTS))
 
 
-QUICK = ("a user's family", "bernoulli, tiny alpha, the paper's moves")
+QUICK = "bernoulli, tiny alpha, the paper's moves"
 
 
 def marks(name):
     shares_a_program = CASES[name][0].family is KNOWN
-    return [pytest.mark.slow] * (name not in QUICK and not shares_a_program) + [
+    return [pytest.mark.slow] * (name != QUICK and not shares_a_program) + [
         pytest.mark.xdist_group("known")
     ] * shares_a_program
 

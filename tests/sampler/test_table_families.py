@@ -121,6 +121,7 @@ def test_sweeps_keep_the_joint_distribution(name, form):
         assert accepted.sum() > 0.03 * proposed.sum() > 0, move
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "form"), [t for t in TESTED if FORMS[t.values[1]][0] == "cpu"])
 def test_the_posterior_is_that_of_importance_sampling(name, form):
     (model, table), (state, _) = CASES[name], joint_draws(name, 2, CHAINS)
