@@ -71,22 +71,23 @@ def chicago(path: str) -> None:
 def masses(path: str) -> None:
     """The modes' masses by importance sampling from the jumps' proposal: no chain need cross."""
     x = np.loadtxt(path, delimiter=",", skiprows=1)
-    print_row("radius", "divide", "log(mass above / mass below)", "error")
+    print_row("radius", "divide", "log(mass above / mass below)", "error", "ESS above", "below")
     for radius, divide in DIVIDES.items():
-        options = {"chains": 64, "warmup": 500, "draws": 1000, "init": "relaxed"}
+        # Any proposal is valid. One from chains that cross gives the evenest weights.
+        options = {"chains": 64, "warmup": 1000, "draws": 1000, "moves": "jumps"}
         pilot, _ = timed_fit(x, chicago_model(radius), **options)
         dataset = result_of(pilot).dataset
         modes = fit_jump_proposal(result_of(pilot).draws, dataset.model)
         inputs = jax.tree.map(device_typed, (dataset.working_model, dataset.to_working(x), modes))
-        keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (10, 30_000))
+        keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (20, 30_000))
         log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)
         is_above = fits + dataset.log_jacobians(x).sum() > divide
-        above, below = (
-            logsumexp(np.where(side, log_weights, -np.inf), axis=1)
-            for side in (is_above, ~is_above)
-        )
-        odds = float(logsumexp(above) - logsumexp(below))
-        print_row(radius, divide, odds, float(np.std(above - below, ddof=1) / np.sqrt(len(keys))))
+        sides = np.where([is_above, ~is_above], log_weights.astype(float), -np.inf)
+        above, below = logsumexp(sides, axis=2)  # for each batch
+        odds = logsumexp(above) - logsumexp(below)
+        error = np.std(above - below, ddof=1) / np.sqrt(len(keys))
+        sizes = np.exp(2 * logsumexp(sides, axis=(1, 2)) - logsumexp(2 * sides, axis=(1, 2)))
+        print_row(radius, divide, odds, error, *sizes)
 
 
 @jax.jit
