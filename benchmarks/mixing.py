@@ -69,7 +69,7 @@ def chicago(path: str) -> None:
 
 
 def masses(path: str) -> None:
-    """The modes' masses by importance sampling from the jumps' proposal: no chain need cross."""
+    """The modes' masses by importance sampling, with a proposal fitted to a pilot run."""
     x = np.loadtxt(path, delimiter=",", skiprows=1)
     print_row("radius", "divide", "log(mass above / mass below)", "error", "ESS above", "below")
     for radius, divide in DIVIDES.items():
