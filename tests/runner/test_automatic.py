@@ -31,6 +31,8 @@ from tests.shapes import (
 )
 
 UPPER = (np.arange(8) < 3)[:, None]
+# With 32 chains, a study's members have the programs of single fits.
+WITH_JUMPS = {"draws": "auto", "moves": "jumps", "chains": 32, "capacity": 32, "progress": False}
 
 
 def rounds_of(script, moves="all"):
@@ -109,15 +111,6 @@ def test_large_data_get_fewer_chains_and_an_accelerator_more():
     assert automatic.chains_for(100, 2, "gpu") == 256
 
 
-@pytest.fixture(scope="module", autouse=True)
-def less_padding():
-    """These runs are many, so padded rows and small blocks cost more than they do for a user."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mrmm_jax.runner.request.SHARED_ROWS", 256)
-        patch.setattr("mrmm_jax.runner.blocks._SHARED_BLOCK", 8)
-        yield
-
-
 def test_small_data_share_a_program_until_a_round_is_worth_its_own():
     def started(rows):
         dataset = checked_dataset(np.arange(float(rows)), MODEL)
@@ -126,13 +119,17 @@ def test_small_data_share_a_program_until_a_round_is_worth_its_own():
     short, longer, budget = started(90), started(250), Budget.of(Placement.current())
     blocks = [plan_blocks([each], budget, 1, 64)[0] for each in (short, longer)]
     assert len({(block.spec, block.size, block.inputs().data.shape) for block in blocks}) == 1
-    for thin, rows in ((4, 256), (1024, 96)):
+    for thin, rows in ((4, 1024), (1024, 96)):
         short.resume(short.chains, short.history, short.schedule._replace(thin=thin), short.round)
         assert short.request.rows == rows
 
 
 def auto(x=GALAXY, model=MODEL, **options):
-    return mrmm.fit(x, model, **{"draws": "auto", "progress": False} | options)
+    """With the rows and chains of a run of fixed length, whose program other tests compile."""
+    request_for = Options.request_for
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Options, "request_for", lambda self, dataset, **_: request_for(self, dataset))
+        return mrmm.fit(x, model, **{"draws": "auto", "chains": 32, "progress": False} | options)
 
 
 @contextlib.contextmanager
@@ -193,8 +190,8 @@ def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
     certain = mrmm.Model(MODEL.family, mrmm.Hardcore(mrmm.Gamma(400, 40)), mrmm.Gamma(40, 20))
     options = {"draws": "auto", "chains": 32, "progress": False}
     first, second = mrmm.fit_many([GALAXY, plain], [MODEL, certain], **options)
-    assert first.diagnose().ok and first.summary().run["thin"] > 1
-    assert second.diagnose().ok and second.summary().run["thin"] == 1
+    assert first.diagnose().ok and result_of(first).settings.thin > 1
+    assert second.diagnose().ok and result_of(second).settings.thin == 1
     (row,) = mrmm.grid(plain, certain, over={"alpha": [2]}, **options)
     assert row["ok"] and row["clusters"] == 2
 
@@ -225,7 +222,7 @@ def slow_clock(monkeypatch):
 @pytest.mark.usefixtures("galaxy")
 def test_a_time_limit_shortens_the_first_round_or_forgoes_the_next(slow_clock, limit, draws):
     posterior = auto(time_limit=limit)
-    assert posterior.summary().run["draws"] in draws
+    assert result_of(posterior).settings.draws in draws
     assert slow_clock.now <= max(limit, 110)  # a first chunk, and enough draws to judge
     assert posterior.diagnose().problems[-1] == "The run was cut short by time_limit."
 
@@ -246,7 +243,7 @@ def test_a_time_limit_needs_an_automatic_run():
 def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeypatch):
     def pilot_after_the_first_round(result, last):
         if result.settings.warmup == 500:
-            return Step(Round(is_pilot=True), restarted=np.arange(16) > 1)
+            return Step(Round(is_pilot=True), restarted=np.arange(32) > 1)
         return next_step(result, last)
 
     plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
@@ -283,8 +280,7 @@ def test_a_mode_that_a_hard_radius_hides_from_every_chain_is_found(tmp_path, mon
 @pytest.mark.slow
 @pytest.mark.xdist_group("jumps")
 def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
-    options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
-    for member in mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:4]], PLAIN_MODEL, **options):
+    for member in mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:4]], PLAIN_MODEL, **WITH_JUMPS):
         assert member.diagnose().ok and member.diagnose().acceptance["jump"] > 0.02
 
 
@@ -292,7 +288,6 @@ def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
 @pytest.mark.xdist_group("jumps")
 def test_a_member_with_too_many_components_for_jumps_fails_alone():
     marked = dataclasses.replace(PLAIN_MODEL, intensity=3.5)
-    options = {"draws": "auto", "moves": "jumps", "capacity": 32, "progress": False}
     fitted = job.fit_jump_proposal
 
     def refusing(draws, model):
@@ -304,5 +299,5 @@ def test_a_member_with_too_many_components_for_jumps_fails_alone():
         pytest.warns(RuntimeWarning, match="member 0.*up to 8"),
     ):
         patch.setattr(job, "fit_jump_proposal", refusing)
-        failed, sound = mrmm.fit_many([PLAIN_DATA], [marked, PLAIN_MODEL], **options)
+        failed, sound = mrmm.fit_many([PLAIN_DATA], [marked, PLAIN_MODEL], **WITH_JUMPS)
     assert not failed and sound.diagnose().ok

@@ -173,14 +173,9 @@ def truth(model, dim, count=20_000):
     return statistics(*joint_draws(0, model, count=count, rows=ROWS, dim=dim, slots=SLOTS))
 
 
-QUICK = "bernoulli, tiny alpha, the paper's moves"
-
-
 def marks(name):
     shares_a_program = CASES[name][0].family is KNOWN
-    return [pytest.mark.slow] * (name != QUICK and not shares_a_program) + [
-        pytest.mark.xdist_group("known")
-    ] * shares_a_program
+    return pytest.mark.xdist_group("known") if shares_a_program else pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in CASES])

@@ -131,17 +131,35 @@ def chains_of_sweeps(sampler):
     return jax.jit(jax.vmap(chain))
 
 
-@pytest.mark.smoke
-@pytest.mark.parametrize("augmentation", [None, pytest.param(5.0, marks=pytest.mark.slow)])
-def test_it_lowers_for_cuda_with_no_host_callback(augmentation):
-    x, model = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
-    function = chains_of_sweeps(mrmm.gibbs(model, x, augmentation=augmentation))
-    keys = jax.random.split(jax.random.key(0), 128)
-    exported = jax.export.export(function, platforms=["cuda"])(keys)
+def assert_lowers_for_cuda(function, *arguments):
+    """With no call back to the host. Returns the shapes of the results."""
+    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
     assert "custom_call" not in exported.mlir_module()
     assert not exported.ordered_effects and not exported.unordered_effects
+    return exported.out_tree.unflatten(exported.out_avals)
+
+
+@pytest.mark.smoke
+def test_a_stack_of_models_and_data_sets_is_one_vmap_that_lowers_for_cuda():
+    models = jax.tree.map(lambda *leaves: jnp.array(leaves), *map(model_with, (1.0, 2.0, 3.0)))
+
+    def one_sweep(model, x, key):
+        sampler = mrmm.gibbs(model, x)
+        state, info = sampler.kernel(sampler.init(key), key)
+        return sampler.tune(state, info), info
+
+    arguments = models, jnp.ones((3, 5, 2)), jax.random.split(jax.random.key(0), 3)
+    _, info = assert_lowers_for_cuda(jax.jit(jax.vmap(one_sweep)), *arguments)
+    assert info.components.shape == (3,)
+
+
+@pytest.mark.slow
+def test_chains_with_a_poisson_pool_lower_for_cuda():
+    x, model = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
+    function = chains_of_sweeps(mrmm.gibbs(model, x, augmentation=5.0))
+    assert_lowers_for_cuda(function, jax.random.split(jax.random.key(0), 128))
 
 
 @pytest.mark.smoke
@@ -162,17 +180,6 @@ def test_float64_is_used_throughout_when_enabled(options):
         result = jax.eval_shape(chains_of_sweeps(sampler), jax.random.split(jax.random.key(0), 2))
     floats = {a.dtype for a in jax.tree.leaves(result) if jnp.issubdtype(a.dtype, jnp.floating)}
     assert floats == {np.dtype("float64")}
-
-
-def test_a_stack_of_models_and_data_sets_is_one_vmap():
-    models = jax.tree.map(lambda *leaves: jnp.array(leaves), *map(model_with, (1.0, 2.0, 3.0)))
-
-    def one_sweep(model, x, key):
-        sampler = mrmm.gibbs(model, x)
-        return sampler.kernel(sampler.init(key), key)[1].components
-
-    keys = jax.random.split(jax.random.key(0), 3)
-    assert jax.eval_shape(jax.vmap(one_sweep), models, jnp.ones((3, 5)), keys).shape == (3,)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,14 +15,16 @@ SHORT = {"warmup": 100, "draws": 30, "progress": False}
 def test_each_row_describes_its_own_posterior():
     radii = [mrmm.Gamma(4, 2), mrmm.Gamma(400, 80)]
     over = {"radius": radii, "alpha": [1, 2.0]}
-    rows = mrmm.grid(GALAXY, MODEL, over=over, test=GALAXY[:3], keep_draws=True, **SHORT)
+    # A vaguer intensity outgrows the slots of the program that other tests compile.
+    model = dataclasses.replace(MODEL, intensity=mrmm.Gamma(16, 2))
+    rows = mrmm.grid(GALAXY, model, over=over, test=GALAXY[:3], keep_draws=True, **SHORT)
     table = pd.DataFrame(rows)
     assert table["radius"].tolist() == [repr(radii[0])] * 2 + [repr(radii[1])] * 2
     assert table["alpha"].tolist() == [1, 2, 1, 2]
     assert table["components_mean"][2] < table["components_mean"][0] - 1
     row = rows[3]
     posterior = row["posterior"]
-    assert posterior.model == mrmm.Model(MODEL.family, mrmm.Hardcore(radii[1]), alpha=2)
+    assert posterior.model == mrmm.Model(MODEL.family, mrmm.Hardcore(radii[1]), model.intensity, 2)
     assert row["occupied_variance"] == posterior.trace["occupied"].var()
     assert row["components_mean"] == posterior.trace["components"].mean()
     assert row["clusters"] == posterior.partition().max() + 1
