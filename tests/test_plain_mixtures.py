@@ -9,7 +9,7 @@ from tests import mixtures
 
 pytestmark = pytest.mark.xdist_group("default model")
 SEEDS = pytest.mark.parametrize("seed", range(5))
-UNDERCONFIDENT = pytest.mark.xfail(reason="its probabilities average 0.83, and 0.90 are right")
+UNDERCONFIDENT = pytest.mark.xfail(reason="at the bound: it claims 0.83, and 0.88 are right")
 
 
 def fitted(x, clusters, seed):

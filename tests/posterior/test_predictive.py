@@ -108,7 +108,10 @@ def test_lpml_matches_the_long_runs(case):
     is_galaxy, datasets = case["name"].startswith("galaxy"), mrmm.datasets
     x = datasets.galaxy() if is_galaxy else datasets.faithful_pairs()
     family = (datasets.galaxy_model() if is_galaxy else datasets.faithful_model()).family
-    posterior = mrmm.fit(x, mrmm.Model(family, reference_thinning(case["model"])), progress=False)
+    model = mrmm.Model(family, reference_thinning(case["model"]))
+    # Left to grow, Galaxy's three fixed kernels would compile three sizes of one program.
+    capacity = 96 if is_galaxy and not model.thinning.priors() else None
+    posterior = mrmm.fit(x, model, capacity=capacity, progress=False)
     assert posterior.lpml() == pytest.approx(case["lpml"], abs=1)
 
 
