@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import types
 
@@ -165,10 +166,8 @@ def test_galaxy_passes_after_more_than_one_round_with_the_right_posterior(galaxy
     }
 
 
-@pytest.mark.parametrize("sweeps", [700, 750, 900])
-def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(
-    galaxy, sweeps, tmp_path, monkeypatch
-):
+@contextlib.contextmanager
+def interrupted_after(sweeps):
     absorb = Job.absorb
 
     def absorb_or_stop(job, outcome):
@@ -176,13 +175,29 @@ def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(
             raise KeyboardInterrupt
         absorb(job, outcome)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Job, "absorb", absorb_or_stop)
+        yield
+
+
+@pytest.mark.parametrize("sweeps", [700, 750, 900])
+def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(galaxy, sweeps, tmp_path):
+    with interrupted_after(sweeps):
         auto(checkpoint=tmp_path)
     for _ in range(2):  # the second call only reads
         assert_same_draws(auto(checkpoint=tmp_path), galaxy)
     with pytest.raises(ValueError, match="belongs to a run"):
         auto(checkpoint=tmp_path, draws=250)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("default model")
+def test_a_run_on_the_program_that_small_data_share_resumes_in_a_later_round(tmp_path):
+    run = functools.partial(mrmm.fit, GALAXY, draws="auto", progress=False)
+    with demanding():
+        with interrupted_after(900):
+            run(checkpoint=tmp_path)
+        assert_same_draws(run(checkpoint=tmp_path), run())
 
 
 def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
