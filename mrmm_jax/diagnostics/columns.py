@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax._text import listed
+from mrmm_jax.dataset import Dataset
 from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
-from mrmm_jax.posterior.result import Dataset
 from mrmm_jax.posterior.wording import Wording
 
 _ROWS_AT_ONCE = 50_000

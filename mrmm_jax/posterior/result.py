@@ -8,90 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax._input.matrix import Cells, as_cells
-from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.dataset import Dataset
 from mrmm_jax.families.base import Family, walked_priors
-from mrmm_jax.families.columns import ANGLE, Columns, Units
+from mrmm_jax.families.columns import ANGLE, Units
 from mrmm_jax.families.von_mises import wrapped
-from mrmm_jax.model import Model, read_rows
+from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.wording import LIBRARY, Wording
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import Effort, State
 
 T = TypeVar("T")
-
-
-class Given(NamedTuple):
-    """Rows that came with weights, before they were repeated."""
-
-    rows: Float[np.ndarray, "m d"]
-    weights: Int[np.ndarray, " m"]
-
-
-class Dataset(NamedTuple):
-    """A data set and its model, as the user gave them and as the sampler sees them."""
-
-    data: Float[np.ndarray, "n d"]  # with codes for categories, and NaN for missing cells
-    columns: tuple[str, ...] | None
-    model: Model
-    units: Units
-    working_model: Model  # in working units, with float64 leaves, not yet bound to a dimension
-    given: Given | None = None
-
-    @property
-    def rows(self) -> Float[np.ndarray, "m d"]:
-        """As many as the user gave."""
-        return self.data if self.given is None else self.given.rows
-
-    @property
-    def layout(self) -> Columns:
-        return self.model.family._columns(self.data.shape[1])
-
-    def in_data_units(self, locations: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
-        return self.layout.in_data_units(locations, self.units)
-
-    def to_working(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
-        return self.model.family._to_working(x, self.units)
-
-    def log_jacobians(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        """Add these to rows' log densities in working units to get them in the data's units."""
-        return ~np.isnan(x) @ -np.log(self.units.scale)
-
-    def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
-        """Checked, and with the columns in the data's order."""
-        (array, names), dim = as_cells(x_new), self.data.shape[1]
-        if array.shape[1] != dim:
-            hint = f"; a single row has shape (1, {dim})" if array.shape == (dim, 1) else ""
-            raise ValueError(
-                f"the new rows have {array.shape[1]} column(s), but the data had {dim}{hint}"
-            )
-        if names is not None and self.columns is not None and names != self.columns:
-            if set(names) != set(self.columns) or len(set(names)) < dim:
-                raise ValueError(
-                    f"the new rows have the columns {list(names)}, but the data had"
-                    f" {list(self.columns)}"
-                )
-            array, names = array[:, [names.index(name) for name in self.columns]], self.columns
-        x = read_rows(self.model, Cells(array, names)).values
-        self.model.family.check_data(x)
-        return x
-
-
-def make_dataset(
-    data: np.ndarray, columns: tuple[str, ...] | None, model: Model, given: Given | None = None
-) -> Dataset:
-    model.family.check_data(data if given is None else given.rows)
-    family, units = model.family._standardise(data)
-    family = family._with_gaps() if np.isnan(data).any() else family
-    working = replaced(model, family=family, missing="refuse")  # the family now says all
-    return Dataset(data, columns, model, units, working, given)
-
-
-def weighted_dataset(
-    rows: np.ndarray, columns: tuple[str, ...] | None, model: Model, weights: Int[np.ndarray, " m"]
-) -> Dataset:
-    return make_dataset(np.repeat(rows, weights, axis=0), columns, model, Given(rows, weights))
 
 
 class Settings(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mrmm_jax.dataset import Dataset
 from mrmm_jax.model import learned_traces
 from mrmm_jax.posterior.draws import Draws, join_chains, join_chunks
-from mrmm_jax.posterior.result import Dataset
 from mrmm_jax.runner.program import ChunkStats
 from mrmm_jax.runner.resident import Resident
 

@@ -12,8 +12,9 @@ from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.dataset import make_dataset
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.result import Result, RunRecord, make_dataset
+from mrmm_jax.posterior.result import Result, RunRecord
 from mrmm_jax.runner import capacity as capacities
 from mrmm_jax.runner import effort as efforts
 from mrmm_jax.runner.automatic import Round, next_step

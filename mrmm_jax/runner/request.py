@@ -1,7 +1,6 @@
 """What was asked for: a data set, its model and the settings, all checked."""
 
 import dataclasses
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,26 +9,21 @@ import numpy as np
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
-from mrmm_jax._input.matrix import canonical_order, checked_weights
+from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax._numerics.frozen import Frozen
 from mrmm_jax.backend.compilation import signature
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
-from mrmm_jax.families.base import refuse_cells
-from mrmm_jax.model import Model, checked_missing, read_rows
-from mrmm_jax.posterior.result import Dataset, Settings, make_dataset, weighted_dataset
+from mrmm_jax.model import Model, checked_missing
+from mrmm_jax.posterior.result import Settings
 from mrmm_jax.runner import automatic
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler import jumps
 from mrmm_jax.sampler.gibbs import check_options
 from mrmm_jax.sampler.state import Effort
 
-# float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
-_LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
 SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
-_LENGTHS = ("mean", "column_scale", "low", "high")
-_HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -172,45 +166,4 @@ def checked_dataset(
         model = default_model(x, missing=missing or "refuse", sample_weight=sample_weight)
     elif missing is not None:
         model = dataclasses.replace(model, missing=checked_missing(missing))
-    data, columns = read_rows(model, x)
-    if sample_weight is None:
-        dataset = make_dataset(data, columns, model)
-    else:
-        dataset = weighted_dataset(data, columns, model, checked_weights(sample_weight, len(data)))
-    if jax.dtypes.canonicalize_dtype(float) == np.float32:
-        _refuse_beyond_float32(dataset)
-    return dataset
-
-
-def _refuse_beyond_float32(dataset: Dataset) -> None:
-    is_near = np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH
-    too_far = ~is_near & ~np.isnan(dataset.data)
-    refuse_cells(
-        dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
-    )
-    for names, value, is_rescaled in _numbers(dataset.working_model, ()):
-        sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
-        if not is_rescaled:  # not rescaled, so 0 and inf are meant
-            sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-        bound = _LARGEST_LENGTH if names[-1] in _LENGTHS else _LARGEST_NUMBER
-        is_tiny = (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
-        if np.any(~(sizes <= bound) | is_tiny):
-            size = sizes.min() if is_tiny.any() else sizes.max()
-            raise ValueError(
-                f"the model's {'.'.join(names)} is about {size:.0e} when measured against the"
-                " data's spread, which float32 cannot work with: give priors in the data's units,"
-                " rescale the data, or set JAX_ENABLE_X64=1"
-            )
-
-
-def _numbers(part: Any, names: tuple[str, ...], is_rescaled: bool = False) -> Iterator[tuple]:
-    """Each with its path, and whether it belongs to a family that scales to the data."""
-    if isinstance(part, Frozen):
-        is_rescaled = getattr(part, "_scales_to_data", is_rescaled)
-        for field in dataclasses.fields(part):  # type: ignore[arg-type]
-            yield from _numbers(getattr(part, field.name), (*names, field.name), is_rescaled)
-    elif isinstance(part, tuple) and names[-1] == "parts":
-        for each in part:
-            yield from _numbers(each, names)
-    elif isinstance(part, float | np.ndarray):
-        yield names, np.asarray(part, float), is_rescaled
+    return read_dataset(x, model, sample_weight)

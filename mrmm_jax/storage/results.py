@@ -6,17 +6,10 @@ import numpy as np
 
 from mrmm_jax._input.matrix import checked_weights
 from mrmm_jax.backend.files import PathLike
+from mrmm_jax.dataset import make_dataset, weighted_dataset
 from mrmm_jax.families.columns import Units
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import (
-    Result,
-    RunRecord,
-    Settings,
-    make_dataset,
-    reexpressed,
-    reexpressed_state,
-    weighted_dataset,
-)
+from mrmm_jax.posterior.result import Result, RunRecord, Settings, reexpressed, reexpressed_state
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import Effort, State

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.dataset import make_dataset
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Result, Settings, make_dataset
+from mrmm_jax.posterior.result import Result, Settings
 
 
 class Exponential(mrmm.Family):

@@ -1,0 +1,138 @@
+"""A data set with its model: checked, and in the units that the sampler works in."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrmm_jax._input.matrix import Cells, as_cells, checked_weights
+from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax.families.base import refuse_cells
+from mrmm_jax.families.columns import Columns, Units
+from mrmm_jax.model import Model, read_rows
+
+# float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
+_LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
+_LENGTHS = ("mean", "column_scale", "low", "high")
+_HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
+
+
+class Given(NamedTuple):
+    """Rows that came with weights, before they were repeated."""
+
+    rows: Float[np.ndarray, "m d"]
+    weights: Int[np.ndarray, " m"]
+
+
+class Dataset(NamedTuple):
+    """A data set and its model, as the user gave them and as the sampler sees them."""
+
+    data: Float[np.ndarray, "n d"]  # with codes for categories, and NaN for missing cells
+    columns: tuple[str, ...] | None
+    model: Model
+    units: Units
+    working_model: Model  # in working units, with float64 leaves, not yet bound to a dimension
+    given: Given | None = None
+
+    @property
+    def rows(self) -> Float[np.ndarray, "m d"]:
+        """As many as the user gave."""
+        return self.data if self.given is None else self.given.rows
+
+    @property
+    def layout(self) -> Columns:
+        return self.model.family._columns(self.data.shape[1])
+
+    def in_data_units(self, locations: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
+        return self.layout.in_data_units(locations, self.units)
+
+    def to_working(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
+        return self.model.family._to_working(x, self.units)
+
+    def log_jacobians(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+        """Add these to rows' log densities in working units to get them in the data's units."""
+        return ~np.isnan(x) @ -np.log(self.units.scale)
+
+    def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
+        """Checked, and with the columns in the data's order."""
+        (array, names), dim = as_cells(x_new), self.data.shape[1]
+        if array.shape[1] != dim:
+            hint = f"; a single row has shape (1, {dim})" if array.shape == (dim, 1) else ""
+            raise ValueError(
+                f"the new rows have {array.shape[1]} column(s), but the data had {dim}{hint}"
+            )
+        if names is not None and self.columns is not None and names != self.columns:
+            if set(names) != set(self.columns) or len(set(names)) < dim:
+                raise ValueError(
+                    f"the new rows have the columns {list(names)}, but the data had"
+                    f" {list(self.columns)}"
+                )
+            array, names = array[:, [names.index(name) for name in self.columns]], self.columns
+        x = read_rows(self.model, Cells(array, names)).values
+        self.model.family.check_data(x)
+        return x
+
+
+def make_dataset(
+    data: np.ndarray, columns: tuple[str, ...] | None, model: Model, given: Given | None = None
+) -> Dataset:
+    model.family.check_data(data if given is None else given.rows)
+    family, units = model.family._standardise(data)
+    family = family._with_gaps() if np.isnan(data).any() else family
+    working = replaced(model, family=family, missing="refuse")  # the family now says all
+    return Dataset(data, columns, model, units, working, given)
+
+
+def weighted_dataset(
+    rows: np.ndarray, columns: tuple[str, ...] | None, model: Model, weights: Int[np.ndarray, " m"]
+) -> Dataset:
+    return make_dataset(np.repeat(rows, weights, axis=0), columns, model, Given(rows, weights))
+
+
+def read_dataset(x: Any, model: Model, sample_weight: Any = None) -> Dataset:
+    """From a table as the user holds it."""
+    data, columns = read_rows(model, x)
+    if sample_weight is None:
+        dataset = make_dataset(data, columns, model)
+    else:
+        dataset = weighted_dataset(data, columns, model, checked_weights(sample_weight, len(data)))
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        _refuse_beyond_float32(dataset)
+    return dataset
+
+
+def _refuse_beyond_float32(dataset: Dataset) -> None:
+    is_near = np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH
+    too_far = ~is_near & ~np.isnan(dataset.data)
+    refuse_cells(
+        dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
+    )
+    for names, value, is_rescaled in _numbers(dataset.working_model, ()):
+        sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
+        if not is_rescaled:  # not rescaled, so 0 and inf are meant
+            sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        bound = _LARGEST_LENGTH if names[-1] in _LENGTHS else _LARGEST_NUMBER
+        is_tiny = (sizes < 1 / bound) & (names[-1] not in _HARMLESS_WHEN_TINY)
+        if np.any(~(sizes <= bound) | is_tiny):
+            size = sizes.min() if is_tiny.any() else sizes.max()
+            raise ValueError(
+                f"the model's {'.'.join(names)} is about {size:.0e} when measured against the"
+                " data's spread, which float32 cannot work with: give priors in the data's units,"
+                " rescale the data, or set JAX_ENABLE_X64=1"
+            )
+
+
+def _numbers(part: Any, names: tuple[str, ...], is_rescaled: bool = False) -> Iterator[tuple]:
+    """Each with its path, and whether it belongs to a family that scales to the data."""
+    if isinstance(part, Frozen):
+        is_rescaled = getattr(part, "_scales_to_data", is_rescaled)
+        for field in dataclasses.fields(part):  # type: ignore[arg-type]
+            yield from _numbers(getattr(part, field.name), (*names, field.name), is_rescaled)
+    elif isinstance(part, tuple) and names[-1] == "parts":
+        for each in part:
+            yield from _numbers(each, names)
+    elif isinstance(part, float | np.ndarray):
+        yield names, np.asarray(part, float), is_rescaled
