@@ -39,6 +39,8 @@ from mrmm_jax.studies.calibration import Calibration, calibrate
 from mrmm_jax.studies.grid import grid
 from mrmm_jax.studies.many import FailedFit, fit_many
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Bernoulli",
     "Beta",

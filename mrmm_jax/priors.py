@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import Frozen, replaced
 from mrmm_jax._numerics.keys import given_standard_keys
-from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal
+from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal, stirling_gap
 
 
 class Prior(Frozen):
@@ -137,14 +137,6 @@ class Normal(Prior):
 
     def _log_density_free(self, free: Array) -> Array:
         return jax.scipy.stats.norm.logpdf(free)
-
-
-def stirling_gap(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log x! − (x log x − x), without the cancellation of computing it that way."""
-    large = jnp.maximum(x, 10)
-    series = jnp.log(2 * jnp.pi * large) / 2 + 1 / (12 * large) - 1 / (360 * large**3)
-    series += 1 / (1260 * large**5)
-    return jnp.where(x < 10, gammaln(x + 1) - jax.scipy.special.xlogy(x, x) + x, series)
 
 
 def number_or_prior(name: str, value: Any, kind: type, check: Callable[[str, Any], Any]) -> Any:

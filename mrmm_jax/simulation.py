@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families.columns import Units
 from mrmm_jax.families.hooks import Component
 from mrmm_jax.families.noise import WithNoise
@@ -30,6 +31,7 @@ from mrmm_jax.model import (
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.matern import survives
+from mrmm_jax.user_code import notice_edits
 
 _SLOT_SIZES = (64, 256, 1024, MAX_CAPACITY)
 _ROWS_AT_ONCE = 1024
@@ -140,7 +142,9 @@ def _in_working_units(model: Model, dim: int | None) -> tuple[Model, Units]:
         )
     centre = family._prior_centre(checks.whole_number("dim", dim, 1, MAX_COLUMNS))
     family, units = family._standardise(centre[None])
-    return replaced(model, family=family), units
+    working = replaced(model, family=family)
+    notice_edits(working, dim)
+    return working, units
 
 
 def _draw_sizes(rng: np.random.Generator, model: Model, draws: int) -> tuple[np.ndarray, ...]:
@@ -173,7 +177,7 @@ def _key(bits: Any) -> PRNGKeyArray:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jitted, static_argnums=(3, 4))
 def _draw_process(
     bits: Array, size: Array, model: Model, dim: int, slots: int
 ) -> tuple[Survivors, dict[str, Array]]:
@@ -186,7 +190,7 @@ def _draw_process(
     return events._replace(mask=survives(thin_key, repulsion_of(model), events)), learned
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jitted, static_argnums=(3, 4))
 def _count(bits: Array, sizes: Array, model: Model, dim: int, slots: int) -> Int[Array, " draws"]:
     return jax.vmap(lambda *one: _draw_process(*one, model, dim, slots)[0].size)(bits, sizes)
 
@@ -208,7 +212,7 @@ def _draw_rows(
     return np.concatenate(blocks, dtype=np.float64)[: len(labels)]
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jitted, static_argnums=2)
 def _observe(
     bits: Array, model: Model, dim: int, learned: dict[str, Array], chosen: Component
 ) -> Float[Array, "rows d"]:

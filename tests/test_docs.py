@@ -127,10 +127,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_citation_has_the_version_of_the_package():
-    (version,) = re.findall(
-        r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text("utf-8"), re.M
-    )
-    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {mrmm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def is_explained(name, entries):

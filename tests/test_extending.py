@@ -129,3 +129,17 @@ def test_a_kernel_may_draw_poisson_counts_from_a_sweeps_key():
         jax.random.key(0)
     )
     assert abs(jnp.mean(reaches) - 3) < 4 * np.sqrt(3 / 1000)
+
+
+@pytest.mark.smoke
+def test_an_edit_to_what_a_kernel_reads_is_noticed_within_a_process():
+    heights = np.zeros(300, np.float32)
+
+    class Tabulated(mrmm.Thinning):
+        def strength(self, squared_distance, reach):
+            return jnp.asarray(heights)[jnp.minimum(squared_distance, 299).astype(int)]
+
+    model = mrmm.Model(mrmm.FixedCovarianceGaussian(0.0, 1.0, 1.0), Tabulated(), intensity=20.0)
+    assert mrmm.simulate(model, 5).parameters["components"] > 5
+    heights[:] = 1
+    assert mrmm.simulate(model, 5).parameters["components"] == 1

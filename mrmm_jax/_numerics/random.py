@@ -6,13 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.loops import is_accelerator, repeat_while
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
-# A round accepts with probability over 0.95, or 0.65. All fail with probability under 1e-20.
-_GAMMA_ROUNDS, _VON_MISES_ROUNDS = 16, 48
+# All of a sampler's rounds fail with probability under 1e-20.
+_GAMMA_ROUNDS = 16  # each accepts with probability over 0.95
+_VON_MISES_ROUNDS = 48  # over 0.65
+_POISSON_ROUNDS = 40  # over 0.7
+_LEAST_REJECTION_RATE = 10
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -105,6 +110,47 @@ def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Ar
         return jnp.arctan2(2 * tangent, 1 - tangent**2), is_accepted
 
     return _first_accepted(attempt, width, _VON_MISES_ROUNDS)
+
+
+def stirling_gap(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log x! − (x log x − x), without the cancellation of computing it that way."""
+    large = jnp.maximum(x, 10)
+    series = jnp.log(2 * jnp.pi * large) / 2 + 1 / (12 * large) - 1 / (360 * large**3)
+    series += 1 / (1260 * large**5)
+    return jnp.where(x < 10, gammaln(x + 1) - jax.scipy.special.xlogy(x, x) + x, series)
+
+
+def half_deviance(counts: Array, rate: Array) -> Array:
+    """In this form because x log μ − μ − log x! cancels in float32 for large counts."""
+    divisor = jnp.where(counts > 0, counts, 1)
+    excess = (rate - counts) / divisor
+    log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(rate / divisor))
+    return jnp.where(counts > 0, counts * (excess - log_ratio), rate)
+
+
+def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Poisson counts as floats, by Hörmann's (1993) transformed rejection.
+
+    JAX uses the same method, but its test cancels in float32 once the rate is in the thousands.
+    """
+    small_key, large_key = jax.random.split(key)
+    is_small = rate < _LEAST_REJECTION_RATE
+    small = jax.random.poisson(standard_key(small_key), jnp.where(is_small, rate, 0))
+    rate = jnp.maximum(rate, _LEAST_REJECTION_RATE)
+    whole = jnp.floor(rate)  # kept apart, so that the offset from it is not rounded
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    a = 0.02483 * b - 0.059
+    hat = 1.1239 + 1.1328 / (b - 3.4)
+
+    def attempt(round_: Array) -> tuple[Array, Array]:
+        place, height = uniform(jax.random.fold_in(large_key, round_), (2, *rate.shape))
+        margin = jnp.minimum(place, 1 - place)
+        count = whole + jnp.floor((2 * a / margin + b) * (place - 0.5) + (rate - whole) + 0.43)
+        log_chance = -half_deviance(count, rate) - stirling_gap(count)
+        is_under = jnp.log(height * hat / (a / margin**2 + b)) <= log_chance
+        return count, is_under & (count >= 0)
+
+    return jnp.where(is_small, small, _first_accepted(attempt, rate, _POISSON_ROUNDS))
 
 
 def acceptance(log_ratio: Float[Array, "..."]) -> Float[Array, "..."]:

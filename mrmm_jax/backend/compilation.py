@@ -3,16 +3,20 @@
 import contextlib
 import functools
 import gc
+import hashlib
+import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mrmm_jax._numerics.loops import traced_for
-from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.devices import Placement, refuse_fork
 from mrmm_jax.backend.store import Store, is_built_in
+
+T = TypeVar("T")
 
 
 class Program:
@@ -62,11 +66,15 @@ class Program:
         self._name: tuple = name, structure, leaves
         if is_built_in(structure):
             self._executable = store.load(self._name, shapes)
-        if self._executable is None:
-            self._lowered = _lowered(function, self._on_device(shapes))
-            code = self._lowered.as_text()
-            # A call out of XLA, as to LAPACK, works only in a process that has traced it.
-            if not is_built_in(structure) or "custom_call" in code:
+        if self._executable is not None:
+            return
+        self._lowered = _lowered(function, self._on_device(shapes))
+        # A call out of XLA, as to LAPACK, works only in a process that has traced it.
+        if not is_built_in(structure) or "custom_call" in self._lowered.as_text():
+            code = _fingerprint_of(self._lowered, shapes)
+            if code is None:
+                self._store = None
+            else:
                 self._name += (code,)
                 self._executable = store.load(self._name, shapes)
 
@@ -100,6 +108,39 @@ class Program:
         return jax.block_until_ready(self._executable(*arguments))
 
 
+def fingerprint(function: Callable, shapes: tuple) -> str | None:
+    """It differs whenever the function's results can. None if that cannot be known."""
+    return _fingerprint_of(_lowered(function, shapes), shapes)
+
+
+def _fingerprint_of(lowered: jax.stages.Lowered, shapes: tuple) -> str | None:
+    # In JAX 0.12 a large constant is not in the text: it is a hidden argument.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    code = lowered.as_text()
+    main = re.search(r"func\.func public @main\(.*", code)
+    expected = len(constants) + len(jax.tree.leaves(shapes))
+    if main is None or len(re.findall(r"%arg\d+:", main[0])) != expected:
+        return None
+    digest = hashlib.sha256(code.encode())
+    for constant in constants:
+        if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
+
+
+def jitted(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit`, for a function that the host calls."""
+    compiled_function = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        refuse_fork()
+        return compiled_function(*arguments)
+
+    return call
+
+
 def sharding_on(device: Any) -> Any:
     """JAX 0.12 deprecates the class in favour of the function."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)
@@ -112,7 +153,9 @@ def fetched(tree: Any) -> Any:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    """A program's first call raises JAX's own error, and later calls raise ValueError."""
+    is_from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return is_from_xla and "RESOURCE_EXHAUSTED" in str(error)
 
 
 def _for_target(function: Callable, placement: Placement) -> Callable:
@@ -125,7 +168,9 @@ def _for_target(function: Callable, placement: Placement) -> Callable:
 
 def _lowered(function: Callable, shapes: tuple, fixes: dict | None = None, **options: Any) -> Any:
     with _collector_paused():
-        return jax.jit(function, **options).trace(*shapes).lower(**fixes or {})
+        # Unused arguments are kept, so that any further ones show.
+        traced = jax.jit(function, keep_unused=True, **options).trace(*shapes)
+        return traced.lower(**fixes or {})
 
 
 def _lowered_for_several(

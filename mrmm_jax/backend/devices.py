@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -24,6 +25,7 @@ class Placement(NamedTuple):
 
     @classmethod
     def current(cls) -> Self:
+        refuse_fork()
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
         if chosen is None or isinstance(chosen, str):
             return cls(tuple(jax.devices(chosen)))
@@ -40,10 +42,10 @@ class Placement(NamedTuple):
             return counted(self.threads, "CPU core")
         return kind.replace("cpu", "CPU") if count == 1 else f"{count} × {kind}"
 
-    def device_bytes(self) -> int:
-        """What JAX may use of each accelerator's memory."""
+    def device_bytes(self) -> int | None:
+        """What JAX may use of each accelerator's memory. Not every allocator says."""
         local = next(d for d in self.devices if d.process_index == jax.process_index())
-        return (local.memory_stats() or {}).get("bytes_limit", 2**32)
+        return (local.memory_stats() or {}).get("bytes_limit")
 
     @property
     def threads(self) -> int:
@@ -71,6 +73,27 @@ class Placement(NamedTuple):
 
         words = np.array([value], np.int64).view(np.uint32)  # JAX would cut 64 bits to 32
         return int(np.ascontiguousarray(process_allgather(words)).view(np.int64).min())
+
+
+def refuse_fork() -> None:
+    """A fork copies JAX's locks but not its threads, so any computation would wait for ever."""
+    if _forked_from_jax:
+        raise RuntimeError(
+            "this process was forked from one that had used JAX, so it would hang. Start workers"
+            ' with "spawn", as in multiprocessing.get_context("spawn"); or use fit_many, which'
+            " needs no workers"
+        )
+
+
+def _after_fork() -> None:
+    global _forked_from_jax
+    bridge = sys.modules.get("jax._src.xla_bridge")  # no public name tells without starting JAX
+    _forked_from_jax = bool(getattr(bridge, "_backends", False))
+
+
+_forked_from_jax = False
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @functools.cache

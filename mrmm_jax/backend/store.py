@@ -2,7 +2,7 @@
 
 JAX's own cache is a setting of the whole process, and it finds a program only by tracing it again.
 Here the package's own models are found by its source, so nothing is traced. A model with a user's
-class in it is found by its traced code, so an edit to that class can never bring up an old program.
+class in it is found by its traced code and constants, so no edit can bring up an old program.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 import optax
+import scipy
 from jax.experimental import serialize_executable
 
 from mrmm_jax.backend.cache import user_cache
@@ -41,6 +42,8 @@ class Store(NamedTuple):
         """
         settings = jax.config.values
         if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+            return None
+        if _SOURCE is None:
             return None
         try:
             folder = user_cache() / "mrmm_jax" / "programs"
@@ -107,13 +110,25 @@ def _is_private(folder: Path) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
-@functools.cache
-def _software() -> tuple[str, ...]:
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = jax.__version__, jax.lib.__version__, np.__version__, optax.__version__
-    return source.hexdigest(), platform.python_version(), *versions
+def _source_digest(package: Path) -> str | None:
+    """None if the source cannot be read, as from a zip file."""
+    digest = hashlib.sha256()
+    paths = sorted(package.rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+# Read now, since the files may be upgraded while this process still runs the old code.
+_SOURCE = _source_digest(Path(__file__).parents[1])
+
+
+def _software() -> tuple[str | None, ...]:
+    libraries = jax, jax.lib, np, optax, scipy
+    return _SOURCE, platform.python_version(), *(library.__version__ for library in libraries)
 
 
 @functools.cache

@@ -2,9 +2,9 @@
 
 import argparse
 import functools
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from mrmm_jax import __version__
 from mrmm_jax._input.tables.splitting import NONE, SPACES
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
@@ -25,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="mrmm", description="Clustering by the Matérn repulsive mixture model.")
-    parser.add_argument("--version", action="version", version=version("mrmm-jax"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
     fitting = commands.add_parser("fit", help="fit a table")

@@ -6,14 +6,13 @@ The truth is found on the host without MCMC, by weighting draws from the prior b
 import platform
 import warnings
 from argparse import Namespace
-from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax import datasets
+from mrmm_jax import __version__, datasets
 from mrmm_jax._input import checks
 from mrmm_jax._text import aligned
 from mrmm_jax.backend.devices import Placement
@@ -112,13 +111,22 @@ def _speeds(device: Any, chains: int) -> list[list[str]]:
     return rows
 
 
+def _speeds_on_the_cpu() -> list[list[str]]:
+    try:
+        cpu = jax.devices("cpu")[0]
+    except RuntimeError:
+        print("The CPU is not timed, because JAX_PLATFORMS leaves it out.\n")
+        return []
+    return _speeds(cpu, _FEWEST_CHAINS)
+
+
 def run(args: Namespace) -> None:
     placement = Placement.current()
     is_cpu = placement.platform == "cpu"
     chains = _FEWEST_CHAINS if is_cpu else 512
     if args.chains is not None:
         chains = checks.whole_number("--chains", args.chains, _FEWEST_CHAINS)
-    software = ", ".join(f"{name} {version(name)}" for name in ("mrmm-jax", "jax", "jaxlib"))
+    software = f"mrmm-jax {__version__}, jax {jax.__version__}, jaxlib {jax.lib.__version__}"
     print(f"{software}, Python {platform.python_version()}, {platform.platform()}")
     print(f"Device: {placement.name}\n", flush=True)
     with warnings.catch_warnings():
@@ -127,7 +135,8 @@ def run(args: Namespace) -> None:
         print(f"{aligned(table)}\n", flush=True)
         rows = [["device", "data", "chains", "sweeps a second", "seconds compiling"]]
         rows += _speeds(placement.devices[0], chains)
-        rows += [] if is_cpu else _speeds(jax.devices("cpu")[0], _FEWEST_CHAINS)
+        if not is_cpu:
+            rows += _speeds_on_the_cpu()
     print(f"{aligned(rows)}\n")
     if not farthest < _MOST_ERRORS:
         raise ValueError(

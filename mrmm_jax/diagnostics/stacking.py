@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
 from mrmm_jax._text import counted, listed
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.posterior.density import log_predictive_density, pointwise_log_likelihood
 from mrmm_jax.posterior.result import Result
 
@@ -81,7 +82,7 @@ def _left_out(log_likelihood: Float[np.ndarray, "draw n"]) -> Float[np.ndarray, 
     return logsumexp(log_ratios + log_likelihood, axis=0) - logsumexp(log_ratios, axis=0)
 
 
-@jax.jit
+@jitted
 def _best_logits(densities: Float[Array, "chain n"]) -> Float[Array, " chain"]:
     import optax
 

@@ -19,12 +19,11 @@ from mrmm_jax._input.limits import MAX_LEVELS
 from mrmm_jax._input.matrix import Levels, as_level
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import matmul, total
-from mrmm_jax._numerics.random import SMALLEST, log_gamma, uniform
+from mrmm_jax._numerics.random import SMALLEST, log_gamma, stirling_gap, uniform
 from mrmm_jax.families.base import Move, refuse_cells
 from mrmm_jax.families.columns import CATEGORY, Columns, Units
 from mrmm_jax.families.conjugate import ConjugateFamily
 from mrmm_jax.families.hooks import Component, Features, Members
-from mrmm_jax.priors import stirling_gap
 
 
 def _by_column(

@@ -17,15 +17,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_rows
 from mrmm_jax._numerics.loops import computed_apart
-from mrmm_jax._numerics.random import acceptance, normal, uniform
+from mrmm_jax._numerics.random import (
+    acceptance,
+    half_deviance,
+    normal,
+    poisson,
+    stirling_gap,
+    uniform,
+)
 from mrmm_jax.families.base import Family, Move
 from mrmm_jax.families.columns import Units
 from mrmm_jax.families.hooks import Component, Features, Members
-from mrmm_jax.families.poisson import LARGEST_COUNT, check_counts, half_deviance
-from mrmm_jax.priors import Gamma, number_or_prior, stirling_gap
+from mrmm_jax.families.poisson import check_counts
+from mrmm_jax.priors import Gamma, number_or_prior
 
 _STRIDE = 2.4  # standard deviations, the best for a walk in one dimension
 _LOGISTIC_SCALE = 0.7  # a logistic law is then a little wider than the standard normal
@@ -112,8 +118,7 @@ class NegativeBinomial(Family):
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         (rate_key, count_key), size = jax.random.split(key), self._sizes(component.spread)
         rates = component.location * replaced(self.mean, shape=size, rate=size).sample(rate_key)
-        rates = jnp.minimum(rates, 64 * LARGEST_COUNT)  # a whole number of 32 bits holds the count
-        return jax.random.poisson(standard_key(count_key), rates).astype(float)
+        return poisson(count_key, rates)
 
     def squared_distance(self, location: Array, others: Array) -> Array:
         return super().squared_distance(jnp.log1p(location), jnp.log1p(others))

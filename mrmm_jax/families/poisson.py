@@ -2,19 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.keys import standard_key
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax._numerics.loops import computed_apart
+from mrmm_jax._numerics.random import half_deviance, poisson, stirling_gap
 from mrmm_jax.families.base import Move, refuse_cells
 from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
 from mrmm_jax.families.hooks import Component, Features, Members
-from mrmm_jax.priors import Gamma, stirling_gap
+from mrmm_jax.priors import Gamma
 
 LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
 
@@ -22,14 +21,6 @@ LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
 def check_counts(x: np.ndarray, family: str) -> None:
     bad = (x < 0) | (x > LARGEST_COUNT) | (x % 1 > 0)
     refuse_cells(x, bad, f"{family} takes whole numbers from 0 to {LARGEST_COUNT:,}")
-
-
-def half_deviance(counts: Array, rate: Array) -> Array:
-    """In this form because x log μ − μ − log x! cancels in float32 for large counts."""
-    divisor = jnp.where(counts > 0, counts, 1)
-    excess = (rate - counts) / divisor
-    log_ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(rate / divisor))
-    return jnp.where(counts > 0, counts * (excess - log_ratio), rate)
 
 
 class _GammaLaw(NamedTuple):
@@ -80,7 +71,7 @@ class Poisson(ConjugateFamily):
         return computed_apart(-sum_over_rows(term, x[:-1], component.location) - x[-1])
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return jax.random.poisson(standard_key(key), component.location).astype(float)
+        return poisson(key, component.location)
 
     def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
         shape = self.rate.shape + self._sums(x[:-1], members)

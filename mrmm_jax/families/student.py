@@ -16,11 +16,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import diagonal, sum_rows, whitened_norms
+from mrmm_jax._numerics.random import stirling_gap
 from mrmm_jax.families.columns import Units
 from mrmm_jax.families.conditioning import seen_norms
 from mrmm_jax.families.gaussian import Gaussian
 from mrmm_jax.families.hooks import Component, Features, RowWeights
-from mrmm_jax.priors import Gamma, number_or_prior, stirling_gap
+from mrmm_jax.priors import Gamma, number_or_prior
 
 
 def _unit_gamma(key: PRNGKeyArray, shape: Array) -> Array:

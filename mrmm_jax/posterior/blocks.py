@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.hooks import Component
 from mrmm_jax.posterior.result import Result
@@ -80,7 +81,7 @@ class StoredComponents(NamedTuple):
         return jax.vmap(one)(self.family_values, self.components, *arrays)
 
 
-@jax.jit
+@jitted
 def _log_terms(
     family: Family, stored: StoredComponents, x: Float[Array, "n d"]
 ) -> Float[Array, "m n"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mrmm_jax._numerics.loops import row
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.columns import ANGLE, CATEGORY
 from mrmm_jax.posterior.blocks import StoredComponents, family_for, on_device
@@ -17,7 +18,7 @@ from mrmm_jax.posterior.result import Result
 _ROWS, _SLOTS_STEP = 256, 8  # so that one program serves any data
 
 
-@jax.jit
+@jitted
 def _filled(
     family: Family, stored: StoredComponents, x: Float[Array, "n d"], bits: UInt32[Array, " 2"]
 ) -> Float[Array, "n d"]:

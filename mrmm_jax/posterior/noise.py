@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import expit, logit
 
 from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.posterior.blocks import family_for, on_device
@@ -34,7 +34,7 @@ def without_background(result: Result) -> Result:
     return replace(result, dataset=result.dataset._replace(**models))
 
 
-@jax.jit
+@jitted
 def _log_background(family: Family, x: Float[Array, "n d"]) -> Float[Array, " n"]:
     return family._bind(x.shape[1]).encode(x)[-1]
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families.base import Family
 from mrmm_jax.posterior.blocks import StoredComponents, components_per_block, on_device
 from mrmm_jax.posterior.density import Ordinates, predictive_ordinates
@@ -65,7 +66,7 @@ def predictive_rows(result: Result, n: int, rng: np.random.Generator) -> Float[n
     return np.concatenate(parts)[:n] * dataset.units.scale + dataset.units.shift
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jitted, static_argnums=3)
 def _observations(
     family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"], dim: int
 ) -> Float[Array, "m d"]:

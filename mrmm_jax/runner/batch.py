@@ -23,6 +23,7 @@ from mrmm_jax.runner.checkpoint import Checkpoint, ForeignCheckpoint, batch_size
 from mrmm_jax.runner.engine import Engine
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import padded_rows
+from mrmm_jax.user_code import notice_edits
 
 _NOTICEABLE_SECONDS = 0.2
 _FIXED_COST_IN_ROWS = 128  # roughly what a sweep costs besides its passes over the data
@@ -85,6 +86,8 @@ def run(
     placement = Placement.current()
     if doubt := unused_gpu():
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    for request in {(j.request.model_signature, j.request.dim): j.request for j in jobs}.values():
+        notice_edits(request.device_model, request.dim)
     budget = Budget.of(placement, memory)
     batches = plan(jobs, _batch_rule(checkpoint, budget))
     _refuse_excess(batches, budget, keeps_draws)

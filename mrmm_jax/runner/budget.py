@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from mrmm_jax.model import Model, bound, draw_events, draw_hyperparameters, give
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import padded_rows
 
+_ASSUMED_BYTES = 2**32
 _USUAL_COMPONENTS = 3  # a low guess, until the chains show how many they hold
 _TRACE_BYTES = 100  # of one draw: its raw scalars, their float64 copies, and the indices of joining
 _TABLE_COPIES = 2  # of the slots × rows table of likelihoods, alive at once in a sweep
@@ -93,7 +95,7 @@ class Budget(NamedTuple):
             local = [d for d in placement.devices if d.process_index == jax.process_index()]
             for_blocks = min(memory.host_room().total, limit) // 3 // len(local)
         else:
-            for_blocks = placement.device_bytes() * 2 // 3
+            for_blocks = (placement.device_bytes() or _assumed_bytes(placement)) * 2 // 3
         return cls(placement, placement.least(for_blocks), limit)
 
     def chains_at_once(self, job: Job) -> int:
@@ -141,6 +143,17 @@ class Budget(NamedTuple):
             f"this run needs about {_gigabytes(sweep + states + draws)} more memory, mostly for"
             f" {part}, and {_gigabytes(max(free, 0))} is free: {remedy}"
         )
+
+
+def _assumed_bytes(placement: Placement) -> int:
+    warnings.warn(
+        f"the allocator of {placement.name} does not say how much memory it has, so blocks of"
+        f" chains are planned for {_gigabytes(_ASSUMED_BYTES)}. To use all of it, unset"
+        " XLA_PYTHON_CLIENT_ALLOCATOR",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return _ASSUMED_BYTES
 
 
 def _gigabytes(size: int) -> str:

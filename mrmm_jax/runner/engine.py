@@ -134,8 +134,9 @@ class Engine:
         examples = {(block.spec, block.size): block for block in blocks}
         with self.compiling():
             programs = {key: self._within_memory(compiled, b) for key, b in examples.items()}
+        limit = None if placement.platform == "cpu" else placement.device_bytes()
         for key, program in programs.items():
-            if placement.platform != "cpu" and program.bytes_needed > placement.device_bytes():
+            if limit is not None and program.bytes_needed > limit:
                 raise _TooLarge(examples[key])
         ready = time.perf_counter()
 
@@ -162,7 +163,7 @@ class Engine:
     def _within_memory(self, function: Callable[..., Any], block: Block, *others: Any) -> Any:
         try:
             return function(block, *others)
-        except jax.errors.JaxRuntimeError as error:
+        except Exception as error:
             # Other processes would not know, and would wait for this one for ever.
             if is_out_of_memory(error) and not self.budget.placement.spans_processes:
                 raise _TooLarge(block) from error

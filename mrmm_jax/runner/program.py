@@ -21,6 +21,7 @@ from mrmm_jax.sampler.rows import MOST_UNTILED
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import Acceptance, Effort, Problem, State, make_problem
 from mrmm_jax.sampler.tuning import tuned_sweep
+from mrmm_jax.user_code import edits_noticed
 
 
 class Inputs(NamedTuple):
@@ -202,12 +203,12 @@ def traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
     The arguments are those of `_start` or `_advance`. Identities and states have a leading axis of
     chains, and so do inputs unless they are shared.
     """
-    return _traced(spec, init, signature(arguments))
+    return _traced(spec, init, signature(arguments), edits_noticed())
 
 
 # A program takes some 2,000 memory mappings, and Linux aborts a process at 65,530.
 @functools.lru_cache(maxsize=20)
-def _traced(spec: ProgramSpec, init: str | None, arguments: tuple) -> Program:
+def _traced(spec: ProgramSpec, init: str | None, arguments: tuple, edits: int) -> Program:
     shapes = shapes_of(arguments)
     by_chain = (not spec.is_shared, True, True, False)[: len(shapes)]
     chain = (

@@ -14,6 +14,7 @@ from mrmm_jax._input.limits import MAX_AUGMENTATION, MAX_CAPACITY
 from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, for_any_platform
+from mrmm_jax.backend.devices import refuse_fork
 from mrmm_jax.model import Model, read_rows
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import statistics_if_needed, sweep
@@ -21,6 +22,7 @@ from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
 from mrmm_jax.sampler.tuning import tune
+from mrmm_jax.user_code import notice_edits
 
 Method = TypeVar("Method", bound=Callable)
 
@@ -151,6 +153,7 @@ def gibbs(
     check_options(checks.whole_number("capacity", capacity, 2), augmentation, moves)
     if init not in STARTS:
         raise ValueError(f"init must be one of {tuple(STARTS)}, not {init!r}")
+    refuse_fork()
     if checks.is_traced(x) or checks.is_traced(length):
         points = jnp.asarray(x, float)
         points = points[:, None] if points.ndim == 1 else points
@@ -161,6 +164,7 @@ def gibbs(
         points = jnp.asarray(matrix, float)
     if model.missing == "model":
         model = replaced(model, family=model.family._with_gaps())
+    notice_edits(model, points.shape[1])
     problem = make_problem(
         model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves
     )

@@ -92,6 +92,39 @@ def test_a_users_kernel_is_never_stale(run):
     assert run(Step(1.5)) == ([0.25, 0.25, 0], AFRESH)
 
 
+def tabulated(table):
+    class Tabulated(mrmm.Thinning):
+        def strength(self, squared_distance, reach):
+            return jnp.asarray(table)[jnp.minimum(squared_distance, 299).astype(int)]
+
+    return Tabulated()
+
+
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_a_large_table_that_a_kernel_reads_is_never_stale(run, array):
+    """The newest JAX leaves such a table out of the program's text."""
+    halves, quarters = (array([value] * 300, np.float32) for value in (0.5, 0.25))
+    assert run(tabulated(halves)) == ([0.5] * 3, AFRESH)
+    assert run(tabulated(quarters)) == ([0.25] * 3, AFRESH)
+    assert run(tabulated(halves)) == ([0.5] * 3, "traced")
+
+
+def test_a_program_with_inputs_that_cannot_be_read_is_not_kept(run, folder, monkeypatch):
+    as_text = jax.stages.Lowered.as_text
+    monkeypatch.setattr(
+        jax.stages.Lowered,
+        "as_text",
+        lambda self: as_text(self).replace("@main(", "@main(%arg9: tensor<300xf32>, "),
+    )
+    assert run(tabulated(np.ones(300, np.float32))) == ([1] * 3, AFRESH)
+    assert list(folder.iterdir()) == []
+
+
+def test_without_the_source_nothing_is_kept(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_SOURCE", store._source_digest(tmp_path / "in a zip file"))
+    assert [run(), run()] == [([1, 1, 0], AFRESH)] * 2
+
+
 def test_a_kernel_that_calls_back_to_python_is_never_stale(run):
     height = 0.5
 

@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.cli import check, main
 from mrmm_jax.posterior.posterior import result_of
 from tests import oracle
@@ -20,10 +22,7 @@ def test_its_truth_is_that_of_the_tests_own_simulator():
         assert abs(ours[name][0] - each["mean"]) < 4 * np.hypot(ours[name][1], each["se"])
 
 
-@pytest.mark.parametrize(
-    ("bias", "status", "verdict"), [(0, 0, "Passed"), (0.05, 1, "Do not trust")]
-)
-def test_a_biased_device_fails(monkeypatch, capsys, bias, status, verdict):
+def use_a_sampler_with(bias, monkeypatch):
     def fit(x, model, chains, **_):
         result = result_of(scripted(noise := autoregressive(chains, 2000, 0.0)))
         trace = dict.fromkeys(("components", "occupied", "intensity"), 3 + bias + noise)
@@ -32,6 +31,28 @@ def test_a_biased_device_fails(monkeypatch, capsys, bias, status, verdict):
 
     monkeypatch.setattr(check, "fit", fit)
     monkeypatch.setattr(check, "truth", lambda *_: {"components": (3.0, 0.001)})
+
+
+def test_a_card_is_judged_though_jax_was_told_to_leave_the_cpu_out(monkeypatch, capsys):
+    def devices(platform=None):
+        if platform == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return usual()
+
+    usual = jax.devices
+    use_a_sampler_with(0, monkeypatch)
+    monkeypatch.setattr(jax, "devices", devices)
+    monkeypatch.setattr(Placement, "platform", "gpu")
+    assert main(["check"]) == 0
+    printed = capsys.readouterr().out
+    assert "The CPU is not timed" in printed and "Passed" in printed
+
+
+@pytest.mark.parametrize(
+    ("bias", "status", "verdict"), [(0, 0, "Passed"), (0.05, 1, "Do not trust")]
+)
+def test_a_biased_device_fails(monkeypatch, capsys, bias, status, verdict):
+    use_a_sampler_with(bias, monkeypatch)
     assert main(["check"]) == status
     printed = capsys.readouterr()
     assert (

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.linalg import inverse_cholesky
-from mrmm_jax._numerics.random import log_gamma, uniform, von_mises
+from mrmm_jax._numerics.random import log_gamma, poisson, uniform, von_mises
 
 SIZE = 100_000
 
@@ -59,3 +59,16 @@ def test_inverse_cholesky_is_exact_and_stays_finite_when_rounding_makes_it_singu
     np.testing.assert_allclose(factor(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-5)
     singular = np.asarray(factor(np.full((dim, dim), 1e12) + np.eye(dim)))
     assert np.isfinite(singular).all() and (np.diag(singular) > 0).all()
+
+
+@pytest.mark.smoke
+def test_poisson_counts_have_their_law_at_any_rate():
+    """JAX's own have a tenth too little variance at three million."""
+    rates, size = np.array([0.3, 9.9, 10.0, 37.5, 2e4, 3e6, 1.5e7], np.float32), 200_000
+    draws = jax.jit(poisson)(jax.random.key(0), np.tile(rates[:, None], size))
+    for rate, counts in zip(rates.tolist(), np.asarray(draws, float), strict=True):
+        edges = np.unique(stats.poisson.ppf(np.linspace(0.001, 0.999, 40), rate))
+        expected = size * np.diff([0, *stats.poisson.cdf(edges, rate), 1])
+        found = np.bincount(np.searchsorted(edges, counts), minlength=len(expected))
+        assert stats.chisquare(found, expected).pvalue > 1e-4
+        assert abs(counts.var() / rate - 1) < 4 * np.sqrt((2 + 1 / rate) / size)

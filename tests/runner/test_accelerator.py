@@ -91,7 +91,7 @@ def failing_above(monkeypatch, chains):
     def call_or_fail(program, inputs, identities, *others):
         sizes.append(len(identities))
         if others and others[0].sweep[0] > 0 and len(identities) > chains:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 54 GB")
+            raise ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 54 GB")  # as CUDA does
         return call(program, inputs, identities, *others)
 
     monkeypatch.setattr(Program, "__call__", call_or_fail)
@@ -107,10 +107,11 @@ def test_running_out_of_memory_halves_the_block_and_goes_on(monkeypatch, galaxy_
     assert_agrees(posterior.trace["occupied"], *mean_and_error(galaxy_fit.trace["occupied"]))
 
 
-def test_when_one_chain_does_not_fit_the_error_says_so(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_when_one_chain_does_not_fit_the_error_says_so(monkeypatch, error):
     def refusing(block):
         sizes.append(block.size)
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        raise error("RESOURCE_EXHAUSTED: Out of memory")
 
     sizes = []
     monkeypatch.setattr(Placement, "threads", 1)
@@ -118,6 +119,12 @@ def test_when_one_chain_does_not_fit_the_error_says_so(monkeypatch):
     with pytest.raises(ValueError, match="one chain needs more memory"):
         short_fit()
     assert sizes == [32, 16, 8, 4, 2, 1]
+
+
+def test_what_is_assumed_of_an_allocator_with_no_statistics_is_said(monkeypatch):
+    monkeypatch.setattr(Placement, "platform", "gpu")  # a CPU has no statistics either
+    with pytest.warns(RuntimeWarning, match="planned for 4.29 GB.*XLA_PYTHON_CLIENT_ALLOCATOR"):
+        assert Budget.of(Placement.current()).for_blocks == 2**32 * 2 // 3
 
 
 def test_a_quiet_fall_back_to_the_cpu_is_noticed(monkeypatch):
