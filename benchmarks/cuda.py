@@ -26,10 +26,9 @@ from benchmarks.harness import print_row
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.runner import batch
-from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
 from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.job import Clock, Job
 from mrmm_jax.runner.program import traced
 from mrmm_jax.runner.request import Options, checked_dataset
 from mrmm_jax.sampler.thinned import Drawn
@@ -133,13 +132,16 @@ def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1
     ):
         dataset, budget = checked_dataset(datasets[0], model), Budget.of(placement)
         options = (Options(chains, 500, 1000, 1, 0, stream=i) for i in range(len(datasets)))
-        first = batch.plan([Job.new(o.request_for(dataset)) for o in options], budget.jobs_at_once)[
-            0
-        ]
+        first = plan_batches(
+            [Job.new(o.request_for(dataset)) for o in options], budget.jobs_at_once
+        )[0]
+        for job in first.jobs:
+            job.begin(Clock())
         block = plan_blocks(first.jobs, budget, first.similar_jobs, chains * len(datasets))[0]
         arguments: tuple = block.inputs(), block.identities(of_starts=True)
+        plan = first.jobs[0].run.schedule.draws_chunk(1, 1)
         start = traced(block.spec, "data", arguments)
-        advance = traced(block.spec, None, (*arguments, start.result_shapes, block.plan))
+        advance = traced(block.spec, None, (*arguments, start.result_shapes, plan))
         start.compile()
         advance.compile()
         work, needed = work_of(advance.as_text()), max(start.bytes_needed, advance.bytes_needed)

@@ -16,8 +16,8 @@ import mrmm_jax as mrmm
 from benchmarks import harness
 from benchmarks.harness import print_row
 from benchmarks.labelled import bic_scan, mclust
+from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner import automatic
 from tests.mixtures import well_separated
 
 SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
@@ -80,8 +80,7 @@ def one_pass(rows: int, dim: int, clusters: int) -> float:
 
 def sweep_seconds(x: np.ndarray, model: mrmm.Model | None = None) -> float:
     """Of one chain, after the warm-up that an automatic run would have."""
-    chains = automatic.chains_for(*x.shape, "cpu")
-    warmup, _ = automatic.lengths_for(*x.shape, chains)
+    chains, warmup, *_ = Plan.of(*x.shape)
     start = mrmm.fit(x, model, chains=chains, warmup=warmup, draws=10, progress=False)
     runs = [result_of(p).run for p in (start, mrmm.extend(start, _TIMED_SWEEPS, progress=False))]
     before, after = (run.seconds - run.compile_seconds for run in runs)

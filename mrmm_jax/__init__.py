@@ -30,9 +30,9 @@ from mrmm_jax.process.thinning import (
     SquaredExponential,
     Thinning,
 )
+from mrmm_jax.pure_sampler import Sampler, gibbs
 from mrmm_jax.runner.cautions import ConvergenceWarning
 from mrmm_jax.runner.fit import extend, fit
-from mrmm_jax.sampler.gibbs import Sampler, gibbs
 from mrmm_jax.sampler.state import Info, State
 from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import mrmm_jax as mrmm
 from mrmm_jax.process.events import Survivors, Thinned
-from mrmm_jax.sampler.tuning import first_log_steps
+from mrmm_jax.warmup.sweep import first_log_steps
 
 
 def parts_of(mixed):

@@ -11,7 +11,7 @@ import numpy as np
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.job import Clock, Job
 from mrmm_jax.runner.request import Request
 
 ROOT = Path(__file__).parents[1]
@@ -73,3 +73,9 @@ def assert_mean(trace, expected):
 
 def new_job(dataset, settings):
     return Job.new(Request(dataset, settings, len(dataset.data)))
+
+
+def begun(jobs):
+    for job in jobs:
+        job.begin(Clock())
+    return jobs

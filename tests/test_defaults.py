@@ -7,7 +7,6 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.defaults import first_release
 from tests import mixtures
-from tests.shapes import assert_same_draws
 
 
 def groups(centres, rows=600, seed=0):
@@ -126,16 +125,6 @@ def test_only_the_default_parts_of_a_model_go_back_to_the_first_release():
     assert first_release.as_it_was(x, replace(today, **own)) == replace(then, **own)
     given = mrmm.default_model(x, "diagonal", kernel)
     assert first_release.as_it_was(x, given) == first_release.default_model(x, "diagonal", kernel)
-
-
-@pytest.mark.xdist_group("default model")
-def test_a_checkpoint_with_the_default_priors_of_the_first_release_resumes(tmp_path):
-    x = groups([[0, 0], [8, 0]], rows=256)
-    options = {"warmup": 10, "draws": 10, "checkpoint": tmp_path, "progress": False}
-    then = mrmm.fit(x, first_release.default_model(x), **options)
-    resumed = mrmm.fit(x, **options)
-    assert resumed.model == then.model != mrmm.default_model(x)
-    assert_same_draws(resumed, then)
 
 
 def test_the_pilot_sees_more_than_200_clusters():

@@ -68,7 +68,7 @@ def test_a_grid_of_64_clusters_is_found_with_one_program():
     x, truth = mixtures.grid(0)
     mixture = fitted(x, 64, 0)
     assert adjusted_rand_score(truth, mixture.labels_) == 1
-    first = mrmm.runner.capacity.first_capacity(mixture.posterior_.model)
+    first = mrmm.runner.tuning.first_capacity(mixture.posterior_.model)
     assert mixture.posterior_.diagnose().capacity.available <= first
 
 

@@ -5,6 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+# One number, on the host or traced.
+Whole = Any
+Flag = Any
+
 
 def device_typed(leaf: Any) -> Any:
     """In the dtype that JAX will use, so that Python and NumPy numbers share one compilation."""

@@ -26,7 +26,10 @@ _STOPS = {
 def problems(result: Result, findings: Findings) -> list[str]:
     found = list(_of_run(result, findings))
     # Every other figure fails too when chains are stuck apart, and its remedy would mislead.
-    found += [_stuck(result, findings)] if len(findings.modes) > 1 else _of_mixing(result, findings)
+    if len(findings.modes) > 1:
+        found.append(_stuck(result, findings))
+    elif not (findings.is_too_short and result.run.stopped == "time"):
+        found += _of_mixing(result, findings)
     if found and result.run.stopped in _STOPS:
         time_limit = result.wording.option("time_limit")
         found.append(_STOPS[result.run.stopped].format(time_limit=time_limit))
@@ -42,7 +45,7 @@ def notes(result: Result) -> Iterator[str]:
             f"In {paused:.0%} of sweeps the events outnumbered the capacity, and the components"
             " stood still. That is exact, but slow."
         )
-    if run.is_cramped and result.settings.moves == "all":
+    if run.radius_binds and result.settings.moves == "all":
         remedies = [result.wording.option("moves", "jumps")] * jumps_apply(result)
         yield (
             "The hard radius removed components that the data asked for. The chains may all have"
@@ -80,7 +83,13 @@ def _of_run(result: Result, findings: Findings) -> Iterator[str]:
         )
     if findings.has_one_chain:
         yield "One chain cannot show that it missed a mode. Run at least 4 chains."
-    if findings.is_too_short:
+    if findings.is_too_short and result.run.stopped == "time":
+        yield (
+            "This run shows nothing, so do not use its labels: there was time for only"
+            f" {counted(result.draws.counts.shape[1], 'draw')} a chain. Compilation counts towards"
+            " the limit, so the same call may do better a second time."
+        )
+    elif findings.is_too_short:
         yield (
             f"Convergence cannot be judged from {counted(result.draws.counts.shape[1], 'draw')} a"
             f" chain. Take at least {FEWEST_DRAWS_FOR_ESS} draws, and better some hundreds."

@@ -10,6 +10,8 @@ from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Mixin
 from mrmm_jax.diagnostics.modes import separate_chains
 from mrmm_jax.posterior.result import Result
 
+# A run that a time limit left with fewer has had little warm-up too, and the checks have no power.
+FEWEST_DRAWS_IF_CUT = 50
 _OF_CLUSTERS = ("occupied", "log_likelihood")  # the other traces can lag while the clusters stand
 
 
@@ -55,7 +57,9 @@ class Findings(NamedTuple):
 
 
 def examine(result: Result) -> Findings:
-    return result.cached("findings", lambda: _examined(result))
+    findings = result.cached("findings", lambda: _examined(result))
+    is_cut = result.run.stopped == "time" and result.draws.counts.shape[1] < FEWEST_DRAWS_IF_CUT
+    return findings._replace(is_too_short=True) if is_cut else findings
 
 
 def _examined(result: Result) -> Findings:

@@ -16,7 +16,7 @@ from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.wording import LIBRARY, Wording
 from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.state import Effort, State
+from mrmm_jax.sampler.state import MoveSchedule, State
 
 T = TypeVar("T")
 
@@ -52,9 +52,9 @@ class RunRecord(NamedTuple):
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
-    effort: Effort | None = None  # if warm-up chose one
+    move_schedule: MoveSchedule | None = None  # if warm-up chose one
     device: str | None = None  # files of version 0.1.0 do not say
-    is_cramped: bool = False  # a hard radius ousted components, and no relaxed start followed
+    radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")
@@ -100,6 +100,18 @@ class Result:
         starts = self.cached("starts", lambda: self.draws.starts.ravel())
         draws = np.searchsorted(starts, rows, side="right") - 1
         return {name: self.trace[name].ravel()[draws] for name in names}
+
+    def with_record(self, **changes: Any) -> Self:
+        """With other times or another reason for stopping, on which nothing cached rests."""
+        result = replace(self, run=self.run._replace(**changes))
+        result._cache.update(self._cache)
+        return result
+
+    def in_words_of(self, wording: Wording) -> Self:
+        """For a result that has not been put into words yet."""
+        result = replace(self, wording=wording)
+        result._cache.update(self._cache)
+        return result
 
     def with_rows(self, data: Float[np.ndarray, "m d"]) -> Self:
         """The same draws, to be applied to other rows as if those were the data."""

@@ -1,28 +1,72 @@
-"""Which chains share a call of a compiled program.
+"""Which jobs are run together as a batch, and which chains share a call of a program as a block.
 
 That follows from the jobs' states alone, never from timing, so a resumed run repeats the arithmetic
 of an unbroken one.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mrmm_jax.runner.budget import Budget
+from mrmm_jax.plan import padded_rows
+from mrmm_jax.runner.budget import Budget, fixed_jobs_at_once
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.program import ChunkPlan, Inputs, ProgramSpec
 from mrmm_jax.runner.resident import BlockState, Resident
 from mrmm_jax.sampler.state import State
 
+_FIXED_COST_IN_ROWS = 128  # roughly what a sweep costs besides its passes over the data
 _ENOUGH_FOR_OWN_BLOCKS = 32
 _SHARED_BLOCK = 4  # chains on a CPU, however many a brief run has
 _IDLE_SHARE = 0.15  # of an accelerator's lanes. To save more is not worth another compilation
 _SIZE_RATIO = 4  # of an accelerator's blocks, from one size to the next
 FIXED_INPUTS = ("model", "data", "order", "length", "augmentation")  # no chunk changes them
+
+
+class Batch(NamedTuple):
+    """Jobs of one shape whose draws are in memory together."""
+
+    jobs: list[Job]
+    similar_jobs: int  # see `Engine`
+
+
+def _buckets(jobs: Sequence[Job]) -> Iterator[list[Job]]:
+    """Shorter data join a longer one's bucket, unless its length would double their cost."""
+    alike = defaultdict(list)
+    for job in jobs:
+        request, has_full_pool = job.request, job.request.settings.augmentation is None
+        sizes = request.dim, job.chains.slots, len(job.chains.ids)
+        alike[request.model_signature, *sizes, has_full_pool].append(job)
+    for group in alike.values():
+        bucket: list[Job] = []
+        for job in sorted(group, key=lambda job: -job.request.rows):
+            if bucket and 2 * job.request.rows + _FIXED_COST_IN_ROWS < bucket[0].request.rows:
+                yield bucket
+                bucket = []
+            bucket.append(job)
+        yield bucket
+
+
+def plan_batches(
+    jobs: Sequence[Job], jobs_at_once: Callable[[Job], int] = fixed_jobs_at_once
+) -> list[Batch]:
+    """Also pads each job's data to the length that its batch shares."""
+    batches = []
+    for bucket in _buckets(jobs):
+        longest = bucket[0].request.rows
+        bucket.sort(key=lambda j: (j.request.settings.augmentation or 0, j.request.settings.stream))
+        first = bucket[0]
+        first.run = first.run.padded_to(longest)  # not rounded up, as old checkpoints were sized
+        size = math.ceil(len(bucket) / math.ceil(len(bucket) / jobs_at_once(first)))
+        similar = min(size, int(np.median(list(Counter(map(cost_class, bucket)).values()))))
+        batches += [Batch(bucket[at : at + size], similar) for at in range(0, len(bucket), size)]
+        for job in bucket:
+            job.run = job.run.padded_to(padded_rows(longest))
+    return batches
 
 
 class Segment(NamedTuple):
@@ -36,13 +80,17 @@ class Block(NamedTuple):
     segments: list[Segment]
     size: int  # lanes beyond the segments repeat the last chain
     spec: ProgramSpec
-    plan: ChunkPlan
+    work: ChunkPlan | str  # as in `Order`
 
     @property
     def lanes(self) -> list[slice]:
         """Of each segment."""
         ends = np.cumsum([0, *(chains.stop - chains.start for _, chains in self.segments)]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def program_name(self) -> tuple:
+        return self.spec, self.size, self.work if isinstance(self.work, str) else None
 
     @property
     def layout(self) -> tuple:
@@ -109,14 +157,15 @@ def plan_blocks(jobs: list[Job], budget: Budget, similar_jobs: int, most: int) -
     is_shared = similar_jobs == 1 or (is_cpu and len(jobs[0].chains.ids) >= _ENOUGH_FOR_OWN_BLOCKS)
     groups = defaultdict(list)
     for job in jobs:
-        shape = job.chains.slots, job.chains.jump_proposal is not None, job.next_chunk()
+        assert job.work is not None
+        shape = job.chains.slots, job.run.tuning.jump_proposal is not None, job.work
         groups[*shape, job if is_shared else cost_class(job)].append(job)
     spare = _IDLE_SHARE * sum(len(job.chains.ids) for job in jobs) / len(groups)
     blocks = []
-    for (slots, has_jumps, plan, _), group in groups.items():
+    for (slots, has_jumps, work, _), group in groups.items():
         request, each = group[0].request, len(group[0].chains.ids)
         moves = "paper" if request.settings.moves == "paper" else "all"  # jumps are an input
-        records, is_brief = request.records_per_chunk, request.is_brief
+        records, is_brief = request.draws_per_chunk, request.is_brief
         spec = ProgramSpec(slots, records, moves, is_shared, has_jumps, placement, is_brief)
         fitting = min(max(1, budget.chains_at_once(group[0]) // placement.threads), most)
         workers, usual = devices * placement.threads, each * (1 if is_shared else similar_jobs)
@@ -124,7 +173,7 @@ def plan_blocks(jobs: list[Job], budget: Budget, similar_jobs: int, most: int) -
         if is_cpu and request.is_brief:
             size = min(_SHARED_BLOCK, fitting)
         sizes = _sizes(each * len(group), size, devices, math.inf if is_cpu or is_shared else spare)
-        blocks += [Block(*part, spec, plan) for part in _segments(group, sizes)]
+        blocks += [Block(*part, spec, work) for part in _segments(group, sizes)]
     return blocks
 
 

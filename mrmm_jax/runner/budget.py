@@ -13,8 +13,8 @@ from mrmm_jax.backend import memory
 from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model, bound, draw_events, draw_hyperparameters, given
+from mrmm_jax.plan import padded_rows
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import padded_rows
 
 _ASSUMED_BYTES = 2**32
 _USUAL_COMPONENTS = 3  # a low guess, until the chains show how many they hold
@@ -41,7 +41,7 @@ def footprint(job: Job) -> Footprint:
         tables += word * _TABLE_COPIES * slots**2
     components = _USUAL_COMPONENTS if counts is None else float(counts.mean())
     return Footprint(
-        sweep=tables + slots * event * (2 * request.records_per_chunk + 16),
+        sweep=tables + slots * event * (2 * request.draws_per_chunk + 16),
         state=4 * request.rows + 2 * slots * event,
         draws=math.ceil(request.settings.draws * (_TRACE_BYTES / 2 + components * event)),
     )
@@ -128,7 +128,8 @@ class Budget(NamedTuple):
             each, settings = footprint(job), job.request.settings
             states += settings.chains * each.state * _STATE_COPIES
             # Joining the chunks at the end holds every draw twice.
-            draws += int(settings.chains * each.draws * (2 - job.draws_done / settings.draws))
+            done = job.run.draws_done / job.run.schedule.draws
+            draws += int(settings.chains * each.draws * (2 - done))
             # A sweep that has run will fit again, though the allocator may still hold its memory.
             if self.placement.platform == "cpu" and job.chains.slots > job.slots_swept:
                 sweep = max(sweep, each.sweep)

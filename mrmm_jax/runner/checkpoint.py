@@ -1,6 +1,7 @@
-"""A folder from which a run can carry on.
+"""A folder from which a run can carry on. docs/storage.md describes it.
 
-    run.npz          a digest of the data, models and settings, and the sizes of the batches
+    run.npz          what was asked of each data set, the model and settings that this came to,
+                     and the batches
     B-chunk-N.npz    the draws of batch B's Nth chunk, written once
     B-state.npz      batch B's chains after the latest of those, and how many chunks count
 
@@ -8,219 +9,336 @@ Each file appears whole or not at all, and the state comes last, so a kill loses
 since the last write.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
 import json
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from mrmm_jax._text import listed
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.backend.files import PathLike
+from mrmm_jax.dataset import make_dataset
+from mrmm_jax.defaults.origin import origin_of
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.runner.automatic import Round
-from mrmm_jax.runner.chains import Chains
-from mrmm_jax.runner.effort import Changes
-from mrmm_jax.runner.history import History, Stored
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.schedule import Schedule
+from mrmm_jax.posterior.result import Settings
+from mrmm_jax.runner.blocks import Batch
+from mrmm_jax.runner.job import Job, with_fitting_rows
+from mrmm_jax.runner.resident import Stored
+from mrmm_jax.runner.rounds import Round
+from mrmm_jax.runner.run import History, Run
+from mrmm_jax.runner.schedule import Schedule, Stage
+from mrmm_jax.runner.tuning import Changes, Tuning
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.storage import archive
-from mrmm_jax.storage.model_json import to_json
-from mrmm_jax.storage.results import effort_of, state_of
+from mrmm_jax.storage.model_json import from_json, to_json
+from mrmm_jax.storage.results import move_schedule_of, state_of
 
+MANIFEST = "run.npz"
 _KIND = "mrmm_jax checkpoint"
-# The fields of `Chains` and of `History` that a state file holds, under these names.
-_CHAIN_NUMBERS, _CHAIN_ARRAYS = ("capacity", "slots", "sweeps_done"), ("alive", "peaks")
-_HISTORY_ARRAYS = ("acceptance", "paused")  # either may be absent
-_HISTORY_NUMBERS = ("regrown", "sampling_seconds", "compile_seconds")
+_FORMAT = 3
 _SECONDS_BETWEEN_WRITES = 10.0
 _WAITS_A_WRITE = 20  # so that writing takes a twentieth of the time at most
+
+Record = dict[str, Any]  # numbers for a file's header, or arrays for its body
 
 
 class ForeignCheckpoint(ValueError):
     """The folder holds another run."""
 
-
-def open_folder(path: PathLike, batches: Sequence[Sequence[Job]], at: Placement) -> Path:
-    """Make the folder, or make sure that it belongs to this run."""
-    folder, digest = Path(path), _digest(batches)
-    manifest = folder / "run.npz"
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
-    if manifest.exists():
-        if _read(manifest)[0].get("digest") != digest:
-            raise ForeignCheckpoint(
-                f"the checkpoint in {folder} belongs to a run with other data, another model or"
-                " other settings: repeat that call exactly, or name another folder"
-            )
-    elif at.is_leader:
-        if any(folder.glob("[0-9]*-state.npz")):
-            raise ValueError(
-                f"the checkpoint in {folder} has lost its run.npz: name another folder"
-            )
-        folder.mkdir(parents=True, exist_ok=True)
-        sizes = [(batch[0].request.settings.stream, len(batch)) for batch in batches]
-        _write(manifest, {"digest": digest, "batches": sizes}, {})
-    if at.is_leader:
-        for abandoned in folder.glob(".[0-9]*-*.npz.*.partial"):
-            abandoned.unlink()
-    return folder
+    def __init__(self, folder: Path, differences: Sequence[str] = ()) -> None:
+        known = f" (it differs in {listed(differences)})" if differences else ""
+        super().__init__(
+            f"the checkpoint in {folder} belongs to a run with other data, another model or other"
+            f" settings{known}: repeat that call exactly, or name another folder"
+        )
 
 
-def batch_sizes(path: PathLike) -> dict[int, int] | None:
-    """Of each batch, by its first member. None if the folder's version did not record them."""
-    manifest = Path(path) / "run.npz"
-    sizes = _read(manifest)[0].get("batches") if manifest.is_file() else []
-    with archive.refusing_damage(manifest):
-        return None if sizes is None else {int(first): int(size) for first, size in sizes}
+def create(folder: Path, jobs: Sequence[Job], batches: Sequence[Batch]) -> None:
+    if any(folder.glob("[0-9]*-state.npz")):
+        raise ValueError(f"the checkpoint in {folder} has lost its run.npz: name another folder")
+    places = {job: place for place, job in enumerate(jobs)}
+    manifest = {
+        "members": [_asked(job.run) | _resolved(job.run) for job in jobs],
+        "batches": [
+            {
+                "members": [places[job] for job in batch.jobs],
+                "rows": batch.jobs[0].request.rows,
+                "similar_jobs": batch.similar_jobs,
+            }
+            for batch in batches
+        ],
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    write_file(folder / MANIFEST, manifest, {})
 
 
-def _digest(batches: Sequence[Sequence[Job]]) -> str:
-    digest = hashlib.sha256(jax.dtypes.canonicalize_dtype(float).name.encode())
-    for number, batch in enumerate(batches):
-        for job in batch:
-            dataset, settings = job.request.dataset, job.request.settings
-            data, chains = dataset.data, job.chains.with_rows(len(dataset.data))
-            digest.update(
-                json.dumps([number, data.shape, to_json(dataset.model), settings]).encode()
-            )
-            digest.update(b"auto" * job.request.is_automatic)
-            for array in (data, chains.ids, *jax.tree.leaves(chains.state)):
-                digest.update(np.ascontiguousarray(array).data)
+def adopt(folder: Path, manifest: Record, jobs: Sequence[Job]) -> list[Batch]:
+    """If the jobs ask what the folder's did, they go on with its models, settings and batches."""
+    with archive.refusing_damage(folder / MANIFEST):
+        members = manifest["members"]
+        differences = ["the number of data sets"] * (len(members) != len(jobs))
+        for job, member in zip(jobs, members, strict=False):
+            differences += _differences(job.run, member)
+    if differences:
+        raise ForeignCheckpoint(folder, list(dict.fromkeys(differences)))
+    batches = []
+    with archive.refusing_damage(folder / MANIFEST):
+        for batch in manifest["batches"]:
+            for place in batch["members"]:
+                run = _as_resolved(jobs[place].run, members[place])
+                jobs[place].run = run.padded_to(batch["rows"])
+            batches.append(Batch([jobs[at] for at in batch["members"]], batch["similar_jobs"]))
+    return batches
+
+
+def _asked(run: Run) -> Record:
+    """What the call said. It does not change with the version or the machine."""
+    request = run.request
+    data = request.dataset.data
+    state = run.chains.with_rows(len(data)).state
+    options = request.settings._asdict() | dict.fromkeys(request.left_open)
+    asked = {
+        "the data": _digest([np.array(data.shape), data]),
+        "the starting states": state and _digest([run.chains.ids, *jax.tree.leaves(state)]),
+        "the precision": jax.dtypes.canonicalize_dtype(float).name,
+        **options,
+    }
+    return {"asked": asked, "origin": to_json(origin_of(request.dataset.model))}
+
+
+def _resolved(run: Run) -> Record:
+    dataset = run.request.dataset
+    return {
+        "model": to_json(dataset.model),
+        "settings": run.request.settings._asdict(),
+        "units": [array.tolist() for array in dataset.units],
+    }
+
+
+def _digest(arrays: Sequence[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 
-class _Progress(NamedTuple):
-    """A job as it stood after a whole chunk."""
+def _differences(run: Run, member: Record) -> list[str]:
+    """An option may now be spelled out, and a default model may have come out otherwise."""
+    now = json.loads(json.dumps(_asked(run)))
+    spelled_out = {name: member["settings"].get(name) for name in ("chains", "warmup")}
+    differences = [
+        name
+        for name, then in member["asked"].items()
+        if now["asked"][name] != then and now["asked"][name] != spelled_out.get(name, then)
+    ]
+    is_same_default = member["origin"] is not None and now["origin"] == member["origin"]
+    if not is_same_default and to_json(run.request.dataset.model) != member["model"]:
+        differences.append("the model")
+    return differences
 
-    chains: Chains
-    history: History
-    schedule: Schedule
-    round: Round | None
 
-    @classmethod
-    def of(cls, job: Job) -> "_Progress":
-        stored, acceptance = list(job.history.stored), dict(job.history.acceptance)
-        history = dataclasses.replace(job.history, stored=stored, acceptance=acceptance)
-        return cls(job.chains, history, job.schedule, job.round)
+def _as_resolved(run: Run, member: Record) -> Run:
+    if _resolved(run) == {name: member[name] for name in ("model", "settings", "units")}:
+        return run
+    data, columns, model, *_ = dataset = run.request.dataset
+    if to_json(model) != member["model"]:
+        model = from_json(member["model"])
+    request = dataclasses.replace(
+        run.request,
+        dataset=make_dataset(data, columns, model, dataset.given),  # UNITS
+        settings=Settings(**member["settings"]),
+    )
+    return Run.new(request) if run.chains.held is None else run._replace(request=request)
 
 
-class Checkpoint:
-    """The files of one batch."""
+class BatchFiles:
+    """The states and draws of one batch."""
 
-    def __init__(self, folder: Path, batch: int, jobs: Sequence[Job], placement: Placement) -> None:
-        self._folder, self._batch, self._jobs, self._placement = folder, batch, jobs, placement
+    def __init__(self, folder: Path, batch: int, jobs: Sequence[Job]) -> None:
+        self._folder = folder
+        self._batch = batch
+        self._jobs = jobs
+        self._is_writer = Placement.current().is_leader
         self._chunks = 0
         self._last_written: list[Stored | None] = [None] * len(jobs)
-        self._unwritten: list[_Progress] = []
+        self._unwritten: list[Run] = []
         self._due = time.monotonic() + _SECONDS_BETWEEN_WRITES
+        self._has_warned = False
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{self._batch}-{name}.npz"
 
     def note_progress(self) -> None:
         """After each chunk. It is written now if enough time has passed."""
-        if self._placement.is_leader:
-            self._unwritten = list(map(_Progress.of, self._jobs))
+        if self._is_writer:
+            self._unwritten = [job.run for job in self._jobs]
             if time.monotonic() >= self._due:
                 self.write()
 
     def write(self) -> None:
-        began, (jobs, self._unwritten) = time.monotonic(), (self._unwritten, [])
-        if not jobs:
-            return
-        new = map(_after, (job.history.stored for job in jobs), self._last_written)
-        for parts in itertools.zip_longest(*new):
-            chunk = {str(index): part for index, part in enumerate(parts) if part is not None}
-            _write(self._path(f"chunk-{self._chunks}"), {}, chunk)
-            self._chunks += 1
-        self._last_written = [next(reversed(job.history.stored), None) for job in jobs]
-        numbers, arrays = zip(*map(_saved, jobs), strict=True)
-        header = {"chunks": self._chunks, "jobs": numbers}
-        _write(self._path("state"), header, {str(index): each for index, each in enumerate(arrays)})
+        """If that fails the run goes on, and the next write tries again."""
+        began = time.monotonic()
+        try:
+            if self._unwritten:
+                self._write(self._unwritten)
+                self._unwritten = []
+        except (OSError, ValueError) as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"the checkpoint in {self._folder} cannot be written ({error}). The run goes"
+                    " on, but if it is interrupted it loses what it has done since the last write",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         now = time.monotonic()
         self._due = now + max(_SECONDS_BETWEEN_WRITES, _WAITS_A_WRITE * (now - began))
 
+    def _write(self, runs: list[Run]) -> None:
+        stored = list(map(_all_stored, runs))
+        chunks = self._chunks
+        for parts in itertools.zip_longest(*map(_after, stored, self._last_written)):
+            chunk = {str(index): part for index, part in enumerate(parts) if part is not None}
+            write_file(self._path(f"chunk-{chunks}"), {}, chunk)
+            chunks += 1
+        numbers = [
+            _numbers(run) | {name: getattr(job, name) for name in _TIMES}
+            for run, job in zip(runs, self._jobs, strict=True)
+        ]
+        arrays = {str(index): _arrays(run) for index, run in enumerate(runs)}
+        write_file(self._path("state"), {"chunks": chunks, "jobs": numbers}, arrays)
+        self._chunks = chunks
+        self._last_written = [parts[-1] if parts else None for parts in stored]
+
     def restore(self) -> None:
         """A job that had failed is restored to before its last chunk, and fails in it again."""
+        if self._is_writer:
+            with contextlib.suppress(OSError):
+                for abandoned in self._folder.glob(f".{self._batch}-*.npz.*.partial"):
+                    abandoned.unlink()
         if self._path("state").exists():
-            header, arrays = _read(self._path("state"))
-            with archive.refusing_damage(self._path("state")):
-                self._chunks = header["chunks"]
-                saved = [header["jobs"][i] | arrays[str(i)] for i in range(len(self._jobs))]
-                # The chunks of an automatic run's earlier rounds have become warm-up.
-                stored = [deque[Stored](maxlen=each.get("stored")) for each in saved]
-            for chunk in range(self._chunks):
-                _restore_chunk(self._path(f"chunk-{chunk}"), stored)
-            with archive.refusing_damage(self._path("state")):
-                for job, each, parts in zip(self._jobs, saved, stored, strict=True):
-                    _resume(job, each, list(parts))
-            self._last_written = [parts[-1] if parts else None for parts in stored]
+            self._restore()
         done = sum(job.chains.sweeps_done for job in self._jobs)
-        if self._placement.least(done) != -self._placement.least(-done):
+        placement = Placement.current()
+        if placement.least(done) != -placement.least(-done):
             raise ValueError(f"every process must see the same checkpoint folder, {self._folder}")
 
+    def _restore(self) -> None:
+        header, arrays = read_file(self._path("state"))
+        with archive.refusing_damage(self._path("state")):
+            self._chunks = header["chunks"]
+            saved = [(header["jobs"][i], arrays[str(i)]) for i in range(len(self._jobs))]
+            # Chunks from before the last whole round have become warm-up.
+            stored = [deque[Stored](maxlen=_chunks_in_use(numbers)) for numbers, _ in saved]
+        for chunk in range(self._chunks):
+            _restore_chunk(self._path(f"chunk-{chunk}"), stored)
+        with archive.refusing_damage(self._path("state")):
+            for job, (numbers, own), parts in zip(self._jobs, saved, stored, strict=True):
+                job.run = with_fitting_rows(self.restored(job.run, numbers, own, tuple(parts)))
+                for name in _TIMES:
+                    setattr(job, name, numbers[name])
+        self._last_written = [parts[-1] if parts else None for parts in stored]
 
-def _after(stored: list[Stored], last: Stored | None) -> list[Stored]:
-    """All of them, if `last` belongs to an earlier round."""
-    return stored[next((at + 1 for at, part in enumerate(stored) if part is last), 0) :]
-
-
-def _picked(record: Any, names: Sequence[str]) -> dict[str, Any]:
-    return {name: getattr(record, name) for name in names}
-
-
-def _saved(job: _Progress) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its numbers and its arrays."""
-    numbers = _picked(job.chains, _CHAIN_NUMBERS) | _picked(job.history, _HISTORY_NUMBERS)
-    numbers |= _picked(job.chains, ("effort", "changes", "is_cramped"))  # version 0.1.0 wrote none
-    arrays = _picked(job.chains, ("state", *_CHAIN_ARRAYS)) | _picked(job.history, _HISTORY_ARRAYS)
-    if job.round is not None:
-        numbers |= {"schedule": job.schedule, "round": job.round}
-        numbers["stored"] = len(job.history.stored)
-        arrays |= _picked(job.chains, ("start_ids", "jump_proposal"))
-    return numbers, arrays
-
-
-def _resume(job: Job, saved: dict[str, Any], stored: list[Stored]) -> None:
-    if (state := state_of(saved["state"])) is None:
-        raise ValueError("it was written by a version of mrmm_jax with another sampler")
-    chains = job.chains._replace(
-        held=state, **{n: saved[n] for n in (*_CHAIN_NUMBERS, *_CHAIN_ARRAYS)}
-    )
-    changes = Changes(*saved.get("changes", ()))
-    chains = chains._replace(effort=effort_of(saved.get("effort")), changes=changes)
-    chains = chains._replace(is_cramped=bool(saved.get("is_cramped")))
-    of_history = (name for name in (*_HISTORY_NUMBERS, *_HISTORY_ARRAYS) if name in saved)
-    history = History(stored, **{name: saved[name] for name in of_history})
-    schedule, round = job.schedule, job.round
-    if job.request.is_automatic:
-        proposal = JumpProposal(**saved["jump_proposal"]) if "jump_proposal" in saved else None
-        chains = chains._replace(
-            start_ids=saved["start_ids"], jump_proposal=proposal, restarting=None
+    def restored(
+        self, fresh: Run, numbers: Record, arrays: Record, stored: tuple[Stored, ...]
+    ) -> Run:
+        """The inverse of `_numbers` and `_arrays`."""
+        if (state := state_of(arrays["state"])) is None:
+            raise ValueError("it was written by a version of mrmm_jax with another sampler")
+        first = len(stored) - numbers["stored"]
+        chains = fresh.chains._replace(
+            held=state,
+            restarting=arrays.get("restarting"),
+            **{name: numbers[name] for name in _CHAIN_NUMBERS},
+            **{name: arrays[name] for name in _CHAIN_ARRAYS},
         )
-        schedule, round = Schedule(*saved["schedule"]), Round(*saved["round"])
-    job.resume(chains, history, schedule, round)
+        proposal = JumpProposal(**arrays["jump_proposal"]) if "jump_proposal" in arrays else None
+        stages = tuple(Stage(*stage) for stage in numbers["stages"])
+        history = History(
+            stored[first:],
+            arrays.get("acceptance", {}),
+            arrays.get("paused", 0),
+            Changes(*numbers["changes"]),
+            numbers["regrown"],
+            numbers["radius_binds"],
+            tuple(numbers["dropped"]),
+        )
+        earlier = numbers.get("earlier")
+        return Run(
+            fresh.request,
+            Schedule(stages, numbers["draws"], numbers["thin"]),
+            chains.with_rows(fresh.request.rows),  # it may have been padded otherwise
+            Tuning(move_schedule_of(numbers["move_schedule"]), proposal),
+            history,
+            Round(*numbers["round"]),
+            earlier and self.restored(fresh, earlier, arrays["earlier"], stored[:first]),
+        )
+
+
+_CHAIN_NUMBERS = "capacity", "slots", "sweeps_done"
+_CHAIN_ARRAYS = "ids", "start_ids", "alive", "peaks"
+_TIMES = "sampling_seconds", "compile_seconds"
+
+
+def _numbers(run: Run) -> Record:
+    return {
+        **{name: getattr(run.chains, name) for name in _CHAIN_NUMBERS},
+        **run.schedule._asdict(),
+        "move_schedule": run.tuning.move_schedule,
+        "stored": len(run.history.stored),
+        "changes": run.history.changes,
+        "regrown": run.history.regrown,
+        "radius_binds": run.history.radius_binds,
+        "dropped": run.history.dropped,
+        "round": run.round,
+        "earlier": run.earlier and _numbers(run.earlier),
+    }
+
+
+def _arrays(run: Run) -> Record:
+    return {
+        **{name: getattr(run.chains, name) for name in (*_CHAIN_ARRAYS, "state", "restarting")},
+        "jump_proposal": run.tuning.jump_proposal,
+        "acceptance": run.history.acceptance,
+        "paused": run.history.paused,
+        "earlier": run.earlier and _arrays(run.earlier),
+    }
+
+
+def _all_stored(run: Run) -> tuple[Stored, ...]:
+    return (run.earlier.history.stored if run.earlier else ()) + run.history.stored
+
+
+def _chunks_in_use(numbers: Record) -> int | None:
+    earlier = numbers.get("earlier")
+    return numbers["stored"] + earlier["stored"] if earlier else numbers.get("stored")
+
+
+def _after(stored: Sequence[Stored], last: Stored | None) -> Sequence[Stored]:
+    """All of them, if `last` has become warm-up."""
+    return stored[next((at + 1 for at, part in enumerate(stored) if part is last), 0) :]
 
 
 def _restore_chunk(path: Path, stored: Sequence[deque[Stored]]) -> None:
     if not path.exists():
         raise ValueError(f"the checkpoint has lost {path}: name another folder")
-    parts = _read(path)[1]
+    parts = read_file(path)[1]
     with archive.refusing_damage(path):
         for index, part in parts.items():
             stored[int(index)].append(Stored(part["trace"], Draws(**part["draws"])))
 
 
-def _write(path: Path, header: dict[str, Any], tree: dict[str, Any]) -> None:
+def write_file(path: Path, header: Record, tree: Record) -> None:
     """Arrays of a dtype are joined: a batch has thousands, and each entry of a zip takes time."""
     index: dict[str, dict[str, tuple]] = {}
     parts: dict[str, list[np.ndarray]] = {}
@@ -228,17 +346,17 @@ def _write(path: Path, header: dict[str, Any], tree: dict[str, Any]) -> None:
         index.setdefault(array.dtype.str, {})[name] = array.shape
         parts.setdefault(array.dtype.str, []).append(array.ravel())
     joined = {f"part{number}": np.concatenate(part) for number, part in enumerate(parts.values())}
-    archive.write_archive(path, _KIND, header | {"index": list(index.values())}, joined)
+    header = header | {"format": _FORMAT, "index": list(index.values())}
+    archive.write_archive(path, _KIND, header, joined)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    header, joined = archive.read_archive(path, _KIND)
+def read_file(path: Path) -> tuple[Record, Record]:
+    header, joined = archive.read_archive(path, _KIND, _FORMAT)
     arrays = {}
     with archive.refusing_damage(path):
         for number, shapes in enumerate(header["index"]):
             ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-            for name, part in zip(
-                shapes, np.split(joined[f"part{number}"], ends[:-1]), strict=True
-            ):
+            parts = np.split(joined[f"part{number}"], ends[:-1])
+            for name, part in zip(shapes, parts, strict=True):
                 arrays[name] = part.reshape(shapes[name])
     return header, archive.nested(arrays)

@@ -1,27 +1,93 @@
-"""Run a batch of jobs to its end, in blocks of chains and in chunks of sweeps.
+"""Doing the jobs' work: a batch at a time, in blocks of chains and in chunks of sweeps."""
 
-The jobs of a batch have the same shapes and settings.
-"""
-
+import contextlib
+import threading
 import time
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from tqdm.auto import tqdm
 
 from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
 from mrmm_jax.backend.compilation import Program, fetched, is_out_of_memory
-from mrmm_jax.backend.devices import thread_pool
-from mrmm_jax.runner.blocks import FIXED_INPUTS, Block, plan_blocks
-from mrmm_jax.runner.budget import Budget, footprint
-from mrmm_jax.runner.history import Outcome, join_outcomes, stored_of
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.program import Chunk, ChunkStats, Record, traced
-from mrmm_jax.runner.resident import BlockState, Resident
+from mrmm_jax.backend.devices import Placement, thread_pool, unused_gpu
+from mrmm_jax.backend.files import PathLike
+from mrmm_jax.runner import checkpoint as checkpoints
+from mrmm_jax.runner import old_checkpoints
+from mrmm_jax.runner.blocks import FIXED_INPUTS, Batch, Block, plan_batches, plan_blocks
+from mrmm_jax.runner.budget import Budget, footprint, held_bytes
+from mrmm_jax.runner.checkpoint import MANIFEST, BatchFiles
+from mrmm_jax.runner.job import Clock, Job
+from mrmm_jax.runner.program import Chunk, ChunkPlan, ChunkStats, Record, traced
+from mrmm_jax.runner.resident import BlockState, Outcome, Resident, join_outcomes, stored_of
+from mrmm_jax.user_code import notice_edits
+
+_NOTICEABLE_SECONDS = 0.2
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    collect: Callable[[Job], None],
+    *,
+    progress: bool,
+    checkpoint: PathLike | None,
+    time_limit: float | None = None,
+    memory: int | None = None,
+    keeps_draws: bool = True,
+) -> None:
+    """Hand each job to `collect` once it has finished or failed, and then drop its draws."""
+    began = time.perf_counter()
+    placement = Placement.current()
+    if doubt := unused_gpu():
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    for request in {(j.request.model_signature, j.request.dim): j.request for j in jobs}.values():
+        notice_edits(request.device_model, request.dim)
+    budget = Budget.of(placement, memory)
+    batches = _batches(jobs, budget, keeps_draws, None if checkpoint is None else Path(checkpoint))
+    total = sum(job.run.schedule.total_sweeps for job in jobs)
+    is_shown = progress and placement.is_leader
+    with tqdm(total=total, unit="sweep", disable=not is_shown, leave=False) as bar:
+        engine = Engine(budget, bar)
+        for number, (batch, files) in enumerate(batches):
+            # Each batch gets an equal share of the time, and what earlier ones left over.
+            deadline = time_limit and began + time_limit * (number + 1) / len(batches)
+            engine.run(batch, files, deadline)
+            for job in batch.jobs:
+                collect(job)
+                job.release()
+            batches[number] = batch, None  # its files hold the last chunk of draws
+
+
+def _batches(
+    jobs: Sequence[Job], budget: Budget, keeps_draws: bool, folder: Path | None
+) -> list[tuple[Batch, BatchFiles | None]]:
+    """A run that is resumed keeps its batches, whatever machine it is on now."""
+    if folder is not None and folder.exists() and not folder.is_dir():
+        raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
+    files = BatchFiles
+    is_new = folder is None or not (folder / MANIFEST).exists()
+    manifest = {} if folder is None or is_new else checkpoints.read_file(folder / MANIFEST)[0]
+    if folder is not None and "members" in manifest:
+        batches = checkpoints.adopt(folder, manifest, jobs)
+    elif folder is not None and (manifest or (folder / old_checkpoints.PILOT / MANIFEST).exists()):
+        batches = old_checkpoints.adopt(folder, jobs)
+        files = old_checkpoints.OldFiles
+    else:
+        batches = plan_batches(jobs, budget.jobs_at_once)
+    sizes = [sum(map(held_bytes, batch.jobs)) for batch in batches]
+    others = sum(sizes) - max(sizes) if keeps_draws else 0
+    budget.require(batches[sizes.index(max(sizes))].jobs, others)
+    if folder is None:
+        return [(batch, None) for batch in batches]
+    if is_new and files is BatchFiles and budget.placement.is_leader:
+        checkpoints.create(folder, jobs, batches)
+    return [(batch, files(folder, number, batch.jobs)) for number, batch in enumerate(batches)]
 
 
 class _TooLarge(Exception):
@@ -33,38 +99,47 @@ class _TooLarge(Exception):
 
 @dataclass
 class Engine:
+    """The jobs of a batch have the same shapes."""
+
     budget: Budget
-    compiling: Callable[[], AbstractContextManager] = nullcontext  # to show that it is under way
+    bar: tqdm
     similar_jobs: int = 1  # that can usually share blocks; fixed, as a new block size is compiled
     most_chains: int = MAX_CHAINS  # on one device. It falls when a block has been too large
+    clock: Clock | None = None
+    deadline: float | None = None  # on the clock of `time.perf_counter`
 
-    def run(
-        self, jobs: Sequence[Job], after_chunk: Callable[[], None], deadline: float | None
-    ) -> None:
-        """`deadline` is on the clock of `time.perf_counter`, and only automatic jobs heed it."""
-        seconds_a_sweep = 0.0  # of all the jobs together
-        while True:
-            sweeps_left = self._sweeps_left(deadline, seconds_a_sweep)
-            for job in jobs:
-                job.review(sweeps_left)
-            if not (running := [job for job in jobs if job.is_running]):
-                return
-            sweeps = np.mean([job.next_chunk().sweeps for job in running])
-            before = sum(job.history.sampling_seconds for job in running)
-            if shortage := self._next_chunk(running):
-                for job in running:
-                    job.fail(shortage)
-                return
-            seconds = sum(job.history.sampling_seconds for job in running) - before
-            seconds_a_sweep = seconds / sweeps
-            after_chunk()
+    def run(self, batch: Batch, files: BatchFiles | None, deadline: float | None) -> None:
+        jobs = batch.jobs
+        self.similar_jobs = batch.similar_jobs
+        self.clock = Clock(keeps_unfinished=files is not None)
+        self.deadline = deadline
+        done_before = self.bar.n
+        of_others = self.bar.total - sum(job.run.schedule.total_sweeps for job in jobs)
+        if files is not None:
+            files.restore()
+        for job in jobs:
+            job.begin(self.clock)
+        try:
+            while waiting := [job for job in jobs if job.work is not None]:
+                if shortage := self._next_chunk(waiting):
+                    for job in waiting:
+                        job.fail(shortage)
+                elif files is not None:
+                    files.note_progress()
+                # An automatic run changes its length.
+                self.bar.total = of_others + sum(job.run.schedule.total_sweeps for job in jobs)
+                done = sum(job.chains.sweeps_done for job in jobs)
+                self.bar.update(done_before + done - self.bar.n)
+        finally:  # after Ctrl-C or an error too
+            if files is not None:
+                files.write()
+        self.bar.update(done_before + self.bar.total - of_others - self.bar.n)
 
-    def _sweeps_left(self, deadline: float | None, seconds_a_sweep: float) -> int | None:
-        """None if there is no limit, or nothing yet to judge by."""
-        if deadline is None or seconds_a_sweep == 0:
-            return None
-        sweeps = max(deadline - time.perf_counter(), 0) / seconds_a_sweep
-        return self.budget.placement.least(int(min(sweeps, MAX_SWEEPS)))
+    def _set_clock(self, seconds_a_sweep: float) -> None:
+        """Of all the jobs together."""
+        if self.clock is not None and self.deadline is not None:
+            sweeps = max(self.deadline - time.perf_counter(), 0) / max(seconds_a_sweep, 1e-9)
+            self.clock.sweeps_left = self.budget.placement.least(int(min(sweeps, MAX_SWEEPS)))
 
     def _next_chunk(self, jobs: list[Job]) -> ValueError | None:
         """Returns the error, if memory is too short for it."""
@@ -74,9 +149,9 @@ class Engine:
             return shortage
         while True:
             try:
-                for init in sorted({job.awaited_start for job in jobs} - {None}, key=str):
-                    self._start([job for job in jobs if job.awaited_start == init])
-                self._advance(jobs)
+                if starting := [job for job in jobs if isinstance(job.work, str)]:
+                    self._start(starting)
+                self._advance([job for job in jobs if job.work is not None])
                 return None
             except _TooLarge as large:
                 if large.chains == 1:
@@ -119,7 +194,11 @@ class Engine:
                 left.leave_device()
             return _outcomes(block, chunk, left)
 
-        for job, parts in self._run_blocks(jobs, compiled_advance, run).items():
+        sweeps = np.mean([job.work.sweeps for job in jobs if isinstance(job.work, ChunkPlan)])
+        before = sum(job.sampling_seconds for job in jobs)
+        parts_of = self._run_blocks(jobs, compiled_advance, run)
+        self._set_clock((sum(job.sampling_seconds for job in jobs) - before) / sweeps)
+        for job, parts in parts_of.items():
             job.absorb(join_outcomes(parts))
 
     def _run_blocks(
@@ -131,8 +210,8 @@ class Engine:
         """Each job's results, in the order of its chains."""
         began, placement = time.perf_counter(), self.budget.placement
         blocks = plan_blocks(jobs, self.budget, self.similar_jobs, self.most_chains)
-        examples = {(block.spec, block.size): block for block in blocks}
-        with self.compiling():
+        examples = {block.program_name: block for block in blocks}
+        with _showing_compilation(self.bar):
             programs = {key: self._within_memory(compiled, b) for key, b in examples.items()}
         limit = None if placement.platform == "cpu" else placement.device_bytes()
         for key, program in programs.items():
@@ -142,7 +221,7 @@ class Engine:
 
         def timed(block: Block) -> tuple[list[Any], float]:
             began = time.perf_counter()
-            parts = self._within_memory(run, block, programs[block.spec, block.size])
+            parts = self._within_memory(run, block, programs[block.program_name])
             return parts, time.perf_counter() - began
 
         # Unlike the blocks' size, how many run at once changes no result, so it can follow memory.
@@ -155,9 +234,9 @@ class Engine:
             each = seconds * wall_share / block.lanes[-1].stop
             for (job, chains), part in zip(block.segments, parts, strict=True):
                 parts_of[job].append(part)
-                job.charge(sampling=each * (chains.stop - chains.start))
+                job.sampling_seconds += each * (chains.stop - chains.start)
         for job in jobs:
-            job.charge(compiling=(ready - began) / len(jobs))
+            job.compile_seconds += (ready - began) / len(jobs)
         return parts_of
 
     def _within_memory(self, function: Callable[..., Any], block: Block, *others: Any) -> Any:
@@ -173,10 +252,12 @@ class Engine:
 def compiled_start(block: Block) -> Program:
     """The advance, which is needed next, is compiled meanwhile."""
     arguments: tuple = block.inputs(), block.identities(of_starts=True)
-    start = traced(block.spec, block.segments[0].job.awaited_start, arguments)
+    assert isinstance(block.work, str)
+    start = traced(block.spec, block.work, arguments)
+    any_plan = block.segments[0].job.run.schedule.draws_chunk(1, 1)
     with thread_pool(1) as submit:
         compiling = submit(start.compile)
-        traced(block.spec, None, (*arguments, start.result_shapes, block.plan)).compile()
+        traced(block.spec, None, (*arguments, start.result_shapes, any_plan)).compile()
         compiling.result()
     return start
 
@@ -186,7 +267,7 @@ def _arguments(block: Block) -> tuple:
     inputs, state = (
         (block.inputs(left.inputs), left.state) if left else (block.inputs(), block.state())
     )
-    return inputs, block.identities(of_starts=False), state, block.plan
+    return inputs, block.identities(of_starts=False), state, block.work
 
 
 def compiled_advance(block: Block) -> Program:
@@ -198,19 +279,37 @@ def compiled_advance(block: Block) -> Program:
 def _outcomes(block: Block, chunk: Chunk, left: BlockState) -> list[Outcome]:
     records, stats = chunk.records, fetched(chunk.stats)
     stored: Any = [None] * len(block.segments)
-    if not block.plan.is_warmup:
-        stored = map(stored_of, block.divided(_kept(records, stats, block)))
+    plan = block.work
+    assert isinstance(plan, ChunkPlan)
+    if not plan.aids.tunes:
+        kept = _kept(records, stats, int(plan.sweeps // plan.thin), block.spec.placement)
+        stored = map(stored_of, block.divided(kept))
     return [
         Outcome(Resident([(left, lanes)], own.components), own, draws)
         for lanes, own, draws in zip(block.lanes, block.divided(stats), stored, strict=True)
     ]
 
 
-def _kept(records: Record, stats: ChunkStats, block: Block) -> Record:
+def _kept(records: Record, stats: ChunkStats, draws: int, placement: Placement) -> Record:
     """On the host, without the draws that were not made and the slots that no chain used."""
-    placement, draws = block.spec.placement, int(block.plan.sweeps // block.plan.thin)
     if placement.platform == "cpu" or placement.spans_processes:  # cutting it there would compile
         records = fetched(records)
     slots = -(-int(stats.most_components.max()) // 4) * 4
     parts = {name: getattr(records, name)[:, :, :slots] for name in records._fields[-3:]}
     return fetched(jax.tree.map(lambda a: a[:, :draws], records._replace(**parts)))
+
+
+@contextlib.contextmanager
+def _showing_compilation(bar: tqdm) -> Iterator[None]:
+    """Only if it takes a while: most often the programs are at hand."""
+    if bar.disable:
+        yield
+        return
+    timer = threading.Timer(_NOTICEABLE_SECONDS, bar.set_description, ["compiling"])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        bar.set_description("", refresh=bool(bar.desc))

@@ -1,8 +1,6 @@
 """`fit`, from data to a posterior, and `extend`, from a posterior to a longer one."""
 
-import dataclasses
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,10 +16,9 @@ from mrmm_jax.posterior.draws import join_chunks
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.posterior.result import Result, Settings
 from mrmm_jax.posterior.wording import LIBRARY, Wording
-from mrmm_jax.runner import batch, cautions, given_starts
-from mrmm_jax.runner import capacity as capacities
+from mrmm_jax.runner import cautions, user_starts
 from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.chains import Chains
+from mrmm_jax.runner.engine import run_jobs
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.request import (
@@ -31,9 +28,11 @@ from mrmm_jax.runner.request import (
     checked_settings,
     checked_time_limit,
 )
-from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.starts import STARTS
+from mrmm_jax.runner.run import Chains, History, Run
+from mrmm_jax.runner.schedule import TUNE, Schedule, Stage
+from mrmm_jax.runner.tuning import Tuning, grown
 from mrmm_jax.sampler.state import State
+from mrmm_jax.warmup.starts import STARTS
 
 
 def fit(
@@ -138,18 +137,30 @@ def sample(
     time_limit: float | None = None,
 ) -> Posterior:
     """`fit`, from checked arguments and without the diagnosis."""
-    job = Job.new(request)
+    run = Run.new(request)
     if starts is not None:
-        Budget.of(Placement.current()).require([job])  # before every chain gets its copy
+        Budget.of(Placement.current()).require([Job(run)])  # before every chain gets its copy
         source = result_of(starts) if isinstance(starts, Posterior) else starts
-        job = Job(request, job.chains.started_at(given_starts.checked_starts(source, request)))
+        states = user_starts.checked_starts(source, request)
+        run = run._replace(chains=run.chains.started_at(states))
     for message in column_advice(request.dataset, wording):
         warnings.warn(message, stacklevel=3)
-    if request.settings.moves == "jumps" and not request.is_automatic:
-        result = _finish_with_jumps(job, progress, checkpoint)
-    else:
-        result = batch.finish(job, progress, checkpoint, time_limit)
-    return Posterior(dataclasses.replace(result, wording=wording))
+    result = _finished(run, progress, checkpoint, time_limit)
+    return Posterior(result.in_words_of(wording))
+
+
+def _finished(
+    run: Run, progress: bool, checkpoint: PathLike | None, time_limit: float | None = None
+) -> Result:
+    results = []
+
+    def collect(job: Job) -> None:
+        if job.error is not None:
+            raise job.error
+        results.append(job.result())
+
+    run_jobs([Job(run)], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
+    return results[0]
 
 
 def extend(
@@ -169,61 +180,40 @@ def extend(
     draws, earlier = checks.whole_number("draws", draws, 1), result_of(posterior)
     whole = earlier.settings._replace(draws=earlier.settings.draws + draws)
     whole = checked_settings(whole)
-    proposal = earlier.run.jump_proposal
-    if whole.moves == "jumps" and proposal is None:
-        # An older file has none. One fitted to the latest draws would favour where each chain is.
-        proposal = fit_jump_proposal(earlier.draws.first_half(), earlier.model)
-    job = _continuation(earlier, earlier.settings._replace(warmup=0, draws=draws), proposal)
-    extended = Posterior(_joined(earlier, batch.finish(job, progress, checkpoint), whole))
+    later = _finished(_continuation(earlier, draws), progress, checkpoint)
+    extended = Posterior(_joined(earlier, later, whole))
     cautions.warn_about(extended)
     return extended
 
 
-def _finish_with_jumps(job: Job, progress: bool, checkpoint: PathLike | None) -> Result:
-    """Three quarters of warm-up are a pilot run. In the rest, chains leave the poor modes."""
-    settings, chains = job.request.settings, job.chains
-    quarter = checks.whole_number('with moves="jumps", warmup', settings.warmup, 200) // 4
-    Budget.of(Placement.current()).require([job])
-    start = "relaxed" if settings.init == "data" else settings.init
-    short = settings._replace(warmup=quarter, draws=2 * quarter, thin=1, init=start)
-    if chains.held is None:  # each further start is a further chance of a new mode
-        chains = chains._replace(start_ids=chains.ids)
-    pilot_job = Job(dataclasses.replace(job.request, settings=short), chains)
-    pilot = batch.finish(
-        pilot_job, progress, None if checkpoint is None else Path(checkpoint) / "pilot"
-    )
-
-    rest = settings._replace(warmup=settings.warmup - 3 * quarter, init=start)
-    main = _continuation(pilot, rest, fit_jump_proposal(pilot.draws, pilot.model))
-    compiling = pilot.run.compile_seconds
-    main.charge(sampling=pilot.run.seconds - compiling, compiling=compiling)
-    result = batch.finish(main, progress, checkpoint)
-    failed = tuple(sorted(pilot.run.failed_chains + result.run.failed_chains))
-    run = result.run._replace(failed_chains=failed)
-    return dataclasses.replace(result, settings=settings, run=run)
-
-
-def _continuation(result: Result, settings: Settings, proposal: JumpProposal | None) -> Job:
-    """The job in which the result's chains carry on."""
-    run, states = result.run, given_starts.last_states(result)
-    settings = settings._replace(chains=len(run.chain_ids))
+def _continuation(result: Result, draws: int) -> Run:
+    """The run in which the result's chains carry on."""
+    record = result.run
+    states = user_starts.last_states(result)
+    settings = result.settings._replace(chains=len(record.chain_ids), warmup=0, draws=draws)
     request = Request(result.dataset, settings, len(result.data))
-    given_starts.check_shapes(states, request)
+    user_starts.check_shapes(states, request)
+    proposal = record.jump_proposal
+    if settings.moves == "jumps" and proposal is None:
+        # An older file has none. One fitted to the latest draws would favour where each chain is.
+        proposal = fit_jump_proposal(result.draws.first_half(), result.model)
     chains = Chains(
-        ids=run.chain_ids,
-        start_ids=run.start_ids,
+        ids=record.chain_ids,
+        start_ids=record.start_ids,
         alive=np.ones(settings.chains, bool),
-        peaks=run.capacity_used,
-        capacity=run.capacity,
+        peaks=record.capacity_used,
+        capacity=record.capacity,
         slots=states.survivors.mask.shape[1],
         held=jax.tree.map(device_typed, states),
-        jump_proposal=jax.tree.map(device_typed, proposal),
-        effort=run.effort,
-        is_cramped=run.is_cramped,
     )
-    capacity = capacities.grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
-    has_poisson_pool = settings.augmentation is not None
-    return Job(request, chains.with_capacity(capacity, fill_slots=has_poisson_pool))
+    capacity = grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
+    return Run(
+        request,
+        Schedule((Stage(TUNE, 0),), draws, settings.thin),
+        chains.with_capacity(capacity, fill_slots=settings.augmentation is not None),
+        Tuning(record.move_schedule, jax.tree.map(device_typed, proposal)),
+        History(radius_binds=record.radius_binds),
+    )
 
 
 def _joined(earlier: Result, later: Result, settings: Settings) -> Result:

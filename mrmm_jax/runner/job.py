@@ -1,92 +1,296 @@
-"""One data set's run: what was asked, its schedule, its chains, and what they have produced.
+"""The course of one data set's run: start, warm up, sample, and perhaps another round.
 
-Other modules read a job. Only its own methods change it.
+It is written straight down, as generators. Wherever it needs the device it yields an order, and
+the engine, which serves many jobs at once, sends back the outcome. Each step first looks at how far
+the run has got, so the same code resumes a checkpoint.
 """
 
 import dataclasses
-from typing import Self
+from collections.abc import Generator
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax.backend.devices import Placement
-from mrmm_jax.dataset import make_dataset
-from mrmm_jax.model import Model
-from mrmm_jax.posterior.result import Result, RunRecord
-from mrmm_jax.runner import capacity as capacities
-from mrmm_jax.runner import effort as efforts
-from mrmm_jax.runner.automatic import Round, next_step
-from mrmm_jax.runner.chains import Chains
-from mrmm_jax.runner.history import History, Outcome
+from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
+from mrmm_jax.plan import padded_rows
+from mrmm_jax.posterior.result import Result
+from mrmm_jax.runner import tuning
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
-from mrmm_jax.runner.request import Request, padded_rows
-from mrmm_jax.runner.schedule import Schedule
-from mrmm_jax.sampler.state import Effort, State
+from mrmm_jax.runner.request import Request
+from mrmm_jax.runner.resident import Outcome
+from mrmm_jax.runner.rounds import Round, Step, next_step
+from mrmm_jax.runner.run import Chains, Run
+from mrmm_jax.runner.schedule import TUNE, Schedule, Stage
+from mrmm_jax.sampler.state import MoveSchedule, State
 
-_SETTLING_SWEEPS = 200
-_CRAMPED_SHARE = 0.25  # of the chains. Fewer may only have been slow to merge
+_SETTLING_SWEEPS = 200  # for chains that were restarted, or that can now jump
+_BINDING_SHARE = 0.25  # of the chains. Fewer may only have been slow to merge
 _PADDING_WORTH_A_COMPILATION = 3e8  # cells, over all sweeps
 
 
+@dataclasses.dataclass
+class Clock:
+    """What a time limit allows. The engine sets it after every chunk."""
+
+    sweeps_left: int | None = None  # None with no limit, or with nothing yet to judge by
+    keeps_unfinished: bool = False  # whether a checkpoint makes part of a round worth running
+
+    def allows(self, sweeps: int) -> bool:
+        return self.sweeps_left is None or sweeps <= self.sweeps_left
+
+
+class Order(NamedTuple):
+    run: Run
+    work: ChunkPlan | str  # some sweeps, or the name of a kind of start
+
+
+Steps = Generator[Order, Any, Run]
+
+
+def course(run: Run, clock: Clock) -> Generator[Order, Any, tuple[Run, Result]]:
+    """Returns where the run ended, and what to report."""
+    while True:
+        run = yield from start(run)
+        run = yield from warm_up(run, clock)
+        run = yield from sample(run, clock)
+        if not run.is_whole:  # a whole round is better than part of the next
+            return run, (run.earlier or run).result().with_record(stopped="time")
+        result = run.result()
+        step = next_step(result, run.round) if run.request.is_automatic else _fixed_step(run)
+        if step.round is None:
+            return run, result.with_record(stopped=step.stopped)
+        following = _next_round(run, result, step.round, step.restarted)
+        sweeps = following.schedule.total_sweeps - run.chains.sweeps_done
+        if not clock.allows(following.schedule.thin if clock.keeps_unfinished else sweeps):
+            return run, result.with_record(stopped="time")
+        run = following
+
+
+def start(run: Run) -> Steps:
+    if run.chains.held is not None and run.chains.restarting is None:
+        return run
+    kind = run.request.settings.init if run.chains.restarting is None else "relaxed"
+    states: State = yield Order(run, kind)
+    return run._replace(chains=run.chains.started(states))
+
+
+def warm_up(run: Run, clock: Clock) -> Steps:
+    """Through the schedule's stages. The run comes back with new states and a frozen tuning."""
+    if run.schedule.stage_at(run.chains.sweeps_done) is None:
+        return run
+    while stage := run.schedule.stage_at(run.chains.sweeps_done):
+        done = run.chains.sweeps_done
+        if run.earlier is not None and not clock.allows(1):
+            return run
+        if run.earlier is None and not clock.allows(run.schedule.total_sweeps - done):
+            half = (clock.sweeps_left or 0) // 2
+            run = run._replace(schedule=run.schedule.with_warmup_within(done, half))
+        plan = run.schedule.warmup_chunk(done, run.request.draws_per_chunk)
+        run = yield from (_search if stage.searches else _tune)(run, plan)
+    chains = run.chains._replace(peaks=np.zeros_like(run.chains.peaks))
+    assert chains.counts is not None
+    return _with_move_schedule(run._replace(chains=chains), chains.counts)
+
+
+def sample(run: Run, clock: Clock) -> Steps:
+    """The draws, for as long as time allows. A first round makes enough to be summarised."""
+    while not run.is_whole and run.schedule.stage_at(run.chains.sweeps_done) is None:
+        wanted = run.schedule.draws - run.draws_done
+        if clock.sweeps_left is not None:
+            owed = 0 if run.earlier else FEWEST_DRAWS_FOR_ESS - run.draws_done
+            wanted = min(wanted, max(clock.sweeps_left // run.schedule.thin, owed))
+        if wanted == 0:
+            break
+        plan = run.schedule.draws_chunk(wanted, run.request.draws_per_chunk)
+        run, outcome = yield from _exact_sweeps(run, plan)
+        run = run._replace(history=run.history.with_draws(outcome))
+        if not run.is_whole:
+            run = _with_room(run, _peak(run, outcome))
+    return run
+
+
+def _search(run: Run, plan: ChunkPlan) -> Steps:
+    """The odd crowd of events says nothing yet of the room that the posterior needs."""
+    outcome = yield from _sweeps(run, plan)
+    run = run._replace(chains=run.chains.advanced(outcome, int(plan.sweeps)))
+    if np.mean(outcome.stats.lost_survivor) >= _BINDING_SHARE:
+        run = run._replace(history=run.history._replace(radius_binds=True))
+    return _with_room(run, int(np.median(outcome.stats.peak[run.chains.alive])))
+
+
+def _tune(run: Run, plan: ChunkPlan) -> Steps:
+    run, outcome = yield from _exact_sweeps(run, plan)
+    peak = _peak(run, outcome)
+    run = _with_room(run, peak)
+    settings = run.request.settings
+    if settings.capacity is not None or settings.augmentation is not None:
+        return run
+    needed = max(peak, int(run.chains.peaks[run.chains.alive].max()))
+    capacity = tuning.fitted(run.chains.capacity, needed)
+    return run._replace(chains=run.chains._replace(capacity=capacity))
+
+
+def _exact_sweeps(run: Run, plan: ChunkPlan) -> Generator[Order, Any, tuple[Run, Outcome]]:
+    """A chunk that the capacity limited is run again with more room."""
+    while True:
+        outcome = yield from _sweeps(run, plan)
+        if not outcome.stats.overflow[run.chains.alive & outcome.stats.finite].any():
+            break
+        run = _with_room(run, _peak(run, outcome), overflowed=True)
+    chains = run.chains.advanced(outcome, int(plan.sweeps))
+    history = run.history
+    if 2 * chains.sweeps_done > run.schedule.warmup:
+        chains = chains._replace(peaks=np.maximum(chains.peaks, outcome.stats.peak))
+        changes = history.changes.after(outcome.stats, int(plan.sweeps), _move_schedule(run))
+        history = history._replace(changes=changes)
+    return run._replace(chains=chains, history=history), outcome
+
+
+def _sweeps(run: Run, plan: ChunkPlan) -> Generator[Order, Any, Outcome]:
+    outcome: Outcome = yield Order(run, plan)
+    if not np.any(run.chains.alive & outcome.stats.finite):
+        raise FloatingPointError(
+            "every chain went non-finite. The priors may be far from the data's scale, or a"
+            " learned cov_scale may have collapsed onto repeated values"
+        )
+    return outcome
+
+
+def _peak(run: Run, outcome: Outcome) -> int:
+    return int(outcome.stats.peak[run.chains.alive & outcome.stats.finite].max())
+
+
+def _with_room(run: Run, peak: int, *, overflowed: bool = False) -> Run:
+    capacity = tuning.grown(run.chains.capacity, run.chains.slots, peak, overflowed)
+    regrown = run.history.regrown + (capacity > run.chains.capacity)
+    # The Poisson pool is revealed one array-full at a time, so it may as well use every slot.
+    has_poisson_pool = run.request.settings.augmentation is not None
+    chains = run.chains.with_capacity(capacity, fill_slots=has_poisson_pool)
+    return run._replace(chains=chains, history=run.history._replace(regrown=regrown))
+
+
+def _move_schedule(run: Run) -> MoveSchedule:
+    """It follows the chains' state only in warm-up."""
+    if run.tuning.move_schedule is not None:
+        return run.tuning.move_schedule
+    if run.chains.sweeps_done < run.schedule.warmup:
+        return tuning.searching(run.request, run.chains.counts)
+    return MoveSchedule.usual(*run.request.dataset.data.shape, run.chains.slots)
+
+
+def _with_move_schedule(run: Run, counts: np.ndarray) -> Run:
+    chosen = tuning.settled(run.request, counts, run.history.changes)
+    return run._replace(
+        tuning=run.tuning._replace(move_schedule=chosen),
+        history=run.history._replace(changes=tuning.Changes()),
+    )
+
+
+def _fixed_step(run: Run) -> Step:
+    return Step(Round() if run.round.maps_modes else None)
+
+
+def _next_round(run: Run, result: Result, round: Round, restarted: np.ndarray | None) -> Run:
+    """The round that has ended becomes warm-up."""
+    settings = run.request.settings
+    settles = run.round.maps_modes or restarted is not None
+    warmup = run.chains.sweeps_done + _SETTLING_SWEEPS * settles
+    following = run._replace(
+        schedule=Schedule(
+            (Stage(TUNE, warmup if run.request.is_automatic else settings.warmup),),
+            settings.draws,
+            settings.thin * round.thinning,
+        ),
+        chains=run.chains._replace(peaks=run.chains.peaks * settles),
+        history=run.history.without_draws(),
+        round=round,
+        earlier=run._replace(earlier=None) if run.request.is_automatic else None,
+    )
+    if run.round.maps_modes:
+        proposal = jax.tree.map(device_typed, fit_jump_proposal(result.draws, result.model))
+        following = following._replace(tuning=run.tuning._replace(jump_proposal=proposal))
+    if restarted is not None:
+        following = following._replace(
+            chains=following.chains.to_restart(restarted),
+            history=following.history._replace(radius_binds=False),
+        )
+    return with_fitting_rows(_with_move_schedule(following, result.trace["occupied"].ravel()))
+
+
+def with_fitting_rows(run: Run) -> Run:
+    """A round so long that the padding costs more than a compilation gets its own length."""
+    request = run.request
+    if not (request.is_automatic and request.is_coarse):
+        return run
+    tight = padded_rows(len(request.dataset.data))
+    sweeps = len(run.chains.ids) * run.schedule.draws * run.schedule.thin
+    wasted_rows = request.rows - tight + request.rows // 2 * request.is_brief
+    if sweeps * wasted_rows * request.dim <= _PADDING_WORTH_A_COMPILATION:
+        return run
+    return run._replace(request=dataclasses.replace(request, is_coarse=False)).padded_to(tight)
+
+
 class Job:
-    def __init__(self, request: Request, chains: Chains, history: History | None = None) -> None:
-        self.request = request
-        self.schedule = Schedule.of(request)
-        self.chains = chains
-        self.history = history or History()
-        first_round = Round(is_pilot=request.settings.moves == "jumps")
-        self.round = first_round if request.is_automatic else None
-        self.is_reviewed = False  # whether its last round is known to be the last
-        self.stopped: str | None = None  # see `RunRecord.stopped`
+    """A run under way, as the engine sees it."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.work: ChunkPlan | str | None = None  # what it waits for
         self.error: Exception | None = None
+        self.sampling_seconds = 0.0
+        self.compile_seconds = 0.0
         self.slots_swept = 0  # the most slots with which this process has run a chunk
+        self._course: Generator[Order, Any, tuple[Run, Result]] | None = None
+        self._result: Result | None = None
 
     @classmethod
     def new(cls, request: Request) -> Self:
-        chains, settings = Chains.unstarted(request), request.settings
-        if request.is_automatic and settings.moves == "jumps" and settings.init == "data":
-            chains = chains._replace(start_ids=chains.ids, restarting=chains.alive)
-        return cls(request, chains)
-
-    # What the next chunk needs.
+        return cls(Run.new(request))
 
     @property
-    def is_running(self) -> bool:
-        return self.error is None and self.chains.sweeps_done < self.schedule.total_sweeps
+    def request(self) -> Request:
+        return self.run.request
 
     @property
-    def draws_done(self) -> int:
-        return self.schedule.draws_within(self.chains.sweeps_done)
+    def chains(self) -> Chains:
+        return self.run.chains
 
-    @property
-    def awaited_start(self) -> str | None:
-        """The kind of start that some chains need before their next sweep, if any do."""
-        if self.chains.restarting is not None:
-            return "relaxed"
-        return self.request.settings.init if self.chains.held is None else None
+    def begin(self, clock: Clock) -> None:
+        self._course = course(self.run, clock)
+        self._go_on(None)
 
-    def next_chunk(self) -> ChunkPlan:
-        return self.schedule.next_chunk(self.chains.sweeps_done, self.request.records_per_chunk)
+    def start(self, states: State) -> None:
+        self._go_on(states)
+
+    def absorb(self, outcome: Outcome) -> None:
+        self.slots_swept = self.chains.slots
+        self._go_on(outcome)
+
+    def _go_on(self, answer: State | Outcome | None) -> None:
+        assert self._course is not None
+        self.work = None
+        try:
+            self.run, self.work = self._course.send(answer)
+        except StopIteration as end:
+            self.run, self._result = end.value
+        except (ValueError, FloatingPointError) as error:  # which must not end a whole study
+            self.error = error.with_traceback(None)
+
+    def fail(self, error: Exception) -> None:
+        self.error = error
+        self.work = None
 
     def inputs(self) -> Inputs:
-        capacity, effort = jax.tree.map(device_typed, (self.chains.capacity, self.effort))
-        proposal = self.chains.jump_proposal
+        numbers = jax.tree.map(device_typed, (self.chains.capacity, _move_schedule(self.run)))
         return self.request.inputs._replace(
-            capacity=capacity, effort=effort, jump_proposal=proposal
+            capacity=numbers[0],
+            move_schedule=numbers[1],
+            jump_proposal=self.run.tuning.jump_proposal,
         )
-
-    @property
-    def effort(self) -> Effort:
-        """It follows the chains' state only in warm-up."""
-        chains, (rows, dim) = self.chains, self.request.dataset.data.shape
-        if chains.effort is not None:
-            return chains.effort
-        if chains.sweeps_done < self.schedule.warmup:
-            return efforts.searching(self.request, chains.counts)
-        return Effort.usual(rows, dim, chains.slots)
 
     def identities(self, chains: slice, *, of_starts: bool) -> UInt32[np.ndarray, "chains 4"]:
         settings = self.request.settings
@@ -96,178 +300,13 @@ class Job:
         identities[:, 3] = indices
         return identities
 
-    # What happens to it.
-
-    def pad_to(self, rows: int) -> None:
-        self.request = dataclasses.replace(self.request, rows=rows)
-        self.chains = self.chains.with_rows(rows)
-
-    def change_model(self, model: Model) -> None:
-        """Before its first sweep. The padding of its rows is undone."""
-        data, columns, *_ = self.request.dataset
-        dataset = make_dataset(data, columns, model, self.request.dataset.given)
-        self.request = dataclasses.replace(self.request, dataset=dataset)
-        if self.chains.state is None:
-            fresh = Chains.unstarted(self.request)
-            self.chains = self.chains._replace(capacity=fresh.capacity, slots=fresh.slots)
-        self.pad_to(len(data))
-
-    def start(self, state: State) -> None:
-        self.chains = self.chains.started(state)
-
-    def resume(
-        self, chains: Chains, history: History, schedule: Schedule, round: Round | None
-    ) -> None:
-        self.chains = chains.with_rows(self.request.rows)  # it may have been padded otherwise
-        self.history, self.schedule, self.round = history, schedule, round
-        self._fit_rows()
-
-    def _fit_rows(self) -> None:
-        """A round so long that the padding costs more than a compilation gets its own length."""
-        request, schedule = self.request, self.schedule
-        if request.is_automatic and request.is_coarse:
-            tight = padded_rows(len(request.dataset.data))
-            sweeps = len(self.chains.ids) * schedule.draws * schedule.thin
-            wasted_rows = request.rows - tight + request.rows // 2 * request.is_brief
-            if sweeps * wasted_rows * request.dim > _PADDING_WORTH_A_COMPILATION:
-                self.request = dataclasses.replace(request, is_coarse=False)
-                self.pad_to(tight)
-
-    def charge(self, *, sampling: float = 0.0, compiling: float = 0.0) -> None:
-        self.history.sampling_seconds += sampling
-        self.history.compile_seconds += compiling
-
-    def fail(self, error: Exception) -> None:
-        self.error = error
-
-    def absorb(self, outcome: Outcome) -> None:
-        """Keep the next chunk, unless capacity limited it: then make room, to run it again."""
-        plan, stats, self.slots_swept = self.next_chunk(), outcome.stats, self.chains.slots
-        alive = self.chains.alive & stats.finite
-        if not alive.any():
-            self.error = FloatingPointError(
-                "every chain went non-finite. The priors may be far from the data's scale, or a"
-                " learned cov_scale may have collapsed onto repeated values"
-            )
-            return
-        is_searching = self.schedule.is_searching(self.chains.sweeps_done)
-        overflowed = bool(stats.overflow[alive].any() and not is_searching)
-        if not overflowed:
-            self._keep(outcome, int(plan.sweeps), is_searching)
-        if not self.is_running:
-            return
-        try:
-            if is_searching:  # the odd crowd says nothing then of what the posterior needs
-                self._fit_capacity(int(np.median(stats.peak[alive])), False, False)
-            else:
-                self._fit_capacity(int(stats.peak[alive].max()), overflowed, bool(plan.is_warmup))
-        except capacities.CapacityError as error:
-            self.error = error
-
-    def _keep(self, outcome: Outcome, sweeps: int, is_searching: bool) -> None:
-        chains = self.chains.advanced(outcome.states, np.asarray(outcome.stats.finite), sweeps)
-        if 2 * chains.sweeps_done > self.schedule.warmup and not is_searching:
-            chains = chains._replace(
-                peaks=np.maximum(chains.peaks, outcome.stats.peak),
-                changes=chains.changes.after(outcome.stats, sweeps, self.effort),
-            )
-        if is_searching and np.mean(outcome.stats.ousted) >= _CRAMPED_SHARE:
-            chains = chains._replace(is_cramped=True)
-        self.chains = chains
-        self.history.add(outcome)
-        if chains.sweeps_done == self.schedule.warmup:
-            self._choose_effort(outcome.states.counts)
-
-    def _choose_effort(self, counts: np.ndarray) -> None:
-        effort = efforts.settled(self.request, counts, self.chains.changes)
-        self.chains = self.chains._replace(effort=effort, changes=efforts.Changes())
-
-    def _fit_capacity(self, peak: int, overflowed: bool, is_warmup: bool) -> None:
-        chains, settings = self.chains, self.request.settings
-        capacity = capacities.grown(chains.capacity, chains.slots, peak, overflowed)
-        self.history.regrown += capacity > chains.capacity
-        if is_warmup and not overflowed:
-            if settings.capacity is None and settings.augmentation is None:
-                needed = max(peak, int(chains.peaks[chains.alive].max()))
-                capacity = capacities.fitted(capacity, needed)
-            if chains.sweeps_done == self.schedule.warmup:
-                chains = chains._replace(peaks=np.zeros_like(chains.peaks))
-        # The Poisson pool is revealed one array-full at a time, so it may as well use every slot.
-        self.chains = chains.with_capacity(capacity, fill_slots=settings.augmentation is not None)
-
-    def review(self, sweeps_left: int | None) -> None:
-        """Between an automatic run's chunks: end it, or begin its next round, if that is due.
-
-        `sweeps_left` is what a time limit still allows.
-        """
-        if self.round is None or self.is_reviewed or self.error is not None:
-            return
-        if not self.is_running:
-            self._end_round(self.round, sweeps_left)
-        elif sweeps_left is not None:
-            self.schedule = self.schedule.shortened(self.chains.sweeps_done, sweeps_left)
-
-    def _end_round(self, last: Round, sweeps_left: int | None) -> None:
-        result, chains, first = self.result(), self.chains, self.request.settings
-        step = next_step(result, last)
-        if step.round is None:
-            self.is_reviewed, self.stopped = True, step.stopped
-            return
-        # Chains that were restarted, or that can now jump, first need some sweeps to settle.
-        settling = _SETTLING_SWEEPS if last.is_pilot or step.restarted is not None else 0
-        thin = first.thin * step.round.thinning
-        schedule = Schedule(0, 0, 0, chains.sweeps_done + settling, first.draws, thin)
-        if sweeps_left is not None and schedule.total_sweeps - chains.sweeps_done > sweeps_left:
-            # A whole round is better than part of the next.
-            self.is_reviewed, self.stopped = True, "time"
-            return
-        if last.is_pilot:
-            try:
-                proposal = fit_jump_proposal(result.draws, result.model)
-            except ValueError as error:  # too many components, which must not end a whole study
-                self.error = error
-                return
-            chains = chains._replace(jump_proposal=jax.tree.map(device_typed, proposal))
-        if step.restarted is not None:  # each further start is a further chance of a new mode
-            chains = chains._replace(restarting=step.restarted, start_ids=chains.ids)
-            chains = chains._replace(is_cramped=False)
-        self.chains = chains._replace(peaks=chains.peaks * (settling > 0))
-        self._choose_effort(result.trace["occupied"].ravel())
-        self.schedule, self.round, self.history = schedule, step.round, self.history.without_draws()
-        self._fit_rows()
-
-    # Its end.
-
     def result(self) -> Result:
-        """The draws so far, without the chains that went non-finite."""
-        dataset, history = self.request.dataset, self.history
-        chains = self.chains.with_rows(len(dataset.data))
-        run = RunRecord(
-            chain_ids=chains.ids,
-            start_ids=chains.start_ids,
-            failed_chains=tuple(chains.ids[~chains.alive].tolist()),
-            acceptance=history.acceptance,
-            paused=np.broadcast_to(history.paused, chains.ids.shape),
-            capacity=chains.capacity,
-            capacity_used=chains.peaks,
-            regrown=history.regrown,
-            seconds=history.sampling_seconds + history.compile_seconds,
-            state=chains.state,
-            compile_seconds=history.compile_seconds,
-            jump_proposal=chains.jump_proposal,
-            stopped=self.stopped,
-            effort=chains.effort,
-            device=Placement.current().name,
-            is_cramped=chains.is_cramped,
-        )
-        lengths = {name: getattr(self.schedule, name) for name in ("warmup", "draws", "thin")}
-        settings = self.request.settings._replace(**lengths)
-        if chains.jump_proposal is not None:
-            settings = settings._replace(moves="jumps")
-        result = Result(history.trace(dataset), history.draws(), dataset, settings, run)
-        return result if chains.alive.all() else result.of_chains(np.flatnonzero(chains.alive))
+        assert self._result is not None
+        seconds = self.sampling_seconds + self.compile_seconds
+        return self._result.with_record(seconds=seconds, compile_seconds=self.compile_seconds)
 
     def release(self) -> None:
-        """Let go of what takes memory, once the result has been made."""
-        self.request = dataclasses.replace(self.request)  # without its cached arrays
-        self.chains, self.history = self.chains._replace(held=None), History()
+        """Let go of what takes memory, once the result has been handed on."""
+        request = dataclasses.replace(self.request)  # without its cached arrays
+        self.run = Run(request, self.run.schedule, self.chains._replace(held=None))
+        self._course = self._result = None

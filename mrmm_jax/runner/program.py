@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from mrmm_jax._numerics.dtypes import Whole
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import only_if, with_row
 from mrmm_jax.backend.compilation import Program, shapes_of, signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
+from mrmm_jax.plan import MOST_UNTILED
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
-from mrmm_jax.sampler.relaxation import Toll
-from mrmm_jax.sampler.rows import MOST_UNTILED
-from mrmm_jax.sampler.starts import STARTS
-from mrmm_jax.sampler.state import Acceptance, Effort, Problem, State, make_problem
-from mrmm_jax.sampler.tuning import tuned_sweep
+from mrmm_jax.sampler.state import Acceptance, MoveSchedule, Problem, State, make_problem
 from mrmm_jax.user_code import edits_noticed
+from mrmm_jax.warmup.starts import STARTS
+from mrmm_jax.warmup.sweep import Aids, aided_sweep
 
 
 class Inputs(NamedTuple):
@@ -33,21 +33,18 @@ class Inputs(NamedTuple):
     length: Int[Array, ""]
     capacity: Int[Array, ""]
     augmentation: Float[Array, ""] | None
-    effort: Effort
+    move_schedule: MoveSchedule
     jump_proposal: JumpProposal | None = None
 
 
 class ChunkPlan(NamedTuple):
     """What one chunk is to do. All chains of a block share it."""
 
-    sweeps: Int[Array, ""]
-    thin: Int[Array, ""]
-    is_warmup: Bool[Array, ""]
-    is_held: Bool[Array, ""]  # whether a learned repulsion stays as weak as it started
-    is_hasty: Bool[Array, ""]  # as in `Problem`
-    toll: Toll
-    sample: Int[Array, ""]  # the most rows that are read, which early in warm-up may not be all
-    next_sample: Int[Array, ""]
+    sweeps: Whole
+    thin: Whole
+    aids: Aids  # all are off for the draws
+    sample: Whole  # the most rows that are read: early in warm-up, not all
+    next_sample: Whole
 
 
 class ProgramSpec(NamedTuple):
@@ -83,7 +80,7 @@ class ChunkStats(NamedTuple):
     components: Int[Array, ""]  # after the last
     paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
-    ousted: Bool[Array, ""]  # in the search, whether the toll's end took a survivor
+    lost_survivor: Bool[Array, ""]  # to the end of tempering
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
 
@@ -105,14 +102,9 @@ def _key(identity: Identity, purpose: int) -> Array:
     return jax.lax.fori_loop(0, len(words), lambda i, key: jax.random.fold_in(key, words[i]), key)
 
 
-def pays_toll(model: Model, moves: str) -> bool:
-    """A learned repulsion is held weak instead, and the paper's moves keep the paper's warm-up."""
-    return model.thinning.repels and not model.thinning.priors() and moves != "paper"
-
-
-def _problem(inputs: Inputs, spec: ProgramSpec, is_hasty: Array | None = None) -> Problem:
-    given = {name: value for name, value in inputs._asdict().items() if name != "order"}
-    return make_problem(**given, moves=spec.moves, is_hasty=is_hasty, is_shuffled=True)
+def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
+    arguments = {name: value for name, value in inputs._asdict().items() if name != "order"}
+    return make_problem(**arguments, moves=spec.moves, is_shuffled=True)
 
 
 def _unshuffled(state: State, inputs: Inputs) -> State:
@@ -128,18 +120,15 @@ def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> 
 def _advance(
     spec: ProgramSpec, inputs: Inputs, identity: Identity, state: State, plan: ChunkPlan
 ) -> Chunk:
-    whole, key = _problem(inputs, spec, plan.is_hasty), _key(identity, _SWEEPS)
+    whole = _problem(inputs, spec)
+    key = _key(identity, _SWEEPS)
     problem = replaced(whole, length=jnp.minimum(whole.length, plan.sample))
     state = state._replace(assignments=state.assignments[inputs.order])
 
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
-        arguments: tuple = problem, plan.is_warmup, plan.is_held
-        if pays_toll(problem.model, spec.moves):
-            enforced = functools.partial(plan.toll.enforced, problem=problem)
-            arguments = plan.toll.applied(problem, state.sweep), *arguments[1:], enforced
-        earlier = state.survivors.size
-        state, info = tuned_sweep(jax.random.fold_in(key, state.sweep), state, *arguments)
+        own_key = jax.random.fold_in(key, state.sweep)
+        state, info, lost_survivor = aided_sweep(own_key, state, problem, plan.aids)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))
@@ -155,9 +144,7 @@ def _advance(
             survivors.log_weight,
         )
         count = info.components
-        # The updates' own count, before the toll's end could remove any survivor.
-        updated = jnp.where(info.paused, earlier, info.capacity_used - state.thinned.size)
-        flags = info.overflow, count < updated, finite
+        flags = info.overflow, lost_survivor, finite
         stats = ChunkStats(count, count, count, paused, *flags, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
@@ -171,7 +158,7 @@ def _advance(
             new.components,
             old.paused + new.paused,
             old.overflow | new.overflow,
-            old.ousted | new.ousted,
+            old.lost_survivor | new.lost_survivor,
             old.finite & new.finite,
             jax.tree.map(jnp.add, old.acceptance, new.acceptance),
         )

@@ -16,14 +16,12 @@ from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model, checked_missing
+from mrmm_jax.plan import SHARED_ROWS, Plan, draws_per_chunk, padded_rows
 from mrmm_jax.posterior.result import Settings
-from mrmm_jax.runner import automatic
+from mrmm_jax.pure_sampler import check_options
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler import jumps
-from mrmm_jax.sampler.gibbs import check_options
-from mrmm_jax.sampler.state import Effort
-
-SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
+from mrmm_jax.sampler.state import MoveSchedule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,8 +29,13 @@ class Request:
     dataset: Dataset
     settings: Settings
     rows: int  # the data's length with padding
-    is_automatic: bool = False  # if so, `settings` are those of the first round
+    left_open: tuple[str, ...] = ()  # the settings that were chosen for the user
     is_coarse: bool = False  # whether its padding is so generous that other data share its program
+
+    @property
+    def is_automatic(self) -> bool:
+        """If so, `settings` are those of the first round."""
+        return "draws" in self.left_open
 
     @property
     def dim(self) -> int:
@@ -44,9 +47,8 @@ class Request:
         return self.is_automatic and self.is_coarse and self.rows == SHARED_ROWS
 
     @property
-    def records_per_chunk(self) -> int:
-        """It depends on the data's shape alone, so chunks end at the same sweeps on any machine."""
-        return min(max(2**19 // (self.rows * self.dim), 5), 100)
+    def draws_per_chunk(self) -> int:
+        return draws_per_chunk(self.rows, self.dim)
 
     @cached_property
     def device_model(self) -> Model:
@@ -58,12 +60,12 @@ class Request:
 
     @cached_property
     def inputs(self) -> Inputs:
-        """Without the capacity, the effort and the jumps' proposal, which belong to the chains."""
+        """Without the capacity and the tuning, which change in the course of a run."""
         data = self.dataset.data
         order, padding = canonical_order(data), np.arange(len(data), self.rows)
         rows = np.pad(self.dataset.to_working(data[order]), [(0, len(padding)), (0, 0)])
         arrays = rows, np.concatenate([order, padding])
-        numbers = *arrays, len(data), 0, self.settings.augmentation, Effort(1, 1, 1)
+        numbers = *arrays, len(data), 0, self.settings.augmentation, MoveSchedule(1, 1, 1)
         return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
 
 
@@ -85,24 +87,26 @@ class Options(NamedTuple):
     def is_automatic(self) -> bool:
         return isinstance(self.draws, str) and self.draws == "auto"
 
+    @property
+    def left_open(self) -> tuple[str, ...]:
+        unset = tuple(name for name in ("chains", "warmup") if getattr(self, name) is None)
+        return unset + ("draws",) * self.is_automatic
+
     def settings_for(self, rows: int, dim: int) -> Settings:
         """Checked, and with what was left open chosen for data of this shape."""
         if isinstance(self.draws, str) and not self.is_automatic:
             raise ValueError(f'draws must be a whole number or "auto", not {self.draws!r}')
-        chains, warmup, draws = self.chains, self.warmup, self.draws
-        if chains is None:
-            platform = Placement.current().platform
-            chains = automatic.chains_for(rows, dim, platform) if self.is_automatic else 32
-        usual_warmup = 500
+        plan = Plan.of(rows, dim, Placement.current().platform)
+        usual = {"chains": 32, "warmup": 500}
         if self.is_automatic:
-            chains = checks.whole_number("chains", chains, 1)
-            usual_warmup, draws = automatic.lengths_for(rows, dim, chains)
-        chosen: dict[str, Any] = {
-            "chains": chains,
-            "warmup": usual_warmup if warmup is None else warmup,
-            "draws": draws,
-        }
-        return checked_settings(Settings(**self._asdict() | chosen))
+            chains = plan.chains if self.chains is None else self.chains
+            draws = plan.draws_of_each(checks.whole_number("chains", chains, 1))
+            usual = {"chains": chains, "warmup": plan.warmup, "draws": draws}
+        chosen = {name: usual[name] for name in self.left_open}
+        settings = checked_settings(Settings(**self._asdict() | chosen))
+        if self.moves == "jumps" and not self.is_automatic:  # most of it maps the modes
+            checks.whole_number('with moves="jumps", warmup', settings.warmup, 200)
+        return settings
 
     def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
         rows, dim = dataset.data.shape
@@ -111,9 +115,7 @@ class Options(NamedTuple):
         length = padded_rows(rows, coarse=True) if coarse_rows else rows
         if coarse_rows and self.is_automatic:  # its sweeps are few beside a compilation
             length = max(length, SHARED_ROWS)
-        return Request(
-            dataset, self.settings_for(rows, dim), length, self.is_automatic, coarse_rows
-        )
+        return Request(dataset, self.settings_for(rows, dim), length, self.left_open, coarse_rows)
 
 
 def checked_time_limit(time_limit: Any, options: Options) -> float | None:
@@ -122,19 +124,6 @@ def checked_time_limit(time_limit: Any, options: Options) -> float | None:
     if not options.is_automatic:
         raise ValueError('a time limit needs draws="auto": a number of draws is always made')
     return checks.positive("time_limit", time_limit)
-
-
-def padded_rows(rows: int, *, coarse: bool = False) -> int:
-    """Whole vectors are faster, and data of nearly equal lengths then share a program.
-
-    `coarse` lengths are so few that the folds of a cross-validation share one. They double while a
-    compilation costs more than sampling does, and then rise by at most a quarter.
-    """
-    if coarse:
-        step = max(256, 2 ** (rows - 1).bit_length() // (1 if rows <= 2048 else 8))
-    else:
-        step = max(32, 2 ** rows.bit_length() // 64)
-    return -(-rows // step) * step
 
 
 def checked_settings(settings: Settings) -> Settings:

@@ -1,13 +1,16 @@
-"""Chains' states that stay on their device from one chunk to the next."""
+"""What a chunk of sweeps leaves: draws on the host, and states that stay on their device."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
 from mrmm_jax.backend.compilation import fetched
+from mrmm_jax.posterior.draws import Draws, join_chains
+from mrmm_jax.runner.program import ChunkStats
 from mrmm_jax.sampler.state import State
 
 
@@ -50,3 +53,42 @@ class Resident:
             )
             self.lanes = []
         return self._state
+
+
+class Stored(NamedTuple):
+    """The draws of one chunk."""
+
+    trace: dict[str, np.ndarray]  # (chain, draw, ...), in working units
+    draws: Draws
+
+
+class Outcome(NamedTuple):
+    """One chunk of some chains, without padding."""
+
+    states: Resident
+    stats: ChunkStats
+    stored: Stored | None
+
+
+def stored_of(records: Any) -> Stored:
+    """A `Record` of NumPy arrays with leading axes of chains and of draws."""
+    present = np.arange(records.log_weight.shape[-1]) < records.components[..., None]
+    scalars = {name: getattr(records, name) for name in records._fields[:4]} | records.learned
+    trace = {name: values.copy() for name, values in scalars.items()}
+    parts = (a[present] for a in (records.location, records.spread, records.log_weight))
+    return Stored(trace, Draws(trace["components"], *parts))
+
+
+def join_outcomes(parts: Sequence[Outcome]) -> Outcome:
+    """The same chunk of successive chains, as one."""
+
+    def join(trees: Sequence[Any]) -> Any:
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+    stats = join([part.stats for part in parts])
+    states = Resident([lanes for part in parts for lanes in part.states.lanes], stats.components)
+    stored = [part.stored for part in parts if part.stored is not None]
+    if len(stored) <= 1:
+        return Outcome(states, stats, parts[0].stored)
+    trace, draws = join([s.trace for s in stored]), join_chains([s.draws for s in stored])
+    return Outcome(states, stats, Stored(trace, draws))

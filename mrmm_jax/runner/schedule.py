@@ -1,6 +1,5 @@
-"""The lengths of a run, and the chunks of sweeps into which they are cut."""
+"""The named stages of warm-up, the draws that follow, and the chunks into which both are cut."""
 
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -8,101 +7,104 @@ import jax
 from mrmm_jax._input.limits import MAX_ROWS
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.model import expected_events
-from mrmm_jax.runner.program import ChunkPlan, pays_toll
+from mrmm_jax.plan import rows_to_search
+from mrmm_jax.runner.program import ChunkPlan
 from mrmm_jax.runner.request import Request
-from mrmm_jax.sampler.relaxation import Toll
-from mrmm_jax.sampler.rows import MOST_UNTILED, TILE
-from mrmm_jax.sampler.tuning import held_sweeps
+from mrmm_jax.warmup.sweep import Aids
+from mrmm_jax.warmup.tempering import Tempering
 
-_SAMPLE_GROWTH = 4
+EXPLORE = "explore"  # a fixed repulsion is absent, a learned one is held weak; merges are greedy
+TEMPER = "temper"  # a fixed repulsion is phased in; merges are greedy
+WIDEN = "widen"  # the exact sweep, on a larger sample of long data
+TUNE = "tune"  # the exact sweep
+
+SAMPLE_GROWTH = 4
+_FEWEST_EXACT_SWEEPS = 20  # that a time limit leaves before the first draw
+
+
+class Stage(NamedTuple):
+    name: str
+    end: int  # in sweeps from the start of the run
+    rows: int = MAX_ROWS  # the most that it reads
+
+    @property
+    def searches(self) -> bool:
+        """Whether it only looks for the clusters, so that its states are not yet typical."""
+        return self.name in (EXPLORE, TEMPER)
+
+
+def warmup_stages(request: Request, sweeps: int, start: str) -> tuple[Stage, ...]:
+    """Only chains that start from the data have yet to find the clusters."""
+    model = request.dataset.model
+    quarter = sweeps // 4
+    stages = []
+    if start == "data" and request.settings.moves != "paper":
+        shape = request.dataset.data.shape
+        sample = rows_to_search(*shape, expected_events(model), Placement.current().platform)
+        stages.append(Stage(EXPLORE, quarter, sample or MAX_ROWS))
+        stages.append(Stage(TEMPER, 2 * quarter, sample or MAX_ROWS))
+        if sample is not None:
+            stages.append(Stage(WIDEN, 3 * quarter, SAMPLE_GROWTH * sample))
+    elif start == "data" and model.thinning.priors():
+        stages.append(Stage(EXPLORE, quarter))
+    return *stages, Stage(TUNE, sweeps)
 
 
 class Schedule(NamedTuple):
-    """Sweeps are counted from the start of the run. Kept draws follow warm-up."""
+    """Of one round. The last stage is always `TUNE`, though it may have no sweeps."""
 
-    held: int  # until here, a learned repulsion stays weak, and a fixed one is absent
-    tolled: int  # and until here, a fixed one is a toll
-    hasty: int  # until here, merges are hasty
-    warmup: int
+    stages: tuple[Stage, ...]
     draws: int
     thin: int
-    sample: int = MAX_ROWS  # the rows that are read while merges are hasty
 
-    @classmethod
-    def of(cls, request: Request) -> Self:
-        settings, model = request.settings, request.dataset.model
-        quarter = held_sweeps(settings.warmup) * (settings.init == "data")
-        has_toll = pays_toll(model, settings.moves)
-        return cls(
-            held=quarter * (has_toll or bool(model.thinning.priors())),
-            tolled=2 * quarter * has_toll,
-            hasty=2 * quarter * (settings.moves != "paper"),
-            warmup=settings.warmup,
-            draws=settings.draws,
-            thin=settings.thin,
-            sample=_sample_for(request),
-        )
-
-    def is_searching(self, sweeps_done: int) -> bool:
-        """Whether the next sweep only looks for the clusters, and does not keep the posterior."""
-        return sweeps_done < max(self.held, self.tolled, self.hasty)
+    @property
+    def warmup(self) -> int:
+        return self.stages[-1].end
 
     @property
     def total_sweeps(self) -> int:
         return self.warmup + self.draws * self.thin
 
-    def draws_within(self, sweeps: int) -> int:
-        return max(0, sweeps - self.warmup) // self.thin
+    def stage_at(self, sweep: int) -> Stage | None:
+        """None after warm-up."""
+        return next((stage for stage in self.stages if sweep < stage.end), None)
 
-    @property
-    def _sampled(self) -> int:
-        """From here on every row is read. Before it, the sample has grown once."""
-        return 0 if self.sample == MAX_ROWS else min(self.hasty * 3 // 2, self.warmup)
+    def warmup_chunk(self, sweeps_done: int, most: int) -> ChunkPlan:
+        stage = self.stage_at(sweeps_done)
+        assert stage is not None
+        ends = {each.name: each.end for each in self.stages}
+        aids = Aids(True, holds_repulsion=stage.name == EXPLORE, is_greedy=stage.searches)
+        if stage.searches and TEMPER in ends:
+            aids = aids._replace(tempering=Tempering(ends[EXPLORE], ends[TEMPER]))
+        sweeps = min(stage.end - sweeps_done, most)
+        following = self.stage_at(sweeps_done + sweeps) or self.stages[-1]
+        return _typed(ChunkPlan(sweeps, 1, aids, stage.rows, following.rows))
 
-    def _rows_at(self, sweep: int) -> int:
-        if sweep >= self._sampled:
-            return MAX_ROWS
-        return self.sample * (1 if sweep < self.hasty else _SAMPLE_GROWTH)
+    def draws_chunk(self, wanted: int, most: int) -> ChunkPlan:
+        """For up to `wanted` draws, in about `most` sweeps at most."""
+        draws = min(wanted, max(1, most // self.thin))
+        return _typed(ChunkPlan(draws * self.thin, self.thin, Aids(), MAX_ROWS, MAX_ROWS))
 
-    def next_chunk(self, sweeps_done: int, records: int) -> ChunkPlan:
-        """As many sweeps of the current stage as make at most `records` draws."""
-        ends = self.held, self.tolled, self.hasty, self._sampled, self.warmup, self.total_sweeps
-        end, is_warmup = next(end for end in ends if sweeps_done < end), sweeps_done < self.warmup
-        thin = 1 if is_warmup else self.thin
-        sweeps = min(end - sweeps_done, max(1, records // thin) * thin)
-        plan = ChunkPlan._make(
-            (
-                *(sweeps, thin, is_warmup, sweeps_done < self.held, sweeps_done < self.hasty),
-                Toll._make((self.held, self.tolled) if sweeps_done < self.tolled else (0, 0)),
-                *map(self._rows_at, (sweeps_done, sweeps_done + sweeps)),
-            )
-        )
-        return jax.tree.map(lambda number: device_typed(number)[()], plan)
-
-    def shortened(self, sweeps_done: int, sweeps_left: int) -> Self:
-        """To end within so many more sweeps, but with enough draws to be judged."""
-        end, shorter = sweeps_done + sweeps_left, self
-        if end >= self.total_sweeps:
+    def with_warmup_within(self, sweeps_done: int, sweeps: int) -> Self:
+        """Each stage is shortened in proportion, but none is dropped: each prepares the next."""
+        share = sweeps / (self.warmup - sweeps_done)
+        if share >= 1:
             return self
-        if sweeps_done < self.warmup:
-            # A stage's last sweep prepares the next stage, so that one is never cut.
-            least = sweeps_done + (sweeps_done < max(self.tolled, self._sampled))
-            warmup = max(least, min(self.warmup, sweeps_done + sweeps_left // 2))
-            held = min(self.held, max(sweeps_done, held_sweeps(warmup)))
-            tolled = min(self.tolled, max(least, 2 * held_sweeps(warmup)))
-            hasty = min(self.hasty, max(least, 2 * held_sweeps(warmup)))
-            shorter = self._replace(held=held, tolled=tolled, hasty=hasty, warmup=warmup)
-        return shorter._replace(
-            draws=min(self.draws, max(shorter.draws_within(end), FEWEST_DRAWS_FOR_ESS))
-        )
+        stages: list[Stage] = []
+        old_start = new_start = 0
+        for stage in self.stages:
+            end = stage.end
+            if end > sweeps_done:
+                least = _FEWEST_EXACT_SWEEPS if stage.name == TUNE else 1
+                left = end - max(old_start, sweeps_done)
+                end = max(new_start, sweeps_done) + max(int(share * left), min(left, 1))
+                end = max(end, new_start + min(least, stage.end - old_start))
+            stages.append(stage._replace(end=end))
+            old_start = stage.end
+            new_start = end
+        return self._replace(stages=tuple(stages))
 
 
-def _sample_for(request: Request) -> int:
-    """Enough rows for each expected component to show its shape. Only a CPU gains by fewer."""
-    rows, dim = request.dataset.data.shape
-    enough = expected_events(request.dataset.model) * (200 + 20 * dim)
-    sample = TILE * max(math.ceil(enough / TILE), 2)
-    pays = rows > max(MOST_UNTILED, 2 * sample) and Placement.current().platform == "cpu"
-    return sample if pays else MAX_ROWS
+def _typed(plan: ChunkPlan) -> ChunkPlan:
+    return jax.tree.map(lambda number: device_typed(number)[()], plan)

@@ -1,10 +1,10 @@
 """One sweep: the five updates, and by default splits and merges."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, only_if
@@ -22,52 +22,75 @@ from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.pools import relabel
 from mrmm_jax.sampler.rows import own_statistics
-from mrmm_jax.sampler.split_merge import split_and_merge
+from mrmm_jax.sampler.split_merge import EXACT, split_and_merge
+from mrmm_jax.sampler.split_proposals import Proposer
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
 
 BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
 
 
-def sweep(
-    key: PRNGKeyArray,
-    state: State,
-    problem: Problem,
-    amend: Callable[[State], State] = lambda state: state,
-) -> tuple[State, Info]:
-    """Warm-up may `amend` the survivors before the rows are assigned to them."""
-    jump_key, thinned_key, empty_key, survivor_key, *keys = fast_keys(key, 7)
-    intensity_key, assignment_key, noise_key = keys
+class Moved(NamedTuple):
+    """A sweep in which only the rows are yet to be assigned."""
+
+    state: State
+    events: Int[Array, ""]
+    paused: Bool[Array, ""]
+    overflow: Bool[Array, ""]
+    acceptance: dict[str, Acceptance]
+
+
+def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Info]:
+    event_key, row_key = fast_keys(key, 2)
+    return assign_rows(row_key, move_events(event_key, state, problem), problem)
+
+
+def move_events(
+    key: PRNGKeyArray, state: State, problem: Problem, proposer: Proposer = EXACT
+) -> Moved:
+    jump_key, thinned_key, empty_key, survivor_key, intensity_key = jax.random.split(key, 5)
     jump_rates = {}
     if problem.jump_proposal is not None:
         state, jump_rates["jump"] = jump(jump_key, state, problem)
 
     drawn = draw_thinned(thinned_key, state, problem)
-    state, events = state._replace(thinned=drawn.thinned), state.survivors.size + drawn.size
+    state = state._replace(thinned=drawn.thinned)
+    events = state.survivors.size + drawn.size
     # λ has a long tail under repulsion. Out there, only the thinned events' number is needed.
     paused = is_paused(state, problem)
     fitting = state._replace(thinned=state.thinned._replace(mask=state.thinned.mask & ~paused))
 
     empty_draws = draw_empty_draws(empty_key, state)
-    moved, overflow, rates = _update_given_thinned(survivor_key, fitting, problem, empty_draws)
+    moved, overflow, rates = _update_given_thinned(
+        survivor_key, fitting, problem, empty_draws, proposer
+    )
     state, events = choose(paused, (state, events), (moved, moved.size))
-    state = update_intensity(intensity_key, state, problem, events, empty_draws)
-    state, log_likelihood = update_assignments(assignment_key, amend(state), problem)
+    return Moved(
+        state=update_intensity(intensity_key, state, problem, events, empty_draws),
+        events=events,
+        paused=paused,
+        overflow=(overflow & ~paused) | ~drawn.is_complete,
+        acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates) | jump_rates,
+    )
 
+
+def assign_rows(key: PRNGKeyArray, moved: Moved, problem: Problem) -> tuple[State, Info]:
+    assignment_key, noise_key = jax.random.split(key)
+    state, log_likelihood = update_assignments(assignment_key, moved.state, problem)
     info = Info(
         components=state.survivors.size,
         occupied=count_occupied(noise_key, state, problem),
         log_likelihood=log_likelihood,
-        capacity_used=events,
-        paused=paused,
-        overflow=(overflow & ~paused) | ~drawn.is_complete,
-        acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates) | jump_rates,
+        capacity_used=moved.events,
+        paused=moved.paused,
+        overflow=moved.overflow,
+        acceptance=moved.acceptance,
     )
     return tidied(state)._replace(sweep=state.sweep + 1), info
 
 
 def _update_given_thinned(
-    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array, proposer: Proposer
 ) -> tuple[State, Array, dict[str, Acceptance]]:
     keys = iter(jax.random.split(key, 8))
     problem = completed(next(keys), state, problem)
@@ -81,7 +104,7 @@ def _update_given_thinned(
     if problem.moves == "paper":
         state, overflow = relabel(next(keys), state, problem, empty_draws)
         return state, overflow, walk_rates | component_rates
-    state, split_rates = _split_and_merge_when_due(next(keys), state, problem)
+    state, split_rates = _split_and_merge_when_due(next(keys), state, problem, proposer)
     state, overflow, births = _relabel_when_due(next(keys), state, problem, empty_draws)
     return state, overflow, walk_rates | component_rates | split_rates | {BIRTH_OR_DEATH: births}
 
@@ -92,13 +115,13 @@ def statistics_if_needed(state: State, problem: Problem) -> Array | None:
 
 
 def _split_and_merge_when_due(
-    key: PRNGKeyArray, state: State, problem: Problem
+    key: PRNGKeyArray, state: State, problem: Problem, proposer: Proposer
 ) -> tuple[State, dict[str, Acceptance]]:
-    turn, late = jnp.divmod(state.sweep, problem.effort.split_period)
+    turn, late = jnp.divmod(state.sweep, problem.move_schedule.split_period)
     untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
 
     def moved() -> tuple[Survivors, dict[str, Acceptance]]:
-        after, rates = split_and_merge(key, state, problem, turn)
+        after, rates = split_and_merge(key, state, problem, turn, proposer)
         return after.survivors, rates
 
     skipped = state.survivors, {"split": untried, "merge": untried}
@@ -113,7 +136,7 @@ def _relabel_when_due(
         after, overflow = relabel(key, state, problem, empty_draws)
         return after.survivors, after.thinned, overflow
 
-    is_due, size = state.sweep % problem.effort.relabel_period == 0, state.survivors.size
+    is_due, size = state.sweep % problem.move_schedule.relabel_period == 0, state.survivors.size
     skipped = state.survivors, state.thinned, size >= problem.capacity
     survivors, thinned, overflow = only_if(is_due, relabelled, skipped)
     births = Acceptance((survivors.size != size).astype(float), is_due.astype(float))

@@ -23,10 +23,8 @@ from mrmm_jax._numerics.loops import (
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.hooks import Features
 from mrmm_jax.model import component
+from mrmm_jax.plan import MOST_UNTILED, TILE
 from mrmm_jax.sampler.state import Problem, State
-
-TILE = 2048
-MOST_UNTILED = 4 * TILE
 
 
 class Tile(NamedTuple):

@@ -26,27 +26,40 @@ from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, gathered, packed
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler import split_proposals
-from mrmm_jax.sampler.pairs import Pairs, draw_pairs
+from mrmm_jax.sampler.pairs import Pairs, disjoint_pairs
 from mrmm_jax.sampler.rows import Tile, at_own_group, over_rows
-from mrmm_jax.sampler.split_proposals import Proposal
+from mrmm_jax.sampler.split_proposals import Proposal, Proposer
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
+EXACT = Proposer()
 TURNS_TO_MOMENTS = 4  # the other turns propose by fit, which is accepted more often
 _ATTEMPTS_AT_ONCE = 5  # on an accelerator. Seldom has any chain more moves with a hope
 
 
 def split_and_merge(
-    key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Array, ""]
+    key: PRNGKeyArray,
+    state: State,
+    problem: Problem,
+    turn: Int[Array, ""],
+    proposer: Proposer = EXACT,
 ) -> tuple[State, dict[str, Acceptance]]:
     """The `turn` chooses the proposal, where there are two. It must not follow the state."""
     pair_key, proposal_key, reach_key, time_key, accept_key = jax.random.split(key, 5)
-    model, pairs = given(problem.model, state.learned), draw_pairs(pair_key, state, problem, turn)
+    model = given(problem.model, state.learned)
+    pairs = disjoint_pairs(proposer.rows(pair_key, state, problem, turn), state, problem)
     count = len(pairs.rows)
     held = gathered(state.survivors, jnp.concatenate([pairs.slots, pairs.slots[:, :1]], axis=1))
     first, second = held.log_weight[:, 0], held.log_weight[:, 1]
     is_split = pairs.slots[:, 0] == pairs.slots[:, 1]
     proposal = Proposal(component(held), first - second, jnp.zeros(count), is_split)
-    proposal = _proposed(proposal_key, proposal, pairs, model, problem, turn)
+    arguments = proposal_key, proposal, pairs, model.family, problem
+    by_fit = functools.partial(split_proposals.by_fit, *arguments, state, turn, proposer)
+    if model.family._has_moments:
+        uses_moments = turn % TURNS_TO_MOMENTS == 1
+        fitted = only_if(~uses_moments, by_fit, proposal)
+        proposal = only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)
+    else:
+        proposal = by_fit()
 
     log_weight = jnp.where(is_split, first, jnp.logaddexp(first, second))
     log_shares = jax.nn.log_sigmoid(jnp.stack([proposal.log_odds, -proposal.log_odds], axis=1))
@@ -77,22 +90,6 @@ def split_and_merge(
         for name, kind in (("split", is_used & is_split), ("merge", is_used & ~is_split))
     }
     return state._replace(survivors=survivors), rates
-
-
-def _proposed(
-    key: PRNGKeyArray,
-    held: Proposal,
-    pairs: Pairs,
-    model: Model,
-    problem: Problem,
-    turn: Int[Array, ""],
-) -> Proposal:
-    arguments = key, held, pairs, model.family, problem
-    if not model.family._has_moments:
-        return split_proposals.by_fit(*arguments, turn)
-    uses_moments = turn % TURNS_TO_MOMENTS == 1
-    fitted = only_if(~uses_moments, lambda: split_proposals.by_fit(*arguments, turn), held)
-    return only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)
 
 
 def _log_likelihood_gains(

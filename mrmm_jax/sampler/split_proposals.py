@@ -16,10 +16,11 @@ from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.hooks import Component, RowWeights
+from mrmm_jax.plan import TILE
 from mrmm_jax.sampler.groups import Groups, groups_at_once
-from mrmm_jax.sampler.pairs import Pairs
-from mrmm_jax.sampler.rows import TILE, Tile, at_own_group, is_tiled, over_rows
-from mrmm_jax.sampler.state import Problem
+from mrmm_jax.sampler.pairs import Pairs, neighbours
+from mrmm_jax.sampler.rows import Tile, at_own_group, is_tiled, over_rows
+from mrmm_jax.sampler.state import Problem, State
 
 _ROUNDS = 4
 _SHARE_OF_BALLS = 0.25
@@ -45,6 +46,22 @@ class Proposal(NamedTuple):
         scale, draw = _LOGISTIC_SCALE * deviation, jax.scipy.special.logit(uniform(key))
         log_odds = jnp.where(self.is_split, centre + scale * draw, self.log_odds)
         return log_odds, logistic.logpdf(log_odds, centre, scale)
+
+
+class Proposer:
+    """The choices behind a proposal. They are exact, as none looks at how S is now divided."""
+
+    def rows(
+        self, key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Array, ""]
+    ) -> Int[Array, "pairs 2"]:
+        return neighbours(key, problem, max(len(state.survivors.mask) // 2, 1))
+
+    def first_leans(self, leans: Float[Array, " n"], pairs: Pairs, state: State) -> Array:
+        """Where EM starts. A row with a positive lean is on the second row's side."""
+        return leans
+
+    def ends(self, held: Proposal, drawn: Component) -> Proposal:
+        return held._replace(parts=held.completed(drawn))
 
 
 def by_moments(
@@ -87,22 +104,25 @@ def by_fit(
     pairs: Pairs,
     family: Family,
     problem: Problem,
+    state: State,
     turn: Int[Array, ""],
+    proposer: Proposer,
 ) -> Proposal:
-    side_key, draw_key = jax.random.split(key)
-    sides, x = _sides(side_key, pairs, family, problem, _rows_for_em(problem, turn)), problem.x
+    lean_key, side_key, draw_key = jax.random.split(key, 3)
+    sample = _rows_for_em(problem, turn)
+    leans = _first_leans(lean_key, pairs, family, problem, sample)
+    leans = proposer.first_leans(leans, pairs, state)
+    sides = _sides(side_key, leans, pairs, family, problem, sample)
+    x = problem.x
 
     def propose(pair: Array, keys: PRNGKeyArray, held: Proposal) -> Proposal:
         members, (a, b) = sides.members(pair), sides.sizes(pair, problem)
         drawn = jax.vmap(family.propose, (0, None, 0))(keys[1:], x, members)
-        parts, is_split = held.completed(drawn), held.is_split
-        if problem.is_hasty is not None:
-            # A hasty merge draws both of its ends, and so compares their evidence roughly.
-            parts = choose(problem.is_hasty & ~is_split, drawn, parts)
-            held = held._replace(is_split=is_split | problem.is_hasty)
-        log_q = jax.vmap(family.log_proposal, (0, None, 0))(parts, x, members)
-        log_odds, log_q_odds = held.shared(keys[0], jnp.log(a / b), jnp.sqrt(1 / a + 1 / b))
-        return Proposal(parts, log_odds, log_q[2] - log_q[0] - log_q[1] - log_q_odds, is_split)
+        ends = proposer.ends(held, drawn)
+        log_q = jax.vmap(family.log_proposal, (0, None, 0))(ends.parts, x, members)
+        log_odds, log_q_odds = ends.shared(keys[0], jnp.log(a / b), jnp.sqrt(1 / a + 1 / b))
+        log_factor = log_q[2] - log_q[0] - log_q[1] - log_q_odds
+        return Proposal(ends.parts, log_odds, log_factor, held.is_split)
 
     index = jnp.arange(len(pairs.rows))
     keys = jax.random.split(draw_key, (len(index), 4))
@@ -112,18 +132,43 @@ def by_fit(
 def _rows_for_em(problem: Problem, turn: Int[Array, ""]) -> Int[Array, ""]:
     if not (problem.is_shuffled and is_tiled(problem)):
         return problem.length
-    sample = jnp.clip(_ROWS_A_NEIGHBOUR * problem.effort.neighbours, 2 * TILE, problem.length)
+    sample = jnp.clip(
+        _ROWS_A_NEIGHBOUR * problem.move_schedule.neighbours, 2 * TILE, problem.length
+    )
     return jnp.where(turn % _TURNS_TO_ALL_ROWS == 2, problem.length, sample)
 
 
-def _sides(
+def _first_leans(
     key: PRNGKeyArray, pairs: Pairs, family: Family, problem: Problem, sample: Int[Array, ""]
+) -> Float[Array, " n"]:
+    """To the nearer row of the pair; or, to find a small cluster, a ball round the second."""
+    ends = problem.points[pairs.rows]
+    is_ball = uniform(key, (len(ends),)) < _SHARE_OF_BALLS
+
+    def of_tile(tile: Tile, of_row: Array) -> tuple[Array, None]:
+        def lean(pair: Array) -> Array:
+            first, second = row(ends, pair)
+            apart = family.squared_distance(first, second[:, None])
+            to_first = family.squared_distance(first, tile.points.T)
+            to_second = family.squared_distance(second, tile.points.T)
+            return (jnp.where(row(is_ball, pair), apart, to_first) - to_second)[None]
+
+        return at_own_group(lean, of_row, pairs.size, len(ends))[0], None
+
+    return over_rows(problem, of_tile, pairs.of_row, stop=sample)[0]
+
+
+def _sides(
+    key: PRNGKeyArray,
+    lean: Float[Array, " n"],
+    pairs: Pairs,
+    family: Family,
+    problem: Problem,
+    sample: Int[Array, ""],
 ) -> _Sides:
     """By stochastic EM on the first `sample` rows. Its last fit then divides all the rows.
 
-    They depend on S, the pair and the key alone, so a split and its merge see the same ones. A
-    merge is then refused for as long as EM does not find its two components again, however little
-    the posterior favours them. A hasty merge starts EM from them, which frees a chain in warm-up.
+    They depend on S, the pair and the key alone, so a split and its merge see the same ones.
     """
     ends, index = problem.points[pairs.rows], jnp.arange(len(pairs.rows))
     origins, is_in_use = ends.reshape(-1, ends.shape[-1]), pairs.of_row >= 0
@@ -170,22 +215,6 @@ def _sides(
         stop = jnp.where(round_ == _ROUNDS - 1, problem.length, sample)
         return over_rows(problem, of_tile, pairs.of_row, stop=stop)[0], sides
 
-    is_ball = uniform(jax.random.fold_in(key, _ROUNDS + 1), index.shape) < _SHARE_OF_BALLS
-
-    def first_leans(tile: Tile, of_row: Array) -> tuple[Array, None]:
-        """To the nearer row of the pair; or, to find a small cluster, a ball round the second."""
-
-        def lean(pair: Array) -> Array:
-            (first, second), points = row(ends, pair), tile.points.T
-            apart = family.squared_distance(first, second[:, None])
-            bound = jnp.where(row(is_ball, pair), apart, family.squared_distance(first, points))
-            return (bound - family.squared_distance(second, points))[None]
-
-        return at_own_group(lean, of_row, pairs.size, len(index))[0], None
-
-    lean = over_rows(problem, first_leans, pairs.of_row, stop=sample)[0]
-    if problem.is_hasty is not None:
-        lean = jnp.where(problem.is_hasty & (pairs.side_now != 0), pairs.side_now, lean)
     ones = RowWeights(jnp.ones_like(lean), jnp.ones_like(lean))
     start = lean, [ones] * sets if family._weighs_rows else None
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(divided, *start, sample))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax.families.hooks import Features
 from mrmm_jax.model import Model, bound
+from mrmm_jax.plan import Plan
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 
 MOVES = ("all", "paper")
@@ -75,7 +76,7 @@ class Info(NamedTuple):
     acceptance: dict[str, Acceptance]
 
 
-class Effort(NamedTuple):
+class MoveSchedule(NamedTuple):
     """How much of the costly moves a sweep makes. Any choice that is fixed keeps the posterior."""
 
     split_period: Any  # sweeps from one round of splits and merges to the next
@@ -84,12 +85,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def usual(cls, rows: int, dim: int, capacity: Any) -> Self:
-        return cls(8 if is_tiny(rows, dim) else 1, 1, capacity // 4 + 1)
-
-
-def is_tiny(rows: int, dim: int) -> bool:
-    """On such data relabelling finds clusters far more cheaply than splits do."""
-    return dim <= 2 and rows <= 400
+        return cls(8 if Plan.of(rows, dim).is_tiny else 1, 1, capacity // 4 + 1)
 
 
 class Problem(Frozen):
@@ -102,9 +98,8 @@ class Problem(Frozen):
     length: Int[Array, ""]  # rows from here on are padding
     capacity: Int[Array, ""]  # the pool's size; a state may have more slots than this
     augmentation: Float[Array, ""] | None
-    effort: Effort
+    move_schedule: MoveSchedule
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
-    is_hasty: Any  # for early warm-up alone, as it is not exact: see `split_proposals._sides`
     moves: str = static_field()
     is_shuffled: bool = static_field()  # if so, the first rows are a random sample
 
@@ -138,9 +133,8 @@ def make_problem(
     length: Any = None,
     augmentation: Any = None,
     moves: str = "all",
-    effort: Effort | None = None,
+    move_schedule: MoveSchedule | None = None,
     jump_proposal: Any = None,
-    is_hasty: Any = None,
     is_shuffled: bool = False,
 ) -> Problem:
     data = jnp.asarray(data, float)
@@ -148,10 +142,8 @@ def make_problem(
     rows, dim = data.shape
     length = jnp.asarray(rows if length is None else length, jnp.int32)
     data, model = _padded(data, length), bound(model, dim)
-    points, effort = (
-        model.family._columns(dim).as_locations(data),
-        effort or Effort.usual(rows, dim, capacity),
-    )
+    points = model.family._columns(dim).as_locations(data)
+    move_schedule = move_schedule or MoveSchedule.usual(rows, dim, capacity)
     if model.family._has_gaps:  # they only guide proposals, so a rough value will do
         points = roughly_filled(points)
     return Problem(
@@ -162,9 +154,8 @@ def make_problem(
         length=length,
         capacity=jnp.asarray(capacity, jnp.int32),
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
-        effort=Effort(*(jnp.asarray(number, jnp.int32) for number in effort)),
+        move_schedule=MoveSchedule(*(jnp.asarray(number, jnp.int32) for number in move_schedule)),
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
-        is_hasty=is_hasty,
         moves=moves,
         is_shuffled=is_shuffled,
     )

@@ -14,7 +14,6 @@ import numpy as np
 from mrmm_jax.backend.files import PathLike, replacing
 
 _HEADER = "header.json"
-FORMAT = 2  # the latest. A file has the earliest that can hold it
 
 
 def write_archive(
@@ -42,7 +41,9 @@ def refusing_damage(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    path: PathLike, kind: str, latest: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """It allocates no more than the file's size, whatever the file declares."""
     with open(path, "rb") as file, refusing_damage(path), zipfile.ZipFile(file) as archive:
         members = archive.infolist()
@@ -53,9 +54,9 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, n
         header = json.loads(archive.read(_HEADER))
         if header["kind"] != kind:
             raise ValueError(f"it holds a {header['kind']!r}, not a {kind!r}")
-        if header["format"] not in range(1, FORMAT + 1):
+        if header["format"] not in range(1, latest + 1):
             raise ValueError(
-                f"it has format {header['format']!r}, and this version reads up to {FORMAT}:"
+                f"it has format {header['format']!r}, and this version reads up to {latest}:"
                 " upgrade mrmm-jax"
             )
         arrays = {

@@ -12,7 +12,7 @@ from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.result import Result, RunRecord, Settings, reexpressed, reexpressed_state
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
-from mrmm_jax.sampler.state import Effort, State
+from mrmm_jax.sampler.state import MoveSchedule, State
 from mrmm_jax.storage.archive import (
     flattened,
     nested,
@@ -23,6 +23,7 @@ from mrmm_jax.storage.archive import (
 from mrmm_jax.storage.model_json import from_json, needs_format_2, to_json
 
 _KIND = "mrmm_jax posterior"
+_LATEST_FORMAT = 2  # a file has the earliest that can hold it
 _STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
 _RUN_NUMBERS = {"capacity": int, "regrown": int, "seconds": float, "compile_seconds": float}
 _RUN_ARRAYS = ("chain_ids", "start_ids", "capacity_used", "acceptance")
@@ -45,9 +46,9 @@ def write_result(path: PathLike, result: Result) -> None:
         "run": {name: kind(getattr(run, name)) for name, kind in _RUN_NUMBERS.items()},
         "failed_chains": [int(chain) for chain in run.failed_chains],
         "stopped": run.stopped,
-        "effort": run.effort,
+        "effort": run.move_schedule,
         "device": run.device,
-        "is_cramped": run.is_cramped,
+        "is_cramped": run.radius_binds,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -66,7 +67,7 @@ def write_result(path: PathLike, result: Result) -> None:
 
 
 def read_result(path: PathLike) -> Result:
-    header, arrays = read_archive(path, _KIND)
+    header, arrays = read_archive(path, _KIND, _LATEST_FORMAT)
     with refusing_damage(path):
         return _restored(header, arrays)
 
@@ -103,9 +104,9 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         state=state,
         jump_proposal=proposal,
         stopped=header.get("stopped"),
-        effort=effort_of(header.get("effort")),
+        move_schedule=move_schedule_of(header.get("effort")),
         device=header.get("device") and str(header["device"]),
-        is_cramped=bool(header.get("is_cramped")),
+        radius_binds=bool(header.get("is_cramped")),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 
@@ -122,9 +123,11 @@ def state_of(arrays: Any) -> State | None:
         return None
 
 
-def effort_of(numbers: Any) -> Effort | None:
-    _require(numbers is None or all(type(n) is int and n > 0 for n in numbers), "its effort")
-    return None if numbers is None else Effort(*numbers)
+def move_schedule_of(numbers: Any) -> MoveSchedule | None:
+    _require(
+        numbers is None or all(type(n) is int and n > 0 for n in numbers), "its schedule of moves"
+    )
+    return None if numbers is None else MoveSchedule(*numbers)
 
 
 def _require(condition: Any, part: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.defaults import default_model
+from mrmm_jax.defaults.origin import marked, origin_of
 from mrmm_jax.model import Model, read_rows
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.studies.many import FailedFit, fit_many
@@ -65,6 +66,8 @@ def grid(
         _check_held_out(test, x, base)
     cells = _combinations(over)
     models = [_altered(base, cell) for cell in cells]
+    if origin := origin_of(base):
+        models = [marked(each, (origin, cell)) for each, cell in zip(models, cells, strict=True)]
     factor = options.pop("augmentation", None)
     factors = [cell.get("augmentation", factor) for cell in cells]
 

@@ -12,11 +12,11 @@ from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.posterior.wording import LIBRARY
-from mrmm_jax.runner import batch, cautions
+from mrmm_jax.runner import cautions
+from mrmm_jax.runner.engine import run_jobs
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
-from mrmm_jax.sampler.gibbs import check_options
-from mrmm_jax.sampler.starts import STARTS
+from mrmm_jax.warmup.starts import STARTS
 
 _MOST_NAMED = 5
 
@@ -89,7 +89,6 @@ def fit_many(
     for index, (x, model, factor) in enumerate(members):
         own = common._replace(augmentation=factor, stream=index)
         own.settings_for(1, 1)  # a bad option is the call's fault, and not a member's
-        check_options(capacity, factor, moves, may_jump=own.is_automatic)
         try:
             jobs.append(Job.new(own.request_for(checked_dataset(x, model))))
         except ValueError as error:
@@ -120,7 +119,7 @@ def fit_many(
             "keeps_draws": keep is None,
             "time_limit": time_limit,
         }
-        batch.run(jobs, collect, progress=progress, checkpoint=checkpoint, **options)
+        run_jobs(jobs, collect, progress=progress, checkpoint=checkpoint, **options)
     failures = [result for result in results if isinstance(result, FailedFit)]
     if len(failures) == len(results):
         raise failures[0].error

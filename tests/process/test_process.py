@@ -10,8 +10,8 @@ import mrmm_jax as mrmm
 from mrmm_jax.model import bound, component, repulsion_of
 from mrmm_jax.process.events import Thinned, oldest_first
 from mrmm_jax.process.shadow import log_repulsion, shadow
-from mrmm_jax.sampler.starts import draw_prior_state
 from mrmm_jax.sampler.state import make_problem
+from mrmm_jax.warmup.starts import draw_prior_state
 from tests import oracle
 from tests.moments import assert_same_means, statistics
 

@@ -10,12 +10,12 @@ import mrmm_jax as mrmm
 from mrmm_jax.backend import compilation, devices, memory
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.runner import batch, engine, resident
-from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner import engine, resident
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset
-from tests.shapes import GALAXY, MODEL, assert_agrees, mean_and_error, short_fit
+from tests.shapes import GALAXY, MODEL, assert_agrees, begun, mean_and_error, short_fit
 
 
 @pytest.fixture
@@ -34,18 +34,18 @@ def study(members):
 
 def test_a_study_keeps_the_card_full(card):
     jobs = study(1000)
-    for wave in batch.plan(jobs, card.jobs_at_once):
-        [block] = plan_blocks(wave.jobs, card, wave.similar_jobs, 10**6)
+    for wave in plan_batches(jobs, card.jobs_at_once):
+        [block] = plan_blocks(begun(wave.jobs), card, wave.similar_jobs, 10**6)
         fitting = card.chains_at_once(jobs[0])
         assert fitting > 3000 and 0.8 * fitting <= block.lanes[-1].stop <= block.size <= fitting
 
 
 @pytest.mark.parametrize("grown", [1, 7, 30, 60, 100])
 def test_members_that_outgrow_their_slots_leave_few_lanes_idle(card, grown):
-    wave = batch.plan(study(1000), card.jobs_at_once)[0]
+    wave = plan_batches(study(1000), card.jobs_at_once)[0]
     for job in wave.jobs[:grown]:
-        job.chains = job.chains._replace(slots=48)
-    blocks = plan_blocks(wave.jobs, card, wave.similar_jobs, 10**6)
+        job.run = job.run._replace(chains=job.chains._replace(slots=48))
+    blocks = plan_blocks(begun(wave.jobs), card, wave.similar_jobs, 10**6)
     real = sum(block.lanes[-1].stop for block in blocks)
     assert real == 32 * len(wave.jobs) >= 0.8 * sum(block.size for block in blocks)
     assert len({(block.spec, block.size) for block in blocks}) <= 5, "each is a compilation"
@@ -68,10 +68,10 @@ def test_between_chunks_only_kept_draws_and_a_few_numbers_leave_the_device(monke
         moved.append((type(tree).__name__, sum(a.nbytes for a in jax.tree.leaves(tree))))
         return compilation.fetched(tree)
 
-    def as_on_a_card(records, stats, block):
+    def as_on_a_card(records, stats, draws, placement):
         # Blocks run on several threads, so a patch made here could outlive the test.
         card = Placement((types.SimpleNamespace(platform="gpu", process_index=0),))
-        return kept(records, stats, block._replace(spec=block.spec._replace(placement=card)))
+        return kept(records, stats, draws, card)
 
     monkeypatch.setattr(engine, "fetched", counting)
     monkeypatch.setattr(resident, "fetched", counting)

@@ -12,13 +12,15 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.diagnostics import findings, mixing
+from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner import automatic, batch, engine, job
-from mrmm_jax.runner.automatic import Round, Step, next_step
+from mrmm_jax.runner import engine, job
 from mrmm_jax.runner.blocks import plan_blocks
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.runner.rounds import Round, Step, next_step
+from mrmm_jax.warmup.sweep import Aids
 from tests.cases import assert_matches_reference
 from tests.posterior.scripted import autoregressive, scripted
 from tests.shapes import (
@@ -28,6 +30,7 @@ from tests.shapes import (
     PLAIN_MODEL,
     assert_agrees,
     assert_same_draws,
+    begun,
     mean_and_error,
 )
 
@@ -41,7 +44,7 @@ def rounds_of(script, moves="all"):
     rounds = [Round()]
     while True:
         result = result_of(script(rounds[-1].thinning))
-        has_jumps = any(earlier.is_pilot for earlier in rounds[:-1])
+        has_jumps = any(earlier.maps_modes for earlier in rounds[:-1])
         settings = result.settings._replace(moves="jumps" if has_jumps else moves)
         step = next_step(dataclasses.replace(result, settings=settings), rounds[-1])
         if step.round is None:
@@ -71,7 +74,7 @@ def test_chains_that_stay_apart_get_jumps_and_then_are_given_up():
         return scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER)
 
     rounds, step = rounds_of(stuck)
-    assert [each.is_pilot for each in rounds] == [False, False, True, False, False]
+    assert [each.maps_modes for each in rounds] == [False, False, True, False, False]
     assert step.stopped == "no progress"
     restarted = next_step(result_of(stuck(4)), rounds[1]).restarted
     assert np.flatnonzero(~restarted).tolist() == [0, 3]  # one of each mode stays
@@ -86,15 +89,17 @@ def test_where_jumps_do_not_apply_stuck_chains_are_given_up_after_two_rounds(mov
 
 
 @pytest.mark.parametrize("components", [2, 12])
-def test_cramped_chains_start_again_even_if_they_agree_where_jumps_could_follow(components):
+def test_chains_that_the_radius_binds_start_again_even_if_they_agree_where_jumps_could_follow(
+    components,
+):
     result = result_of(scripted(autoregressive(8, 500, 0.0), components))
-    cramped = dataclasses.replace(result, run=result.run._replace(is_cramped=True))
-    step = next_step(cramped, Round())
+    bound = dataclasses.replace(result, run=result.run._replace(radius_binds=True))
+    step = next_step(bound, Round())
     if components == 2:
         assert step.round == Round() and step.restarted.sum() == 7
     else:
         assert step == Step()
-    (note,) = (note for note in mrmm.Posterior(cramped).diagnose().notes if "pushed apart" in note)
+    (note,) = (note for note in mrmm.Posterior(bound).diagnose().notes if "pushed apart" in note)
     assert ('moves="jumps"' in note) == (components == 2)
 
 
@@ -103,13 +108,8 @@ def test_what_no_length_can_mend_ends_the_run_at_once():
 
 
 def test_large_data_get_fewer_chains_and_an_accelerator_more():
-    assert [automatic.chains_for(rows, 2, "cpu") for rows in (100, 2000, 20_000, 10**6)] == [
-        16,
-        16,
-        8,
-        4,
-    ]
-    assert automatic.chains_for(100, 2, "gpu") == 256
+    assert [Plan.of(rows, 2).chains for rows in (100, 2000, 20_000, 10**6)] == [16, 16, 8, 4]
+    assert Plan.of(100, 2, "gpu").chains == 256
 
 
 def test_small_data_share_a_program_until_a_round_is_worth_its_own():
@@ -118,11 +118,11 @@ def test_small_data_share_a_program_until_a_round_is_worth_its_own():
         return Job.new(Options(None, None, "auto", 1, 0).request_for(dataset, coarse_rows=True))
 
     short, longer, budget = started(90), started(250), Budget.of(Placement.current())
-    blocks = [plan_blocks([each], budget, 1, 64)[0] for each in (short, longer)]
+    blocks = [plan_blocks(begun([each]), budget, 1, 64)[0] for each in (short, longer)]
     assert len({(block.spec, block.size, block.inputs().data.shape) for block in blocks}) == 1
     for thin, rows in ((4, 1024), (1024, 96)):
-        short.resume(short.chains, short.history, short.schedule._replace(thin=thin), short.round)
-        assert short.request.rows == rows
+        run = short.run._replace(schedule=short.run.schedule._replace(thin=thin))
+        assert job.with_fitting_rows(run).request.rows == rows
 
 
 def auto(x=GALAXY, model=MODEL, **options):
@@ -214,38 +214,58 @@ def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
 @pytest.fixture
 def slow_clock(monkeypatch):
     """A clock on which each sweep takes a second, and nothing else takes any time."""
-    clock, absorb = types.SimpleNamespace(now=0.0), Job.absorb
+    clock, run_blocks = types.SimpleNamespace(now=0.0), engine.Engine._run_blocks
     ticks = itertools.count()
 
-    def absorb_and_tick(job, outcome):
-        sweeps = int(job.next_chunk().sweeps)
-        clock.now += sweeps
-        job.charge(sampling=sweeps)
-        absorb(job, outcome)
+    def run_and_tick(self, jobs, *others):
+        if not isinstance(jobs[0].work, str):
+            clock.now += int(jobs[0].work.sweeps)
+            jobs[0].sampling_seconds += int(jobs[0].work.sweeps)
+        return run_blocks(self, jobs, *others)
 
-    monkeypatch.setattr(Job, "absorb", absorb_and_tick)
-    for module in (batch, engine):
-        monkeypatch.setattr(
-            module,
-            "time",
-            types.SimpleNamespace(perf_counter=lambda: clock.now + 1e-9 * next(ticks)),
-        )
+    monkeypatch.setattr(engine.Engine, "_run_blocks", run_and_tick)
+    time = types.SimpleNamespace(perf_counter=lambda: clock.now + 1e-9 * next(ticks))
+    monkeypatch.setattr(engine, "time", time)
     return clock
 
 
-@pytest.mark.parametrize(("limit", "draws"), [(400, range(100, 200)), (800, [250]), (1, [10])])
+@pytest.mark.parametrize(("limit", "draws"), [(400, range(100, 200)), (800, [250])])
 @pytest.mark.usefixtures("galaxy")
 def test_a_time_limit_shortens_the_first_round_or_forgoes_the_next(slow_clock, limit, draws):
     posterior = auto(time_limit=limit)
-    assert result_of(posterior).settings.draws in draws
-    assert slow_clock.now <= max(limit, 110)  # a first chunk, and enough draws to judge
+    assert result_of(posterior).settings.draws in draws and slow_clock.now <= limit
     assert posterior.diagnose().problems[-1] == "The run was cut short by time_limit."
 
 
+@pytest.mark.parametrize("limit", [1, 150])
+def test_a_run_with_no_time_still_warms_up_exactly_and_says_that_it_shows_nothing(
+    slow_clock, limit, monkeypatch
+):
+    plans, absorb = [], Job.absorb
+    monkeypatch.setattr(Job, "absorb", lambda j, o: (plans.append(j.work), absorb(j, o)))
+    diagnosis = auto(time_limit=limit).diagnose()
+    assert sum(plan.sweeps for plan in plans if plan.aids == Aids(tunes=True)) >= 20
+    assert diagnosis.verdict == "failed" and "shows nothing" in diagnosis.problems[0]
+    assert slow_clock.now <= max(limit + 10, 132)  # a first chunk, and the least of all else
+
+
 def test_a_run_that_was_cut_short_carries_on_from_its_checkpoint(galaxy, slow_clock, tmp_path):
-    auto(time_limit=800, checkpoint=tmp_path).save(tmp_path / "cut")
+    auto(time_limit=750.5, checkpoint=tmp_path).save(tmp_path / "cut")
     assert "cut short" in mrmm.load(tmp_path / "cut").diagnose().problems[-1]
     assert_same_draws(auto(checkpoint=tmp_path), galaxy)
+
+
+def test_a_repeated_call_with_little_time_gives_the_last_whole_round_and_gets_further(
+    galaxy, slow_clock, tmp_path
+):
+    first = auto(time_limit=750.5, checkpoint=tmp_path)
+    assert not first.diagnose().ok and first.trace["occupied"].shape == (32, 250)
+    repeats = [auto(time_limit=1, checkpoint=tmp_path)]
+    while "cut short" in " ".join(repeats[-1].diagnose().problems) and len(repeats) < 50:
+        repeats.append(auto(time_limit=1, checkpoint=tmp_path))
+    assert_same_draws(repeats[0], first)
+    assert {each.trace["occupied"].shape for each in repeats} == {(32, 250)}
+    assert_same_draws(repeats[-1], galaxy)
 
 
 def test_a_time_limit_needs_an_automatic_run():
@@ -258,7 +278,7 @@ def test_a_time_limit_needs_an_automatic_run():
 def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeypatch):
     def pilot_after_the_first_round(result, last):
         if result.settings.warmup == 500:
-            return Step(Round(is_pilot=True), restarted=np.arange(32) > 1)
+            return Step(Round(maps_modes=True), restarted=np.arange(32) > 1)
         return next_step(result, last)
 
     plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
@@ -285,7 +305,7 @@ def test_a_mode_that_a_hard_radius_hides_from_every_chain_is_found(tmp_path, mon
     found = auto(x, wide)
     assert found.diagnose().ok and not doubts(found) and np.all(found.trace["occupied"] == 2)
 
-    monkeypatch.setattr(automatic, "_may_jump", lambda _: False)
+    monkeypatch.setattr("mrmm_jax.runner.rounds._may_jump", lambda _: False)
     missed, resumed = (auto(x, wide, checkpoint=tmp_path / "run") for _ in range(2))
     assert missed.diagnose().ok and np.all(missed.trace["occupied"] == 1)
     missed.save(tmp_path / "fit")

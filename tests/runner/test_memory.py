@@ -45,7 +45,7 @@ def test_large_but_possible_runs_are_accepted(four_gigabytes, galaxy_fit, rows, 
 
 def test_the_estimate_of_the_draws_is_near_their_size(galaxy_fit):
     job = new_job(result_of(galaxy_fit).dataset, result_of(galaxy_fit).settings)
-    job.start(result_of(galaxy_fit).run.state)
+    job.run = job.run._replace(chains=job.chains.started(result_of(galaxy_fit).run.state))
     held = sum(a.nbytes for a in (*result_of(galaxy_fit).draws, *galaxy_fit.trace.values()))
     assert 0.9 < 32 * footprint(job).draws / held < 1.5
 

@@ -1,4 +1,4 @@
-"""Warm-up holds a learned repulsion weak at first, and charges a toll for a fixed one."""
+"""Warm-up holds a learned repulsion weak at first, and tempers a fixed one."""
 
 import jax
 import numpy as np
@@ -11,10 +11,11 @@ from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset
-from mrmm_jax.runner.schedule import Schedule
-from mrmm_jax.sampler.relaxation import Toll
-from mrmm_jax.sampler.starts import _weakened
+from mrmm_jax.runner.schedule import EXPLORE, TEMPER, TUNE, Schedule, Stage
 from mrmm_jax.sampler.state import State, make_problem
+from mrmm_jax.warmup.starts import _weakened
+from mrmm_jax.warmup.sweep import Aids
+from mrmm_jax.warmup.tempering import Tempering
 from tests.mixtures import well_separated
 from tests.shapes import MODEL, short_fit
 
@@ -63,16 +64,19 @@ def test_a_parameter_is_shrunk_only_if_that_weakens_the_kernel(kind, is_shrunk):
     assert (_weakened({name: np.float32(2)}, model, events)[name] < 2) == is_shrunk
 
 
+def warmup_chunks(schedule, done):
+    while done < schedule.warmup:
+        yield (plan := schedule.warmup_chunk(done, 100))
+        done += int(plan.sweeps)
+
+
 def test_long_data_warm_up_on_a_sample_that_grows_before_any_draw():
     x = np.random.default_rng(0).normal(size=100_000)
     request = Options(4, 120, 10, 1, 0).request_for(checked_dataset(x, MODEL))
-    for schedule in (Schedule.of(request), Schedule.of(request).shortened(0, 20)):
-        done, plans = 0, []
-        while done < schedule.total_sweeps:
-            plans.append(schedule.next_chunk(done, 100))
-            done += int(plans[-1].sweeps)
-        assert plans[0].sample == 4096 and plans[-1].sample >= len(x)
-        assert all(plan.is_warmup for plan in plans if plan.sample < len(x))
+    whole = Job.new(request).run.schedule
+    for schedule in (whole, whole.with_warmup_within(0, 10)):
+        plans = [*warmup_chunks(schedule, 0), schedule.draws_chunk(10, 100)]
+        assert plans[0].sample == 4096 and plans[-2].sample >= len(x)
         assert [plan.next_sample for plan in plans[:-1]] == [plan.sample for plan in plans[1:]]
 
 
@@ -86,11 +90,11 @@ def test_sorted_long_data_give_their_clusters_and_keep_their_order():
     assert adjusted_rand_score(truth, last) > 0.999
 
 
-def test_a_toll_rises_from_nothing_to_the_kernel_and_then_ousts_the_lighter():
+def test_tempering_rises_from_nothing_to_the_kernel_and_then_removes_the_lighter():
     problem = make_problem(mrmm.Model(MODEL.family, mrmm.Hardcore(1.0)), [[0.0]], capacity=4)
-    toll, near = Toll(np.int32(10), np.int32(20)), np.zeros(1, np.float32)
+    tempering, near = Tempering(np.int32(10), np.int32(20)), np.zeros(1, np.float32)
     strengths = [
-        float(toll.applied(problem, sweep).model.thinning.strength(near, None)[0])
+        float(tempering.applied(problem, sweep).model.thinning.strength(near, None)[0])
         for sweep in (9, 10, 19, 20)
     ]
     assert strengths[:2] == pytest.approx([0, 1 - np.exp(-1)])
@@ -101,13 +105,17 @@ def test_a_toll_rises_from_nothing_to_the_kernel_and_then_ousts_the_lighter():
     events = Survivors(places[:, None], none, none, weights, places / 4, np.ones(4, bool))
     for sweep, expected in ((18, places), (19, [0.5, 3])):
         state = State(jax.device_put(events), None, None, None, {}, {}, np.int32(sweep))
-        after = toll.enforced(state, problem).survivors
+        after = tempering.enforced(state, problem).survivors
         assert np.array_equal(after.location[after.mask, 0], expected)
 
 
-@pytest.mark.parametrize("done", [0, 25, 30, 49, 50])
-def test_a_shortened_warmup_ends_its_toll_and_its_haste_before_any_draw(done):
-    schedule = Schedule(25, 50, 50, 100, 100, 1).shortened(done, 0)
-    assert (schedule.tolled > done) == (done < 50)
-    plan = schedule.next_chunk(schedule.warmup, 100)
-    assert not plan.is_warmup and not plan.is_hasty and plan.toll == (0, 0)
+@pytest.mark.parametrize("done", [0, 25, 30, 49, 50, 60, 90])
+def test_a_shortened_warmup_ends_its_search_and_then_makes_exact_sweeps(done):
+    schedule = Schedule((Stage(EXPLORE, 25), Stage(TEMPER, 50), Stage(TUNE, 100)), 100, 1)
+    shortest = schedule.with_warmup_within(done, 0)
+    assert shortest == shortest.with_warmup_within(done, 0)
+    *searching, exact = warmup_chunks(shortest, done)
+    assert exact.aids == Aids(tunes=True) and exact.sweeps == max(20 - max(done - 50, 0), 1)
+    assert [plan.sweeps for plan in searching] == [1] * ((done < 25) + (done < 50))
+    assert all(plan.aids.tempering.end == done + len(searching) for plan in searching)
+    assert shortest.draws_chunk(100, 100).aids == Aids()

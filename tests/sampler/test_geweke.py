@@ -17,7 +17,7 @@ import mrmm_jax as mrmm
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.model import bound, component
 from mrmm_jax.sampler.kernel import sweep
-from mrmm_jax.sampler.state import Effort, make_problem
+from mrmm_jax.sampler.state import MoveSchedule, make_problem
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
@@ -143,7 +143,9 @@ def alternating(is_long=False, **options):
         def step(carry, key):
             state, x = carry
             sweep_key, data_key = jax.random.split(key)
-            problem = make_problem(model, x, capacity=pool, effort=Effort(1, 1, 4), **options)
+            problem = make_problem(
+                model, x, capacity=pool, move_schedule=MoveSchedule(1, 1, 4), **options
+            )
             state, info = sweep(sweep_key, state, problem)
             chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
             redrawn = jax.vmap(family.given(state.learned).sample)(

@@ -10,7 +10,7 @@ import mrmm_jax as mrmm
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.split_merge import split_and_merge
-from mrmm_jax.sampler.state import Effort, make_problem
+from mrmm_jax.sampler.state import MoveSchedule, make_problem
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
@@ -32,7 +32,7 @@ def moving(name):
     model = mrmm.Model(family, KERNEL, mrmm.Gamma(6.0, 1.5), 2.0)
 
     def repeated(turn, state, x, key):
-        problem = make_problem(model, x, capacity=SLOTS, effort=Effort(1, 1, 12))
+        problem = make_problem(model, x, capacity=SLOTS, move_schedule=MoveSchedule(1, 1, 12))
 
         def step(state, key):
             move_key, assignment_key = fast_keys(key, 2)

@@ -16,7 +16,7 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.model import bound, component
 from mrmm_jax.sampler.kernel import sweep
-from mrmm_jax.sampler.state import Effort, make_problem
+from mrmm_jax.sampler.state import MoveSchedule, make_problem
 from tests import oracle
 from tests.cases import standard_errors_off
 from tests.compiling import as_fit_compiles
@@ -72,7 +72,7 @@ def sweeping(name, form):
         def step(carry, key):
             (state, x), (sweep_key, data_key) = carry, jax.random.split(key)
             problem = make_problem(
-                model, x, capacity=SLOTS, effort=Effort(1, 1, 3), is_shuffled=True
+                model, x, capacity=SLOTS, move_schedule=MoveSchedule(1, 1, 3), is_shuffled=True
             )
             with traced_for(platform), pytest.MonkeyPatch.context() as patch:
                 for limit, value in limits.items():

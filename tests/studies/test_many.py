@@ -9,8 +9,7 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner import batch
-from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.request import checked_dataset
 from mrmm_jax.studies.many import FailedFit
@@ -21,6 +20,7 @@ from tests.shapes import (
     MODEL,
     assert_agrees,
     assert_same_draws,
+    begun,
     new_job,
     of_chains,
     short_fit,
@@ -148,13 +148,15 @@ def _jobs(galaxy_fit, lengths, factors):
 
 def test_short_data_do_not_pay_for_long(galaxy_fit):
     jobs = _jobs(galaxy_fit, [5, 2000, 100, 1500, 100], [None] * 4 + [5.0])
-    assert len(batch.plan(jobs)) == 3
+    assert len(plan_batches(jobs)) == 3
     assert [job.request.rows for job in jobs] == [128, 2016, 128, 2016, 128]
 
 
 def test_a_small_factor_shares_no_block_with_a_large_one(galaxy_fit):
-    (planned,) = batch.plan(_jobs(galaxy_fit, [9] * 6, [1.0, 500.0] * 3))
-    blocks = plan_blocks(planned.jobs, Budget.of(Placement.current()), planned.similar_jobs, 64)
+    (planned,) = plan_batches(_jobs(galaxy_fit, [9] * 6, [1.0, 500.0] * 3))
+    blocks = plan_blocks(
+        begun(planned.jobs), Budget.of(Placement.current()), planned.similar_jobs, 64
+    )
     factors = [{job.request.settings.augmentation for job, _ in block.segments} for block in blocks]
     assert {frozenset(found) for found in factors} == {frozenset([1]), frozenset([500])}
     assert len({block.size for block in blocks}) == 1

@@ -4,9 +4,9 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.given_starts import checked_starts
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.runner.user_starts import checked_starts
 from tests.shapes import GALAXY, MODEL, new_job, short_fit
 
 
@@ -25,7 +25,7 @@ def state():
 
 def _started(init, galaxy_fit, x=GALAXY, model=MODEL):
     job = new_job(checked_dataset(x, model), result_of(galaxy_fit).settings)
-    return Job(job.request, job.chains.started_at(checked_starts(init, job.request)))
+    return Job(job.run._replace(chains=job.chains.started_at(checked_starts(init, job.request))))
 
 
 def test_a_state_is_read_in_the_units_of_the_data(state, galaxy_fit):

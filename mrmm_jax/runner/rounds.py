@@ -1,7 +1,7 @@
-"""`draws="auto"`: how many chains and sweeps to begin with, and what to do after each round.
+"""`draws="auto"`: what to do after each round.
 
 A round that fails its checks becomes warm-up, and the next takes as many draws further apart. So
-memory stays the same, and no draw is judged twice. Nothing here looks at the clock.
+memory stays bounded, and no draw is judged twice. Nothing here looks at the clock.
 """
 
 import math
@@ -12,6 +12,7 @@ from jaxtyping import Bool
 
 from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
+from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.result import Result
 
 _MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. Minutes of one core
@@ -20,33 +21,12 @@ _NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the l
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
 
 
-def is_small(rows: int, dim: int) -> bool:
-    return rows * dim <= 2**12
-
-
-def chains_for(rows: int, dim: int, platform: str) -> int:
-    """While the data are small, more chains cost little and find more modes."""
-    on_cpu = 16 if is_small(rows, dim) else 8 if rows * dim <= 2**17 else 4
-    return on_cpu if platform == "cpu" else 16 * on_cpu
-
-
-def lengths_for(rows: int, dim: int, chains: int) -> tuple[int, int]:
-    """Warm-up, and the draws of the first round.
-
-    On small data they are enough to pass if ten sweeps make an effective draw. On large data a
-    sweep is dear, and among clear clusters nearly every one is an effective draw.
-    """
-    if is_small(rows, dim):
-        return 500, min(max(4000 // chains, 250), 1000)
-    return 120, min(max(1000 // chains, 100), 1000)
-
-
 class Round(NamedTuple):
     """What is carried from one round to the next."""
 
     thinning: int = 1  # times the first round's
     shortfall: float | None = None  # of the last round, if that was four times shorter
-    is_pilot: bool = False  # whether its draws are for fitting the proposal of jumps
+    maps_modes: bool = False  # whether its draws are for fitting the proposal of jumps
     was_apart: bool = False  # whether the chains of the last round stayed apart
 
 
@@ -59,14 +39,14 @@ class Step(NamedTuple):
 
 
 def next_step(result: Result, last: Round) -> Step:
-    if last.is_pilot:
+    if last.maps_modes:
         return Step(Round(last.thinning))
     findings = examine(result)
     if findings.is_broken:
         return Step()
-    # Cramped chains may agree, and yet all have missed a mode that only a relaxed start finds.
+    # Where the radius binds, all chains may miss a mode that only a relaxed start finds.
     # If there is one, they will stay apart, and then only jumps can weigh it.
-    if result.run.is_cramped and is_small(*result.data.shape) and _may_jump(result):
+    if result.run.radius_binds and Plan.of(*result.data.shape).is_small and _may_jump(result):
         return Step(Round(last.thinning), restarted=_spare_chains(findings))
     if findings.ok:
         return Step()
@@ -78,7 +58,7 @@ def next_step(result: Result, last: Round) -> Step:
     is_too_slow = last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > most
     is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
     if (is_stuck or is_too_slow) and not findings.clusters_agree and _may_jump(result):
-        return Step(Round(is_pilot=True), restarted=_spare_chains(findings))
+        return Step(Round(maps_modes=True), restarted=_spare_chains(findings))
     if is_stuck or is_too_slow:
         return Step(stopped="no progress" if is_no_nearer or is_stuck else "too slow")
     if shortfall < 1.5 and not is_apart:
@@ -91,9 +71,11 @@ def next_step(result: Result, last: Round) -> Step:
 def _most_thinning(result: Result) -> int:
     """Times the first round's. It follows the cost of a sweep, so that nobody waits for hours."""
     rows, dim = result.data.shape
-    chains = chains_for(rows, dim, "cpu")
+    plan = Plan.of(rows, dim)
     sweep = np.median(result.draws.counts) * dim * (rows + 800)
-    return int(np.clip(_MOST_WORK / (sweep * chains * lengths_for(rows, dim, chains)[1]), 4, 256))
+    return int(
+        np.clip(_MOST_WORK / (sweep * plan.chains * plan.draws_of_each(plan.chains)), 4, 256)
+    )
 
 
 def _may_jump(result: Result) -> bool:

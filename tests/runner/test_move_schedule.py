@@ -5,8 +5,8 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.effort import Changes, settled
 from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.runner.tuning import Changes, settled
 from tests.shapes import MODEL, assert_same_draws, short_fit
 
 NONE, MANY = Changes(0, 400, 0, 100), Changes(40, 400, 20, 100)
@@ -36,9 +36,9 @@ def test_a_study_of_the_augmentation_factor_relabels_in_every_sweep():
     assert periods(10_000, [3, 3], NONE, augmentation=5.0) == (16, 1)
 
 
-def test_the_effort_is_frozen_with_warmup_and_saved(tmp_path):
+def test_the_schedule_is_frozen_with_warmup_and_saved(tmp_path):
     start = short_fit(warmup=100)
     start.save(tmp_path / "fit")
     longer = mrmm.extend(mrmm.load(tmp_path / "fit"), 20, progress=False)
-    assert result_of(longer).run.effort == result_of(start).run.effort is not None
+    assert result_of(longer).run.move_schedule == result_of(start).run.move_schedule is not None
     assert_same_draws(longer, mrmm.extend(start, 20, progress=False))

@@ -1,4 +1,4 @@
-"""The public face of the pure sampler."""
+"""`gibbs`: the sweep, its updates and its starts as pure functions, for a loop of one's own."""
 
 import functools
 from collections.abc import Callable
@@ -19,10 +19,10 @@ from mrmm_jax.model import Model, read_rows
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import statistics_if_needed, sweep
 from mrmm_jax.sampler.latents import completed
-from mrmm_jax.sampler.starts import STARTS
 from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
-from mrmm_jax.sampler.tuning import tune
 from mrmm_jax.user_code import notice_edits
+from mrmm_jax.warmup.starts import STARTS
+from mrmm_jax.warmup.sweep import tune
 
 Method = TypeVar("Method", bound=Callable)
 
@@ -117,10 +117,7 @@ def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: boo
     if moves not in (*MOVES, "jumps"):
         raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
     if moves == "jumps" and not may_jump:
-        raise ValueError(
-            'moves="jumps" needs a pilot run of its own, so only `fit` offers it, and `fit_many`'
-            ' with draws="auto"'
-        )
+        raise ValueError('moves="jumps" needs a run that maps the modes first: use `fit`')
     if augmentation is not None and not checks.is_traced(augmentation):
         factor = checks.positive("augmentation", augmentation)
         if factor > MAX_AUGMENTATION:

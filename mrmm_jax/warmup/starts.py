@@ -23,12 +23,14 @@ from mrmm_jax.process.matern import survives
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
-from mrmm_jax.sampler.relaxation import relaxed, tighten
 from mrmm_jax.sampler.state import Problem, State, roughly_filled, tidied
-from mrmm_jax.sampler.tuning import first_log_steps
+from mrmm_jax.warmup.sweep import Aids, aided_sweep, first_log_steps
+from mrmm_jax.warmup.tempering import relaxed
 
 _USUAL_SEEDS = 12  # at most, unless the prior expects more events
 _WEAKENING = 1 / 32
+_RELAXED_SWEEPS = 800
+_STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
 
 
 def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
@@ -106,9 +108,10 @@ def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
         return start_from_data(key, problem, slots)
     factor_key, start_key, sweep_key, thin_key, assignment_key = fast_keys(key, 5)
     factor = 0.2 + 0.8 * uniform(factor_key)
-    state = start_from_data(start_key, relaxed(problem, factor), slots)
-    effort = problem.effort._replace(split_period=jnp.int32(1), relabel_period=jnp.int32(1))
-    state = tighten(sweep_key, state, replaced(problem, effort=effort), factor)
+    state = start_from_data(start_key, relaxed(problem, factor=factor), slots)
+    always = problem.move_schedule._replace(split_period=jnp.int32(1), relabel_period=jnp.int32(1))
+    searching = replaced(problem, move_schedule=always, jump_proposal=None)
+    state = _tightened(sweep_key, state, searching, factor)
     events, repulsion = state.survivors, repulsion_of(given(problem.model, state.learned))
     state = state._replace(  # a sweep leaves the survivors oldest first
         survivors=packed(events._replace(mask=survives(thin_key, repulsion, events))),
@@ -121,10 +124,38 @@ def start_relaxed(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
 STARTS = {"data": start_from_data, "prior": start_from_prior, "relaxed": start_relaxed}
 
 
+def _tightened(
+    key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Array, ""]
+) -> State:
+    """The repulsion's range is widened whenever the components allow it, though perhaps not to 1.
+
+    Some modes have components pushed far from their rows, just out of each other's reach. No
+    proposal lands there, but this ratchet does.
+    """
+
+    def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, factor = carry
+        sweep_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
+        aids = Aids(tunes=True, holds_repulsion=index < _RELAXED_SWEEPS // 4)
+        state, *_ = aided_sweep(sweep_key, state, relaxed(problem, factor=factor), aids)
+        nobody = state.thinned._replace(mask=jnp.zeros_like(state.thinned.mask))
+
+        def log_coexistence(factor: Array) -> Array:
+            model = given(relaxed(problem, factor=factor).model, state.learned)
+            return log_repulsion(repulsion_of(model), state.survivors, nobody)
+
+        factors = jnp.minimum(factor * jnp.array([*_STRIDES, 1]), 1)
+        logs = jax.lax.map(log_coexistence, factors)
+        is_allowed = logs - logs[-1] > jnp.log(uniform(accept_key))
+        return state, jnp.max(jnp.where(is_allowed, factors, factor))
+
+    return jax.lax.fori_loop(0, _RELAXED_SWEEPS, step, (state, factor))[0]
+
+
 def _weakened(learned: dict[str, Array], model: Model, events: Survivors) -> dict[str, Array]:
     """With the kernel's learned parameters made small, unless that strengthens this kernel.
 
-    See `tuned_sweep` for the reason.
+    See `Aids` for the reason.
     """
     if not model.thinning.priors():
         return learned

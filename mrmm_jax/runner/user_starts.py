@@ -14,8 +14,8 @@ from mrmm_jax.posterior.result import Result, reexpressed_state
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.runner.request import Request
-from mrmm_jax.sampler.starts import draw_prior_state
 from mrmm_jax.sampler.state import State, make_problem
+from mrmm_jax.warmup.starts import draw_prior_state
 
 
 def checked_starts(init: State | Result, request: Request) -> State:

@@ -1,0 +1,58 @@
+"""All that the size of the data decides about a run. None of it changes the posterior."""
+
+import math
+from typing import NamedTuple, Self
+
+TILE = 2048  # rows that a CPU keeps in its cache
+MOST_UNTILED = 4 * TILE
+SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
+
+
+class Plan(NamedTuple):
+    """An automatic run's first round, and how cheap it is to look further."""
+
+    chains: int
+    warmup: int
+    draws: int  # of all chains together
+    fewest_draws: int  # of one chain
+    is_small: bool  # it costs little to look for an unlikely count or another mode
+    is_tiny: bool  # relabelling finds the clusters far more cheaply than splits do
+
+    @classmethod
+    def of(cls, rows: int, dim: int, platform: str = "cpu") -> Self:
+        """Small data get more chains, to find more modes, and ten sweeps to an effective draw.
+
+        On large data a sweep is dear, and among clear clusters nearly each is an effective draw.
+        """
+        lanes = 1 if platform == "cpu" else 16
+        if rows * dim <= 2**12:
+            return cls(16 * lanes, 500, 4000, 250, True, is_tiny=dim <= 2 and rows <= 400)
+        chains = 8 if rows * dim <= 2**17 else 4
+        return cls(chains * lanes, 120, 1000, 100, is_small=False, is_tiny=False)
+
+    def draws_of_each(self, chains: int) -> int:
+        return min(max(self.draws // chains, self.fewest_draws), 1000)
+
+
+def padded_rows(rows: int, *, coarse: bool = False) -> int:
+    """Whole vectors are faster, and data of nearly equal lengths then share a program.
+
+    `coarse` lengths are so few that the folds of a cross-validation share one. They double while a
+    compilation costs more than sampling does, and then rise by at most a quarter.
+    """
+    if coarse:
+        step = max(256, 2 ** (rows - 1).bit_length() // (1 if rows <= 2048 else 8))
+    else:
+        step = max(32, 2 ** rows.bit_length() // 64)
+    return -(-rows // step) * step
+
+
+def draws_per_chunk(rows: int, dim: int) -> int:
+    """It depends on the shape alone, so chunks end at the same sweeps on any machine."""
+    return min(max(2**19 // (rows * dim), 5), 100)
+
+
+def rows_to_search(rows: int, dim: int, components: float, platform: str) -> int | None:
+    """Enough for each component to show its shape, or None for all. Only a CPU gains by fewer."""
+    sample = TILE * max(math.ceil(components * (200 + 20 * dim) / TILE), 2)
+    return sample if rows > max(MOST_UNTILED, 2 * sample) and platform == "cpu" else None

@@ -1,0 +1,1 @@
+"""Starts, and the sweeps that search and tune. Nothing here keeps the posterior."""
