@@ -7,15 +7,17 @@ from mrmm_jax import datasets, radius
 from mrmm_jax.backend.cache import enable_compilation_cache
 from mrmm_jax.defaults import default_model
 from mrmm_jax.diagnostics.diagnosis import Diagnosis
-from mrmm_jax.families.base import Family, Move
+from mrmm_jax.families.base import Component, Family, Move
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
+from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.gaussian import DiagonalGaussian, FixedCovarianceGaussian, Gaussian
-from mrmm_jax.families.hooks import Component
+from mrmm_jax.families.layout import Units
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.families.poisson import Poisson
+from mrmm_jax.families.protocols import Covariates, Geometry, MissingCells, Rescalable
 from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
@@ -47,7 +49,9 @@ __all__ = [
     "Calibration",
     "Categorical",
     "Component",
+    "Conjugate",
     "ConvergenceWarning",
+    "Covariates",
     "Diagnosis",
     "DiagonalGaussian",
     "FailedFit",
@@ -55,8 +59,10 @@ __all__ = [
     "FixedCovarianceGaussian",
     "Gamma",
     "Gaussian",
+    "Geometry",
     "Hardcore",
     "Info",
+    "MissingCells",
     "Mixed",
     "Model",
     "Move",
@@ -66,6 +72,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Probabilistic",
+    "Rescalable",
     "Sampler",
     "Simulation",
     "SoftCore",
@@ -74,6 +81,7 @@ __all__ = [
     "StudentT",
     "Summary",
     "Thinning",
+    "Units",
     "VonMises",
     "WithNoise",
     "calibrate",

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import Cells, as_cells, checked_weights
 from mrmm_jax._numerics.frozen import Frozen, replaced
-from mrmm_jax.families.base import refuse_cells
-from mrmm_jax.families.columns import Columns, Units
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Family, refuse_cells
+from mrmm_jax.families.layout import COVARIATE, Layout, Units, own_units
 from mrmm_jax.model import Model, read_rows
 
 # float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
@@ -20,7 +21,7 @@ _LENGTHS = ("mean", "column_scale", "low", "high")
 _HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
 
 
-class Given(NamedTuple):
+class WeightedRows(NamedTuple):
     """Rows that came with weights, before they were repeated."""
 
     rows: Float[np.ndarray, "m d"]
@@ -35,26 +36,36 @@ class Dataset(NamedTuple):
     model: Model
     units: Units
     working_model: Model  # in working units, with float64 leaves, not yet bound to a dimension
-    given: Given | None = None
+    weighted: WeightedRows | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.data.shape[1]
 
     @property
     def rows(self) -> Float[np.ndarray, "m d"]:
         """As many as the user gave."""
-        return self.data if self.given is None else self.given.rows
+        return self.data if self.weighted is None else self.weighted.rows
 
     @property
-    def layout(self) -> Columns:
-        return self.model.family._columns(self.data.shape[1])
+    def layout(self) -> Layout:
+        return parts.layout_of(self.model.family, self.data.shape[1])
 
     def in_data_units(self, locations: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
-        return self.layout.in_data_units(locations, self.units)
+        return parts.convert_locations(
+            self.model.family, locations, self.units, own_units(self.dim)
+        )
+
+    @property
+    def location_names(self) -> tuple[str, ...]:
+        return parts.location_names(self.model.family, self.dim, self.columns)
 
     def to_working(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
-        return self.model.family._to_working(x, self.units)
+        return parts.working_rows(self.model.family, x, self.units)
 
     def log_jacobians(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
         """Add these to rows' log densities in working units to get them in the data's units."""
-        return ~np.isnan(x) @ -np.log(self.units.scale)
+        return (~np.isnan(x) & ~self.layout.are(COVARIATE)) @ -np.log(self.units.scale)
 
     def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
         """Checked, and with the columns in the data's order."""
@@ -72,24 +83,38 @@ class Dataset(NamedTuple):
                 )
             array, names = array[:, [names.index(name) for name in self.columns]], self.columns
         x = read_rows(self.model, Cells(array, names)).values
-        self.model.family.check_data(x)
+        _check_cells(self.model, x)
         return x
 
 
+def _check_cells(model: Model, x: Float[np.ndarray, "m d"]) -> None:
+    model.family.check_data(x)
+    is_given = parts.layout_of(model.family, x.shape[1]).are(COVARIATE)
+    refuse_cells(x, np.isnan(x) & is_given, "a covariate must not be missing")
+
+
 def make_dataset(
-    data: np.ndarray, columns: tuple[str, ...] | None, model: Model, given: Given | None = None
+    data: np.ndarray,
+    columns: tuple[str, ...] | None,
+    model: Model,
+    weighted: WeightedRows | None = None,
+    units: Units | None = None,
 ) -> Dataset:
-    model.family.check_data(data if given is None else given.rows)
-    family, units = model.family._standardise(data)
-    family = family._with_gaps() if np.isnan(data).any() else family
+    """Without `units`, the family chooses them."""
+    _check_cells(model, data if weighted is None else weighted.rows)
+    units = units or parts.working_units(model.family, data)
+    family = parts.in_units(model.family, units, data)
+    family = parts.with_gaps(family) if np.isnan(data).any() else family
     working = replaced(model, family=family, missing="refuse")  # the family now says all
-    return Dataset(data, columns, model, units, working, given)
+    return Dataset(data, columns, model, units, working, weighted)
 
 
 def weighted_dataset(
     rows: np.ndarray, columns: tuple[str, ...] | None, model: Model, weights: Int[np.ndarray, " m"]
 ) -> Dataset:
-    return make_dataset(np.repeat(rows, weights, axis=0), columns, model, Given(rows, weights))
+    return make_dataset(
+        np.repeat(rows, weights, axis=0), columns, model, WeightedRows(rows, weights)
+    )
 
 
 def read_dataset(x: Any, model: Model, sample_weight: Any = None) -> Dataset:
@@ -128,7 +153,7 @@ def _refuse_beyond_float32(dataset: Dataset) -> None:
 def _numbers(part: Any, names: tuple[str, ...], is_rescaled: bool = False) -> Iterator[tuple]:
     """Each with its path, and whether it belongs to a family that scales to the data."""
     if isinstance(part, Frozen):
-        is_rescaled = getattr(part, "_scales_to_data", is_rescaled)
+        is_rescaled = parts.assumes(part, "normal") if isinstance(part, Family) else is_rescaled
         for field in dataclasses.fields(part):  # type: ignore[arg-type]
             yield from _numbers(getattr(part, field.name), (*names, field.name), is_rescaled)
     elif isinstance(part, tuple) and names[-1] == "parts":

@@ -13,7 +13,8 @@ from mrmm_jax._input.extras import import_extra
 from mrmm_jax._input.matrix import Cells, as_cells, as_matrix
 from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.kinds import column_families
-from mrmm_jax.families.columns import CATEGORY
+from mrmm_jax.families import parts
+from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.posterior.labels import NOISE
@@ -140,7 +141,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         for name in ("scale", "covariance"):
             if clusters and name in clusters[0].spread:
                 self.covariances_ = np.array([cluster.spread[name].mean for cluster in clusters])
-        if isinstance(family := posterior.model.family._without_noise, Mixed):
+        if isinstance(family := parts.without_noise(posterior.model.family), Mixed):
             self.kinds_ = column_families(family)
         self.converged_ = posterior.diagnose().ok
         self.posterior_, self._fitted_loss = posterior, self.loss
@@ -206,8 +207,8 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         model = self.posterior_.model if is_fitted else self.model
         if not isinstance(model, Model):
             return self.family in ("categorical", "mixed")
-        dim = model.family._own_dim
-        return dim is not None and CATEGORY in model.family._columns(dim).kinds
+        dim = parts.own_dim(model.family)
+        return dim is not None and CATEGORY in parts.layout_of(model.family, dim).kinds
 
     def _rows(self, X: Any, *, reset: bool = False) -> Any:
         """scikit-learn checks shapes and names; `as_matrix` says which cell is at fault."""

@@ -18,9 +18,10 @@ from mrmm_jax._input import checks
 from mrmm_jax._input.matrix import Matrix, as_matrix
 from mrmm_jax._numerics.frozen import Frozen, later_field, replaced
 from mrmm_jax._numerics.random import log_gamma
-from mrmm_jax.families.base import Family, walked_priors
-from mrmm_jax.families.columns import Units
-from mrmm_jax.families.hooks import Component
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Component, Family
+from mrmm_jax.families.layout import Units
+from mrmm_jax.families.parts import walked_priors
 from mrmm_jax.priors import Beta, Gamma, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.matern import arrival_times, matern_thin
@@ -68,7 +69,7 @@ class Model(Frozen):
             if name in _RESERVED_NAMES | _MOVE_NAMES:
                 raise ValueError(f"a family's learned parameter cannot be called {name!r}")
         if checked_missing(self.missing) == "model":
-            self.family._with_gaps()  # which a user's family refuses
+            parts.with_gaps(self.family)  # which not every family allows
         self._set(
             intensity=number_or_prior("intensity", self.intensity, Gamma, checks.positive),
             alpha=checks.positive("alpha", self.alpha),
@@ -86,7 +87,7 @@ def read_rows(model: Model, x: Any, length: int | None = None) -> Matrix:
     return as_matrix(
         x,
         length=length,
-        levels=lambda dim: model.family._columns(dim).levels,
+        levels=lambda dim: parts.layout_of(model.family, dim).levels,
         allows_missing=model.missing == "model",
     )
 
@@ -98,7 +99,7 @@ def expected_events(model: Model) -> Any:
 
 def bound(model: Model, dim: int) -> Model:
     """Ready for data of `dim` columns."""
-    return replaced(model, family=model.family._bind(dim))
+    return replaced(model, family=parts.bound(model.family, dim))
 
 
 def given(model: Model, learned: dict[str, Array]) -> Model:
@@ -130,15 +131,17 @@ def draw_hyperparameters(
     intensity = model.intensity
     if isinstance(intensity, Gamma):
         intensity = intensity.sample(intensity_key)
-    return jnp.asarray(intensity, float), learned | model.family._draw_hyperparameters(family_key)
+    return jnp.asarray(intensity, float), learned | parts.draw_hyperparameters(
+        family_key, model.family
+    )
 
 
 def learned_traces(
-    model: Model, values: dict[str, np.ndarray], units: Units
+    model: Model, values: dict[str, np.ndarray], units: Units, axes: int
 ) -> dict[str, np.ndarray]:
     """Draws of the kernel's and the family's parameters as users see them, in the data's units."""
     traces = {name: values[name] for name in model.thinning.priors()}
-    return traces | model.family._hyperparameter_traces(values, units)
+    return traces | parts.hyperparameter_traces(model.family, values, units, axes)
 
 
 def draw_events(key: PRNGKeyArray, model: Model, time: Float[Array, " slots"]) -> Survivors:

@@ -9,8 +9,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import Frozen, replaced
-from mrmm_jax._numerics.keys import given_standard_keys
+from mrmm_jax._numerics.frozen import Frozen, is_ours, replaced
+from mrmm_jax._numerics.keys import standard_key, with_converted_arguments
 from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal, stirling_gap
 
 
@@ -57,6 +57,14 @@ class Gamma(Prior):
         log_value = jnp.log(value)
         return jnp.where(value > 0, self._log_density_free(log_value) - log_value, -jnp.inf)
 
+    def centre(self) -> Float[Array, "..."]:
+        """The mean."""
+        return jnp.asarray(self.shape / self.rate)
+
+    def deviation(self) -> Float[Array, "..."]:
+        """The standard deviation."""
+        return jnp.sqrt(self.shape) / self.rate
+
     _draw = sample
 
     def _free(self, value: Array, uniform: Array | float) -> Array:
@@ -91,6 +99,14 @@ class Beta(Prior):
         """It is −inf outside the support."""
         inside = (self.a - 1) * jnp.log(value) + (self.b - 1) * jnp.log1p(-value)
         return jnp.where((value > 0) & (value < 1), inside - self._log_normaliser(), -jnp.inf)
+
+    def centre(self) -> Float[Array, "..."]:
+        """The mean."""
+        return self._constrain(jnp.log(self.a / self.b))
+
+    def deviation(self) -> Float[Array, "..."]:
+        """The standard deviation."""
+        return jnp.sqrt(self.a * self.b / (self.a + self.b + 1)) / (self.a + self.b)
 
     def _log_normaliser(self) -> Array:
         a, b, both = gammaln(jnp.stack([self.a, self.b, self.a + self.b]))
@@ -159,10 +175,10 @@ class Learnable(Frozen):
         """What a user wrote gets keys that work with all of `jax.random`, unlike a sweep's own."""
         super().__init_subclass__()
         for name in cls._random_methods:
-            owner = next(base for base in cls.__mro__ if name in vars(base))
+            owner = next((base for base in cls.__mro__ if name in vars(base)), Learnable)
             is_new = owner is cls or not issubclass(owner, Learnable)
-            if is_new and owner.__module__.partition(".")[0] != "mrmm_jax":
-                setattr(cls, name, given_standard_keys(vars(owner)[name]))
+            if is_new and not is_ours(owner):
+                setattr(cls, name, with_converted_arguments(vars(owner)[name], standard_key))
 
     def priors(self) -> dict[str, Any]:
         """The prior of each parameter that is learned."""

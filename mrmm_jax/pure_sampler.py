@@ -15,9 +15,10 @@ from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, for_any_platform
 from mrmm_jax.backend.devices import refuse_fork
+from mrmm_jax.families import parts
 from mrmm_jax.model import Model, read_rows
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
-from mrmm_jax.sampler.kernel import statistics_if_needed, sweep
+from mrmm_jax.sampler.kernel import sweep, terms_if_needed
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
 from mrmm_jax.user_code import notice_edits
@@ -100,8 +101,8 @@ class Sampler(Frozen):
         empty_draws = hyperparameters.draw_empty_draws(keys[0], state)
         events = thinned.count_events(keys[1], state, problem)
         state = hyperparameters.update_intensity(keys[2], state, problem, events, empty_draws)
-        statistics = statistics_if_needed(state, problem)
-        moved, _ = hyperparameters.update_by_walking(keys[3], state, problem, statistics)
+        terms = terms_if_needed(state, problem)
+        moved, _ = hyperparameters.update_by_walking(keys[3], state, problem, terms)
         moved = hyperparameters.update_base_measure(keys[4], moved, problem)
         return choose(is_paused(state, problem), state, moved)
 
@@ -160,7 +161,7 @@ def gibbs(
         model.family.check_data(matrix[:rows])
         points = jnp.asarray(matrix, float)
     if model.missing == "model":
-        model = replaced(model, family=model.family._with_gaps())
+        model = replaced(model, family=parts.with_gaps(model.family))
     notice_edits(model, points.shape[1])
     problem = make_problem(
         model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves

@@ -16,9 +16,9 @@ from mrmm_jax._input import checks
 from mrmm_jax._input.limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families.columns import Units
-from mrmm_jax.families.hooks import Component
-from mrmm_jax.families.noise import WithNoise
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Component
+from mrmm_jax.families.layout import COVARIATE, Units, own_units
 from mrmm_jax.model import (
     Model,
     bound,
@@ -69,6 +69,10 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     n = checks.whole_number("n", n, 1, MAX_ROWS)
     working, units = _in_working_units(model, dim)
     rng, dim = generator(seed), len(units.scale)
+    if COVARIATE in parts.layout_of(model.family, dim).kinds:
+        raise ValueError(
+            "this model has covariates, which it has no law for, so it cannot simulate"
+        )
     intensity, size = (values[0] for values in _draw_sizes(rng, model, 1))
     drawn = _draw_process(_key_bits(rng), size, working, dim, _slots_for(size))
     events, learned = jax.tree.map(np.asarray, drawn)
@@ -78,10 +82,13 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     weight /= weight.sum()
     labels = rng.choice(len(kept), size=n, p=weight)
     mixture = Component(events.location[kept], events.spread[kept])
-    family, layout = working.family, model.family._columns(dim)
-    if isinstance(family, WithNoise):  # the rows of noise are chosen here, to be labelled
-        is_noise = rng.random(n) < learned.get("noise", family.noise)
-        pure = (replaced(working, family=replaced(family, noise=share)) for share in (1.0, 0.0))
+    family, layout = working.family, parts.layout_of(model.family, dim)
+    if parts.has_noise(family):  # the rows of noise are chosen here, to be labelled
+        is_noise = rng.random(n) < learned.get("noise", parts.noise_share(family))
+        pure = (
+            replaced(working, family=parts.with_values(family, {"noise": share}))
+            for share in (1.0, 0.0)
+        )
         x = np.where(
             is_noise[:, None], *(_draw_rows(rng, m, dim, learned, mixture, labels) for m in pure)
         )
@@ -95,10 +102,12 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
         )
     components = {
         "weight": weight,
-        "location": layout.in_data_units(mixture.location, units),
+        "location": parts.convert_locations(
+            model.family, events.location[kept], units, own_units(dim)
+        ),
         **model.family.describe(events.spread[kept], units),
     }
-    values = learned_traces(model, learned, units)
+    values = learned_traces(model, learned, units, axes=0)
     counts = {"components": len(kept), "occupied": len(np.unique(labels[labels >= 0]))}
     scalars = {name: float(value) for name, value in ({"intensity": intensity} | values).items()}
     return Simulation(layout.decoded(x), labels, components, counts | scalars)
@@ -134,15 +143,13 @@ def _in_working_units(model: Model, dim: int | None) -> tuple[Model, Units]:
     if not isinstance(model, Model):
         raise ValueError(f"the first argument must be a Model, not a {type(model).__name__}")
     family = model.family
-    if isinstance(family, WithNoise) and family.low is None:
-        family._bind(dim or family._own_dim or 1)  # which refuses, unless the columns have bounds
     if dim is None:
-        dim = family._own_dim or next(
+        dim = parts.own_dim(family) or next(
             (len(leaf) for leaf in jax.tree.leaves(family) if np.ndim(leaf)), 1
         )
-    centre = family._prior_centre(checks.whole_number("dim", dim, 1, MAX_COLUMNS))
-    family, units = family._standardise(centre[None])
-    working = replaced(model, family=family)
+    nothing = np.full((1, checks.whole_number("dim", dim, 1, MAX_COLUMNS)), np.nan)
+    units = parts.working_units(family, nothing)
+    working = replaced(model, family=parts.in_units(family, units, nothing))
     notice_edits(working, dim)
     return working, units
 

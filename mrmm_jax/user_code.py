@@ -15,6 +15,7 @@ from mrmm_jax._numerics.loops import row
 from mrmm_jax.backend.compilation import fingerprint, shapes_of, signature
 from mrmm_jax.backend.store import is_built_in
 from mrmm_jax.families.base import log_prior
+from mrmm_jax.families.rows import sample_row
 from mrmm_jax.model import Model, bound, component, draw_events, draw_hyperparameters, given
 
 _last_seen: dict[Hashable, str | None] = {}
@@ -54,7 +55,7 @@ def _every_method(model: Model, dim: int) -> list:
     if is_built_in(jax.tree.structure(family)):
         return results
     one = component(row(events, 0))
-    x = family.encode(jnp.stack([family.sample(key, one)] * 2).astype(float))
+    x = family.encode(jnp.stack([sample_row(key, family, one, jnp.zeros(dim))] * 2).astype(float))
     members = jnp.ones(2)
     step = jnp.ones(())
     return [

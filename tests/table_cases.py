@@ -63,6 +63,11 @@ CASES = {
             [2.0, 2, NAN, NAN, 0, NAN],
         ],
     ),
+    "counts and bits, missing": _case(
+        mrmm.Mixed([mrmm.Poisson(mrmm.Gamma(2.0, 0.5)), mrmm.Bernoulli()], [[0], [1]], [3.0, 0.5]),
+        1.0,
+        [[0, 1], [1, NAN], [NAN, 0], [7, 0], [9, NAN]],
+    ),
     "mixed, not conjugate": _case(
         mrmm.Mixed([mrmm.Gaussian(0.0, 2.0, 6.0, 4.0), COUNTS], [[0], [1]], [1.0, 0.5]),
         1.5,

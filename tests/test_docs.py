@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its reference lacks nothing.
+"""The manual's examples print what it shows, its links lead somewhere, and its reference lacks nothing.
 
 `python -m tests.test_docs [PAGE ...]` runs the examples too, and writes what they print and draw
 into the manual.
@@ -7,7 +7,9 @@ into the manual.
 import contextlib
 import functools
 import io
+import itertools
 import json
+import math
 import re
 import runpy
 import subprocess
@@ -35,6 +37,10 @@ EXAMPLE = re.compile(
     r"(\n```text\n(?P<output>.*?)```\n)?",
     re.DOTALL,
 )
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d*)?")
+MACHINE = re.compile(r"(?<=of warm-up), on .*|, after growing .*")
+# Effective sizes, their errors and the like are themselves known only to within a factor of 2.
+MIXING = re.compile(r"(components|occupied|intensity|log_likelihood|radius)  |Acceptance|Capacity")
 
 
 def has_examples(page):
@@ -77,6 +83,59 @@ def with_outputs(text, name):
         plt.close("all")
 
 
+def outputs_of(text):
+    return [example["output"] for example in EXAMPLE.finditer(text) if example["output"]]
+
+
+def disagreements(shown, printed, is_whole=True):
+    """The lines that differ in a word, or in a number by more than its Monte Carlo error.
+
+    An example that was made smaller has other numbers, and may have other lines.
+    """
+    shown, printed = (MACHINE.sub("", text).splitlines() for text in (shown, printed))
+    if not is_whole:
+        return [line for line in printed if words(line) not in map(words, shown)]
+    pairs = itertools.zip_longest(shown, printed, fillvalue="(no line)")
+    return [(old, new) for old, new in pairs if words(old) != words(new) or differ(old, new)]
+
+
+def words(line):
+    return re.findall(r"[^\s\[\]]+", NUMBER.sub(" # ", line))
+
+
+def differ(shown, printed):
+    for old, new in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
+        value, other = (float(text.replace(",", "")) for text in (old, new))
+        last_place = 10.0 ** -len(old.partition(".")[2])
+        if MIXING.match(shown):
+            allowed = max(abs(value), abs(other)) / 2 + 2 * last_place
+        elif "." in old or value >= 10:
+            # Two runs of 1,000 effective draws each: four errors of a probability, or of a mean
+            # whose deviation is a third of its size.
+            deviation = math.sqrt(abs(value) * (1 - abs(value))) if abs(value) < 1 else value / 3
+            allowed = 4 * math.sqrt(2 / 1000) * abs(deviation) + 2 * last_place
+        else:  # a count of clusters, or a label
+            allowed = 0
+        if abs(value - other) > allowed:
+            return True
+    return False
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_alike"),
+    [
+        ("4 clusters, P = 0.56 at -3.1", True),
+        ("5 clusters, P = 0.53 at -3.0", False),
+        ("4 clusters, P = 0.70 at -3.0", False),
+        ("4 clusters, P = 0.53 at 3.0", False),
+        ("4 groups, P = 0.53 at -3.0", False),
+        ("4 clusters, P = 0.53 at -3.0\nand more", False),
+    ],
+)
+def test_an_output_may_differ_by_chance_alone(printed, is_alike):
+    assert (disagreements("4 clusters, P = 0.53 at -3.0", printed) == []) == is_alike
+
+
 def test_outputs_are_rewritten_and_a_failed_diagnosis_is_an_error():
     page = "```python\nprint(1, 2, 3, sep='\\n')\n```\n\n```text\n{}```\n\nText.\n"
     assert with_outputs(page.format("old\n"), "") == page.format("1\n2\n3\n")
@@ -94,7 +153,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")
     for full, smaller in SMALLER.items():
         text = text.replace(full, smaller)
-    with_outputs(text, page.name)
+    again = with_outputs(text, page.name)
+    is_whole = text == page.read_text("utf-8")
+    for shown, printed in zip(*map(outputs_of, (text, again)), strict=True):
+        assert disagreements(shown, printed, is_whole) == []
     assert [drawn.name for drawn in tmp_path.glob("*.png") if f"/{drawn.name})" not in text] == []
 
 

@@ -1,6 +1,7 @@
-"""Programs written against a release keep working: its names, parameters and flags stay.
+"""Programs written for a release keep working: its names, parameters, defaults and flags stay.
 
 `python -m tests.test_public_api` adds what is new to the list. Nothing is ever taken from it.
+A default may change only for a better one, by an edit to the list that the upgrade note explains.
 """
 
 import argparse
@@ -19,10 +20,10 @@ RELEASED = json.loads(LIST.read_text()) if LIST.exists() else {}
 
 
 def parameters(function):
-    """As in a signature: `*` precedes those that need a keyword, and `=` follows optional ones."""
+    """As in a signature: `*` precedes those that need a keyword, and `=` precedes a default."""
     marks = {inspect.Parameter.KEYWORD_ONLY: "*", inspect.Parameter.VAR_KEYWORD: "**"}
     return [
-        marks.get(p.kind, "") + p.name + ("=" if p.default is not p.empty else "")
+        marks.get(p.kind, "") + p.name + ("" if p.default is p.empty else f"={p.default!r}")
         for p in inspect.signature(function).parameters.values()
         if p.name != "self"
     ]
@@ -52,7 +53,8 @@ def described(name, value):
 def flags():
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
-        f"mrmm {name} {flag}": [f"*{choice}=" for choice in action.choices or ()]
+        f"mrmm {name} {flag}": [f"*default={action.default!r}"]
+        + [f"*{choice}=" for choice in action.choices or ()]
         for name, parser in commands.choices.items()
         for action in parser._actions
         for flag in action.option_strings or [action.dest]
@@ -76,19 +78,23 @@ def public_api():
 def breaks(old, new):
     """Whether some call that the old parameters took would now fail, or mean something else."""
 
-    def positional(names):
-        return [name.rstrip("=") for name in names if not name.startswith("*")]
+    def positional(items):
+        return [item.partition("=")[0] for item in items if not item.startswith("*")]
 
-    def required(names):
-        return {name.lstrip("*") for name in names if name[-1] != "=" and name[:2] != "**"}
+    def required(items):
+        return {item.lstrip("*") for item in items if "=" not in item and item[:2] != "**"}
 
-    def every(names):
-        return {name.strip("*=") for name in names}
+    def every(items):
+        return {item.lstrip("*").partition("=")[0] for item in items}
+
+    def defaults(items):
+        return {item.lstrip("*") for item in items if "=" in item}
 
     return (
         positional(new)[: len(positional(old))] != positional(old)
         or not every(old) <= every(new)
         or not required(new) <= required(old)
+        or not defaults(old) <= defaults(new)
     )
 
 
@@ -104,17 +110,18 @@ def test_nothing_became_public_by_accident():
 @pytest.mark.parametrize(
     ("new", "is_break"),
     [
-        (["x", "y=", "z=", "*k=", "*more="], False),
-        (["x", "y=", "k="], False),
-        (["y=", "x", "*k="], True),
-        (["x", "*y=", "*k="], True),
-        (["x", "y", "*k="], True),
-        (["x", "y="], True),
-        (["x", "y=", "*k=", "*more"], True),
+        (["x", "y=1", "z=1", "*k=1", "*more=1"], False),
+        (["x", "y=1", "k=1"], False),
+        (["y=1", "x", "*k=1"], True),
+        (["x", "*y=1", "*k=1"], True),
+        (["x", "y", "*k=1"], True),
+        (["x", "y=1"], True),
+        (["x", "y=2", "*k=1"], True),
+        (["x", "y=1", "*k=1", "*more"], True),
     ],
 )
 def test_what_counts_as_a_break(new, is_break):
-    assert breaks(["x", "y=", "*k="], new) == is_break
+    assert breaks(["x", "y=1", "*k=1"], new) == is_break
 
 
 if __name__ == "__main__":

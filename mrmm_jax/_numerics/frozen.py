@@ -90,3 +90,8 @@ def replaced(node: F, **values: Any) -> F:
     changed = copy.copy(node)
     vars(changed).update(values)
     return changed
+
+
+def is_ours(kind: type) -> bool:
+    """Whether the class was written in this package."""
+    return kind.__module__.partition(".")[0] == "mrmm_jax"

@@ -9,6 +9,7 @@ keys do with probability about 2⁻³².
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -64,12 +65,12 @@ def standard_key(key: Any) -> Any:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
 
 
-def given_standard_keys(method: Any) -> Any:
+def with_converted_arguments(method: Any, convert: Callable[[Any], Any]) -> Any:
     if isinstance(method, staticmethod | classmethod):
-        return type(method)(given_standard_keys(method.__func__))
+        return type(method)(with_converted_arguments(method.__func__, convert))
 
     @functools.wraps(method)
     def converting(*arguments: Any, **options: Any) -> Any:
-        return method(*map(standard_key, arguments), **options)
+        return method(*map(convert, arguments), **options)
 
     return converting

@@ -20,6 +20,7 @@ from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.defaults import default_model, first_release
 from mrmm_jax.defaults.kinds import column_families, families_text
+from mrmm_jax.families import parts
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
@@ -70,7 +71,7 @@ def fit_file(args: Namespace) -> None:
         "period": args.period,
     }
     model = model_for(data, *flags, functools.partial(default_model, **options))
-    if isinstance(family := model.family._without_noise, Mixed):
+    if isinstance(family := parts.without_noise(model.family), Mixed):
         say(f"{families_text(column_families(family), table.columns)}. See --kind.")
     outputs.prepare(args.out, args.save, args.file)
     try:

@@ -15,13 +15,13 @@ from mrmm_jax.defaults.pilot import dense_modes, pilot_clusters, pilot_rows, wit
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
-from mrmm_jax.families.columns import Units
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
+from mrmm_jax.families.layout import TURN, Units
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.student import StudentT
-from mrmm_jax.families.von_mises import TURN, VonMises
+from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.priors import Gamma
 
 _LEAST_ALPHA = 4.0
@@ -143,7 +143,7 @@ def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
 
 
 def for_periodic(x: Float[np.ndarray, "n d"], period: Any) -> Guess:
-    unit = VonMises(period=period)._periods(x.shape[1]) / TURN
+    unit = VonMises(period=period).working_units(x).scale
     guess = for_angles(pilot_clusters(cut_open(without_gaps(pilot_rows(x) / unit))))
     family: Any = guess.family
     family = dataclasses.replace(family, period=period)

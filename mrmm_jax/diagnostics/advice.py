@@ -10,6 +10,8 @@ from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.posterior.partitions import point
 from mrmm_jax.posterior.result import Result
 from mrmm_jax.sampler import jumps
@@ -140,7 +142,7 @@ def _stronger_remedy(result: Result) -> str:
 
 def _has_shared_tail(result: Result) -> bool:
     family = result.model.family
-    is_normal = family._scales_to_data and not family._weighs_rows
+    is_normal = parts.assumes(family, "normal") and not family_rows.weighs_rows(family)
     return is_normal and bool(point.cluster_links(result, point.LIKELIEST, None).tails)
 
 

@@ -9,6 +9,7 @@ from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax._text import listed
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
+from mrmm_jax.families import parts
 from mrmm_jax.posterior.wording import Wording
 
 _ROWS_AT_ONCE = 50_000
@@ -27,9 +28,9 @@ def column_advice(dataset: Dataset, wording: Wording) -> list[str]:
         notes = [f"There is no value in {_named(dataset, c)}: consider dropping it." for c in empty]
         whole = dataset._replace(data=dataset.data[~np.isnan(dataset.data).any(axis=1)])
         return notes + (column_advice(whole, wording) if len(whole.data) >= _FEWEST_ROWS else [])
-    if family._has_poisson_variance:
+    if parts.assumes(family, "poisson"):
         return list(_overdispersed(dataset, wording))
-    if not family._scales_to_data or len(dataset.data) == 1:
+    if not parts.assumes(family, "normal") or len(dataset.data) == 1:
         return []
     return [*_degenerate(dataset), *_two_valued(dataset, wording), *_skewed(dataset)]
 

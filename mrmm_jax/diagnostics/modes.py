@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._text import aligned, listed
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS, Chains
-from mrmm_jax.families.columns import ANGLE
+from mrmm_jax.families.parts import suggested_locations
 from mrmm_jax.posterior.predictive import leave_one_out
 from mrmm_jax.posterior.result import Result
 
@@ -111,11 +111,12 @@ def _fingerprints(result: Result) -> Float[np.ndarray, "probe chain draw"]:
     rows += np.arange(len(rows))
 
     generator, dim, layout = np.random.default_rng(0), stored.location.shape[1], dataset.layout
-    some = layout.as_locations(dataset.to_working(result.data[:: len(result.data) // 2000 + 1]))
+    some = dataset.to_working(result.data[:: len(result.data) // 2000 + 1])
+    some = suggested_locations(dataset.working_model.family, some)
     scale = np.ma.masked_invalid(some).std(axis=0).filled(0)
     frequencies = generator.normal(size=(dim, _PROBES)) / np.sqrt(dim)
     frequencies /= np.where(scale > 0, scale, 1)[:, None]
-    is_angle = layout.are(ANGLE)[layout.of_entries]
+    is_angle = layout.circular_entries
     frequencies[is_angle] = np.sign(frequencies[is_angle])  # a whole number of waves to a turn
     waves = np.cos(stored.location[rows] @ frequencies + generator.uniform(0, 2 * np.pi, _PROBES))
     sums = np.add.reduceat(np.exp(stored.log_weight[rows])[:, None] * waves, firsts)

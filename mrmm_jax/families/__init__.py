@@ -1,1 +1,1 @@
-"""Component families: one file a likelihood."""
+"""Component families. The rest of the package reaches them through `parts` and `rows`."""

@@ -1,6 +1,7 @@
 """What the sampler asks of a component family, with generic answers where there are any."""
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,29 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import acceptance, normal, uniform
-from mrmm_jax.families.columns import ANGLE, COUNT, REAL, Columns, Units
-from mrmm_jax.families.hooks import Component, Features, Hooks, Members, RowWeights
-from mrmm_jax.priors import Prior
+from mrmm_jax.families.layout import ANGLE, COUNT, REAL, Layout, Numbers, Units
+from mrmm_jax.priors import Learnable
+
+Features = Float[Array, "p n"]  # the data from `encode`, observations on the last axis
+Members = Float[Array, " n"]  # 1 for a component's observations, 0 for the others
+OF_MEMBERS = (
+    "update_spread",
+    "propose_location",
+    "redraw_location",
+    "guess",
+    "propose",
+    "log_proposal",
+)
+
+
+class Component(NamedTuple):
+    """One component: its `location`, on which repulsion acts, and as `spread` its other numbers."""
+
+    location: Float[Array, " d"]
+    spread: Float[Array, "..."]
 
 
 class Move(NamedTuple):
@@ -22,7 +41,26 @@ class Move(NamedTuple):
     log_ratio: Float[Array, ""]
 
 
-class Family(Hooks):
+class Part(NamedTuple):
+    """A plain family within a whole one, and where its share of each array lies."""
+
+    family: "Family"
+    dim: int
+    columns: Int[np.ndarray, " dim"] | slice = slice(None)
+    entries: Int[np.ndarray, " _"] | slice = slice(None)  # of a location
+    numbers: slice | None = None  # of a flattened spread; None if the whole spread is its own
+    shape: tuple[int, ...] = ()  # of its own spread
+
+    def spread(self, whole: Numbers) -> Numbers:
+        if self.numbers is None:
+            return whole
+        return whole[..., self.numbers].reshape(*whole.shape[:-1], *self.shape)
+
+    def component(self, whole: Component) -> Component:
+        return Component(whole.location[..., self.entries], self.spread(whole.spread))
+
+
+class Family(Learnable):
     """The base of component families.
 
     A subclass declares its fields and writes the first four methods; if components have
@@ -31,15 +69,21 @@ class Family(Hooks):
     A field named in `learnable` is learned when it holds a prior; all components share it.
     """
 
+    dim: int = static_field(default=0, init=False, repr=False)
+    _has_gaps: bool = static_field(default=False, init=False, repr=False)  # NaN in the data
+
     discrete: ClassVar[bool] = False
     """Whether observations are whole numbers."""
     periodic: ClassVar[bool] = False
     """Whether observations are angles."""
 
+    # "normal" (perhaps with heavy tails) or "poisson", for the checks that assume such components.
+    _law: ClassVar[str | None] = None
     _random_methods = (
         "draw_locations",
         "draw_spreads",
         "sample",
+        "sample_given",
         "update_spread",
         "propose_location",
         "redraw_location",
@@ -135,31 +179,54 @@ class Family(Hooks):
         location_term = jnp.sum(norm.logpdf(component.location, *_centre(x, members)))
         return location_term + self.log_prior_spread(component.spread)
 
-    # Those of the package's hooks whose usual answer comes from the methods above.
+    # How it is made up. Only `Mixed` and `WithNoise` have other answers.
 
-    def _columns(self, dim: int) -> Columns:
-        return Columns.alike(ANGLE if self.periodic else COUNT if self.discrete else REAL, dim)
+    @property
+    def _leaves(self) -> tuple["Family", ...]:
+        return (self,)
 
-    def _statistics(self, component: Component, x: Features) -> Float[Array, "h n"]:
-        """All that `_log_density_of` and `_row_weights` need. No walked parameter enters them."""
-        return self.log_density(component, x)[None]
+    def _with_leaves(self, leaves: Sequence["Family"]) -> "Family":
+        return leaves[0]
 
-    def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Int[Array, " n"],
-        data: Float[Array, "n d"],
-        weights: RowWeights | None,
-        *,
-        everywhere: bool,
-    ) -> Float[Array, "n d"]:
-        """With missing cells drawn from their row's component: all, or those a sweep needs."""
-        if not everywhere:
-            return data
-        chosen = jax.tree.map(lambda a: a[own], components)
-        drawn = jax.vmap(self.sample)(jax.random.split(key, len(own)), chosen)
-        return jnp.where(jnp.isnan(data), drawn, data)
+    def _parts(self, dim: int) -> list[Part]:
+        return [Part(self, dim)]
+
+    def _features(self, x: Features) -> list[Features]:
+        """Of each part."""
+        return [x]
+
+    @property
+    def _background(self) -> Any:
+        """The family itself, if it is a `WithNoise`."""
+        return None
+
+    # The shapes of its arrays.
+
+    @property
+    def _own_dim(self) -> int | None:
+        return None
+
+    def _bind(self, dim: int) -> Self:
+        return replaced(self, dim=dim)
+
+    def _layout(self, dim: int) -> Layout:
+        return Layout.alike(ANGLE if self.periodic else COUNT if self.discrete else REAL, dim)
+
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        if type(self).draw_spreads is Family.draw_spreads:
+            return (0,)
+
+        def draw() -> Array:
+            family = self._bind(dim).given(dict.fromkeys(self.priors(), jnp.ones(())))
+            return family.draw_spreads(jax.random.key(0), 1)
+
+        return jax.eval_shape(draw).shape[1:]
+
+    def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.arange(np.prod(shape, dtype=int))
+
+    def _log_spread_jacobian(self, spread: Float[Array, "..."]) -> Float[Array, ""]:
+        return jnp.zeros(())
 
     def _log_posterior_ratio(
         self, new: Component, old: Component, x: Features, members: Members
@@ -167,11 +234,6 @@ class Family(Hooks):
         gains = self.log_density(new, x) - self.log_density(old, x)
         gain = jnp.sum(jnp.where(members > 0, gains, 0))
         return gain + log_prior(self, new) - log_prior(self, old)
-
-
-def walked_priors(family: Family) -> dict[str, Prior]:
-    """Of the family's learned parameters, those that move by a random walk."""
-    return {name: p for name, p in family.priors().items() if name not in family._conjugate_fields}
 
 
 def log_prior(family: Family, component: Component) -> Float[Array, ""]:
@@ -185,10 +247,12 @@ def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Arr
 
 def _centre(x: Features, members: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     """The members' mean, and its standard error, kept positive by one imagined far member."""
-    count = jnp.maximum(jnp.sum(members), 1)
-    mean = jnp.sum(x * members[None], axis=1) / count
-    scatter = jnp.sum((x - mean[:, None]) ** 2 * members[None], axis=1)
-    extent = jnp.ptp(x, axis=1) / 4
+    weights = members[None] * ~jnp.isnan(x)
+    cells = jnp.nan_to_num(x)
+    count = jnp.maximum(jnp.sum(weights, axis=1), 1)
+    mean = jnp.sum(cells * weights, axis=1) / count
+    scatter = jnp.sum((cells - mean[:, None]) ** 2 * weights, axis=1)
+    extent = (jnp.nanmax(x, axis=1) - jnp.nanmin(x, axis=1)) / 4
     return mean, jnp.sqrt(scatter + jnp.where(extent > 0, extent, 1) ** 2) / count
 
 

@@ -1,7 +1,5 @@
 """Independent bits: x_j ~ Bernoulli(μ_j), with μ_j ~ Beta. The location is the vector of μ_j."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -9,30 +7,13 @@ from jaxtyping import Array, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Move, refuse_cells
-from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import Component, Features, Members, refuse_cells
+from mrmm_jax.families.conjugate import Conjugate
+from mrmm_jax.families.protocols import MissingCells, Totals
 from mrmm_jax.priors import Beta
 
 
-class _BetaLaw(NamedTuple):
-    law: Beta
-
-    def centre(self) -> Array:
-        return self.law._constrain(jnp.log(self.law.a / self.law.b))
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self.law.sample(key)
-
-    def log_density(self, location: Array) -> Array:
-        return jnp.sum(self.law.log_density(location))
-
-    def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        variance = self.centre() * (1 - self.centre()) / (self.law.a + self.law.b + 1)
-        return random_walk(key, self, location, jnp.sqrt(variance))
-
-
-class Bernoulli(ConjugateFamily):
+class Bernoulli(Conjugate, MissingCells):
     """Columns of 0s and 1s. `probability` is the Beta prior of each component's probabilities."""
 
     probability: Beta = Beta(1.0, 1.0)
@@ -56,14 +37,17 @@ class Bernoulli(ConjugateFamily):
 
     def log_density(self, component: Component, x: Features) -> Array:
         def term(bits: Array, of_one: Array, of_zero: Array) -> Array:
-            return self._seen(jnp.where(bits > 0, of_one, of_zero), bits)
+            return self.where_seen(bits, jnp.where(bits > 0, of_one, of_zero))
 
         return sum_over_rows(term, x, jnp.log(component.location), jnp.log1p(-component.location))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return (uniform(key, (self.dim,)) < component.location).astype(float)
 
-    def _location_law(self, component: Component, x: Features, members: Members) -> _BetaLaw:
-        prior, ones = self.probability, self._sums(x, members)
-        zeros = jnp.maximum(self._counts(x, members) - ones, 0)
-        return _BetaLaw(replaced(prior, a=prior.a + ones, b=prior.b + zeros))
+    def sufficient_statistics(self, x: Features, members: Members, origin: Array | None) -> Totals:
+        return self.seen_totals(x, members)
+
+    def location_law(self, statistics: Totals, component: Component) -> Beta:
+        rows, ones = statistics
+        prior = self.probability
+        return replaced(prior, a=prior.a + ones, b=prior.b + jnp.maximum(rows - ones, 0))

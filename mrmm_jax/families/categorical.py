@@ -20,10 +20,10 @@ from mrmm_jax._input.matrix import Levels, as_level
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import matmul, total
 from mrmm_jax._numerics.random import SMALLEST, log_gamma, stirling_gap, uniform
-from mrmm_jax.families.base import Move, refuse_cells
-from mrmm_jax.families.columns import CATEGORY, Columns, Units
-from mrmm_jax.families.conjugate import ConjugateFamily
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
+from mrmm_jax.families.conjugate import Conjugate
+from mrmm_jax.families.layout import CATEGORY, Layout, Units, own_units
+from mrmm_jax.families.protocols import MissingCells, Rescalable
 
 
 def _by_column(
@@ -52,10 +52,10 @@ class _DirichletLaw(NamedTuple):
         totals = jax.nn.logsumexp(_by_column(logs, self.columns, -jnp.inf), axis=-1)
         return jnp.maximum(jnp.exp(logs - totals[..., self.columns]), SMALLEST)
 
-    def log_density(self, location: Array) -> Array:
+    def log_density(self, value: Array) -> Array:
         """About the mean, so that large counts multiply only small numbers."""
-        ratios, totals = location / self.centre(), self._totals(self.shapes)
-        of_levels = self.shapes * (jnp.log(ratios) - (ratios - 1)) - jnp.log(location)
+        ratios, totals = value / self.centre(), self._totals(self.shapes)
+        of_levels = self.shapes * (jnp.log(ratios) - (ratios - 1)) - jnp.log(value)
         of_levels += jnp.log(self.shapes) - stirling_gap(self.shapes)
         return jnp.sum(of_levels) + jnp.sum(stirling_gap(totals) - jnp.log(totals))
 
@@ -81,7 +81,7 @@ def _checked_levels(column: int, given: Any) -> Levels:
     return levels  # type: ignore[return-value]
 
 
-class Categorical(ConjugateFamily):
+class Categorical(Conjugate, MissingCells, Rescalable):
     """Columns of categories, as in latent class analysis.
 
     The squared distance between two classes is half the sum of the squared differences of their
@@ -106,12 +106,12 @@ class Categorical(ConjugateFamily):
             concentration=checks.positive("concentration", self.concentration),
         )
 
-    def _columns(self, dim: int) -> Columns:
+    def _layout(self, dim: int) -> Layout:
         if dim != len(self.levels):
             raise ValueError(
                 f"Categorical has levels for {len(self.levels)} column(s), but the data have {dim}"
             )
-        return Columns((CATEGORY,) * dim, self.levels)
+        return Layout.alike(CATEGORY, dim)._replace(levels=self.levels)
 
     @property
     def _own_dim(self) -> int:
@@ -119,27 +119,32 @@ class Categorical(ConjugateFamily):
 
     @property
     def _entries(self) -> Int[np.ndarray, " D"]:
-        return self._columns(self._own_dim).of_entries
+        return self._layout(self._own_dim).of_entries
 
     def check_data(self, x: np.ndarray) -> None:
-        bad = (x < 0) | (x >= self._columns(x.shape[1]).widths) | (x % 1 > 0)
+        bad = (x < 0) | (x >= self._layout(x.shape[1]).widths) | (x % 1 > 0)
         refuse_cells(x, bad, "Categorical takes the codes of its levels")
 
-    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
-        """Without the levels' names, so that other names compile nothing."""
-        codes = tuple(tuple(range(len(levels))) for levels in self.levels)
-        return replaced(self, levels=codes), super()._standardise(x)[1]
+    def working_units(self, x: np.ndarray) -> Units:
+        return own_units(x.shape[1])
+
+    def in_units(self, units: Units) -> Self:
+        """With codes for the levels' names, so that other names compile nothing."""
+        return replaced(self, levels=tuple(tuple(range(len(own))) for own in self.levels))
+
+    def convert_locations(self, locations: np.ndarray, old: Units, new: Units) -> np.ndarray:
+        return locations
 
     def encode(self, x: Array) -> Features:
         """An indicator of each level. A missing cell has none, and so adds nothing anywhere."""
-        return jnp.nan_to_num(self._columns(x.shape[1]).as_locations(x)).T
+        return jnp.nan_to_num(self._layout(x.shape[1]).indicators(x)).T
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
         shapes = jnp.full((count, len(self._entries)), self.concentration, float)
         return _DirichletLaw(shapes, self._entries).sample(key)
 
     def log_prior_location(self, location: Array) -> Array:
-        widths, each = self._columns(self._own_dim).widths, jnp.asarray(self.concentration, float)
+        widths, each = self._layout(self._own_dim).widths, jnp.asarray(self.concentration, float)
         normaliser = jnp.sum(gammaln(widths * each)) - len(location) * gammaln(each)
         inside = normaliser + (each - 1) * jnp.sum(jnp.log(location))
         return jnp.where(jnp.all(location > 0), inside, -jnp.inf)
@@ -154,5 +159,8 @@ class Categorical(ConjugateFamily):
     def squared_distance(self, location: Array, others: Array) -> Array:
         return super().squared_distance(location, others) / 2
 
-    def _location_law(self, component: Component, x: Features, members: Members) -> _DirichletLaw:
-        return _DirichletLaw(self.concentration + total(x * members[None]), self._entries)
+    def sufficient_statistics(self, x: Features, members: Members, origin: Array | None) -> Array:
+        return total(x * members[None])
+
+    def location_law(self, statistics: Array, component: Component) -> _DirichletLaw:
+        return _DirichletLaw(self.concentration + statistics, self._entries)

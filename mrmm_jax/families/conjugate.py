@@ -1,25 +1,45 @@
-"""Families in which a location's conditional, without repulsion, is known."""
+"""Families that know a set of rows by additive sufficient statistics.
 
-from typing import Protocol
+The sampler sums them for all components at once, and every update then works from those sums.
+"""
+
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.frozen import is_ours
+from mrmm_jax._numerics.keys import standard_key, with_converted_arguments
+from mrmm_jax._numerics.loops import map_first
 from mrmm_jax._numerics.random import to_normal, uniform
-from mrmm_jax.families.base import Family, Move
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Move
+
+Statistics = Any  # a pytree of arrays
 
 
-class LocationLaw(Protocol):
-    def centre(self) -> Float[Array, " d"]: ...
+class Law(Protocol):
+    """A distribution, such as a `Gamma` or a `Beta` whose parameters are arrays.
 
-    def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]: ...
+    A location's law also has `deviation()`, the scale of a short move, or makes that move itself in
+    `nudge(key, location)`. When repulsion binds, nearly every fresh draw is refused.
+    """
 
-    def log_density(self, location: Float[Array, " d"]) -> Float[Array, ""]: ...
+    def centre(self) -> Array: ...
 
-    def nudge(self, key: PRNGKeyArray, location: Float[Array, " d"]) -> Move:
-        """A short move: when repulsion binds, nearly every fresh draw is refused."""
+    def sample(self, key: PRNGKeyArray) -> Array: ...
+
+    def log_density(self, value: Array) -> Array:
+        """Normalised. If it has several terms, they are added."""
+
+
+class Summed(NamedTuple):
+    """A component's members, with their statistics. It stands for `members` in the methods here."""
+
+    members: Members
+    origin: Float[Array, " D"]
+    statistics: Statistics
+    precision: Float[Array, " n"] | None = None  # by which each row weighed
 
 
 def stride_and_noise(key: PRNGKeyArray, dim: int) -> tuple[Float[Array, ""], Float[Array, " d"]]:
@@ -28,57 +48,167 @@ def stride_and_noise(key: PRNGKeyArray, dim: int) -> tuple[Float[Array, ""], Flo
     return jnp.exp(-3 * uniforms[0]), to_normal(uniforms[1:])
 
 
-def random_walk(key: PRNGKeyArray, law: LocationLaw, location: Array, deviation: Array) -> Move:
+def random_walk(key: PRNGKeyArray, law: Any, location: Float[Array, " D"]) -> Move:
     stride, noise = stride_and_noise(key, len(location))
-    proposal = location + stride * deviation * noise
-    return Move(proposal, law.log_density(proposal) - law.log_density(location))
+    proposal = location + stride * law.deviation() * noise
+    return Move(proposal, jnp.sum(law.log_density(proposal) - law.log_density(location)))
 
 
-class ConjugateFamily(Family):
-    """Proposes a component as: its spread given the members, then its location given both."""
+class Conjugate(Family):
+    """A family that gives sufficient statistics, and a location's conditional in terms of them.
 
-    def _location_law(self, component: Component, x: Features, members: Members) -> LocationLaw:
-        """The conditional given the spread. The location is only a point to measure from."""
-        raise NotImplementedError
+    It gets every update and proposal from those, and none of them reads the rows again.
+    """
 
-    def _anchor(self, x: Features, members: Members) -> Float[Array, " d"]:
-        """The point to measure from when there is no location yet."""
-        return jnp.zeros(self.dim)
+    spread_law_is_exact: ClassVar[bool] = False
+    """Whether `spread_law` is the conditional itself. If not, spreads move by a random walk."""
 
-    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
-        return jnp.zeros(0)
+    def __init_subclass__(cls) -> None:
+        """An update that a subclass writes for itself gets plain members, as in any family."""
+        super().__init_subclass__()
+        for name in OF_MEMBERS:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is cls or not issubclass(owner, Conjugate):
+                setattr(cls, name, with_converted_arguments(vars(owner)[name], _plain))
 
-    def _propose_spread(
-        self, key: PRNGKeyArray, anchor: Array, x: Features, members: Members
-    ) -> Array:
-        return jnp.zeros(0)
+    def sufficient_statistics(
+        self, x: Features, members: Members, origin: Float[Array, " D"] | None
+    ) -> Statistics:
+        """Arrays that add up over the rows, each row weighted by its entry of `members`.
 
-    def _log_spread_proposal(self, component: Component, x: Features, members: Members) -> Array:
-        """The density of `_propose_spread`, with the anchor as the component's location."""
-        return jnp.zeros(())
+        `origin` is None, unless the family defines `recentred`. It is then a location near the
+        members, about which sums of squares do not cancel.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define sufficient_statistics")
+
+    def location_law(self, statistics: Statistics, component: Component) -> Law:
+        """The conditional of the location given the component's spread, without repulsion.
+
+        The statistics are about the component's location, which the law must not depend on.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define location_law")
+
+    def spread_law(self, statistics: Statistics, location: Float[Array, " D"]) -> Law:
+        """The conditional of the spread given the location, or a law near it.
+
+        The statistics are about that location. By default this is the spread's prior.
+        """
+        return _SpreadPrior(self)
+
+    def recentred(
+        self, statistics: Statistics, old: Float[Array, " D"], new: Float[Array, " D"]
+    ) -> Statistics:
+        """The same rows' statistics about another origin."""
+        return statistics
+
+    def rough_location(self, statistics: Statistics, origin: Float[Array, " D"]) -> Array:
+        """Where the members lie, for proposing a spread before a location. By default, `origin`."""
+        return origin
+
+    # What the sampler asks of any family.
+
+    def update_spread(
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
+    ) -> tuple[Array, Array | None]:
+        if not self.spread_law_is_exact:
+            return super().update_spread(key, component, x, _plain(members), step)
+        statistics = self._about(component.location, x, members)
+        return _draw(key, self.spread_law(statistics, component.location)), None
 
     def propose_location(
-        self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
     ) -> Move:
-        return self._location_law(component, x, members).nudge(key, component.location)
+        law = self.location_law(self._about(component.location, x, members), component)
+        if hasattr(law, "nudge"):
+            return law.nudge(_key_for(law, key), component.location)
+        return random_walk(key, law, component.location)
 
     def redraw_location(
-        self, key: PRNGKeyArray, component: Component, x: Features, members: Members
+        self, key: PRNGKeyArray, component: Component, x: Features, members: Any
     ) -> Array:
-        return self._location_law(component, x, members).sample(key)
+        statistics = self._about(component.location, x, members)
+        return _draw(key, self.location_law(statistics, component))
 
-    def guess(self, x: Features, members: Members) -> Component:
-        anchor = self._anchor(x, members)
-        anchored = Component(anchor, self._guess_spread(anchor, x, members))
-        return anchored._replace(location=self._location_law(anchored, x, members).centre())
+    def guess(self, x: Features, members: Any) -> Component:
+        point, statistics = self._about_their_centre(x, members)
+        spread = self.spread_law(statistics, point).centre()
+        return Component(self.location_law(statistics, Component(point, spread)).centre(), spread)
 
-    def propose(self, key: PRNGKeyArray, x: Features, members: Members) -> Component:
+    def propose(self, key: PRNGKeyArray, x: Features, members: Any) -> Component:
         spread_key, location_key = jax.random.split(key)
-        anchor = self._anchor(x, members)
-        anchored = Component(anchor, self._propose_spread(spread_key, anchor, x, members))
-        return anchored._replace(location=self.redraw_location(location_key, anchored, x, members))
+        point, statistics = self._about_their_centre(x, members)
+        spread = _draw(spread_key, self.spread_law(statistics, point))
+        law = self.location_law(statistics, Component(point, spread))
+        return Component(_draw(location_key, law), spread)
 
-    def log_proposal(self, component: Component, x: Features, members: Members) -> Array:
-        anchored = component._replace(location=self._anchor(x, members))
-        location_term = self._location_law(anchored, x, members).log_density(component.location)
-        return location_term + self._log_spread_proposal(anchored, x, members)
+    def log_proposal(self, component: Component, x: Features, members: Any) -> Array:
+        point, statistics = self._about_their_centre(x, members)
+        of_spread = self.spread_law(statistics, point).log_density(component.spread)
+        law = self.location_law(statistics, Component(point, component.spread))
+        return jnp.sum(of_spread) + jnp.sum(law.log_density(component.location))
+
+    def _summed(self, x: Features, members: Members, origin: Float[Array, " D"]) -> Statistics:
+        has_origin = type(self).recentred is not Conjugate.recentred
+        return self.sufficient_statistics(x, members, origin if has_origin else None)
+
+    def _about(self, point: Array, x: Features, members: Members | Summed) -> Statistics:
+        if isinstance(members, Summed):
+            return self.recentred(members.statistics, members.origin, point)
+        return self._summed(x, members, point)
+
+    def _about_their_centre(
+        self, x: Features, members: Members | Summed
+    ) -> tuple[Float[Array, " D"], Statistics]:
+        if isinstance(members, Summed):
+            point = self.rough_location(members.statistics, members.origin)
+        else:
+            origin = jnp.zeros(self._layout(self.dim).widths.sum())
+            point = self.rough_location(self._summed(x, members, origin), origin)
+        return point, self._about(point, x, members)
+
+    def _of_groups(
+        self,
+        data: Float[Array, "n d"],
+        x: Features,
+        group: Int[Array, " n"],
+        origins: Float[Array, "groups D"],
+        count: Int[Array, ""],
+        shares: Float[Array, " n"] | None,
+        precision: Float[Array, " n"] | None,
+    ) -> Statistics:
+        """Of the first `count` groups, stacked. A row whose group is −1 is in none."""
+
+        def of_group(index: Array, origin: Array) -> Statistics:
+            members = jnp.where(group == index, 1.0 if shares is None else shares, 0.0)
+            return self._summed(x, members, origin)
+
+        index = jnp.arange(len(origins))
+        return map_first(count, of_group, index, origins, tile=4, numbers=x.size // 4)
+
+
+class _SpreadPrior(NamedTuple):
+    family: Family
+
+    def centre(self) -> Array:
+        return self.sample(jax.random.key(0))
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.family.draw_spreads(key, 1)[0]
+
+    def log_density(self, value: Array) -> Array:
+        return self.family.log_prior_spread(value)
+
+
+def _key_for(law: Law, key: PRNGKeyArray) -> PRNGKeyArray:
+    """A user's law gets a key that works with all of `jax.random`."""
+    return key if is_ours(type(law)) else standard_key(key)
+
+
+def _draw(key: PRNGKeyArray, law: Law) -> Array:
+    return law.sample(_key_for(law, key))
+
+
+def _plain(argument: Any) -> Any:
+    """Members that were weighed stay as they are, or an inherited update would forget that."""
+    is_plain = isinstance(argument, Summed) and argument.precision is None
+    return argument.members if is_plain else argument

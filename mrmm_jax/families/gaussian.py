@@ -7,7 +7,7 @@ DiagonalGaussian         Σ_jj ~ inverse-Gamma(cov_df / 2, cov_scale_jj / 2)
 FixedCovarianceGaussian  Σ = cov
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +26,31 @@ from mrmm_jax._numerics.linalg import (
     sum_rows,
 )
 from mrmm_jax._numerics.random import chi, normal, wishart_roots
-from mrmm_jax.families.columns import Units
+from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.layout import Units
+from mrmm_jax.families.moments import Moments
 from mrmm_jax.priors import Gamma, number_or_prior
+from mrmm_jax.process.events import Survivors, Thinned
 
 
 def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
     return location + solve_triangular(whitening, normal(key, location.shape), lower=True)
+
+
+class _CovarianceLaw(NamedTuple):
+    family: "_LearnedCovariance"
+    df: Array
+    scale: Array
+
+    def centre(self) -> Array:
+        return self.family._typical(self.df, self.scale)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.family._draw(key, self.df, self.scale, 1)[0]
+
+    def log_density(self, value: Array) -> Array:
+        return self.family._log_law(value, self.df, self.scale)
 
 
 class _LearnedCovariance(GaussianLocation):
@@ -43,6 +60,7 @@ class _LearnedCovariance(GaussianLocation):
     cov_scale: Any
 
     learnable: ClassVar[tuple[str, ...]] = ("mean", "cov_scale")
+    spread_law_is_exact = True
     _covariance_fields = ("mean_cov", "cov_scale")
 
     def __post_init__(self) -> None:
@@ -52,11 +70,9 @@ class _LearnedCovariance(GaussianLocation):
             cov_scale=number_or_prior("cov_scale", self.cov_scale, Gamma, checks.covariance),
         )
 
-    def _conditional(self, point: Array, x: Features, members: Members) -> tuple[Array, Array]:
-        """Degrees of freedom and scale, given that the location is `point`."""
-        moments = self._about(point, x, members)
-        count = moments.rows if self._needs_all_products else moments.size
-        return self.cov_df + count, self._prior_scale() + moments.squares
+    def spread_law(self, statistics: Moments, location: Array) -> _CovarianceLaw:
+        count = statistics.rows if self._needs_all_products else statistics.size
+        return _CovarianceLaw(self, self.cov_df + count, self._prior_scale() + statistics.squares)
 
     def _prior_scale(self) -> Array:
         raise NotImplementedError
@@ -68,27 +84,17 @@ class _LearnedCovariance(GaussianLocation):
         """The log density of the precision, which unlike Σ needs no inversion."""
         raise NotImplementedError
 
-    def _rescale_spread(self, spread: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return spread * scale
+    def _typical(self, df: Array, scale: Array) -> Array:
+        raise NotImplementedError
+
+    def convert_spreads(self, spreads: np.ndarray, old: Units, new: Units) -> np.ndarray:
+        return spreads * (new.scale / old.scale)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         return self._draw(key, self.cov_df, self._prior_scale(), count)
 
     def log_prior_spread(self, spread: Array) -> Array:
         return self._log_law(spread, self.cov_df, self._prior_scale())
-
-    def _propose_spread(
-        self, key: PRNGKeyArray, anchor: Array, x: Features, members: Members
-    ) -> Array:
-        return self._draw(key, *self._conditional(anchor, x, members), 1)[0]
-
-    def _log_spread_proposal(self, component: Component, x: Features, members: Members) -> Array:
-        return self._log_law(component.spread, *self._conditional(component.location, x, members))
-
-    def update_spread(
-        self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
-    ) -> tuple[Array, None]:
-        return self._propose_spread(key, component.location, x, members), None
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
         mean_key, scale_key = jax.random.split(key)
@@ -98,7 +104,7 @@ class _LearnedCovariance(GaussianLocation):
         return values
 
     def _update_hyperparameters(
-        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
     ) -> dict[str, Array]:
         mean_key, scale_key = jax.random.split(key)
         values = super()._update_hyperparameters(mean_key, values, survivors, thinned)
@@ -169,8 +175,7 @@ class Gaussian(_LearnedCovariance):
     def _whitening_blocks(self, spread: Array) -> Array:
         return spread[None]
 
-    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
-        df, scale = self._conditional(anchor, x, members)
+    def _typical(self, df: Array, scale: Array) -> Array:
         return jnp.sqrt(df) * inverse_cholesky(scale)
 
     def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
@@ -195,6 +200,8 @@ class Gaussian(_LearnedCovariance):
 class DiagonalGaussian(_LearnedCovariance):
     """Gaussian components whose columns are independent. The arguments are those of `Gaussian`."""
 
+    _ties_columns = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         scale = self.cov_scale
@@ -207,7 +214,7 @@ class DiagonalGaussian(_LearnedCovariance):
         if self._has_gaps:
 
             def term(x: Array, mean: Array, scale: Array) -> Array:
-                return self._seen(log_normal((scale * (x - mean)) ** 2, scale[None]), x)
+                return self.where_seen(x, log_normal((scale * (x - mean)) ** 2, scale[None]))
 
             return sum_over_rows(term, x, location, spread)
         norms = sum_over_rows(lambda x, mean, scale: (scale * (x - mean)) ** 2, x, location, spread)
@@ -226,9 +233,6 @@ class DiagonalGaussian(_LearnedCovariance):
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return (dim,)
 
-    def _completed_columns(self, dim: int) -> np.ndarray:
-        return np.zeros(dim, bool)
-
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.sum(jnp.log(2 * spread))
 
@@ -238,8 +242,7 @@ class DiagonalGaussian(_LearnedCovariance):
     def _whitening_blocks(self, spread: Array) -> Array:
         return spread[:, None, None]
 
-    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
-        df, scale = self._conditional(anchor, x, members)
+    def _typical(self, df: Array, scale: Array) -> Array:
         return jnp.sqrt(df / scale)
 
     def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
@@ -261,6 +264,9 @@ class FixedCovarianceGaussian(GaussianLocation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(cov=checks.covariance("cov", self.cov))
+
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        return (0,)
 
     def _bind(self, dim: int) -> Self:
         bound = super()._bind(dim)

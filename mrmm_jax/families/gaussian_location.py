@@ -25,12 +25,19 @@ from mrmm_jax._numerics.linalg import (
 )
 from mrmm_jax._numerics.random import normal
 from mrmm_jax.families import conditioning, division
-from mrmm_jax.families.base import Move
-from mrmm_jax.families.columns import Units
-from mrmm_jax.families.conjugate import ConjugateFamily, stride_and_noise
-from mrmm_jax.families.hooks import Component, Features, Members, RowWeights
+from mrmm_jax.families.base import Component, Features, Members, Move
+from mrmm_jax.families.conjugate import Conjugate, stride_and_noise
+from mrmm_jax.families.layout import Units
 from mrmm_jax.families.moments import Moments, moments_by_group
+from mrmm_jax.families.parts import overrides
+from mrmm_jax.families.protocols import (
+    Divisible,
+    LearnsPrior,
+    MissingCells,
+    Rescalable,
+)
 from mrmm_jax.priors import Normal, Prior, number_or_prior
+from mrmm_jax.process.events import Survivors, Thinned
 
 
 def log_normal(norms: Float[Array, "..."], scales: Float[Array, " d"]) -> Float[Array, "..."]:
@@ -57,8 +64,8 @@ class NormalLaw(NamedTuple):
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.mean + matvec(self.root.T, normal(key, self.mean.shape))
 
-    def log_density(self, location: Array) -> Array:
-        whitened = matvec(self.root, matvec(self.precision, location - self.mean))
+    def log_density(self, value: Array) -> Array:
+        whitened = matvec(self.root, matvec(self.precision, value - self.mean))
         return log_normal(sum_rows(whitened**2), 1 / diagonal(self.root))
 
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
@@ -82,14 +89,15 @@ def robust_units(x: Float[np.ndarray, "n d"]) -> Units:
     return Units(shift, scale)
 
 
-class GaussianLocation(ConjugateFamily):
+class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPrior):
     mean: Any
     mean_cov: Any
     column_scale: Any = dataclasses.field(default=1.0, kw_only=True)
     factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
 
-    _scales_to_data = True
-    _conjugate_fields = ("mean", "cov_scale")
+    _law = "normal"
+    _ties_columns = True
+    _exactly_updated = ("mean", "cov_scale")
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
     _needs_all_products: ClassVar[bool] = False  # of the columns, or only their squares
 
@@ -127,15 +135,19 @@ class GaussianLocation(ConjugateFamily):
         entries = value if np.ndim(value) else value * self.column_scale**2
         return xp.diag(xp.asarray(xp.broadcast_to(entries, (dim,)), dtype=float))
 
-    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
+    def working_units(self, x: np.ndarray) -> Units:
         dim = x.shape[1]
         self._check_dimension(dim)
         units = robust_units(x)
         # A column with no spread of its own is measured against the prior's.
         prior_scale = np.sqrt(np.diag(self._matrix(self.mean_cov, dim, np)))
         low, high = np.fmin.reduce(x), np.fmax.reduce(x)
-        shift = np.where(np.isnan(low), self._prior_centre(dim), units.shift)
-        units = Units(shift, np.where(low < high, units.scale, prior_scale))
+        centre = self.mean.mean if isinstance(self.mean, Normal) else self.mean
+        shift = np.where(np.isnan(low), centre, units.shift)
+        return Units(shift, np.where(low < high, units.scale, prior_scale))
+
+    def in_units(self, units: Units) -> Self:
+        dim = len(units.scale)
 
         def point(value: Any) -> np.ndarray:
             return (value - units.shift) / units.scale
@@ -151,13 +163,7 @@ class GaussianLocation(ConjugateFamily):
         else:
             mean = point(mean)
         matrices = {name: matrix(getattr(self, name)) for name in self._covariance_fields}
-        return replaced(
-            self, mean=mean, column_scale=self.column_scale / units.scale, **matrices
-        ), units
-
-    def _prior_centre(self, dim: int) -> np.ndarray:
-        self._check_dimension(dim)
-        return np.zeros(dim) + (self.mean.mean if isinstance(self.mean, Normal) else self.mean)
+        return replaced(self, mean=mean, column_scale=self.column_scale / units.scale, **matrices)
 
     def _bind(self, dim: int) -> Self:
         self._check_dimension(dim)
@@ -203,43 +209,41 @@ class GaussianLocation(ConjugateFamily):
             lambda a, b, unit: ((a - b) * unit) ** 2, others, location, self.factors["metric"]
         )
 
-    def _anchor(self, x: Features, members: Members) -> Array:
-        if isinstance(members, Moments):
-            return members.mean
-        return self._sums(x, members) / jnp.maximum(self._counts(x, members), 1)
-
-    def _location_law(self, component: Component, x: Features, members: Members) -> NormalLaw:
-        point, prior = component.location, self.factors["location"]["precision"]
+    def location_law(self, statistics: Moments, component: Component) -> NormalLaw:
+        point = component.location
+        prior = self.factors["location"]["precision"]
         precision = self._precision(component.spread)
-        moments = self._about(point, x, members)
-        pull = matvec(prior, self.mean - point) + matvec(precision, moments.sum)
-        return NormalLaw.about(point, prior + jnp.reshape(moments.size, (-1, 1)) * precision, pull)
+        pull = matvec(prior, self.mean - point) + matvec(precision, statistics.sum)
+        return NormalLaw.about(point, prior + statistics.size.reshape(-1, 1) * precision, pull)
 
     # Moments.
 
-    @property
-    def _has_moments(self) -> bool:
-        return self._is_built_in
+    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Moments:
+        is_full = self._needs_all_products
+        return Moments.of(x, members, origin, is_full=is_full, has_gaps=self._has_gaps)
 
-    def _moments(
+    def recentred(self, statistics: Moments, old: Array, new: Array) -> Moments:
+        return statistics.shifted(old - new)
+
+    def rough_location(self, statistics: Moments, origin: Array) -> Array:
+        return origin + statistics.offset
+
+    def _of_groups(
         self,
         data: Array,
         x: Features,
         group: Array,
         origins: Array,
         count: Array,
-        weights: RowWeights | None,
-    ) -> Moments | None:
-        if not self._has_moments:
-            return None
+        shares: Array | None,
+        precision: Array | None,
+    ) -> Moments:
+        """The same sums, in one pass for all the groups."""
+        if overrides(self, "sufficient_statistics") and precision is None:
+            return super()._of_groups(data, x, group, origins, count, shares, precision)
+        data = x.T if overrides(self, "encode") else data
         kind = {"is_full": self._needs_all_products, "has_gaps": self._has_gaps}
-        return moments_by_group(data, x, group, origins, count, weights, **kind)
-
-    def _about(self, point: Array, x: Features, members: Members | Moments) -> Moments:
-        if isinstance(members, Moments):
-            return members.about(point)
-        is_full = self._needs_all_products
-        return Moments.of(x, members, point, is_full=is_full, has_gaps=self._has_gaps)
+        return moments_by_group(data, x, group, origins, count, shares, precision, **kind)
 
     def _divide(
         self,
@@ -262,23 +266,10 @@ class GaussianLocation(ConjugateFamily):
 
     # Missing cells.
 
-    def _completed_columns(self, dim: int) -> np.ndarray:
-        return np.ones(dim, bool)
-
     def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Array,
-        data: Array,
-        weights: RowWeights | None,
-        *,
-        everywhere: bool,
+        self, key: PRNGKeyArray, components: Component, own: Array, data: Array, precision: Any
     ) -> Array:
-        if not self._completed_columns(self.dim).any():
-            return super()._filled(key, components, own, data, weights, everywhere=everywhere)
         whitenings = jax.vmap(self._whitening_blocks)(components.spread)[:, 0]
-        precision = 1.0 if weights is None else weights.precision
         return conditioning.filled(key, whitenings, components.location, own, data.T, precision).T
 
     def _correlated_log_density(self, whitening: Array, location: Array, x: Features) -> Array:
@@ -296,7 +287,7 @@ class GaussianLocation(ConjugateFamily):
         return {"mean": prior["mean"] + matvec(prior["root"], normal(key, (self.dim,)))}
 
     def _update_hyperparameters(
-        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Any, thinned: Any
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
     ) -> dict[str, Array]:
         if not isinstance(self.mean, Normal):
             return {}
@@ -310,19 +301,10 @@ class GaussianLocation(ConjugateFamily):
         law = NormalLaw.about(prior["mean"], joint, matvec(precision, jnp.asarray(residual)))
         return {"mean": law.sample(key)}
 
-    def _reexpressed_hyperparameters(
-        self, values: dict[str, Any], old: Units, new: Units
-    ) -> dict[str, Any]:
+    def _convert_hyperparameters(
+        self, values: dict[str, np.ndarray], old: Units, new: Units
+    ) -> dict[str, np.ndarray]:
         if not isinstance(self.mean, Normal):
             return values
-        mean = (values["mean"] * old.scale + old.shift - new.shift) / new.scale
+        mean = self.convert_locations(values["mean"], old, new)
         return values | {"mean": mean.astype(values["mean"].dtype)}
-
-    def _hyperparameter_traces(
-        self, values: dict[str, np.ndarray], units: Units
-    ) -> dict[str, np.ndarray]:
-        traces = super()._hyperparameter_traces(values, units)
-        if "mean" in traces:
-            means = traces.pop("mean") * units.scale + units.shift
-            traces |= {f"mean[{column}]": means[..., column] for column in range(len(units.scale))}
-        return traces

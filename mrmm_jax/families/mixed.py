@@ -4,55 +4,29 @@ A location has the columns' own order. A spread is the parts' spreads, flattened
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families.base import Family, Move, walked_priors
-from mrmm_jax.families.columns import Columns, Units
-from mrmm_jax.families.conjugate import ConjugateFamily
-from mrmm_jax.families.hooks import Component, Features, RowWeights
-
-
-class _Part(NamedTuple):
-    """A family, and where its share of each array lies."""
-
-    family: Family
-    columns: Int[np.ndarray, " _"]
-    entries: Int[np.ndarray, " _"]  # of a location
-    numbers: slice  # of a spread
-
-    def spread(self, whole: Any) -> Any:
-        shape = self.family._spread_shape(len(self.columns))
-        return whole[..., self.numbers].reshape(*whole.shape[:-1], *shape)
-
-    def component(self, whole: Component) -> Component:
-        return Component(whole.location[..., self.entries], self.spread(whole.spread))
-
-
-def _in_order(pieces: list[Any], places: list[Any], xp: Any = jnp) -> Any:
-    """Along the last axis, each piece at its places."""
-    return xp.concatenate(pieces, axis=-1)[..., np.argsort(np.concatenate(places))]
-
-
-def _flattened(spreads: list[Any], leading: tuple[int, ...], xp: Any = jnp) -> Any:
-    sizes = [math.prod(spread.shape[len(leading) :]) for spread in spreads]
-    flat = [spread.reshape(*leading, size) for spread, size in zip(spreads, sizes, strict=True)]
-    return xp.concatenate(flat, axis=-1)
+from mrmm_jax.families.base import Component, Family, Features, Move, Part
+from mrmm_jax.families.conjugate import Conjugate
+from mrmm_jax.families.layout import Units, units_of
+from mrmm_jax.families.parts import in_order, joined_spreads, walked_priors
+from mrmm_jax.families.protocols import ScaleMixture
 
 
 class Mixed(Family):
     """Each column in the family that suits it. `default_model(x, "mixed")` makes one.
 
     Args:
-        parts: built-in families.
+        parts: families, built in or your own.
         columns: for each part, the positions of its columns, counting from 0.
         scales: the squared distance between two components is the sum over the parts of their own
             squared distance over their scale squared.
@@ -61,18 +35,13 @@ class Mixed(Family):
     parts: Any
     columns: Any = static_field()
     scales: Any = 1.0
+    # For each part: the entries of a location that are its own, and the shape of its spread.
+    _places: tuple = static_field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
-        parts, columns = tuple(self.parts), tuple(tuple(map(int, own)) for own in self.columns)
-        for part in parts:
-            is_plain = isinstance(part, Family) and not (part._has_noise or isinstance(part, Mixed))
-            if not (is_plain and part._is_built_in) or part.priors() != walked_priors(part):
-                raise ValueError(
-                    "a part must be a plain built-in family, with no prior on its mean or its"
-                    f" cov_scale, not {part!r}"
-                )
-        if sum(part._weighs_rows for part in parts) > 1:
-            raise ValueError("only one part can be a StudentT: give it all such columns")
+        parts = tuple(self.parts)
+        columns = tuple(tuple(map(int, own)) for own in self.columns)
+        _check_parts(parts)
         used = sorted(column for own in columns for column in own)
         if len(columns) != len(parts) or not all(columns) or used != [*range(max(len(used), 1))]:
             raise ValueError(
@@ -81,138 +50,116 @@ class Mixed(Family):
         scales = checks.positive("scales", self.scales, max_rank=1)
         if np.ndim(scales) and len(scales) != len(parts):
             raise ValueError(f"there are {len(scales)} scales, but {len(parts)} parts")
-        self._set(parts=parts, columns=columns, scales=scales)
+        self._set(parts=parts, columns=columns, scales=scales, _places=_places(parts, columns))
 
-    # How the arrays are divided.
+    # How it is divided.
 
     @property
     def _own_dim(self) -> int:
         return sum(map(len, self.columns))
 
-    def _columns(self, dim: int) -> Columns:
+    @property
+    def _leaves(self) -> tuple[Family, ...]:
+        return self.parts
+
+    def _with_leaves(self, leaves: Sequence[Family]) -> Self:
+        return replaced(self, parts=tuple(leaves))
+
+    def _parts(self, dim: int) -> list[Part]:
         if dim != self._own_dim:
             raise ValueError(f"Mixed has {self._own_dim} column(s), but the data have {dim}")
-        found: dict[int, tuple] = {}
-        for part, own in zip(self.parts, self.columns, strict=True):
-            found |= dict(zip(own, zip(*part._columns(len(own)), strict=True), strict=True))
-        return Columns(*zip(*(found[column] for column in range(dim)), strict=True))
-
-    @property
-    def _parts(self) -> list[_Part]:
-        of_entries, parts, start = self._columns(self._own_dim).of_entries, [], 0
-        for family, own in zip(self.parts, self.columns, strict=True):
-            entries = np.concatenate([np.flatnonzero(of_entries == column) for column in own])
-            stop = start + math.prod(family._spread_shape(len(own)))
-            parts.append(_Part(family, np.array(own), entries, slice(start, stop)))
-            start = stop
+        parts = []
+        start = 0
+        for family, own, (entries, shape) in zip(
+            self.parts, self.columns, self._places, strict=True
+        ):
+            numbers = slice(start, start + math.prod(shape))
+            parts.append(Part(family, len(own), np.array(own), np.array(entries), numbers, shape))
+            start = numbers.stop
         return parts
 
-    def _each(self, x: Features, members: Any = None) -> Iterator[tuple[_Part, Features, Any]]:
-        """With its own features and members."""
-        start = 0
-        for index, part in enumerate(self._parts):
-            one_row = jax.ShapeDtypeStruct((1, len(part.columns)), x.dtype)
-            stop = start + len(jax.eval_shape(part.family.encode, one_row))
-            yield part, x[start:stop], members[index] if isinstance(members, tuple) else members
-            start = stop
+    def _features(self, x: Features) -> list[Features]:
+        shapes = (jax.ShapeDtypeStruct((1, len(own)), x.dtype) for own in self.columns)
+        each = zip(self.parts, shapes, strict=True)
+        sizes = [len(jax.eval_shape(part.encode, one_row)) for part, one_row in each]
+        ends = np.cumsum(sizes)
+        return [x[end - size : end] for size, end in zip(sizes, ends, strict=True)]
 
-    def _keyed(self, key: PRNGKeyArray, parts: Any) -> Iterator[tuple[PRNGKeyArray, Any]]:
-        return zip(jax.random.split(key, len(self.parts)), parts, strict=True)
+    def _bind(self, dim: int) -> Self:
+        parts = tuple(part.family._bind(part.dim) for part in self._parts(dim))
+        return replaced(self, dim=dim, parts=parts)
+
+    @property
+    def _all(self) -> list[Part]:
+        return self._parts(self._own_dim)
+
+    def _keyed(self, key: PRNGKeyArray) -> Iterator[tuple[PRNGKeyArray, Part]]:
+        return zip(jax.random.split(key, len(self.parts)), self._all, strict=True)
+
+    def _rows(self, x: Features, members: Any) -> list[tuple[Features, Any]]:
+        """Each part's own features and members."""
+        each = members if isinstance(members, list) else [members] * len(self.parts)
+        return list(zip(self._features(x), each, strict=True))
 
     def _location(self, pieces: list[Array]) -> Array:
-        return _in_order(pieces, [part.entries for part in self._parts])
+        return in_order(pieces, [part.entries for part in self._all])
 
     def _component(self, pieces: list[Component]) -> Component:
-        spread = _flattened([piece.spread for piece in pieces], ())
+        spread = joined_spreads(self._all, [piece.spread for piece in pieces])
         return Component(self._location([piece.location for piece in pieces]), spread)
 
-    def _changed(self, change: Callable[[Family], Family], **others: Any) -> Self:
-        return replaced(self, parts=tuple(map(change, self.parts)), **others)
-
-    # Learned parameters.
+    # The model.
 
     def priors(self) -> dict[str, Any]:
         return {name: prior for part in self.parts for name, prior in part.priors().items()}
 
     def given(self, values: dict[str, Array]) -> Self:
-        return self._changed(lambda part: part.given(values))
-
-    _with_values = given
-
-    # Meeting the data.
+        return self._with_leaves([part.given(values) for part in self.parts])
 
     def check_data(self, x: np.ndarray) -> None:
-        self._columns(x.shape[1])
-        for part in self._parts:
+        for part, own in zip(self._parts(x.shape[1]), self.columns, strict=True):
             try:
                 part.family.check_data(x[:, part.columns])
             except ValueError as error:
-                raise ValueError(f"among the columns {part.columns.tolist()}: {error}") from None
-
-    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
-        pairs = [part.family._standardise(x[:, part.columns]) for part in self._parts]
-        shift, scale = (_in_order([u[i] for _, u in pairs], self.columns, np) for i in range(2))
-        return replaced(self, parts=tuple(family for family, _ in pairs)), Units(shift, scale)
-
-    def _prior_centre(self, dim: int) -> np.ndarray:
-        self._columns(dim)
-        centres = [part.family._prior_centre(len(part.columns)) for part in self._parts]
-        return _in_order(centres, self.columns, np)
-
-    def _to_working(self, x: np.ndarray, units: Units) -> np.ndarray:
-        pieces = [p.family._to_working(x[:, p.columns], units.of(p.columns)) for p in self._parts]
-        return _in_order(pieces, self.columns, np)
-
-    def _bind(self, dim: int) -> Self:
-        self._columns(dim)
-        return replaced(
-            self, dim=dim, parts=tuple(p.family._bind(len(p.columns)) for p in self._parts)
-        )
+                raise ValueError(f"among the columns {list(own)}: {error}") from None
 
     def encode(self, x: Array) -> Features:
-        return jnp.concatenate([part.family.encode(x[:, part.columns]) for part in self._parts])
+        return jnp.concatenate([part.family.encode(x[:, part.columns]) for part in self._all])
 
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         """Each has the columns of its own part alone. A name that comes again gets a number."""
         described: dict[str, np.ndarray] = {}
-        for index, part in enumerate(self._parts):
-            own = part.family.describe(part.spread(spread), units.of(part.columns))
+        for index, part in enumerate(self._all):
+            own = part.family.describe(part.spread(spread), units_of(units, part.columns))
             described |= {f"{n}[{index}]" if n in described else n: v for n, v in own.items()}
         return described
 
-    def _rescale_spread(self, spread: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        pieces = [p.family._rescale_spread(p.spread(spread), scale[p.columns]) for p in self._parts]
-        return _flattened(pieces, spread.shape[:-1], np)
-
-    # The model.
-
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        return self._location([p.draw_locations(k, count) for k, p in self._keyed(key, self.parts)])
+        return self._location([p.family.draw_locations(k, count) for k, p in self._keyed(key)])
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
-        pieces = [part.draw_spreads(own, count) for own, part in self._keyed(key, self.parts)]
-        return _flattened(pieces, (count,))
+        pieces = [part.family.draw_spreads(own, count) for own, part in self._keyed(key)]
+        return joined_spreads(self._all, pieces, 1)
 
-    def log_prior_location(self, location: Array) -> Any:
-        return sum(part.family.log_prior_location(location[part.entries]) for part in self._parts)
+    def log_prior_location(self, location: Array) -> Array:
+        return _sum(part.family.log_prior_location(location[part.entries]) for part in self._all)
 
-    def log_prior_spread(self, spread: Array) -> Any:
-        return sum(part.family.log_prior_spread(part.spread(spread)) for part in self._parts)
+    def log_prior_spread(self, spread: Array) -> Array:
+        return _sum(part.family.log_prior_spread(part.spread(spread)) for part in self._all)
 
-    def log_density(self, component: Component, x: Features) -> Any:
-        return sum(p.family.log_density(p.component(component), own) for p, own, _ in self._each(x))
+    def log_density(self, component: Component, x: Features) -> Array:
+        each = zip(self._all, self._features(x), strict=True)
+        return _sum(part.family.log_density(part.component(component), own) for part, own in each)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        pieces = [
-            p.family.sample(k, p.component(component)) for k, p in self._keyed(key, self._parts)
-        ]
-        return _in_order(pieces, self.columns)
+        pieces = [p.family.sample(own, p.component(component)) for own, p in self._keyed(key)]
+        return in_order([piece.astype(float) for piece in pieces], self.columns)
 
-    def squared_distance(self, location: Array, others: Array) -> Any:
+    def squared_distance(self, location: Array, others: Array) -> Array:
         scales = jnp.broadcast_to(self.scales, (len(self.parts),))
-        return sum(
+        return _sum(
             part.family.squared_distance(location[part.entries], others[part.entries]) / scale**2
-            for part, scale in zip(self._parts, scales, strict=True)
+            for part, scale in zip(self._all, scales, strict=True)
         )
 
     # Updates.
@@ -221,11 +168,11 @@ class Mixed(Family):
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
     ) -> tuple[Array, Array | None]:
         results = [
-            part.family.update_spread(own, part.component(component), *data, step)
-            for own, (part, *data) in self._keyed(key, self._each(x, members))
+            part.family.update_spread(own, part.component(component), *rows, step)
+            for (own, part), rows in zip(self._keyed(key), self._rows(x, members), strict=True)
         ]
         chances = [chance for _, chance in results if chance is not None]
-        spread = _flattened([spread for spread, _ in results], ())
+        spread = joined_spreads(self._all, [spread for spread, _ in results])
         return spread, jnp.mean(jnp.stack(chances)) if chances else None
 
     def propose_location(
@@ -233,140 +180,73 @@ class Mixed(Family):
     ) -> Move:
         """Each part is first accepted as if alone, so the whole needs only the ratio of ρ."""
         pieces = []
-        for own, (part, *data) in self._keyed(key, self._each(x, members)):
-            (move_key, accept_key), current = jax.random.split(own), part.component(component)
-            move = part.family.propose_location(move_key, current, *data, step)
-            if isinstance(part.family, ConjugateFamily) and not self._is_conjugate:
-                # No redraw of the whole will follow, so this part takes its long step now.
-                move = Move(part.family.redraw_location(move_key, current, *data), jnp.zeros(()))
-            is_taken = uniform(accept_key) < acceptance(move.log_ratio)
-            pieces.append(jnp.where(is_taken, move.location, current.location))
+        for (own, part), rows in zip(self._keyed(key), self._rows(x, members), strict=True):
+            move_key, accept_key = jax.random.split(own)
+            current = part.component(component)
+            # If no redraw of the whole will follow, a part that can takes its long step now.
+            piece = None if self._redraws else part.family.redraw_location(move_key, current, *rows)
+            if piece is None:
+                move = part.family.propose_location(move_key, current, *rows, step)
+                is_taken = uniform(accept_key) < acceptance(move.log_ratio)
+                piece = jnp.where(is_taken, move.location, current.location)
+            pieces.append(piece)
         return Move(self._location(pieces), jnp.zeros(()))
 
     def redraw_location(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any
     ) -> Array | None:
-        if not self._is_conjugate:
+        if not self._redraws:
             return None
-        return self._location(
-            [
-                part.family.redraw_location(own, part.component(component), *data)
-                for own, (part, *data) in self._keyed(key, self._each(x, members))
-            ]
-        )
+        pieces: list = [
+            part.family.redraw_location(own, part.component(component), *rows)
+            for (own, part), rows in zip(self._keyed(key), self._rows(x, members), strict=True)
+        ]
+        return None if any(piece is None for piece in pieces) else self._location(pieces)
 
     @property
-    def _is_conjugate(self) -> bool:
-        return all(isinstance(part, ConjugateFamily) for part in self.parts)
+    def _redraws(self) -> bool:
+        return all(isinstance(part, Conjugate) for part in self.parts)
 
     def guess(self, x: Features, members: Any) -> Component:
-        return self._component([part.family.guess(*data) for part, *data in self._each(x, members)])
+        each = zip(self.parts, self._rows(x, members), strict=True)
+        return self._component([part.guess(*rows) for part, rows in each])
 
     def propose(self, key: PRNGKeyArray, x: Features, members: Any) -> Component:
-        keyed = self._keyed(key, self._each(x, members))
-        return self._component([part.family.propose(own, *data) for own, (part, *data) in keyed])
+        each = zip(self._keyed(key), self._rows(x, members), strict=True)
+        return self._component([part.family.propose(own, *rows) for (own, part), rows in each])
 
-    def log_proposal(self, component: Component, x: Features, members: Any) -> Any:
-        each = self._each(x, members)
-        return sum(
-            part.family.log_proposal(part.component(component), *data) for part, *data in each
-        )
+    def log_proposal(self, component: Component, x: Features, members: Any) -> Array:
+        each = zip(self._all, self._rows(x, members), strict=True)
+        return _sum(p.family.log_proposal(p.component(component), *rows) for p, rows in each)
 
-    def _moments(
-        self,
-        data: Array,
-        x: Features,
-        group: Array,
-        origins: Array,
-        count: Array,
-        weights: RowWeights | None,
-    ) -> tuple:
-        def of_part(part: _Part, x: Features) -> Any:
-            own = weights
-            if weights is not None and not part.family._weighs_rows:
-                own = weights._replace(precision=jnp.ones_like(weights.precision))
-            arguments = data[:, part.columns], x, group, origins[:, part.entries], count, own
-            return part.family._moments(*arguments)
 
-        return tuple(of_part(part, own) for part, own, _ in self._each(x))
+def _sum(terms: Iterator[Array]) -> Array:
+    return sum(terms, next(terms))
 
-    def _free_spread_entries(self, shape: tuple[int, ...]) -> np.ndarray:
-        shapes = ((part, part.family._spread_shape(len(part.columns))) for part in self._parts)
-        return np.concatenate(
-            [p.numbers.start + p.family._free_spread_entries(s) for p, s in shapes]
-        )
 
-    def _log_spread_jacobian(self, spread: Array) -> Any:
-        return sum(part.family._log_spread_jacobian(part.spread(spread)) for part in self._parts)
-
-    # Rows that a Student-t part weighs. Its statistics follow the other parts' log density.
-
-    @property
-    def _weighs_rows(self) -> bool:  # type: ignore[override]
-        return any(part._weighs_rows for part in self.parts)
-
-    def _weighing(self, x: Features) -> tuple[_Part, Features]:
-        return next((part, own) for part, own, _ in self._each(x) if part.family._weighs_rows)
-
-    def _statistics(self, component: Component, x: Features) -> Array:
-        plain, others = jnp.zeros(x.shape[1]), []
-        for part, own, _ in self._each(x):
-            if part.family._weighs_rows:
-                others.append(part.family._statistics(part.component(component), own))
-            else:
-                plain += part.family.log_density(part.component(component), own)
-        return jnp.concatenate([plain[None], *others])
-
-    def _log_density_of(self, statistics: Array, x: Features) -> Array:
-        if not self._weighs_rows:
-            return statistics[0]
-        part, own = self._weighing(x)
-        return statistics[0] + part.family._log_density_of(statistics[1:], own)
-
-    def _row_weights(self, statistics: Array, x: Features) -> RowWeights:
-        if not self._weighs_rows:
-            return super()._row_weights(statistics, x)
-        part, own = self._weighing(x)
-        return part.family._row_weights(statistics[1:], own)
-
-    def _draw_row_weights(self, key: PRNGKeyArray, expected: RowWeights, x: Features) -> RowWeights:
-        if not self._weighs_rows:
-            return expected
-        part, own = self._weighing(x)
-        return part.family._draw_row_weights(key, expected, own)
-
-    # Missing cells.
-
-    def _with_gaps(self) -> Self:
-        return self._changed(lambda part: part._with_gaps(), _has_gaps=True)
-
-    def _completed_columns(self, dim: int) -> np.ndarray:
-        pieces = [part.family._completed_columns(len(part.columns)) for part in self._parts]
-        return _in_order(pieces, self.columns, np)
-
-    @property
-    def _needs_completion(self) -> bool:
-        return any(part._needs_completion for part in self.parts)
-
-    def _completed(self) -> Self:
-        return self._changed(lambda part: part._completed())
-
-    def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Array,
-        data: Array,
-        weights: RowWeights | None,
-        *,
-        everywhere: bool,
-    ) -> Array:
-        pieces = [
-            part.family._filled(
-                *(part_key, part.component(components), own, data[:, part.columns]),
-                weights if part.family._weighs_rows else None,
-                everywhere=everywhere,
+def _check_parts(parts: tuple) -> None:
+    for part in parts:
+        is_plain = isinstance(part, Family) and part._leaves[0] is part
+        if not is_plain or part.priors().keys() != walked_priors(part).keys():
+            raise ValueError(
+                "a part must be a plain family, with no noise and no prior on its mean or its"
+                f" cov_scale, not {part!r}"
             )
-            for part_key, part in self._keyed(key, self._parts)
-        ]
-        return _in_order(pieces, self.columns)
+    if sum(isinstance(part, ScaleMixture) for part in parts) > 1:
+        raise ValueError("only one part can be a StudentT: give it all such columns")
+    names = [name for part in parts for name in part.priors()]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"two parts learn a parameter called {repeated[0]!r}: rename one")
+
+
+def _places(parts: tuple[Family, ...], columns: tuple[tuple[int, ...], ...]) -> tuple:
+    each = list(zip(parts, columns, strict=True))
+    widths = in_order([part._layout(len(own)).widths for part, own in each], columns)
+    of_entries = np.repeat(np.arange(len(widths)), widths)
+    return tuple(
+        (
+            tuple(int(entry) for column in own for entry in np.flatnonzero(of_entries == column)),
+            part._spread_shape(len(own)),
+        )
+        for part, own in each
+    )

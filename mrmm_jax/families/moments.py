@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.linalg import scatter, total
 from mrmm_jax._numerics.loops import is_accelerator, map_first
-from mrmm_jax.families.hooks import RowWeights
 
 _MOST_SCATTERED_PRODUCTS = 400  # of a row. With more, a matrix product for each group is faster
 _ROWS_IN_A_SUM = 2048  # that are added one after another, each with a rounding error
@@ -18,7 +17,6 @@ _LEAST_SIZE = 1e-3
 
 
 class Moments(NamedTuple):
-    origin: Float[Array, " d"]
     size: Float[Array, " #d"]  # the rows' total weight; in each column, if cells are missing
     sum: Float[Array, " d"]
     squares: Float[Array, "d d"] | Float[Array, " d"]  # all products, or each column's own
@@ -41,22 +39,19 @@ class Moments(NamedTuple):
         if has_gaps:
             offsets, size = jnp.nan_to_num(offsets), total(~jnp.isnan(x) * weights[None])
         squares = scatter(x, origin, weights) if is_full else total(offsets**2 * weights[None])
-        return cls(origin, size, total(offsets * weights[None]), squares, total(members))
+        return cls(size, total(offsets * weights[None]), squares, total(members))
 
     @property
-    def mean(self) -> Float[Array, " d"]:
-        return self.origin + self.sum / jnp.maximum(self.size, _LEAST_SIZE)
+    def offset(self) -> Float[Array, " d"]:
+        """Of their mean from the point."""
+        return self.sum / jnp.maximum(self.size, _LEAST_SIZE)
 
-    def about(self, point: Float[Array, " d"]) -> Self:
-        shift = self.origin - point
+    def shifted(self, shift: Float[Array, " d"]) -> Self:
+        """Of the same rows, each moved by `shift`."""
         halfway = self.sum + self.size * shift / 2
         cross = halfway * shift if self.squares.ndim == 1 else halfway[:, None] * shift[None]
         squares = self.squares + cross + cross.T
-        return self._replace(origin=point, sum=self.sum + self.size * shift, squares=squares)
-
-    def joined(self, other: Self) -> Self:
-        other = other.about(self.origin)
-        return type(self)(self.origin, *map(jnp.add, self[1:], other[1:]))
+        return self._replace(sum=self.sum + self.size * shift, squares=squares)
 
 
 def moments_by_group(
@@ -65,14 +60,15 @@ def moments_by_group(
     group: Int[Array, " n"],
     origins: Float[Array, "groups d"],
     count: Int[Array, ""],
-    weights: RowWeights | None = None,
+    shares: Float[Array, " n"] | None = None,
+    precision: Float[Array, " n"] | None = None,
     *,
     is_full: bool,
     has_gaps: bool = False,
 ) -> Moments:
     """Of the first `count` groups. A row whose group is −1 is in none."""
     (rows, dim), groups = data.shape, len(origins)
-    share, precision = (1.0, None) if weights is None else weights
+    share = jnp.ones(rows) if shares is None else shares
     # An accelerator adds scattered numbers in no fixed order, so a seed would not repeat its draws.
     if is_accelerator() or (is_full and (dim + 1) ** 2 > _MOST_SCATTERED_PRODUCTS):
 
@@ -93,7 +89,7 @@ def moments_by_group(
         return sums.reshape(parts, groups + 1, *terms.shape[1:])[:, 1:].sum(axis=0)
 
     offsets = data - origins.at[jnp.maximum(group, 0)].get(mode="promise_in_bounds")
-    weight = jnp.ones((rows, 1)) if precision is None else (share * precision)[:, None]
+    weight = (share if precision is None else share * precision)[:, None]
     if is_full:
         terms = jnp.concatenate([jnp.ones((rows, 1)), offsets], axis=1)
         sums = by_group((weight * terms)[:, :, None] * terms[:, None])
@@ -103,7 +99,5 @@ def moments_by_group(
         offsets, weight = jnp.where(is_seen, offsets, 0), weight * is_seen
         sums = by_group(jnp.stack([weight, weight * offsets, weight * offsets**2], axis=1))
         size, first, second = sums[:, 0] if has_gaps else sums[:, 0, 0], sums[:, 1], sums[:, 2]
-    is_plain = weights is None and not has_gaps
-    return Moments(
-        origins, size, first, second, size if is_plain else by_group(share * jnp.ones(rows))
-    )
+    is_plain = precision is None and not has_gaps
+    return Moments(size, first, second, size if is_plain else by_group(share))

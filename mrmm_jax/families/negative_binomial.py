@@ -27,10 +27,10 @@ from mrmm_jax._numerics.random import (
     stirling_gap,
     uniform,
 )
-from mrmm_jax.families.base import Family, Move
-from mrmm_jax.families.columns import Units
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import Component, Features, Members, Move
+from mrmm_jax.families.layout import Units
 from mrmm_jax.families.poisson import check_counts
+from mrmm_jax.families.protocols import MissingCells
 from mrmm_jax.priors import Gamma, number_or_prior
 
 _STRIDE = 2.4  # standard deviations, the best for a walk in one dimension
@@ -51,7 +51,7 @@ class _Rough(NamedTuple):
         return jnp.sum(logistic.logpdf(value, self.centre, _LOGISTIC_SCALE * self.deviation))
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(MissingCells):
     """Overdispersed counts, any number of columns. Distances are between the log(1 + mean)s.
 
     Args:
@@ -110,7 +110,7 @@ class NegativeBinomial(Family):
         scale = trials / (mean + size)
         terms = jnp.log(size / trials) + stirling_gap(trials) - stirling_gap(size) - gaps
         terms -= half_deviance(counts, scale * mean) + half_deviance(size, scale * size)
-        return self._seen(terms, counts)
+        return self.where_seen(counts, terms)
 
     def log_density(self, component: Component, x: Features) -> Array:
         return computed_apart(sum_rows(self._log_terms(component, x)))
@@ -127,7 +127,7 @@ class NegativeBinomial(Family):
 
     def _rough_means(self, spread: Array, x: Features, members: Members) -> _Rough:
         counts, size = x[: self.dim], self._sizes(spread)
-        rows, sums = self._counts(counts, members), self._sums(counts, members)
+        rows, sums = self.seen_totals(counts, members)
         mean = (self.mean.shape + sums) / (self.mean.rate + rows)
         worth = size / (mean + size)  # of a row, beside a Poisson one
         shape = self.mean.shape + worth * sums
@@ -138,9 +138,11 @@ class NegativeBinomial(Family):
         if not isinstance(self.size, Gamma):
             return _Rough(jnp.zeros(0), jnp.ones(0))
         counts = x[: self.dim]
-        rows = jnp.maximum(self._counts(counts, members), 1)
-        mean = (self._sums(counts, members) + 0.01) / rows
-        variance = self._sums((counts - mean[:, None]) ** 2, members) / jnp.maximum(rows - 1, 1)
+        rows, sums = self.seen_totals(counts, members)
+        rows = jnp.maximum(rows, 1)
+        mean = (sums + 0.01) / rows
+        _, squares = self.seen_totals((counts - mean[:, None]) ** 2, members)
+        variance = squares / jnp.maximum(rows - 1, 1)
         excess = jnp.maximum(variance - mean, mean / jnp.sqrt(2 * rows))
         size = mean**2 / excess
         precision = (rows - 1) / (2 + 2 / size) * (excess / (mean + excess)) ** 2

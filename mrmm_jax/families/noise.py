@@ -7,7 +7,7 @@ any other to the moves that change the count, and the background is never repell
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -17,26 +17,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.loops import choose
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Family, walked_priors
-from mrmm_jax.families.columns import ANGLE, CATEGORY, COUNT, Units
-from mrmm_jax.families.hooks import Component, Features, RowWeights
+from mrmm_jax.families.base import Component, Family, Features, Part
+from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, TURN, Units
+from mrmm_jax.families.parts import has_noise, layout_of
 from mrmm_jax.priors import Beta, number_or_prior
 
 
-def _inner(name: str, features_at: int | None = None) -> Callable:
-    """The family's own method. If it takes features, it gets them without the background's row."""
+def _of_clusters(name: str, features_at: int | None = None) -> Callable:
+    """The clusters' own method. If it takes features, it gets them without the background's row."""
 
     def method(self: "WithNoise", *arguments: Any) -> Any:
-        given = [a[:-1] if place == features_at else a for place, a in enumerate(arguments)]
-        return getattr(self.family, name)(*given)
+        own = [a[:-1] if place == features_at else a for place, a in enumerate(arguments)]
+        return getattr(self.family, name)(*own)
 
     return method
-
-
-def _its(name: str) -> Any:
-    return property(lambda self: getattr(self.family, name))
 
 
 class WithNoise(Family):
@@ -56,14 +51,11 @@ class WithNoise(Family):
     low: Any = dataclasses.field(default=None, kw_only=True)
     high: Any = dataclasses.field(default=None, kw_only=True)
 
-    _weighs_rows = True
-    _has_noise = True
-
     def __post_init__(self) -> None:
-        if not isinstance(self.family, Family) or self.family._has_noise:
+        if not isinstance(self.family, Family) or has_noise(self.family):
             raise ValueError(f"family must be a family without noise, not {self.family!r}")
-        if walked_priors(self.family) and not self.family._is_built_in:
-            raise ValueError("a family of your own can have noise only if it learns no parameter")
+        if "noise" in self.family.priors():
+            raise ValueError("a family that has noise cannot learn a parameter called 'noise'")
         self._set(noise=number_or_prior("noise", self.noise, Beta, checks.probability))
         if isinstance(self.noise, float) and self.noise == 1:
             raise ValueError("noise must be below 1")
@@ -75,149 +67,119 @@ class WithNoise(Family):
                 checks.positive("high - low", np.subtract(high, low), max_rank=1, or_zero=True)
             self._set(low=low, high=high)
 
+    # Its parts are those of the clusters.
+
     @property
-    def _without_noise(self) -> Family:
-        return self.family
+    def _background(self) -> Self:
+        return self
 
-    # What the background leaves as it is.
+    @property
+    def _own_dim(self) -> int | None:
+        return self.family._own_dim
 
-    discrete, periodic = _its("discrete"), _its("periodic")
-    _scales_to_data, _has_poisson_variance = _its("_scales_to_data"), _its("_has_poisson_variance")
-    _conjugate_fields, _has_moments = _its("_conjugate_fields"), _its("_has_moments")
-    _own_dim, _needs_completion = _its("_own_dim"), _its("_needs_completion")
+    @property
+    def _leaves(self) -> tuple[Family, ...]:
+        return self.family._leaves
 
-    draw_locations, log_prior_location = _inner("draw_locations"), _inner("log_prior_location")
-    draw_spreads, log_prior_spread = _inner("draw_spreads"), _inner("log_prior_spread")
-    squared_distance, check_data = _inner("squared_distance"), _inner("check_data")
-    describe, _columns = _inner("describe"), _inner("_columns")
-    _prior_centre, _to_working = _inner("_prior_centre"), _inner("_to_working")
-    _rescale_spread, _divide = _inner("_rescale_spread"), _inner("_divide")
-    _completed_columns = _inner("_completed_columns")
-    _free_spread_entries = _inner("_free_spread_entries")
-    _log_spread_jacobian = _inner("_log_spread_jacobian")
-    _draw_hyperparameters = _inner("_draw_hyperparameters")
-    _update_hyperparameters = _inner("_update_hyperparameters")
-    _reexpressed_hyperparameters = _inner("_reexpressed_hyperparameters")
+    def _with_leaves(self, leaves: Sequence[Family]) -> Self:
+        return replaced(self, family=self.family._with_leaves(leaves))
 
-    # The members that these get are already without the rows of noise.
-    update_spread, propose_location = _inner("update_spread", 2), _inner("propose_location", 2)
-    redraw_location, guess = _inner("redraw_location", 2), _inner("guess", 0)
-    propose, log_proposal = _inner("propose", 1), _inner("log_proposal", 1)
-    _moments, _statistics = _inner("_moments", 1), _inner("_statistics", 1)
+    def _parts(self, dim: int) -> list[Part]:
+        return self.family._parts(dim)
 
-    # Learned parameters.
+    def _features(self, x: Features) -> list[Features]:
+        return self.family._features(x[:-1])
+
+    def _bind(self, dim: int) -> Self:
+        self._require_bounds(dim)
+        return replaced(self, dim=dim, family=self.family._bind(dim))
+
+    # So are the priors and the updates, whose members are already without the rows of noise.
+
+    discrete = property(lambda self: self.family.discrete)  # type: ignore[assignment]
+    periodic = property(lambda self: self.family.periodic)  # type: ignore[assignment]
+    draw_locations = _of_clusters("draw_locations")
+    draw_spreads = _of_clusters("draw_spreads")
+    log_prior_location = _of_clusters("log_prior_location")
+    log_prior_spread = _of_clusters("log_prior_spread")
+    squared_distance = _of_clusters("squared_distance")
+    check_data = _of_clusters("check_data")
+    describe = _of_clusters("describe")
+    update_spread = _of_clusters("update_spread", 2)
+    propose_location = _of_clusters("propose_location", 2)
+    redraw_location = _of_clusters("redraw_location", 2)
+    guess = _of_clusters("guess", 0)
+    propose = _of_clusters("propose", 1)
+    log_proposal = _of_clusters("log_proposal", 1)
 
     def priors(self) -> dict[str, Any]:
         own = {"noise": self.noise} if isinstance(self.noise, Beta) else {}
         return self.family.priors() | own
 
     def given(self, values: dict[str, Array]) -> Self:
-        return self._with_values({name: values[name] for name in self.priors()})
-
-    def _with_values(self, values: dict[str, Any]) -> Self:
-        others = {name: value for name, value in values.items() if name != "noise"}
-        noise = values.get("noise", self.noise)
-        return replaced(self, family=self.family._with_values(others), noise=noise)
-
-    def _hyperparameter_traces(self, values: dict[str, Any], units: Units) -> dict[str, Any]:
-        own = {"noise": values["noise"]} if isinstance(self.noise, Beta) else {}
-        return self.family._hyperparameter_traces(values, units) | own
-
-    # Meeting the data.
-
-    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
-        (family, units), dim = self.family._standardise(x), x.shape[1]
-        ends = np.fmin.reduce(x), np.fmax.reduce(x)
-        if self.low is not None:
-            for name in ("low", "high"):
-                checks.fits_dimension(name, getattr(self, name), dim)
-            ends = self.low, self.high
-        low, high = (np.nan_to_num((end - units.shift) / units.scale) for end in ends)
-        return replaced(self, family=family, low=low, high=high), units
-
-    def _bind(self, dim: int) -> Self:
-        if self.low is None and not self._columns(dim).are(ANGLE, CATEGORY).all():
-            raise ValueError("without data to take them from, the noise needs low and high")
-        return replaced(self, dim=dim, family=self.family._bind(dim))
-
-    def _with_gaps(self) -> Self:
-        return replaced(super()._with_gaps(), family=self.family._with_gaps())
-
-    def _completed(self) -> Self:
-        return replaced(self, family=self.family._completed())
+        noise = values["noise"] if isinstance(self.noise, Beta) else self.noise
+        return replaced(self, family=self.family.given(values), noise=noise)
 
     # The background.
 
-    def _box(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """Each column's lowest value, and its width or its number of whole values."""
-        columns = self._columns(self.dim)
-        low, high = (jnp.zeros(self.dim) + (0 if e is None else e) for e in (self.low, self.high))
-        is_count, is_angle, is_category = (columns.are(kind) for kind in (COUNT, ANGLE, CATEGORY))
-        low, high = jnp.where(is_count, jnp.ceil(low), low), jnp.where(is_count, high // 1, high)
-        width = jnp.where(is_count, high - low + 1, jnp.where(high > low, high - low, 1))
-        width = jnp.where(is_angle, 2 * np.pi, jnp.where(is_category, columns.widths, width))
-        return jnp.where(is_angle, -np.pi, jnp.where(is_category, 0, low)), width
-
     def encode(self, x: Array) -> Features:
         """The family's features, and one more row with the background's log density."""
-        (low, width), columns = self._box(), self._columns(self.dim)
+        low, width = self._box()
+        layout = layout_of(self, self.dim)
         offsets = x - low[None]
-        beyond = jnp.where(columns.are(COUNT)[None], offsets >= width[None], offsets > width[None])
-        is_outside = ((offsets < 0) | beyond) & ~columns.are(ANGLE)[None]
-        logs = self._seen(jnp.where(is_outside, -jnp.inf, -jnp.log(width)[None]), x)
+        beyond = jnp.where(layout.are(COUNT)[None], offsets >= width[None], offsets > width[None])
+        is_outside = ((offsets < 0) | beyond) & ~layout.are(ANGLE)[None]
+        logs = jnp.where(is_outside, -jnp.inf, -jnp.log(width)[None])
+        logs = jnp.where(jnp.isnan(x) | layout.are(COVARIATE)[None], 0, logs)
         return jnp.concatenate([self.family.encode(x), logs.sum(axis=1)[None]])
 
-    def _log_terms(self, statistics: Array, x: Features) -> tuple[Array, Array]:
-        """Of the component, and of the background."""
-        own = jnp.log1p(-self.noise) + self.family._log_density_of(statistics, x[:-1])
-        return own, jnp.log(self.noise) + x[-1]
-
-    def _log_density_of(self, statistics: Array, x: Features) -> Array:
-        return jnp.logaddexp(*self._log_terms(statistics, x))
-
     def log_density(self, component: Component, x: Features) -> Array:
-        return self._log_density_of(self._statistics(component, x), x)
+        return jnp.logaddexp(*self._log_terms(self.family.log_density(component, x[:-1]), x))
 
-    def _row_weights(self, statistics: Array, x: Features) -> RowWeights:
-        own, background = self._log_terms(statistics, x)
-        share = jnp.nan_to_num(jax.nn.sigmoid(own - background), nan=1)
-        return self.family._row_weights(statistics, x[:-1])._replace(share=share)
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        noise_key, family_key = jax.random.split(key)
+        return self._or_noise(noise_key, self.family.sample(family_key, component))
 
-    def _draw_row_weights(self, key: PRNGKeyArray, expected: RowWeights, x: Features) -> RowWeights:
-        share_key, family_key = jax.random.split(key)
-        share = (uniform(share_key, expected.share.shape) < expected.share).astype(float)
-        return self.family._draw_row_weights(family_key, expected, x[:-1])._replace(share=share)
+    def _log_terms(self, in_cluster: Float[Array, " n"], x: Features) -> tuple[Array, Array]:
+        """Of the component, and of the background."""
+        return jnp.log1p(-self.noise) + in_cluster, jnp.log(self.noise) + x[-1]
 
-    def _background(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows d"]:
+    def _or_noise(self, key: PRNGKeyArray, row: Float[Array, " d"]) -> Float[Array, " d"]:
+        choice_key, noise_key = jax.random.split(key)
+        is_modelled = ~layout_of(self, self.dim).are(COVARIATE)
+        is_noise = uniform(choice_key) < self.noise
+        return jnp.where(is_noise & is_modelled, self._draw(noise_key, 1)[0], row)
+
+    def _draw(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows d"]:
         low, width = self._box()
         offsets = uniform(key, (rows, self.dim)) * width[None]
         whole = jnp.minimum(jnp.floor(offsets), width[None] - 1)
-        return low[None] + jnp.where(
-            self._columns(self.dim).are(COUNT, CATEGORY)[None], whole, offsets
-        )
+        is_whole = layout_of(self, self.dim).are(COUNT, CATEGORY)
+        return low[None] + jnp.where(is_whole[None], whole, offsets)
 
-    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        choice_key, noise_key, family_key = jax.random.split(key, 3)
-        background, own = (
-            self._background(noise_key, 1)[0],
-            self.family.sample(family_key, component),
-        )
-        return jnp.where(uniform(choice_key) < self.noise, background, own)
+    def _require_bounds(self, dim: int) -> None:
+        if self.low is None and not layout_of(self, dim).are(ANGLE, CATEGORY).all():
+            raise ValueError("without data to take them from, the noise needs low and high")
 
-    def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Array,
-        data: Array,
-        weights: RowWeights | None,
-        *,
-        everywhere: bool,
-    ) -> Array:
-        assert weights is not None
-        noise_key, family_key = jax.random.split(key)
-        arguments = family_key, components, own, data, weights
-        filled = self.family._filled(*arguments, everywhere=everywhere)
-        is_drawn = jnp.isnan(data) & ~jnp.isnan(filled)
-        background = jnp.where(is_drawn, self._background(noise_key, len(data)), data)
-        return choose(weights.share > 0, filled, background)
+    def _over(self, x: Float[np.ndarray, "n d"], units: Units) -> Self:
+        """With its corners in working units."""
+        if np.isnan(x).all():
+            self._require_bounds(x.shape[1])
+        ends = np.fmin.reduce(x), np.fmax.reduce(x)
+        if self.low is not None:
+            for name in ("low", "high"):
+                checks.fits_dimension(name, getattr(self, name), x.shape[1])
+            ends = self.low, self.high
+        low, high = (np.nan_to_num((end - units.shift) / units.scale) for end in ends)
+        return replaced(self, low=low, high=high)
+
+    def _box(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """Each column's lowest value, and its width or its number of whole values."""
+        layout = layout_of(self, self.dim)
+        low, high = (jnp.zeros(self.dim) + (0 if e is None else e) for e in (self.low, self.high))
+        is_count, is_angle, is_category = (layout.are(kind) for kind in (COUNT, ANGLE, CATEGORY))
+        low = jnp.where(is_count, jnp.ceil(low), low)
+        high = jnp.where(is_count, high // 1, high)
+        width = jnp.where(is_count, high - low + 1, jnp.where(high > low, high - low, 1))
+        width = jnp.where(is_angle, TURN, jnp.where(is_category, layout.widths, width))
+        return jnp.where(is_angle, -np.pi, jnp.where(is_category, 0, low)), width

@@ -1,7 +1,5 @@
 """Independent counts: x_j ~ Poisson(μ_j), with μ_j ~ Gamma. The location is the vector of rates."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -10,9 +8,9 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax._numerics.loops import computed_apart
 from mrmm_jax._numerics.random import half_deviance, poisson, stirling_gap
-from mrmm_jax.families.base import Move, refuse_cells
-from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import Component, Features, Members, refuse_cells
+from mrmm_jax.families.conjugate import Conjugate
+from mrmm_jax.families.protocols import MissingCells, Totals
 from mrmm_jax.priors import Gamma
 
 LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
@@ -23,29 +21,13 @@ def check_counts(x: np.ndarray, family: str) -> None:
     refuse_cells(x, bad, f"{family} takes whole numbers from 0 to {LARGEST_COUNT:,}")
 
 
-class _GammaLaw(NamedTuple):
-    law: Gamma
-
-    def centre(self) -> Array:
-        return self.law.shape / self.law.rate
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self.law.sample(key)
-
-    def log_density(self, location: Array) -> Array:
-        return jnp.sum(self.law.log_density(location))
-
-    def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        return random_walk(key, self, location, jnp.sqrt(self.law.shape) / self.law.rate)
-
-
-class Poisson(ConjugateFamily):
+class Poisson(Conjugate, MissingCells):
     """Counts, any number of columns. `rate` is the Gamma prior of each component's rates."""
 
     rate: Gamma
 
     discrete = True
-    _has_poisson_variance = True
+    _law = "poisson"
 
     def __post_init__(self) -> None:
         if not isinstance(self.rate, Gamma):
@@ -56,7 +38,7 @@ class Poisson(ConjugateFamily):
 
     def encode(self, x: Array) -> Features:
         """The counts, and one more row with what their log density owes to them alone."""
-        return jnp.concatenate([x.T, sum_rows(self._seen(stirling_gap(x.T), x.T))[None]])
+        return jnp.concatenate([x.T, sum_rows(self.where_seen(x.T, stirling_gap(x.T)))[None]])
 
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
         return self.rate.sample(key, (self.dim, count)).T
@@ -66,14 +48,16 @@ class Poisson(ConjugateFamily):
 
     def log_density(self, component: Component, x: Features) -> Array:
         def term(counts: Array, rate: Array) -> Array:
-            return self._seen(half_deviance(counts, rate), counts)
+            return self.where_seen(counts, half_deviance(counts, rate))
 
         return computed_apart(-sum_over_rows(term, x[:-1], component.location) - x[-1])
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return poisson(key, component.location)
 
-    def _location_law(self, component: Component, x: Features, members: Members) -> _GammaLaw:
-        shape = self.rate.shape + self._sums(x[:-1], members)
-        rate = self.rate.rate + self._counts(x[:-1], members)
-        return _GammaLaw(replaced(self.rate, shape=shape, rate=rate))
+    def sufficient_statistics(self, x: Features, members: Members, origin: Array | None) -> Totals:
+        return self.seen_totals(x[:-1], members)
+
+    def location_law(self, statistics: Totals, component: Component) -> Gamma:
+        rows, sums = statistics
+        return replaced(self.rate, shape=self.rate.shape + sums, rate=self.rate.rate + rows)

@@ -17,10 +17,11 @@ from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import diagonal, sum_rows, whitened_norms
 from mrmm_jax._numerics.random import stirling_gap
-from mrmm_jax.families.columns import Units
+from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.conditioning import seen_norms
 from mrmm_jax.families.gaussian import Gaussian
-from mrmm_jax.families.hooks import Component, Features, RowWeights
+from mrmm_jax.families.layout import Units
+from mrmm_jax.families.protocols import ScaleMixture
 from mrmm_jax.priors import Gamma, number_or_prior
 
 
@@ -28,7 +29,7 @@ def _unit_gamma(key: PRNGKeyArray, shape: Array) -> Array:
     return replaced(Gamma(1, 1), shape=shape, rate=shape).sample(key)
 
 
-class StudentT(Gaussian):
+class StudentT(Gaussian, ScaleMixture):
     """Components with heavy tails. The other arguments are those of `Gaussian`.
 
     Results call Σ the `scale`. The covariance is df / (df − 2) times that, if df is above 2.
@@ -41,18 +42,14 @@ class StudentT(Gaussian):
     df: Any = dataclasses.field(default=Gamma(2.0, 0.1), kw_only=True)
 
     learnable = ("mean", "cov_scale", "df")
-    _weighs_rows = True
+    _of_precisions = ("df",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(df=number_or_prior("df", self.df, Gamma, checks.positive))
 
-    @property
-    def _has_moments(self) -> bool:
-        return True  # in a subclass too, since they carry the precisions
-
     def log_density(self, component: Component, x: Features) -> Array:
-        return self._log_density_of(self._statistics(component, x), x)
+        return self._log_density_of(self._row_terms(component, x), x)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         normal_key, precision_key = jax.random.split(key)
@@ -66,7 +63,7 @@ class StudentT(Gaussian):
         """How many each row has."""
         return jnp.sum(~jnp.isnan(x), axis=0) if self._has_gaps else self.dim
 
-    def _statistics(self, component: Component, x: Features) -> Float[Array, "2 n"]:
+    def _row_terms(self, component: Component, x: Features) -> Float[Array, "2 n"]:
         """The squared Mahalanobis distance, and log |Σ|."""
         location, whitening = component
         if self._has_gaps:
@@ -74,8 +71,8 @@ class StudentT(Gaussian):
         norms = whitened_norms(whitening, location, x)
         return jnp.stack([norms, jnp.full_like(norms, -2 * sum_rows(jnp.log(diagonal(whitening))))])
 
-    def _log_density_of(self, statistics: Array, x: Features) -> Array:
-        (norms, log_det), half = statistics, self.df / 2
+    def _log_density_of(self, terms: Array, x: Features) -> Array:
+        (norms, log_det), half = terms, self.df / 2
         halves = np.arange(self.dim + 1) / 2 if self._has_gaps else self.dim / 2
         # The ratio of two Gamma functions, in a form that does not cancel at many degrees.
         heights = stirling_gap(jnp.asarray(half + halves)) - stirling_gap(jnp.asarray(half))
@@ -85,10 +82,9 @@ class StudentT(Gaussian):
         height = heights[self._cells(x)] if self._has_gaps else heights
         return height - log_det / 2 - (half + self._cells(x) / 2) * jnp.log1p(norms / self.df)
 
-    def _row_weights(self, statistics: Array, x: Features) -> RowWeights:
-        precision = (self.df + self._cells(x)) / (self.df + statistics[0])
-        return RowWeights(jnp.ones_like(precision), precision)
+    def _expected_precisions(self, terms: Array, x: Features) -> Array:
+        return (self.df + self._cells(x)) / (self.df + terms[0])
 
-    def _draw_row_weights(self, key: PRNGKeyArray, expected: RowWeights, x: Features) -> RowWeights:
-        shape = (self.df + self._cells(x)) / 2 * jnp.ones_like(expected.precision)
-        return expected._replace(precision=expected.precision * _unit_gamma(key, shape))
+    def _draw_precisions(self, key: PRNGKeyArray, expected: Array, x: Features) -> Array:
+        shape = (self.df + self._cells(x)) / 2 * jnp.ones_like(expected)
+        return expected * _unit_gamma(key, shape)

@@ -19,18 +19,11 @@ from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import later_field, replaced
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax._numerics.random import uniform, von_mises
-from mrmm_jax.families.base import Move, refuse_cells
-from mrmm_jax.families.columns import Units
-from mrmm_jax.families.conjugate import ConjugateFamily, random_walk
-from mrmm_jax.families.hooks import Component, Features, Members
+from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
+from mrmm_jax.families.conjugate import Conjugate, Law, random_walk
+from mrmm_jax.families.layout import TURN, Units, own_units, wrapped
+from mrmm_jax.families.protocols import MissingCells, Rescalable
 from mrmm_jax.priors import Gamma, number_or_prior
-
-TURN = 2 * np.pi
-
-
-def wrapped(angles: Any) -> Any:
-    """In [−π, π]."""
-    return angles - TURN * (angles / TURN).round()
 
 
 def _log_normaliser(concentration: Array) -> Array:
@@ -60,16 +53,44 @@ class _VonMisesLaw(NamedTuple):
     def sample(self, key: PRNGKeyArray) -> Array:
         return wrapped(self.direction + von_mises(key, self.concentration))
 
-    def log_density(self, location: Array) -> Array:
-        versines = 2 * jnp.sin((location - self.direction) / 2) ** 2
+    def log_density(self, value: Array) -> Array:
+        versines = 2 * jnp.sin((value - self.direction) / 2) ** 2
         return -jnp.sum(self.concentration * versines + _log_normaliser(self.concentration))
 
+    def deviation(self) -> Array:
+        return 1 / jnp.sqrt(self.concentration + 0.3)
+
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        move = random_walk(key, self, location, 1 / jnp.sqrt(self.concentration + 0.3))
+        move = random_walk(key, self, location)
         return move._replace(location=wrapped(move.location))
 
 
-class VonMises(ConjugateFamily):
+class _LogGammaLaw(NamedTuple):
+    law: Gamma
+
+    def centre(self) -> Array:
+        return jnp.log(self.law.centre())
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return jnp.log(self.law.sample(key))
+
+    def log_density(self, value: Array) -> Array:
+        return self.law._log_density_free(value)
+
+
+class _Resultant(NamedTuple):
+    """Sums over some rows of their angles from an origin."""
+
+    rows: Float[Array, " d"]
+    versines: Float[Array, " d"]
+    sines: Float[Array, " d"]
+
+    @property
+    def angle(self) -> Float[Array, " d"]:
+        return jnp.arctan2(self.sines, self.rows - self.versines)
+
+
+class VonMises(Conjugate, MissingCells, Rescalable):
     """Angles, any number of columns. Distances are measured on the torus.
 
     Args:
@@ -102,14 +123,15 @@ class VonMises(ConjugateFamily):
         checks.fits_dimension("period", self.period, dim)
         return np.zeros(dim) + (TURN if self.period is None else self.period)
 
-    def _standardise(self, x: np.ndarray) -> tuple[Self, Units]:
-        """Radians. Locations then come back between 0 and the period."""
-        if self.period is None:
-            return super()._standardise(x)
+    def working_units(self, x: np.ndarray) -> Units:
+        """Radians. With a period, locations then come back between 0 and it."""
         periods = self._periods(x.shape[1])
-        return replaced(self, period=None, _radian=periods / TURN), Units(
-            periods / 2, periods / TURN
+        return (
+            own_units(len(periods)) if self.period is None else Units(periods / 2, periods / TURN)
         )
+
+    def in_units(self, units: Units) -> Self:
+        return self if self.period is None else replaced(self, period=None, _radian=units.scale)
 
     def _bind(self, dim: int) -> Self:
         if self.period is not None:
@@ -137,9 +159,6 @@ class VonMises(ConjugateFamily):
             )
         # It allows 2π rounded up, as 6.3.
         refuse_cells(x, np.abs(x) > 1.0032 * self._periods(x.shape[1]), requirement)
-
-    def _to_working(self, x: np.ndarray, units: Units) -> np.ndarray:
-        return wrapped((x - units.shift) / units.scale)
 
     def encode(self, x: Array) -> Features:
         return jnp.concatenate([jnp.cos(x.T), jnp.sin(x.T)])
@@ -172,7 +191,7 @@ class VonMises(ConjugateFamily):
 
             def term(kappa: Array, cosines: Array, *others: Array) -> Array:
                 exponent = kappa * _versine(cosines, *others) + _log_normaliser(kappa)
-                return self._seen(exponent, cosines)
+                return self.where_seen(cosines, exponent)
 
             return -sum_over_rows(term, concentration, *_directions(x, component.location))
         exponent = sum_over_rows(
@@ -189,43 +208,31 @@ class VonMises(ConjugateFamily):
         units = jnp.ones(len(location)) if self._radian is None else jnp.asarray(self._radian)
         return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
 
-    def _resultant(self, x: Features, members: Members) -> tuple[Array, Array]:
-        """The direction and length of the members' sum."""
-        cosines, sines = jnp.split(self._sums(x, members), 2)
-        return jnp.arctan2(sines, cosines), jnp.hypot(sines, cosines)
+    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> _Resultant:
+        cosines, sines, cosine, sine = _directions(x, origin)
+        rows, versines = self.seen_totals(jax.vmap(_versine)(cosines, sines, cosine, sine), members)
+        across = sines * cosine[:, None] - cosines * sine[:, None]
+        return _Resultant(rows, versines, self.seen_totals(across, members)[1])
 
-    def _anchor(self, x: Features, members: Members) -> Array:
-        return self._resultant(x, members)[0]
+    def recentred(self, statistics: _Resultant, old: Array, new: Array) -> _Resultant:
+        rows, versines, sines = statistics
+        cosine = jnp.cos(new - old)
+        sine = jnp.sin(new - old)
+        moved = 2 * rows * jnp.sin((new - old) / 2) ** 2 + versines * cosine - sines * sine
+        return _Resultant(rows, moved, sines * cosine - (rows - versines) * sine)
 
-    def _location_law(self, component: Component, x: Features, members: Members) -> _VonMisesLaw:
-        direction, length = self._resultant(x, members)
+    def rough_location(self, statistics: _Resultant, origin: Array) -> Array:
+        return wrapped(origin + statistics.angle)
+
+    def location_law(self, statistics: _Resultant, component: Component) -> _VonMisesLaw:
+        length = jnp.hypot(statistics.sines, statistics.rows - statistics.versines)
+        direction = self.rough_location(statistics, component.location)
         return _VonMisesLaw(direction, length * self._concentrations(component.spread))
 
-    def _concentration_law(self, anchor: Array, x: Features, members: Members) -> Gamma:
+    def spread_law(self, statistics: _Resultant, location: Array) -> Law:
         """The posterior of κ in the limit where a von Mises is a normal."""
-        versines = jax.vmap(_versine)(*_directions(x, anchor))
-        return replaced(
-            self.concentration,
-            shape=self.concentration.shape
-            + jnp.maximum(self._counts(versines, members) - 1, 0) / 2,
-            rate=self.concentration.rate + self._sums(versines, members),
-        )
-
-    def _guess_spread(self, anchor: Array, x: Features, members: Members) -> Array:
         if not self._is_learned:
-            return super()._guess_spread(anchor, x, members)
-        law = self._concentration_law(anchor, x, members)
-        return jnp.log(law.shape / law.rate)
-
-    def _propose_spread(
-        self, key: PRNGKeyArray, anchor: Array, x: Features, members: Members
-    ) -> Array:
-        if not self._is_learned:
-            return super()._propose_spread(key, anchor, x, members)
-        return jnp.log(self._concentration_law(anchor, x, members).sample(key))
-
-    def _log_spread_proposal(self, component: Component, x: Features, members: Members) -> Array:
-        if not self._is_learned:
-            return super()._log_spread_proposal(component, x, members)
-        law = self._concentration_law(component.location, x, members)
-        return jnp.sum(law._log_density_free(component.spread))
+            return super().spread_law(statistics, location)
+        shape = self.concentration.shape + jnp.maximum(statistics.rows - 1, 0) / 2
+        rate = self.concentration.rate + jnp.maximum(statistics.versines, 0)
+        return _LogGammaLaw(replaced(self.concentration, shape=shape, rate=rate))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.families.columns import ANGLE, CATEGORY, COUNT
+from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT
 from mrmm_jax.plots.canvas import (
     BLUE,
     COLOURS,

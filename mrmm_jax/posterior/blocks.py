@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families.base import Family
-from mrmm_jax.families.hooks import Component
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Component, Family
 from mrmm_jax.posterior.result import Result
 
 ROWS = 128
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 def family_for(result: Result, x: Float[np.ndarray, "n d"]) -> Family:
     """In working units. New rows may have missing cells where the data had none."""
     family = result.dataset.working_model.family
-    return family._with_gaps() if np.isnan(x).any() else family
+    return parts.with_gaps(family) if np.isnan(x).any() else family
 
 
 def components_per_block(dim: int) -> int:
@@ -76,7 +76,7 @@ class StoredComponents(NamedTuple):
         """`function(family, component, *entries)` of each, with the family as in its draw."""
 
         def one(values: dict[str, Array], *arguments: Any) -> Array:
-            return function(family._with_values(values), *arguments)
+            return function(parts.with_values(family, values), *arguments)
 
         return jax.vmap(one)(self.family_values, self.components, *arrays)
 
@@ -85,7 +85,7 @@ class StoredComponents(NamedTuple):
 def _log_terms(
     family: Family, stored: StoredComponents, x: Float[Array, "n d"]
 ) -> Float[Array, "m n"]:
-    family = family._bind(x.shape[1])
+    family = parts.bound(family, x.shape[1])
     features = family.encode(x)
     log_densities = stored.map(family, lambda own, component: own.log_density(component, features))
     return stored.log_weight[:, None] + log_densities
@@ -101,8 +101,8 @@ class _Mixtures:
         self.parts = [StoredComponents.at(result, rows) for rows in padded]
 
     def log_terms(self, family: Family, x: Array) -> Float[np.ndarray, "count m ROWS"]:
-        parts = [np.asarray(_log_terms(family, part, x)) for part in self.parts]
-        flat = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        pieces = [np.asarray(_log_terms(family, part, x)) for part in self.parts]
+        flat = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return flat[: self.components.size].reshape(*self.components.shape, ROWS)
 
 

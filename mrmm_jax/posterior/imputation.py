@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from mrmm_jax._numerics.loops import row
 from mrmm_jax.backend.compilation import jitted
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
-from mrmm_jax.families.columns import ANGLE, CATEGORY
+from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.posterior.blocks import StoredComponents, family_for, on_device
 from mrmm_jax.posterior.result import Result
 
@@ -24,14 +26,14 @@ def _filled(
 ) -> Float[Array, "n d"]:
     """Given one draw."""
     keys = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"), 3)
-    family = family._bind(x.shape[1])._with_values(row(stored.family_values, 0))
+    family = parts.with_values(parts.bound(family, x.shape[1]), row(stored.family_values, 0))
     features = family.encode(x)
-    statistics = jax.vmap(family._statistics, (0, None))(stored.components, features)
-    logs = jax.vmap(family._log_density_of, (0, None))(statistics, features)
+    terms = jax.vmap(lambda one: family_rows.row_terms(family, one, features))(stored.components)
+    logs = jax.vmap(lambda each: family_rows.log_density_of(family, each, features))(terms)
     own = jax.random.categorical(keys[0], stored.log_weight[:, None] + logs, axis=0)
-    expected = family._row_weights(statistics[own, :, jnp.arange(len(x))].T, features)
-    weights = family._draw_row_weights(keys[1], expected, features)
-    return family._filled(keys[2], stored.components, own, x, weights, everywhere=True)
+    own_terms = terms[own, :, jnp.arange(len(x))].T
+    weights = family_rows.draw_weights(keys[1], family, own_terms, features)
+    return family_rows.filled(keys[2], family, stored.components, own, x, weights, everywhere=True)
 
 
 def _drawn_rows(
@@ -52,8 +54,8 @@ def _drawn_rows(
             stored._replace(log_weight=log_weight),
             rng.integers(2**32, size=(len(pages), 2), dtype=np.uint32),
         )
-        parts = [_filled(family, stored, *each) for each in zip(pages, bits, strict=True)]
-        yield np.concatenate(parts, dtype=np.float64)[: len(x)]
+        pieces = [_filled(family, stored, *each) for each in zip(pages, bits, strict=True)]
+        yield np.concatenate(pieces, dtype=np.float64)[: len(x)]
 
 
 def _with_cells(result: Result, x: np.ndarray, working: np.ndarray) -> Float[np.ndarray, "n d"]:
@@ -80,13 +82,15 @@ def best_guess(
     result: Result, x: Float[np.ndarray, "n d"], rng: np.random.Generator
 ) -> Float[np.ndarray, "n d"]:
     """The mean of a number, the circular mean of an angle, and the likeliest category."""
-    gapped, layout = x[np.isnan(x).any(axis=1)], result.dataset.layout
+    gapped = x[np.isnan(x).any(axis=1)]
+    layout = result.dataset.layout._replace(own_entries=(None,) * x.shape[1])
     if not len(gapped):
         return x.copy()
     draws = np.resize(result.draws.spaced(1000), int(np.clip(2**22 // len(gapped), 50, 1000)))
-    is_angle, total = layout.are(ANGLE)[layout.of_entries], 0j
+    is_angle = layout.circular_entries
+    total = np.zeros((), complex)
     for rows in _drawn_rows(result, gapped, draws, rng):
-        entries = layout.as_locations(rows)
+        entries = layout.indicators(rows)
         total = total + np.where(is_angle, np.exp(1j * entries), entries)
     means = np.where(is_angle, np.angle(total), np.real(total) / len(draws))
     by_column = np.split(means, np.cumsum(layout.widths)[:-1], axis=1)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.families import parts
 from mrmm_jax.posterior import noise
 from mrmm_jax.posterior.partitions import ball, links, memberships, point
 from mrmm_jax.posterior.partitions.losses import LOSSES
@@ -12,7 +13,7 @@ NOISE = -1
 
 
 def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " m"]:
-    if result.dataset.given is not None:
+    if result.dataset.weighted is not None:
         return predicted(result, result.dataset.rows, loss, max_draws)
     return repeated_partition(result, loss, max_draws)
 
@@ -30,7 +31,7 @@ def predicted(
 ) -> Int[np.ndarray, " m"]:
     clustered, labels = noise.clustered(result), np.full(len(x), NOISE)
     is_kept = np.ones(len(x), bool)
-    if result.model.family._has_noise:
+    if parts.has_noise(result.model.family):
         is_kept = noise.noise_chances(result, x) <= 0.5
     if point.checked_loss(loss) and len(clustered.data) and is_kept.any():
         labels[is_kept] = point.predicted_labels(clustered, x[is_kept], loss, max_draws)
@@ -46,7 +47,7 @@ def probabilities(
         return np.ones((len(x), 1))
     linked = point.cluster_links(clustered, loss, max_draws)
     chances = links.cluster_probabilities(clustered, linked, x)
-    if not result.model.family._has_noise:
+    if not parts.has_noise(result.model.family):
         return chances
     of_noise = noise.noise_chances(result, x)[:, None]
     return np.hstack([chances * (1 - of_noise), of_noise])
@@ -73,7 +74,7 @@ def similarity(
     def in_a_cluster(part: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m r"]:
         return 1 - noise.noise_given_draws(result, x, part)
 
-    factors = in_a_cluster if result.model.family._has_noise else None
+    factors = in_a_cluster if parts.has_noise(result.model.family) else None
     together = memberships.similarity(noise.without_background(result), x, draws, factors)
     together[rows[:, None] == rows[None]] = 1
     return together
@@ -83,7 +84,7 @@ def credible_ball(
     result: Result, loss: str, level: float, max_draws: int | None
 ) -> ball.CredibleBall:
     """Among the rows that are not noise. A row of weight 0 is left out like noise."""
-    clustered, given = noise.clustered(result), result.dataset.given
+    clustered, given = noise.clustered(result), result.dataset.weighted
     if not len(clustered.data):
         raise ValueError("every row is noise, so there are no clusters to compare")
     centre = point.partition(clustered, loss, max_draws)

@@ -8,35 +8,39 @@ from scipy.special import expit, logit
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.backend.compilation import jitted
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
-from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.posterior.blocks import family_for, on_device
 from mrmm_jax.posterior.density import pointwise_log_likelihood
 from mrmm_jax.posterior.result import Result
+from mrmm_jax.priors import Prior
 
 _ROWS_AT_ONCE = 4096
 
 
 def noise_shares(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    family = result.model.family
-    if not isinstance(family, WithNoise):
-        return np.zeros(len(draws))
-    is_learned = "noise" in family.priors()
-    return result.trace["noise"].ravel()[draws] if is_learned else np.full(len(draws), family.noise)
+    share = parts.noise_share(result.model.family)
+    if isinstance(share, Prior):
+        return result.trace["noise"].ravel()[draws]
+    return np.full(len(draws), share)
 
 
 def without_background(result: Result) -> Result:
     """As if the model had only its components."""
-    if not isinstance(result.model.family, WithNoise):
+    if not parts.has_noise(result.model.family):
         return result
     models = {name: getattr(result.dataset, name) for name in ("model", "working_model")}
-    models = {name: replaced(model, family=model.family.family) for name, model in models.items()}
+    models = {
+        name: replaced(model, family=parts.without_noise(model.family))
+        for name, model in models.items()
+    }
     return replace(result, dataset=result.dataset._replace(**models))
 
 
 @jitted
 def _log_background(family: Family, x: Float[Array, "n d"]) -> Float[Array, " n"]:
-    return family._bind(x.shape[1]).encode(x)[-1]
+    return family_rows.log_background(parts.bound(family, x.shape[1]), x)
 
 
 def noise_given_draws(
@@ -60,20 +64,20 @@ def noise_given_draws(
 def noise_chances(result: Result, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
     # The more rows there are, the less a row's probability differs between draws.
     draws = result.draws.spaced(int(np.clip(2**20 // len(result.data), 20, 1000)))
-    parts = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
-    return np.concatenate([noise_given_draws(result, part, draws).mean(axis=0) for part in parts])
+    pages = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
+    return np.concatenate([noise_given_draws(result, page, draws).mean(axis=0) for page in pages])
 
 
 def is_noise(result: Result) -> Bool[np.ndarray, " n"]:
     """For each row of the data, whether that is likelier than not."""
-    if not result.model.family._has_noise:
+    if not parts.has_noise(result.model.family):
         return np.zeros(len(result.data), bool)
     return result.cached("noise", lambda: noise_chances(result, result.data) > 0.5)
 
 
 def clustered(result: Result) -> Result:
     """Without the background and its rows. There may be none left."""
-    if not result.model.family._has_noise:
+    if not parts.has_noise(result.model.family):
         return result
     return result.cached(
         "clustered", lambda: without_background(result).with_rows(result.data[~is_noise(result)])

@@ -52,7 +52,7 @@ class Posterior:
     @property
     def sample_weight(self) -> Int[np.ndarray, " n"] | None:
         """How many times each row counted, if the rows had weights."""
-        given = self._result.dataset.given
+        given = self._result.dataset.weighted
         return None if given is None else given.weights
 
     @property
@@ -63,7 +63,7 @@ class Posterior:
     @property
     def location_names(self) -> tuple[str, ...]:
         """What each entry of a location is: a column, or the probability of a `column=level`."""
-        return self._result.dataset.layout.entry_names(self.columns)
+        return self._result.dataset.location_names
 
     @property
     def trace(self) -> dict[str, np.ndarray]:

@@ -1,13 +1,13 @@
 """Leave-one-out densities of the data, and new rows from the predictive distribution."""
 
-import functools
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families.base import Family
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Component, Family
 from mrmm_jax.posterior.blocks import StoredComponents, components_per_block, on_device
 from mrmm_jax.posterior.density import Ordinates, predictive_ordinates
 from mrmm_jax.posterior.partitions.memberships import solitude
@@ -56,20 +56,23 @@ def predictive_rows(result: Result, n: int, rng: np.random.Generator) -> Float[n
     rows = np.concatenate([rows.ravel() for _, rows in draws.by_count(draws.spaced(None))])
     weights = np.exp(draws.log_weight[rows].astype(np.float64))
     chosen = rng.choice(rows, (-(-n // size), size), p=weights / weights.sum())
-    dim = result.data.shape[1]
-    family, parts = on_device(dataset.working_model.family), []
+    family = on_device(dataset.working_model.family)
+    pieces = []
     for part in chosen:
         bits = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
-        parts.append(
-            np.asarray(_observations(family, StoredComponents.at(result, part), bits, dim))
-        )
-    return np.concatenate(parts)[:n] * dataset.units.scale + dataset.units.shift
+        # Only covariates are taken from these rows.
+        given = dataset.to_working(result.data[rng.integers(len(result.data), size=size)])
+        stored = StoredComponents.at(result, part)
+        pieces.append(np.asarray(_observations(family, stored, bits, on_device(given))))
+    return np.concatenate(pieces)[:n] * dataset.units.scale + dataset.units.shift
 
 
-@functools.partial(jitted, static_argnums=3)
+@jitted
 def _observations(
-    family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"], dim: int
+    family: Family, stored: StoredComponents, bits: UInt32[Array, "m 2"], given: Float[Array, "m d"]
 ) -> Float[Array, "m d"]:
+    def observe(own: Family, component: Component, key: Array, row: Array) -> Array:
+        return family_rows.sample_row(key, own, component, row)
+
     keys = jax.random.wrap_key_data(bits, impl="threefry2x32")
-    family = family._bind(dim)
-    return stored.map(family, lambda own, component, key: own.sample(key, component), keys)
+    return stored.map(parts.bound(family, given.shape[1]), observe, keys, given)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax.dataset import Dataset
-from mrmm_jax.families.base import Family, walked_priors
-from mrmm_jax.families.columns import ANGLE, Units
-from mrmm_jax.families.von_mises import wrapped
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Family
+from mrmm_jax.families.layout import Units
+from mrmm_jax.families.parts import walked_priors
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.wording import LIBRARY, Wording
@@ -115,7 +116,7 @@ class Result:
 
     def with_rows(self, data: Float[np.ndarray, "m d"]) -> Self:
         """The same draws, to be applied to other rows as if those were the data."""
-        return replace(self, dataset=self.dataset._replace(data=data, given=None))
+        return replace(self, dataset=self.dataset._replace(data=data, weighted=None))
 
     def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
         """Only these rows of the trace, given in increasing order."""
@@ -134,24 +135,11 @@ class Result:
         return vars(self) | {"_cache": {}}
 
 
-def reexpressed(events: Any, family: Family, old: Units, new: Units) -> Any:
-    """Events or draws, held in the units `old`, in the units `new`. Dtypes stay as they are."""
-    layout = family._columns(len(old.scale))
-    shift, scale = new.of(layout.of_entries)
-    location = (layout.in_data_units(events.location, old) - shift) / scale
-    location = np.where(layout.are(ANGLE)[layout.of_entries], wrapped(location), location)
-    changes = {"location": location.astype(events.location.dtype)}
-    if hasattr(events, "spread"):
-        spread = family._rescale_spread(events.spread, new.scale / old.scale)
-        changes["spread"] = spread.astype(events.spread.dtype)
-    return events._replace(**changes)
-
-
 def reexpressed_state(state: State, family: Family, old: Units, new: Units) -> State:
     if all(map(np.array_equal, old, new)):
         return state
     return state._replace(
-        survivors=reexpressed(state.survivors, family, old, new),
-        thinned=reexpressed(state.thinned, family, old, new),
-        learned=family._reexpressed_hyperparameters(state.learned, old, new),
+        survivors=parts.convert_events(family, state.survivors, old, new),
+        thinned=parts.convert_events(family, state.thinned, old, new),
+        learned=parts.convert_hyperparameters(family, state.learned, old, new),
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
-from mrmm_jax.defaults.kinds import column_families, families_text
+from mrmm_jax.defaults.kinds import families_text
 from mrmm_jax.diagnostics.convergence import Chains
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
@@ -20,7 +20,8 @@ from mrmm_jax.diagnostics.diagnosis import (
     verdict_text,
     workings,
 )
-from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families import parts
+from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model
 from mrmm_jax.posterior import labels, noise
 from mrmm_jax.posterior.partitions.links import Cluster
@@ -71,14 +72,14 @@ class Summary:
 
     def __repr__(self) -> str:
         model = textwrap.fill(self.model, 96, subsequent_indent="  ", max_lines=5)
-        parts = (
+        blocks = (
             f"{textwrap.fill(answer(self), 96)}\n{_cluster_table(self)}",
             verdict_text(self.diagnosis),
             f"{headline(self)}\n{aligned(count_rows(self))}",
             aligned(estimate_rows(self)),
             f"{textwrap.fill(heading(self), 96)}\n{workings(self.diagnosis)}\n{model}",
         )
-        return "\n\n".join(parts)
+        return "\n\n".join(blocks)
 
 
 def summarise(result: Result) -> Summary:
@@ -97,17 +98,18 @@ def summarise(result: Result) -> Summary:
 
 
 def _about_data(result: Result) -> dict[str, Any]:
-    dataset, family = result.dataset, result.model.family._without_noise
-    (rows, dim), names = result.data.shape, dataset.layout.entry_names(dataset.columns)
+    dataset = result.dataset
+    rows, dim = result.data.shape
+    names = dataset.location_names
     data = {"rows": rows, "dimensions": dim, "columns": dataset.columns}
-    if len(names) > dim:
+    if len(names) > dim or not dataset.layout.is_aligned:
         data["location_names"] = names
     if result.model.missing == "model":
         data["missing_cells"] = int(np.isnan(result.data).sum())
-    if result.model.family._has_noise:
+    if parts.has_noise(result.model.family):
         data["noise_rows"] = int(noise.is_noise(result).sum())
-    if isinstance(family, Mixed):
-        data["families"] = column_families(family)
+    if families := column_families(result.model.family):
+        data["families"] = families
     return data
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from mrmm_jax._input import checks
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults.pilot import some_rows
-from mrmm_jax.families.von_mises import VonMises, wrapped
+from mrmm_jax.families.layout import wrapped
+from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.priors import Gamma
 
 PRIOR_SPREAD = 0.15  # a vague prior lets the radius shrink until nothing is repelled

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
-from mrmm_jax.families.von_mises import wrapped
+from mrmm_jax.families.layout import wrapped
 from mrmm_jax.priors import Gamma
 from mrmm_jax.radius.common import PRIOR_SPREAD, checked_rows, prior_about, squared_distances
 from mrmm_jax.simulation import generator

@@ -12,6 +12,8 @@ from mrmm_jax._numerics.loops import NUMBERS_AT_ONCE
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.model import Model, bound, draw_events, draw_hyperparameters, given
 from mrmm_jax.plan import padded_rows
 from mrmm_jax.runner.job import Job
@@ -62,11 +64,11 @@ def _accelerator_scratch(job: Job) -> int:
     """What that form needs besides. benchmarks/cuda.py holds it against the compiler's figure."""
     request, word = job.request, jax.dtypes.canonicalize_dtype(float).itemsize
     family = request.dataset.working_model.family
-    width = int(family._columns(request.dim).widths.sum())
+    width = int(parts.layout_of(family, request.dim).widths.sum())
     at_once = min(NUMBERS_AT_ONCE, job.chains.slots * request.rows)
-    latents = 100 * family._weighs_rows + 4 * width * family._has_gaps
+    latents = 100 * family_rows.weighs_rows(family) + 4 * width * parts.has_gaps(family)
     return word * (
-        at_once * (4 + 3 * width // 2) + request.rows * latents + 2**19 * family._has_gaps
+        at_once * (4 + 3 * width // 2) + request.rows * latents + 2**19 * parts.has_gaps(family)
     )
 
 

@@ -29,6 +29,7 @@ from mrmm_jax._text import listed
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import make_dataset
 from mrmm_jax.defaults.origin import origin_of
+from mrmm_jax.families.layout import Units
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.result import Settings
 from mrmm_jax.runner.blocks import Batch
@@ -153,9 +154,10 @@ def _as_resolved(run: Run, member: Record) -> Run:
     data, columns, model, *_ = dataset = run.request.dataset
     if to_json(model) != member["model"]:
         model = from_json(member["model"])
+    units = Units(*map(np.array, member["units"]))
     request = dataclasses.replace(
         run.request,
-        dataset=make_dataset(data, columns, model, dataset.given),  # UNITS
+        dataset=make_dataset(data, columns, model, dataset.weighted, units),
         settings=Settings(**member["settings"]),
     )
     return Run.new(request) if run.chains.held is None else run._replace(request=request)

@@ -179,7 +179,7 @@ def _move_schedule(run: Run) -> MoveSchedule:
         return run.tuning.move_schedule
     if run.chains.sweeps_done < run.schedule.warmup:
         return tuning.searching(run.request, run.chains.counts)
-    return MoveSchedule.usual(*run.request.dataset.data.shape, run.chains.slots)
+    return MoveSchedule.usual(len(run.request.dataset.data), run.request.dim, run.chains.slots)
 
 
 def _with_move_schedule(run: Run, counts: np.ndarray) -> Run:

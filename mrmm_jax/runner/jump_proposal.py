@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.families.parts import free_spread_entries
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.sampler.jumps import MOST_COMPONENTS, JumpProposal
@@ -54,7 +55,7 @@ def fit_jump_proposal(draws: Draws, model: Model) -> JumpProposal:
     log_total = np.log(rng.gamma(counts * alpha + 1))
     log_total += np.log(rng.uniform(size=len(counts))) / (counts * alpha)
     log_weight = draws.log_weight[stored] + log_total[:, None]
-    free = family._free_spread_entries(draws.spread.shape[1:])
+    free = free_spread_entries(family, draws.spread.shape[1:])
     spread = draws.spread[stored].reshape(*stored.shape, -1)[..., free]
     rows = np.concatenate([draws.location[stored], spread, log_weight[..., None]], axis=2)
 

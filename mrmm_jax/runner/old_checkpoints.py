@@ -59,7 +59,7 @@ def _under_each_default(jobs: Sequence[Job]) -> Iterator[None]:
         return
     for job in jobs:
         data, columns, model, *_ = dataset = job.request.dataset
-        dataset = make_dataset(data, columns, as_it_was(data, model), dataset.given)
+        dataset = make_dataset(data, columns, as_it_was(data, model), dataset.weighted)
         run = job.run._replace(request=dataclasses.replace(job.request, dataset=dataset))
         job.run = (Run.new(run.request) if run.chains.held is None else run).padded_to(len(data))
     yield

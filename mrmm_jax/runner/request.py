@@ -97,7 +97,7 @@ class Options(NamedTuple):
         if isinstance(self.draws, str) and not self.is_automatic:
             raise ValueError(f'draws must be a whole number or "auto", not {self.draws!r}')
         plan = Plan.of(rows, dim, Placement.current().platform)
-        usual = {"chains": 32, "warmup": 500}
+        usual: dict[str, Any] = {"chains": 32, "warmup": 500}
         if self.is_automatic:
             chains = plan.chains if self.chains is None else self.chains
             draws = plan.draws_of_each(checks.whole_number("chains", chains, 1))

@@ -12,6 +12,7 @@ from jaxtyping import Bool
 
 from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
+from mrmm_jax.families import parts
 from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.result import Result
 
@@ -80,7 +81,9 @@ def _most_thinning(result: Result) -> int:
 
 def _may_jump(result: Result) -> bool:
     draws, family = result.draws, result.model.family
-    each = draws.location.shape[1] + len(family._free_spread_entries(draws.spread.shape[1:])) + 1
+    each = (
+        draws.location.shape[1] + len(parts.free_spread_entries(family, draws.spread.shape[1:])) + 1
+    )
     has_few = each * np.median(draws.counts) <= _MOST_JUMP_NUMBERS
     return result.settings.moves == "all" and bool(has_few) and jumps_apply(result)
 

@@ -222,6 +222,6 @@ def _trace(stored: Sequence[Stored], dataset: Dataset) -> dict[str, np.ndarray]:
     shift = dataset.log_jacobians(dataset.data).sum()
     trace = {name: raw[name] for name in ("components", "occupied", "intensity")}
     trace["log_likelihood"] = raw["log_likelihood"].astype(np.float64) + shift
-    trace |= learned_traces(dataset.model, raw, dataset.units)
+    trace |= learned_traces(dataset.model, raw, dataset.units, axes=2)
     # Averaged in float32, a long trace would lose digits.
     return {k: v.astype(np.float64) if v.dtype.kind == "f" else v for k, v in trace.items()}

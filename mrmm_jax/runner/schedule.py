@@ -40,8 +40,8 @@ def warmup_stages(request: Request, sweeps: int, start: str) -> tuple[Stage, ...
     quarter = sweeps // 4
     stages = []
     if start == "data" and request.settings.moves != "paper":
-        shape = request.dataset.data.shape
-        sample = rows_to_search(*shape, expected_events(model), Placement.current().platform)
+        rows, dim = request.dataset.data.shape
+        sample = rows_to_search(rows, dim, expected_events(model), Placement.current().platform)
         stages.append(Stage(EXPLORE, quarter, sample or MAX_ROWS))
         stages.append(Stage(TEMPER, 2 * quarter, sample or MAX_ROWS))
         if sample is not None:

@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import first_to_reach, fold, map_first, row, table_and_peak
 from mrmm_jax._numerics.random import log_gamma, uniform
-from mrmm_jax.families.hooks import Members
+from mrmm_jax.families import parts
+from mrmm_jax.families.base import Members
 from mrmm_jax.sampler.latents import drawn_weights
 from mrmm_jax.sampler.mixture import log_column, normalised, relative_to
-from mrmm_jax.sampler.rows import Tile, over_rows
 from mrmm_jax.sampler.state import Problem, State
+from mrmm_jax.sampler.tiles import Tile, over_rows
 
 
 def members_of(slot: Int[Array, ""], state: State, problem: Problem) -> Members:
@@ -33,7 +34,7 @@ def member_counts(
 def count_occupied(key: PRNGKeyArray, state: State, problem: Problem) -> Int[Array, ""]:
     """A component that holds nothing but noise is not occupied."""
     family = problem.model.family.given(state.learned)
-    weights = drawn_weights(key, family, state, problem) if family._has_noise else None
+    weights = drawn_weights(key, family, state, problem) if parts.has_noise(family) else None
     counts = member_counts(state, problem, 1.0 if weights is None else weights.share)
     return jnp.sum(counts > 0, dtype=jnp.int32)
 

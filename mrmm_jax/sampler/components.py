@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families.base import Move
-from mrmm_jax.families.hooks import Component
+from mrmm_jax.families.base import Component, Move
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.process.shadow import most_revised, repulsion_factors, revise_each_survivor
@@ -24,11 +23,11 @@ Rates = dict[str, Acceptance]
 
 
 def update_components(
-    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None = None
+    key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None = None
 ) -> tuple[State, Rates]:
-    """`statistics` are `own_statistics`, if they are at hand."""
+    """`terms` are `own_terms`, if they are at hand."""
     propose_key, accept_key, reach_key, reach_accept_key = jax.random.split(key, 4)
-    spread, spread_chance, moves = _propose(propose_key, state, problem, statistics)
+    spread, spread_chance, moves = _propose(propose_key, state, problem, terms)
     state = state._replace(survivors=state.survivors._replace(spread=spread))
     state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)
     if spread_chance is not None:
@@ -44,18 +43,20 @@ def update_components(
 
 
 def _propose(
-    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None
+    key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None
 ) -> tuple[Array, Array | None, dict[str, Move]]:
     """New spreads, their acceptance probabilities, and the locations to try."""
     model, x = given(problem.model, state.learned), problem.x
     family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
     wants_short_move = problem.moves != "paper" and model.thinning.repels
     (weight_key, key), survivors = jax.random.split(key), state.survivors
-    weights = drawn_weights(weight_key, family, state, problem, statistics)
-    groups = Groups.of(problem, state.assignments, survivors.location, survivors.size, weights)
+    weights = drawn_weights(weight_key, family, state, problem, terms)
+    groups = Groups.of(
+        family, problem, state.assignments, survivors.location, survivors.size, weights
+    )
 
     def propose(slot: Array, keys: PRNGKeyArray, current: Component) -> tuple:
-        members = groups.members(slot)
+        members = groups.members(family, slot)
         spread, chance = family.update_spread(keys[0], current, x, members, steps["spread"])
         current, moves = current._replace(spread=spread), {}
         redrawn = family.redraw_location(keys[1], current, x, members)

@@ -2,28 +2,30 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import row
-from mrmm_jax.families.hooks import RowWeights
-from mrmm_jax.families.moments import Moments
-from mrmm_jax.sampler.rows import Tile, over_rows
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Family
+from mrmm_jax.families.rows import RowWeights, Sums
 from mrmm_jax.sampler.state import Problem
+from mrmm_jax.sampler.tiles import Tile, over_rows
 
 
 class Groups(NamedTuple):
-    """If the family has moments, one pass over the rows finds those of every group."""
+    """One pass over the rows finds the sufficient statistics of every group."""
 
     of_row: Int[Array, " n"]  # −1 for a row that is in none
-    shares: Float[Array, " n"] | None  # as in `RowWeights`
-    moments: Any  # `Moments` or None; for a family of several parts, one of those for each
+    weights: RowWeights | None
+    origins: Float[Array, "groups D"]
+    sums: Sums
 
     @classmethod
     def of(
         cls,
+        family: Family,
         problem: Problem,
         of_row: Int[Array, " n"],
         origins: Float[Array, "groups D"],
@@ -32,41 +34,28 @@ class Groups(NamedTuple):
         stop: Int[Array, ""] | None = None,
     ) -> Self:
         """Of the rows before `stop`. Each of the first `count` groups lies near its origin."""
-        family = problem.model.family
 
-        def of_tile(tile: Tile, group: Array, weights: RowWeights | None) -> tuple[None, Any]:
-            group = jnp.where(tile.valid, group, -1)
-            moments = family._moments(tile.data, tile.x, group, origins, count, weights)
-            once = tile.number == 0  # the tiles' moments are added up, origins and all
-            return None, _each(moments, lambda own: own._replace(origin=own.origin * once))
+        def of_tile(tile: Tile, group: Array, weights: RowWeights | None) -> tuple[None, Sums]:
+            arguments = jnp.where(tile.valid, group, -1), origins, count, weights
+            return None, family_rows.group_sums(family, tile.data, tile.x, *arguments)
 
-        moments = over_rows(problem, of_tile, of_row, weights, stop=stop)[1]
+        sums = over_rows(problem, of_tile, of_row, weights, stop=stop)[1]
         is_in = jnp.arange(len(of_row)) < (problem.length if stop is None else stop)
-        shares = None if weights is None else weights.share
-        return cls(jnp.where(is_in, of_row, -1), shares, moments)
+        return cls(jnp.where(is_in, of_row, -1), weights, origins, sums)
 
     def _indicator(self, group: Int[Array, ""]) -> Float[Array, " n"]:
-        return jnp.where(self.of_row == group, 1.0 if self.shares is None else self.shares, 0.0)
+        share = 1.0 if self.weights is None else self.weights.share
+        return jnp.where(self.of_row == group, share, 0.0)
 
-    def members(self, group: Int[Array, ""]) -> Any:
-        return _each(self.moments, lambda own: row(own, group), self._indicator(group))
-
-    def members_of_both(self, first: Int[Array, ""], second: Int[Array, ""]) -> Any:
-        both = self._indicator(first) + self._indicator(second)
-        return _each(self.moments, lambda own: row(own, first).joined(row(own, second)), both)
+    def members(self, family: Family, *groups: Int[Array, ""]) -> Any:
+        """Of these groups together."""
+        indicator = sum(map(self._indicator, groups[1:]), self._indicator(groups[0]))
+        arguments = self.sums, self.origins, groups, indicator, self.weights
+        return family_rows.members_of(family, *arguments)
 
     def size(self, group: Int[Array, ""]) -> Float[Array, ""]:
-        if isinstance(self.moments, Moments):
-            return row(self.moments.rows, group)
-        return total(self._indicator(group))
-
-
-def _each(moments: Any, function: Any, otherwise: Any = None) -> Any:
-    return jax.tree.map(
-        lambda own: otherwise if own is None else function(own),
-        moments,
-        is_leaf=lambda node: node is None or isinstance(node, Moments),
-    )
+        sizes = family_rows.sizes_among(self.sums)
+        return total(self._indicator(group)) if sizes is None else row(sizes, group)
 
 
 def groups_at_once(problem: Problem, sets: int = 1) -> dict[str, int]:
@@ -74,6 +63,7 @@ def groups_at_once(problem: Problem, sets: int = 1) -> dict[str, int]:
 
     With few columns a group is little work, and it pays to take more than are present.
     """
-    (rows, dim), has_moments = problem.points.shape, problem.model.family._has_moments
+    rows, dim = problem.points.shape
     tile = (8 if dim <= 4 else 2) // (1 if sets == 1 else 2)
-    return {"tile": tile, "numbers": sets * (dim**2 // 16 if has_moments else rows * dim // 4)}
+    reads_rows = family_rows.updates_read_rows(problem.model.family)
+    return {"tile": tile, "numbers": sets * (rows * dim // 4 if reads_rows else dim**2 // 16)}

@@ -8,7 +8,10 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, fold, row
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
-from mrmm_jax.families.base import Family, log_prior, walked_priors
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Family, log_prior
+from mrmm_jax.families.parts import walked_priors
 from mrmm_jax.model import component, given, repulsion_of, walked_parameters
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
@@ -37,18 +40,16 @@ def update_intensity(
 
 
 def update_base_measure(key: PRNGKeyArray, state: State, problem: Problem) -> State:
-    values = problem.model.family._update_hyperparameters(
-        key, state.learned, state.survivors, state.thinned
-    )
-    return state._replace(learned=state.learned | values)
+    arguments = problem.model.family, state.learned, state.survivors, state.thinned
+    return state._replace(learned=parts.update_hyperparameters(key, *arguments))
 
 
 def update_by_walking(
-    key: PRNGKeyArray, state: State, problem: Problem, statistics: Array | None = None
+    key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None = None
 ) -> tuple[State, dict[str, Acceptance]]:
     """Random-walk Metropolis on each parameter that has no exact update, in turn.
 
-    `statistics` are `own_statistics`, if the family weighs its rows.
+    `terms` are `own_terms`, if the family weighs its rows.
     """
     priors = walked_parameters(problem.model)
     if not priors:
@@ -60,8 +61,8 @@ def update_by_walking(
         model = given(problem.model, state.learned | values)
         target = sum(priors[name]._log_density_free(frees[name]) for name in names)
         target += log_repulsion(repulsion_of(model), state.survivors, state.thinned)
-        if walks_family and statistics is not None:
-            target += _log_likelihood_gain(model.family, statistics, state, problem)
+        if walks_family and terms is not None and family_rows.terms_suffice(problem.model.family):
+            target += _log_likelihood_gain(model.family, terms, state, problem)
         elif walks_family:
             target += _log_family_terms(model.family, state, problem)
         return target
@@ -93,11 +94,11 @@ def update_by_walking(
 
 
 def _log_likelihood_gain(
-    family: Family, statistics: Float[Array, "h n"], state: State, problem: Problem
+    family: Family, terms: Float[Array, "h n"], state: State, problem: Problem
 ) -> Float[Array, ""]:
     """Over the state's own, row by row, since two long sums would cancel in float32."""
     new, old = (
-        each._log_density_of(statistics, problem.x)
+        family_rows.log_density_of(each, terms, problem.x)
         for each in (family, problem.model.family.given(state.learned))
     )
     return total(jnp.where(problem.valid, new - old, 0))
@@ -107,11 +108,13 @@ def _log_family_terms(family: Family, state: State, problem: Problem) -> Float[A
     """All that a family's parameter can enter, besides ρ: the events' priors and the likelihood."""
     survivors, thinned = state.survivors, state.thinned
 
-    def own_terms(slot: Array) -> Array:
+    def of_survivor(slot: Array) -> Array:
         survivor = row(survivors, slot)
         densities = family.log_density(component(survivor), problem.x)
         likelihood = jnp.sum(densities, where=members_of(slot, state, problem) > 0)
         return jnp.where(survivor.mask, log_prior(family, component(survivor)) + likelihood, 0)
 
     of_thinned = jnp.sum(jax.vmap(family.log_prior_location)(thinned.location), where=thinned.mask)
-    return of_thinned + fold(survivors.size, len(survivors.mask), own_terms, jnp.add, jnp.zeros(()))
+    return of_thinned + fold(
+        survivors.size, len(survivors.mask), of_survivor, jnp.add, jnp.zeros(())
+    )

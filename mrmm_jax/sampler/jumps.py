@@ -19,8 +19,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrmm_jax._numerics.linalg import matmul, total
 from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import acceptance, normal, uniform
+from mrmm_jax.families import parts
 from mrmm_jax.families.base import Family, log_prior
-from mrmm_jax.families.columns import CATEGORY
+from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, Thinned, gathered, oldest_first
 from mrmm_jax.process.matern import arrival_times
@@ -54,7 +55,7 @@ class JumpProposal(NamedTuple):
 
 def suit(family: Family, dim: int) -> bool:
     """A normal proposal cannot keep a category's probabilities adding up to 1."""
-    return CATEGORY not in family._columns(dim).kinds
+    return CATEGORY not in parts.layout_of(family, dim).kinds
 
 
 def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
@@ -118,7 +119,7 @@ def _log_target(survivors: Survivors, model: Model, intensity: Array, problem: P
     """The density of the survivors' coordinates, but for the witnesses' factor."""
     family, log_weight = model.family, survivors.log_weight
     terms = jax.vmap(log_prior, (None, 0))(family, component(survivors)) + jnp.log(intensity)
-    terms += jax.vmap(family._log_spread_jacobian)(survivors.spread)
+    terms += jax.vmap(parts.log_spread_jacobian, (None, 0))(family, component(survivors))
     terms += model.alpha * log_weight - jnp.exp(log_weight) - gammaln(jnp.asarray(model.alpha))
     scale, mixture = row_mixtures(family, survivors, problem.x)
     nobody = Thinned(survivors.location, survivors.time, jnp.zeros_like(survivors.mask))
@@ -142,7 +143,8 @@ def _propose(
     offsets = matmul(modes.root.reshape(-1, len(noise)), noise[:, None]).reshape(modes.mean.shape)
     rows = row(modes.mean + offsets, mode).reshape(MOST_COMPONENTS, -1)
 
-    dim, free = like.location.shape[1], model.family._free_spread_entries(like.spread.shape[1:])
+    dim = like.location.shape[1]
+    free = parts.free_spread_entries(model.family, like.spread.shape[1:])
     spread = jnp.zeros((MOST_COMPONENTS, like.spread[0].size)).at[:, free].set(rows[:, dim:-1])
     # Under strong repulsion survivors are among the first events, so half the times are early.
     is_early, place = uniform(time_key, (2, MOST_COMPONENTS))
@@ -160,7 +162,7 @@ def _propose(
 def _log_proposal(
     survivors: Survivors, family: Family, modes: JumpProposal, intensity: Array
 ) -> Array:
-    free = family._free_spread_entries(survivors.spread.shape[1:])
+    free = parts.free_spread_entries(family, survivors.spread.shape[1:])
     spread = survivors.spread.reshape(MOST_COMPONENTS, -1)[:, free]
     rows = jnp.concatenate([survivors.location, spread, survivors.log_weight[:, None]], axis=1)
     offsets = jnp.where(survivors.mask[:, None], rows, 0).reshape(1, -1) - modes.mean

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, only_if
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.assignments import count_occupied, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
@@ -21,11 +22,11 @@ from mrmm_jax.sampler.hyperparameters import (
 from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.pools import relabel
-from mrmm_jax.sampler.rows import own_statistics
 from mrmm_jax.sampler.split_merge import EXACT, split_and_merge
 from mrmm_jax.sampler.split_proposals import Proposer
 from mrmm_jax.sampler.state import Acceptance, Info, Problem, State, is_paused, tidied
 from mrmm_jax.sampler.thinned import draw_thinned
+from mrmm_jax.sampler.tiles import own_terms
 
 BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
 
@@ -94,11 +95,11 @@ def _update_given_thinned(
 ) -> tuple[State, Array, dict[str, Acceptance]]:
     keys = iter(jax.random.split(key, 8))
     problem = completed(next(keys), state, problem)
-    statistics = statistics_if_needed(state, problem)
+    terms = terms_if_needed(state, problem)
     state = update_base_measure(next(keys), state, problem)
-    state, walk_rates = update_by_walking(next(keys), state, problem, statistics)
+    state, walk_rates = update_by_walking(next(keys), state, problem, terms)
     state = update_birth_times(next(keys), state, problem)
-    state, component_rates = update_components(next(keys), state, problem, statistics)
+    state, component_rates = update_components(next(keys), state, problem, terms)
     state = update_weights(next(keys), state, problem)
     # The last two sum the assignments out, and leave them stale.
     if problem.moves == "paper":
@@ -109,9 +110,9 @@ def _update_given_thinned(
     return state, overflow, walk_rates | component_rates | split_rates | {BIRTH_OR_DEATH: births}
 
 
-def statistics_if_needed(state: State, problem: Problem) -> Array | None:
+def terms_if_needed(state: State, problem: Problem) -> Array | None:
     family = problem.model.family.given(state.learned)
-    return own_statistics(family, state, problem) if family._weighs_rows else None
+    return own_terms(family, state, problem) if family_rows.weighs_rows(family) else None
 
 
 def _split_and_merge_when_due(

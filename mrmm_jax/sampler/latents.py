@@ -7,11 +7,12 @@ Assignments are drawn with all three summed out, so none of them holds a row whe
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
-from mrmm_jax.families.hooks import RowWeights
+from mrmm_jax.families.rows import RowWeights
 from mrmm_jax.model import component
-from mrmm_jax.sampler.rows import Tile, over_rows, own_statistics
 from mrmm_jax.sampler.state import Problem, State
+from mrmm_jax.sampler.tiles import Tile, over_rows, own_terms
 
 
 def drawn_weights(
@@ -19,30 +20,29 @@ def drawn_weights(
     family: Family,
     state: State,
     problem: Problem,
-    statistics: Float[Array, "h n"] | None = None,
+    terms: Float[Array, "h n"] | None = None,
 ) -> RowWeights | None:
-    """None if every row counts alike. `statistics` are `own_statistics`, if they are at hand."""
-    if not family._weighs_rows:
+    """None if every row counts alike. `terms` are `own_terms`, if they are at hand."""
+    if not family_rows.weighs_rows(family):
         return None
 
-    def of_tile(tile: Tile, statistics: Array) -> tuple[RowWeights, None]:
-        expected = family._row_weights(statistics, tile.x)
-        return family._draw_row_weights(tile.own(key), expected, tile.x), None
+    def of_tile(tile: Tile, terms: Array) -> tuple[RowWeights, None]:
+        return family_rows.draw_weights(tile.own(key), family, terms, tile.x), None
 
-    statistics = own_statistics(family, state, problem) if statistics is None else statistics
-    return over_rows(problem, of_tile, statistics)[0]
+    terms = own_terms(family, state, problem) if terms is None else terms
+    return over_rows(problem, of_tile, terms)[0]
 
 
 def completed(key: PRNGKeyArray, state: State, problem: Problem) -> Problem:
     """With a draw for each missing cell that the family's updates cannot simply pass over."""
     family = problem.model.family.given(state.learned)
-    if not family._needs_completion:
+    if not family_rows.needs_completion(family):
         return problem
     weight_key, cell_key = jax.random.split(key)
 
     def of_tile(tile: Tile, own: Array, weights: RowWeights | None) -> tuple[Array, None]:
-        arguments = tile.own(cell_key), component(state.survivors), own, tile.data, weights
-        return family._filled(*arguments, everywhere=False).T, None
+        arguments = tile.own(cell_key), family, component(state.survivors), own, tile.data, weights
+        return family_rows.filled(*arguments, everywhere=False).T, None
 
     weights = drawn_weights(weight_key, family, state, problem)
     return problem.completed_as(over_rows(problem, of_tile, state.assignments, weights)[0].T)

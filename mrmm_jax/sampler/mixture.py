@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.loops import fold, row
-from mrmm_jax.families.base import Family
-from mrmm_jax.families.hooks import Features
+from mrmm_jax.families.base import Family, Features
 from mrmm_jax.model import component
 from mrmm_jax.process.events import Survivors
 

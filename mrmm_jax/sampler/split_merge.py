@@ -22,14 +22,15 @@ from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, only_if, repeat_while, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import log_prior
+from mrmm_jax.families.rows import divider
 from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, gathered, packed
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler import split_proposals
 from mrmm_jax.sampler.pairs import Pairs, disjoint_pairs
-from mrmm_jax.sampler.rows import Tile, at_own_group, over_rows
 from mrmm_jax.sampler.split_proposals import Proposal, Proposer
 from mrmm_jax.sampler.state import Acceptance, Problem, State
+from mrmm_jax.sampler.tiles import Tile, at_own_group, over_rows
 
 EXACT = Proposer()
 TURNS_TO_MOMENTS = 4  # the other turns propose by fit, which is accepted more often
@@ -54,7 +55,7 @@ def split_and_merge(
     proposal = Proposal(component(held), first - second, jnp.zeros(count), is_split)
     arguments = proposal_key, proposal, pairs, model.family, problem
     by_fit = functools.partial(split_proposals.by_fit, *arguments, state, turn, proposer)
-    if model.family._has_moments:
+    if divider(model.family) is not None:
         uses_moments = turn % TURNS_TO_MOMENTS == 1
         fitted = only_if(~uses_moments, by_fit, proposal)
         proposal = only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)

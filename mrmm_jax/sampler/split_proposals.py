@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Family
-from mrmm_jax.families.hooks import Component, RowWeights
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Component, Family
+from mrmm_jax.families.rows import RowWeights
 from mrmm_jax.plan import TILE
 from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.pairs import Pairs, neighbours
-from mrmm_jax.sampler.rows import Tile, at_own_group, is_tiled, over_rows
 from mrmm_jax.sampler.state import Problem, State
+from mrmm_jax.sampler.tiles import Tile, at_own_group, is_tiled, over_rows
 
 _ROUNDS = 4
 _SHARE_OF_BALLS = 0.25
@@ -67,10 +68,13 @@ class Proposer:
 def by_moments(
     key: PRNGKeyArray, held: Proposal, pairs: Pairs, family: Family, problem: Problem
 ) -> Proposal:
+    divide = family_rows.divider(family)
+    assert divide is not None
+
     def propose(keys: PRNGKeyArray, held: Proposal) -> Proposal:
         log_odds, log_q = held.shared(keys[0], jnp.zeros(()), jnp.ones(()))
         shares = jax.nn.sigmoid(jnp.stack([log_odds, -log_odds]))
-        parts, log_factor = family._divide(keys[1], held.parts, shares, held.completed)
+        parts, log_factor = divide(keys[1], held.parts, shares, held.completed)
         return Proposal(parts, log_odds, log_factor - log_q, held.is_split)
 
     keys = jax.random.split(key, (len(pairs.rows), 2))
@@ -83,14 +87,14 @@ class _Sides(NamedTuple):
     parts: Groups
     unions: Groups | None  # if rows are weighed, since they weigh otherwise in the whole
 
-    def members(self, pair: Int[Array, ""]) -> Any:
+    def members(self, family: Family, pair: Int[Array, ""]) -> Any:
         """Of the first side, the second and the whole, stacked."""
         first, second = 2 * pair, 2 * pair + 1
         if self.unions is None:
-            whole = self.parts.members_of_both(first, second)
+            whole = self.parts.members(family, first, second)
         else:
-            whole = self.unions.members(pair)
-        sets = self.parts.members(first), self.parts.members(second), whole
+            whole = self.unions.members(family, pair)
+        sets = self.parts.members(family, first), self.parts.members(family, second), whole
         return jax.tree.map(lambda *each: jnp.stack(each), *sets)
 
     def sizes(self, pair: Int[Array, ""], problem: Problem) -> Float[Array, " 2"]:
@@ -116,7 +120,7 @@ def by_fit(
     x = problem.x
 
     def propose(pair: Array, keys: PRNGKeyArray, held: Proposal) -> Proposal:
-        members, (a, b) = sides.members(pair), sides.sizes(pair, problem)
+        members, (a, b) = sides.members(family, pair), sides.sizes(pair, problem)
         drawn = jax.vmap(family.propose, (0, None, 0))(keys[1:], x, members)
         ends = proposer.ends(held, drawn)
         log_q = jax.vmap(family.log_proposal, (0, None, 0))(ends.parts, x, members)
@@ -172,16 +176,18 @@ def _sides(
     """
     ends, index = problem.points[pairs.rows], jnp.arange(len(pairs.rows))
     origins, is_in_use = ends.reshape(-1, ends.shape[-1]), pairs.of_row >= 0
-    sets = 3 if family._weighs_rows else 2  # that are fitted
+    sets = 3 if family_rows.weighs_rows(family) else 2  # that are fitted
 
     def divided(lean: Float[Array, " n"], weights: Any, stop: Array) -> _Sides:
         is_second = pairs.pinned(lean, jnp.array(-1.0), jnp.array(1.0)) > 0
         side = jnp.where(is_in_use, 2 * pairs.of_row + is_second, -1)
         if weights is None:
-            return _Sides(Groups.of(problem, side, origins, 2 * pairs.size, None, stop), None)
+            return _Sides(
+                Groups.of(family, problem, side, origins, 2 * pairs.size, None, stop), None
+            )
         own = choose(is_second, weights[1], weights[0])
-        parts = Groups.of(problem, side, origins, 2 * pairs.size, own, stop)
-        unions = Groups.of(problem, pairs.of_row, ends[:, 0], pairs.size, weights[2], stop)
+        parts = Groups.of(family, problem, side, origins, 2 * pairs.size, own, stop)
+        unions = Groups.of(family, problem, pairs.of_row, ends[:, 0], pairs.size, weights[2], stop)
         return _Sides(parts, unions)
 
     def refine(round_: Array, carry: tuple[tuple, _Sides]) -> tuple[tuple, _Sides]:
@@ -190,7 +196,7 @@ def _sides(
         count = jnp.where(round_ < _ROUNDS, pairs.size, 0)  # the last round only divides
 
         def fit(pair: Array) -> tuple[Component, Array]:
-            members = jax.tree.map(lambda a: a[:sets], sides.members(pair))
+            members = jax.tree.map(lambda a: a[:sets], sides.members(family, pair))
             sizes = sides.sizes(pair, problem)
             fitted = jax.vmap(family.guess, (None, 0))(problem.x, members)
             return fitted, jnp.log(sizes[1] / sizes[0])
@@ -200,22 +206,29 @@ def _sides(
         def of_tile(tile: Tile, of_row: Array) -> tuple[tuple, None]:
             def terms(pair: Array) -> Array:
                 fitted, log_odds = row(fits, pair)
-                each = [family._statistics(row(fitted, i), tile.x) for i in range(sets)]
-                first, second = (family._log_density_of(own, tile.x) for own in each[:2])
+                each = [family_rows.row_terms(family, row(fitted, i), tile.x) for i in range(sets)]
+                first, second = (
+                    family_rows.log_density_of(family, own, tile.x) for own in each[:2]
+                )
                 logits = (second - first + log_odds)[None]
-                return jnp.concatenate([logits, *each]) if family._weighs_rows else logits
+                return (
+                    jnp.concatenate([logits, *each]) if family_rows.weighs_rows(family) else logits
+                )
 
             own = at_own_group(terms, of_row, count, len(index), is_stacked=True)
             draws = uniform(tile.own(jax.random.fold_in(key, round_)), of_row.shape)
             weights = None
-            if family._weighs_rows:
-                weights = [family._row_weights(each, tile.x) for each in jnp.split(own[1:], sets)]
+            if family_rows.weighs_rows(family):
+                weights = [
+                    family_rows.expected_weights(family, each, tile.x)
+                    for each in jnp.split(own[1:], sets)
+                ]
             return (jax.nn.sigmoid(own[0]) - draws, weights), None
 
         stop = jnp.where(round_ == _ROUNDS - 1, problem.length, sample)
         return over_rows(problem, of_tile, pairs.of_row, stop=stop)[0], sides
 
     ones = RowWeights(jnp.ones_like(lean), jnp.ones_like(lean))
-    start = lean, [ones] * sets if family._weighs_rows else None
+    start = lean, [ones] * sets if family_rows.weighs_rows(family) else None
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(divided, *start, sample))
     return jax.lax.fori_loop(0, _ROUNDS + 1, refine, (start, nothing))[1]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
-from mrmm_jax.families.hooks import Features
+from mrmm_jax.families import parts
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Features
 from mrmm_jax.model import Model, bound
 from mrmm_jax.plan import Plan
 from mrmm_jax.process.events import Survivors, Thinned, cleared
@@ -108,8 +110,8 @@ class Problem(Frozen):
         return jnp.arange(len(self.points)) < self.length
 
     def completed_as(self, data: Float[Array, "n d"]) -> Self:
-        """With the cells filled in that `Family._needs_completion` is about."""
-        data, family = _padded(data, self.length), self.model.family._completed()
+        """With the cells filled in that `needs_completion` is about."""
+        data, family = _padded(data, self.length), family_rows.completed(self.model.family)
         model = replaced(self.model, family=family)
         return replaced(self, model=model, data=data, x=family.encode(data))
 
@@ -142,9 +144,9 @@ def make_problem(
     rows, dim = data.shape
     length = jnp.asarray(rows if length is None else length, jnp.int32)
     data, model = _padded(data, length), bound(model, dim)
-    points = model.family._columns(dim).as_locations(data)
+    points = parts.suggested_locations(model.family, data)
     move_schedule = move_schedule or MoveSchedule.usual(rows, dim, capacity)
-    if model.family._has_gaps:  # they only guide proposals, so a rough value will do
+    if parts.has_gaps(model.family):  # they only guide proposals, so a rough value will do
         points = roughly_filled(points)
     return Problem(
         model=model,

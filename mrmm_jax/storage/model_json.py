@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mrmm_jax._numerics.frozen import Frozen
+from mrmm_jax._numerics.frozen import Frozen, is_ours
 from mrmm_jax.families.base import Family
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Prior
@@ -75,7 +75,7 @@ def from_json(value: Any) -> Any:
 
 def _module(kind: type) -> str | None:
     """None for the package's own classes, which are then free to move."""
-    return None if kind.__module__.partition(".")[0] == "mrmm_jax" else kind.__module__
+    return None if is_ours(kind) else kind.__module__
 
 
 def _with_subclasses(*kinds: type) -> Iterator[type]:

@@ -7,9 +7,10 @@ import numpy as np
 from mrmm_jax._input.matrix import checked_weights
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.dataset import make_dataset, weighted_dataset
-from mrmm_jax.families.columns import Units
+from mrmm_jax.families import parts
+from mrmm_jax.families.layout import Units
 from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Result, RunRecord, Settings, reexpressed, reexpressed_state
+from mrmm_jax.posterior.result import Result, RunRecord, Settings, reexpressed_state
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State
@@ -38,7 +39,7 @@ def write_result(path: PathLike, result: Result) -> None:
             " different model"
         )
     header = {
-        "format": 2 if needs_format_2(model) or result.dataset.given is not None else 1,
+        "format": 2 if needs_format_2(model) or result.dataset.weighted is not None else 1,
         "model": model,
         "columns": result.dataset.columns,
         "settings": result.settings._asdict(),
@@ -53,7 +54,7 @@ def write_result(path: PathLike, result: Result) -> None:
     }
     arrays = {
         "data": result.dataset.rows,
-        "weights": result.dataset.given and result.dataset.given.weights,
+        "weights": result.dataset.weighted and result.dataset.weighted.weights,
         "units": result.dataset.units,
         "trace": result.trace,
         "draws": result.draws,
@@ -79,7 +80,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
     trace = {name: arrays["trace"][name] for name in header["trace"]}
     model, columns = from_json(header["model"]), columns and tuple(columns)
     _check_data(data, columns, units, model.missing == "model")
-    _check_draws(draws, trace, int(model.family._columns(data.shape[1]).widths.sum()))
+    _check_draws(draws, trace, int(parts.layout_of(model.family, data.shape[1]).widths.sum()))
     paused = arrays.get("paused", np.zeros(len(draws.counts), int))
     by_chain = paused, *flattened(arrays["run"]).values()
     _require(all(len(a) == len(draws.counts) for a in by_chain), "its record of the run")
@@ -93,7 +94,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
     state = state_of(arrays.get("state")) if header["state_version"] == _STATE_VERSION else None
     proposal = JumpProposal(**arrays["jump_proposal"]) if "jump_proposal" in arrays else None
     if not all(map(np.array_equal, units, dataset.units)):  # another version chose other units
-        draws = reexpressed(draws, family, units, dataset.units)
+        draws = parts.convert_events(family, draws, units, dataset.units)
         state = state and reexpressed_state(state, family, units, dataset.units)
         proposal = None
     run = RunRecord(

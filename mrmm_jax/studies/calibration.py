@@ -127,7 +127,7 @@ def _ranks(
     components = posterior.component_draws()
     del components["chain"], components["draw"]
     dataset, sizes = result_of(posterior).dataset, posterior.trace["components"].ravel()
-    row = dataset.layout.as_locations(dataset.data[:1])[0]
+    row = dataset.layout.indicators(dataset.data[:1])[0]
     drawn = posterior.trace | _features(components, sizes, row)
     true = truth.parameters | _features(truth.components, [len(truth.components["weight"])], row)
     return {name: rank_among(drawn[name], true[name], rng) for name in true if name in drawn}

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.loops import choose
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.hooks import Component
+from mrmm_jax.families.base import Component
 from mrmm_jax.process.events import random_order
 from mrmm_jax.sampler.pairs import Pairs, nearest
 from mrmm_jax.sampler.split_proposals import Proposal, Proposer

@@ -8,6 +8,7 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._numerics.random import uniform
+from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
 from mrmm_jax.model import (
     Model,
@@ -36,8 +37,8 @@ _STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
 def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
     """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
-    if problem.model.family._needs_completion:
-        is_filled = problem.model.family._completed_columns(problem.data.shape[1])[None]
+    if family_rows.needs_completion(problem.model.family):
+        is_filled = family_rows.completed_columns(problem.model.family)[None]
         filled = jnp.where(is_filled, roughly_filled(problem.data), problem.data)
         problem = problem.completed_as(filled)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)

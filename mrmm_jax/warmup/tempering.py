@@ -35,7 +35,7 @@ class _Relaxed(Thinning):
         return replaced(self, inner=self.inner.given(values))
 
     def strength(self, squared_distance: Array, reach: Array) -> Array:
-        return self.share * self.inner.strength(squared_distance / self.factor**2, reach)
+        return self.inner.strength(squared_distance / self.factor**2, reach) * self.share
 
     def draw_reaches(self, key: PRNGKeyArray, count: int) -> Array:
         return self.inner.draw_reaches(key, count)

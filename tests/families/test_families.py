@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.families import parts
 from mrmm_jax.families.base import log_prior
 
 RNG = np.random.default_rng(0)
@@ -71,8 +72,8 @@ def test_bernoulli():
 def test_distances_use_column_scale_and_survive_standardising():
     family = mrmm.Gaussian(0.0, 1.0, 4.0, 1.0, column_scale=[1.0, 10.0])
     x = np.array([[1e4, 0.0], [1e4 + 3, 40.0], [1e4 + 1, -7.0]])
-    working, units = family._standardise(x)
-    points = family._to_working(x, units)
+    units = parts.working_units(family, x)
+    working, points = parts.in_units(family, units, x), parts.working_rows(family, x, units)
     assert working._bind(2).squared_distance(points[0], points[1:2].T)[0] == pytest.approx(25, 1e-5)
 
 

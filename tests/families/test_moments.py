@@ -20,8 +20,10 @@ def test_moments_far_from_zero_are_those_of_the_rows(is_full, is_scattered):
     @jax.jit
     def found(origins):
         each = moments.moments_by_group(points, points.T, group, origins, 3, is_full=is_full)
-        both = row(each, 1).joined(row(each, 2))
-        return both.about(both.mean)
+        both = jax.tree.map(
+            jax.numpy.add, row(each, 1), row(each, 2).shifted(origins[2] - origins[1])
+        )
+        return origins[1] + both.offset, *both.shifted(-both.offset)
 
     with mock.patch.object(moments, "is_accelerator", return_value=not is_scattered):
         mean, size, _, squares, _ = found(origins)

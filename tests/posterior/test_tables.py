@@ -14,10 +14,10 @@ from scipy import stats
 
 import mrmm_jax as mrmm
 from mrmm_jax.cli.report import report
-from mrmm_jax.families.columns import Units
+from mrmm_jax.families.layout import Units
+from mrmm_jax.families.parts import convert_events
 from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.posterior.result import reexpressed
 from mrmm_jax.runner.request import checked_dataset
 from tests import oracle
 from tests.posterior.scripted import autoregressive, scripted
@@ -39,7 +39,7 @@ def written(x, model, location, spread, weight, sample_weight=None, **learned):
         np.concatenate([a] * total).astype(np.float32) for a in (location, spread, np.log(weight))
     )
     draws, dim = Draws(base.trace["components"], *parts), dataset.data.shape[1]
-    draws = reexpressed(draws, model.family, Units(np.zeros(dim), np.ones(dim)), dataset.units)
+    draws = convert_events(model.family, draws, Units(np.zeros(dim), np.ones(dim)), dataset.units)
     trace = {name: np.broadcast_to(value, (CHAINS, DRAWS)) for name, value in base.trace.items()}
     return mrmm.Posterior(dataclasses.replace(base, dataset=dataset, draws=draws, trace=trace))
 

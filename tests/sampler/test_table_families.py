@@ -5,15 +5,18 @@ test, and with the data held it samples their posterior.
 """
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from examples.count_family import Counts
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.families.parts import layout_of, with_gaps
 from mrmm_jax.model import bound, component
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.state import MoveSchedule, make_problem
@@ -30,8 +33,8 @@ FORMS = {
     "tiles": (
         "cpu",
         {
-            "sampler.rows.TILE": 2,
-            "sampler.rows.MOST_UNTILED": 2,
+            "sampler.tiles.TILE": 2,
+            "sampler.tiles.MOST_UNTILED": 2,
             "sampler.split_proposals.TILE": 2,
             "sampler.split_proposals._ROWS_A_NEIGHBOUR": 1,
         },
@@ -55,6 +58,7 @@ TESTED = [
         ("gaussian, missing", "crowded accelerator", True),
         ("negative binomial, missing", "plain", True),
         ("mixed, noise, missing", "plain", True),
+        ("counts and bits, missing", "plain", True),
     ]
 ]
 
@@ -63,8 +67,11 @@ TESTED = [
 def sweeping(name, form):
     (model, table), (platform, limits) = CASES[name], FORMS[form]
     is_missing = np.isnan(table)
+    if name == "counts and bits, missing":  # the truth is Poisson's, and the sampler has its twin
+        counts, bits = model.family.parts
+        model = replaced(model, family=replace(model.family, parts=[Counts(counts.rate), bits]))
     if is_missing.any():
-        model = replaced(model, family=model.family._with_gaps())
+        model = replaced(model, family=with_gaps(model.family))
 
     def chain(model, is_redrawn, state, x, key):
         family = bound(model, x.shape[1]).family
@@ -105,8 +112,8 @@ def joint_draws(name, seed, count):
 
 
 def summarised(name, state, x, events=None):
-    layout = CASES[name][0].family._columns(x.shape[2])
-    return statistics(state, np.nan_to_num(layout.as_locations(x[:, 0]))[:, None], events)
+    layout = layout_of(CASES[name][0].family, x.shape[2])
+    return statistics(state, np.nan_to_num(layout.indicators(x[:, 0]))[:, None], events)
 
 
 @pytest.mark.parametrize(("name", "form"), TESTED)

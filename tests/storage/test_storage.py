@@ -14,7 +14,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.families import gaussian_location
-from mrmm_jax.families.columns import Units
+from mrmm_jax.families.layout import Units
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.model_json import from_json, to_json
 from tests.shapes import GALAXY, ROOT, assert_same_draws, short_fit

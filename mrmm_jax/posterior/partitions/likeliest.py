@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 from mrmm_jax.defaults import em
 from mrmm_jax.defaults.pilot import least_variances
 from mrmm_jax.defaults.valleys import TOUCHING, shapes
-from mrmm_jax.families.columns import CATEGORY
+from mrmm_jax.families import parts
+from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.posterior.partitions import links, memberships
 from mrmm_jax.posterior.partitions.tails import tails_among
 from mrmm_jax.posterior.result import Result
@@ -34,7 +35,9 @@ def likeliest_clusters(
         labels = _compact(chances.argmax(axis=1))
         if labels.max() + 1 == linked.clusters:  # or a cluster was no row's likeliest, and goes
             break
-    if result.model.family._scales_to_data and (divided := _with_tails(result, linked, chances)):
+    if parts.assumes(result.model.family, "normal") and (
+        divided := _with_tails(result, linked, chances)
+    ):
         found = links.cluster_probabilities(result, divided, result.data).argmax(axis=1)
         if len(np.unique(found)) == divided.clusters:
             labels, linked = found, divided
@@ -79,7 +82,7 @@ def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
     for matching in range(_MATCHINGS):
         linked = links.link(result, labels, typical)
         chances = links.cluster_probabilities(result, linked, result.data)
-        if matching == 0 and result.model.family._scales_to_data:
+        if matching == 0 and parts.assumes(result.model.family, "normal"):
             chances = _joined_where_one_shape(result, chances)
         if not result.dataset.layout.are(CATEGORY).all():  # categories have no modes to go by
             chances = _joined_where_overlapping(chances)

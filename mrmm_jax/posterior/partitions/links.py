@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.families.columns import ANGLE
-from mrmm_jax.families.von_mises import wrapped
+from mrmm_jax.families import parts
 from mrmm_jax.posterior.blocks import ROWS, blocks
 from mrmm_jax.posterior.density import Interval, interval
 from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
@@ -56,8 +55,8 @@ class Links(NamedTuple):
 
     def shares_with_tails(self, label: int) -> Float[np.ndarray, " lines"]:
         """A tail's weight is divided by the sizes of its peaks."""
-        parts = [tail.sizes @ (tail.clusters == label) / tail.sizes.sum() for tail in self.tails]
-        return self.shares @ np.append(np.arange(self.clusters) == label, parts)
+        pieces = [tail.sizes @ (tail.clusters == label) / tail.sizes.sum() for tail in self.tails]
+        return self.shares @ np.append(np.arange(self.clusters) == label, pieces)
 
     @property
     def shares(self) -> Float[np.ndarray, "lines clusters"]:
@@ -132,20 +131,22 @@ def describe_cluster(
     weight = interval(shares * np.add.reduceat(weights, first[:-1]), level)
     locations = draws.location[rows].astype(np.float64)
     spreads = result.model.family.describe(draws.spread[rows], dataset.units)
-    centres, is_angle = average(locations), dataset.layout.are(ANGLE)[dataset.layout.of_entries]
-    location = interval(centres, level)
-    if is_angle.any():
-        circular = _circular_interval(np.angle(average(np.exp(1j * locations))), level)
-        location = Interval(*np.where(is_angle, circular, location))
+    family = dataset.working_model.family
+    centres = parts.mean_location(family, dataset.dim, locations, average)
+    location = _location_interval(result, centres, level)
     # A cluster of several components is wider than each of them.
-    if np.shape(spreads.get("covariance", ())) == (*locations.shape, locations.shape[1]):
+    has_covariance = np.shape(spreads.get("covariance", ())) == (*locations.shape, dataset.dim)
+    if has_covariance and locations.shape[1] == dataset.dim:
         offsets = (locations - np.repeat(centres, np.diff(starts), axis=0)) * dataset.units.scale
         spreads["covariance"] = spreads["covariance"] + offsets[:, :, None] * offsets[:, None]
     spread = {name: interval(average(values), level) for name, values in spreads.items()}
-    return Cluster(size, weight, Interval(*map(dataset.in_data_units, location)), spread)
+    return Cluster(size, weight, location, spread)
 
 
-def _circular_interval(angles: Float[np.ndarray, "m d"], level: float) -> Interval:
-    centre = np.angle(np.exp(1j * angles).mean(axis=0))
-    _, lower, upper = interval(wrapped(angles - centre), level)
-    return Interval(centre, centre + lower, centre + upper)
+def _location_interval(result: Result, centres: Float[np.ndarray, "m D"], level: float) -> Interval:
+    """In the data's units. Each angle is first brought within half a turn of their mean."""
+    dataset = result.dataset
+    family = dataset.working_model.family
+    mean = parts.mean_location(family, dataset.dim, centres, lambda each: each.mean(axis=0))
+    nearby = dataset.in_data_units(mean + dataset.layout.wrapped(centres - mean))
+    return interval(nearby, level)._replace(mean=dataset.in_data_units(mean))

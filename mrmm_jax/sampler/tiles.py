@@ -20,8 +20,8 @@ from mrmm_jax._numerics.loops import (
     set_slice,
     with_row,
 )
-from mrmm_jax.families.base import Family
-from mrmm_jax.families.hooks import Features
+from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.base import Family, Features
 from mrmm_jax.model import component
 from mrmm_jax.plan import MOST_UNTILED, TILE
 from mrmm_jax.sampler.state import Problem, State
@@ -111,13 +111,13 @@ def at_own_group(
     return jnp.concatenate(fold(count, groups, term, jnp.add, nothing))
 
 
-def own_statistics(family: Family, state: State, problem: Problem) -> Float[Array, "h n"]:
-    """Each row's `Family._statistics` under its own component."""
+def own_terms(family: Family, state: State, problem: Problem) -> Float[Array, "h n"]:
+    """Each row's `row_terms` under its own component."""
     survivors = state.survivors
 
     def of_tile(tile: Tile, assignments: Array) -> tuple[Array, None]:
         def under(slot: Array) -> Array:
-            return family._statistics(component(row(survivors, slot)), tile.x)
+            return family_rows.row_terms(family, component(row(survivors, slot)), tile.x)
 
         slots = len(survivors.mask)
         return at_own_group(under, assignments, survivors.size, slots, is_stacked=True), None

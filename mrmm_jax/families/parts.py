@@ -1,0 +1,347 @@
+"""What the package asks of a whole family, on the host: its layout, its units and its priors.
+
+Any family is some parts, each with columns of its own, and perhaps a background of noise. Each
+function here asks every part for what it has opted into, so that `Mixed` and `WithNoise` need not.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mrmm_jax._numerics.frozen import is_ours, replaced
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Part
+from mrmm_jax.families.layout import ANGLE, COVARIATE, Layout, Numbers, Units, own_units, units_of
+from mrmm_jax.families.layout import wrapped as within_a_turn
+from mrmm_jax.families.protocols import (
+    Covariates,
+    Geometry,
+    LearnsPrior,
+    MissingCells,
+    Rescalable,
+)
+from mrmm_jax.priors import Prior
+from mrmm_jax.process.events import Survivors, Thinned
+
+
+def in_order(pieces: Sequence[Numbers], places: Sequence[Any]) -> Numbers:
+    """Along the last axis, each part's piece at its places."""
+    if isinstance(places[0], slice):
+        return pieces[0]
+    joined = _joined(pieces)
+    return joined[..., np.argsort(np.concatenate(places))]
+
+
+def _joined(pieces: Sequence[Any]) -> Any:
+    is_on_host = all(isinstance(piece, np.ndarray) for piece in pieces)
+    return (np if is_on_host else jnp).concatenate(pieces, axis=-1)
+
+
+def by_column(parts: Sequence[Part], piece: Callable[[Part], Numbers]) -> Numbers:
+    return in_order([piece(part) for part in parts], [part.columns for part in parts])
+
+
+def by_entry(parts: Sequence[Part], piece: Callable[[Part], Numbers]) -> Numbers:
+    return in_order([piece(part) for part in parts], [part.entries for part in parts])
+
+
+def joined_spreads(parts: Sequence[Part], pieces: Sequence[Numbers], axes: int = 0) -> Numbers:
+    """Each piece has so many leading `axes`."""
+    if parts[0].numbers is None:
+        return pieces[0]
+    flat = [
+        piece.reshape(*piece.shape[:axes], int(np.prod(piece.shape[axes:]))) for piece in pieces
+    ]
+    return _joined(flat)
+
+
+def changed(family: Family, change: Callable[[Family], Family]) -> Family:
+    return family._with_leaves([change(leaf) for leaf in family._leaves])
+
+
+def overrides(family: Family, *methods: str) -> bool:
+    """Whether one of these was written outside the package."""
+    owners = (next(c for c in type(family).__mro__ if name in vars(c)) for name in methods)
+    return not all(map(is_ours, owners))
+
+
+# What it is.
+
+
+def own_dim(family: Family) -> int | None:
+    """The number of columns, if its arguments say so in another way than by their shapes."""
+    return family._own_dim
+
+
+def bound(family: Family, dim: int) -> Family:
+    """Ready for data of `dim` columns."""
+    return family._bind(dim)
+
+
+def layout_of(family: Family, dim: int) -> Layout:
+    parts = family._parts(dim)
+    found: dict[int, tuple] = {}
+    for part in parts:
+        own = zip(*leaf_layout(part.family, part.dim), strict=True)
+        found |= dict(zip(np.arange(dim)[part.columns].tolist(), own, strict=True))
+    return Layout(*zip(*(found[column] for column in range(dim)), strict=True))
+
+
+def leaf_layout(leaf: Family, dim: int) -> Layout:
+    layout = leaf._layout(dim)
+    if isinstance(leaf, Covariates):
+        given = np.arange(dim)[list(leaf.covariate_columns(dim))]
+        kinds = (COVARIATE if at in given else kind for at, kind in enumerate(layout.kinds))
+        layout = layout._replace(kinds=tuple(kinds))
+    return layout
+
+
+def assumes(family: Family, law: str) -> bool:
+    """Whether every column has that kind of law in a component: see `Family._law`."""
+    return all(leaf._law == law for leaf in family._leaves)
+
+
+def has_noise(family: Family) -> bool:
+    return family._background is not None
+
+
+def without_noise(family: Family) -> Family:
+    return family if family._background is None else family._background.family
+
+
+def noise_share(family: Family) -> float | Prior:
+    return 0.0 if family._background is None else family._background.noise
+
+
+# Locations.
+
+
+def location_names(family: Family, dim: int, columns: Sequence[str] | None) -> tuple[str, ...]:
+    names = np.array(columns or [f"column {column}" for column in range(dim)], object)
+
+    def of_part(part: Part) -> np.ndarray:
+        own = tuple(names[part.columns])
+        chosen = part.family.location_names(own) if isinstance(part.family, Geometry) else None
+        return np.array(chosen or part.family._layout(part.dim).entry_names(own), object)
+
+    return tuple(by_entry(family._parts(dim), of_part))
+
+
+def suggested_locations(family: Family, data: Numbers) -> Numbers:
+    """One for each row, in working units. An entry that a missing cell decides is NaN."""
+
+    def of_part(part: Part) -> Any:
+        cells = data[:, part.columns]
+        if not isinstance(part.family, Geometry):
+            return part.family._layout(part.dim).indicators(cells)
+        if isinstance(data, np.ndarray):
+            return np.asarray(part.family._bind(part.dim).suggested_locations(jnp.asarray(cells)))
+        return part.family.suggested_locations(cells)
+
+    return by_entry(family._parts(data.shape[1]), of_part)
+
+
+def mean_location(
+    family: Family,
+    dim: int,
+    locations: Float[np.ndarray, "... D"],
+    average: Callable[[np.ndarray], np.ndarray],
+) -> Float[np.ndarray, "... D"]:
+    """In working units, by an `average` that is linear."""
+    means = layout_of(family, dim).mean(locations, average)
+
+    def of_part(part: Part) -> np.ndarray:
+        own = means[..., part.entries]
+        return part.family.projected(own) if isinstance(part.family, Geometry) else own
+
+    return by_entry(family._parts(dim), of_part)
+
+
+# Units.
+
+
+def working_units(family: Family, x: Float[np.ndarray, "n d"]) -> Units:
+    parts = family._parts(x.shape[1])
+    each = [
+        part.family.working_units(x[:, part.columns])
+        if isinstance(part.family, Rescalable)
+        else own_units(part.dim)
+        for part in parts
+    ]
+    columns = [part.columns for part in parts]
+    return Units(*(in_order(numbers, columns) for numbers in zip(*each, strict=True)))
+
+
+def in_units(family: Family, units: Units, x: Float[np.ndarray, "n d"]) -> Family:
+    """The same model for data in those units. Noise takes its range from `x`, if it has none."""
+    leaves = [
+        part.family.in_units(units_of(units, part.columns))
+        if isinstance(part.family, Rescalable)
+        else part.family
+        for part in family._parts(x.shape[1])
+    ]
+    working = family._with_leaves(leaves)
+    return working if working._background is None else working._background._over(x, units)
+
+
+def working_rows(
+    family: Family, x: Float[np.ndarray, "n d"], units: Units
+) -> Float[np.ndarray, "n d"]:
+    rows = (x - units.shift) / units.scale
+    for part in family._parts(x.shape[1]):
+        if isinstance(part.family, Rescalable) and ANGLE in part.family._layout(part.dim).kinds:
+            rows[:, part.columns] = within_a_turn(rows[:, part.columns])
+    return rows
+
+
+def convert_locations(
+    family: Family, locations: Float[np.ndarray, "... D"], old: Units, new: Units
+) -> Float[np.ndarray, "... D"]:
+    def of_part(part: Part) -> np.ndarray:
+        own = locations[..., part.entries].astype(np.float64)
+        if not isinstance(part.family, Rescalable):
+            return own
+        units = units_of(old, part.columns), units_of(new, part.columns)
+        return part.family.convert_locations(own, *units)
+
+    return by_entry(family._parts(len(old.scale)), of_part)
+
+
+def convert_events(family: Family, events: Any, old: Units, new: Units) -> Any:
+    """Any record with a `location` and perhaps a `spread`, in the working units `new`."""
+    dim = len(old.scale)
+    location = layout_of(family, dim).wrapped(convert_locations(family, events.location, old, new))
+    events = events._replace(location=location.astype(events.location.dtype))
+    if not hasattr(events, "spread"):
+        return events
+    parts = family._parts(dim)
+    pieces = [
+        part.family.convert_spreads(
+            part.spread(events.spread), units_of(old, part.columns), units_of(new, part.columns)
+        )
+        if isinstance(part.family, Rescalable)
+        else part.spread(events.spread)
+        for part in parts
+    ]
+    spread = joined_spreads(parts, pieces, location.ndim - 1)
+    return events._replace(spread=spread.astype(events.spread.dtype))
+
+
+# Missing cells.
+
+
+def with_gaps(family: Family) -> Family:
+    """With densities that leave out the cells that are NaN."""
+    return replaced(changed(family, _leaf_with_gaps), _has_gaps=True)
+
+
+def _leaf_with_gaps(leaf: Family) -> Family:
+    # What a subclass of a built-in family has rewritten may know nothing of NaN.
+    says_so = any(MissingCells in c.__bases__ for c in type(leaf).__mro__ if not is_ours(c))
+    is_inherited = isinstance(leaf, MissingCells) and not overrides(
+        leaf, "encode", "log_density", *OF_MEMBERS
+    )
+    if not (says_so or is_inherited):
+        raise ValueError(
+            f"{type(leaf).__name__} does not model missing cells. If its methods pass over NaN, let"
+            " it inherit from MissingCells"
+        )
+    return replaced(leaf, _has_gaps=True)
+
+
+def has_gaps(family: Family) -> bool:
+    return family._has_gaps
+
+
+# Learned parameters.
+
+
+def walked_priors(family: Family) -> dict[str, Prior]:
+    """Of the family's learned parameters, those that move by a random walk."""
+    exact = [name for leaf in _learning(family) for name in leaf._exactly_updated]
+    return {name: prior for name, prior in family.priors().items() if name not in exact}
+
+
+def _learning(family: Family) -> list[LearnsPrior]:
+    """At most one, which has all the columns: `Mixed` takes no part that has such a prior."""
+    return [
+        leaf
+        for leaf in family._leaves
+        if isinstance(leaf, LearnsPrior) and leaf.priors().keys() & leaf._exactly_updated
+    ]
+
+
+def with_values(family: Family, values: dict[str, Any]) -> Family:
+    """As `given`, for only some of the learned parameters."""
+
+    def with_own(leaf: Family) -> Family:
+        return replaced(leaf, **{name: values[name] for name in leaf.priors() if name in values})
+
+    family = changed(family, with_own)
+    has_share = has_noise(family) and "noise" in values
+    return replaced(family, noise=values["noise"]) if has_share else family
+
+
+def draw_hyperparameters(key: PRNGKeyArray, family: Family) -> dict[str, Array]:
+    """Those that do not walk."""
+    return next((leaf._draw_hyperparameters(key) for leaf in _learning(family)), {})
+
+
+def update_hyperparameters(
+    key: PRNGKeyArray,
+    family: Family,
+    values: dict[str, Array],
+    survivors: Survivors,
+    thinned: Thinned,
+) -> dict[str, Array]:
+    for leaf in _learning(family):
+        values = values | leaf._update_hyperparameters(key, values, survivors, thinned)
+    return values
+
+
+def convert_hyperparameters(
+    family: Family, values: dict[str, Any], old: Units, new: Units
+) -> dict[str, Any]:
+    for leaf in _learning(family):
+        values = leaf._convert_hyperparameters(values, old, new)
+    return values
+
+
+def hyperparameter_traces(
+    family: Family, values: dict[str, np.ndarray], units: Units, axes: int
+) -> dict[str, np.ndarray]:
+    """In the data's units. Beyond its leading `axes`, a vector has a trace for each entry."""
+    values = {name: np.asarray(values[name], np.float64) for name in family.priors()}
+    values = convert_hyperparameters(family, values, units, own_units(len(units.scale)))
+    traces = {name: draws for name, draws in values.items() if draws.ndim == axes}
+    for name, draws in values.items():
+        if draws.ndim > axes:
+            traces |= {f"{name}[{at}]": draws[..., at] for at in range(draws.shape[-1])}
+    return traces
+
+
+# Spreads as plain vectors, for jumps.
+
+
+def free_spread_entries(family: Family, shape: tuple[int, ...]) -> np.ndarray:
+    """Which entries of a flattened spread of this shape can vary."""
+    return np.concatenate(
+        [
+            part.family._free_spread_entries(shape)
+            if part.numbers is None
+            else part.numbers.start + part.family._free_spread_entries(part.shape)
+            for part in family._parts(family._own_dim or 1)
+        ]
+    )
+
+
+def log_spread_jacobian(family: Family, component: Component) -> Float[Array, ""]:
+    """Added to `log_prior_spread`, it gives the log density of those entries."""
+    terms = [
+        part.family._log_spread_jacobian(part.spread(component.spread))
+        for part in family._parts(family.dim)
+    ]
+    return jax.tree.reduce(jnp.add, terms)
