@@ -10,8 +10,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
-from mrmm_jax._input.tables import Hints, read_table
 from mrmm_jax.cli import main
+from mrmm_jax.cli.tables import Hints, read_table
 from mrmm_jax.defaults.kinds import column_families
 from tests import mixtures
 from tests.shapes import assert_same_draws, short_fit

@@ -5,9 +5,9 @@ import functools
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from mrmm_jax._input.tables.splitting import NONE, SPACES
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
+from mrmm_jax.cli.tables.splitting import NONE, SPACES
 from mrmm_jax.defaults import FAMILIES
 from mrmm_jax.defaults.kinds import KINDS
 from mrmm_jax.sampler.state import MOVES

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from mrmm_jax import datasets
-from mrmm_jax._input.tables import Hints, Table, read_table
-from mrmm_jax._input.tables.table import find_columns
 from mrmm_jax._text import counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
+from mrmm_jax.cli.tables import Hints, Table, read_table
+from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, first_release
 from mrmm_jax.defaults.kinds import column_families, families_text
 from mrmm_jax.families.mixed import Mixed

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mrmm_jax._input.tables import Table
 from mrmm_jax.cli import outputs
+from mrmm_jax.cli.tables import Table
 
 
 def test_unused_columns_are_carried_over_and_stay_text():

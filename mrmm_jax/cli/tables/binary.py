@@ -12,9 +12,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mrmm_jax._input.extras import import_extra
-from mrmm_jax._input.tables.grid import read_rows
-from mrmm_jax._input.tables.numbers import is_number, parse
-from mrmm_jax._input.tables.table import (
+from mrmm_jax._text import listed
+from mrmm_jax.cli.tables.grid import read_rows
+from mrmm_jax.cli.tables.numbers import is_number, parse
+from mrmm_jax.cli.tables.table import (
     Hints,
     Row,
     Table,
@@ -24,7 +25,6 @@ from mrmm_jax._input.tables.table import (
     make_table,
     wanted_columns,
 )
-from mrmm_jax._text import listed
 
 _MOST_CELLS = 200 * 10**6  # 1.6 GB as float64
 _MOST_SHEET_CELLS = 20 * 10**6

@@ -4,8 +4,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from mrmm_jax._input.tables.numbers import is_missing, is_number
-from mrmm_jax._input.tables.table import Row
+from mrmm_jax.cli.tables.numbers import is_missing, is_number
+from mrmm_jax.cli.tables.table import Row
 
 _SAMPLED = 500
 _MEASURE = re.compile(r"(.*\d)(\s?)((?:[^\W\d_]|°)(?:[^\W\d]|[/°·²³]){0,11})")

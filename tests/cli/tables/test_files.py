@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrmm_jax as mrmm
-from mrmm_jax._input.tables import Hints, read_table, table
-from mrmm_jax._input.tables.splitting import NONE, SPACES
+from mrmm_jax.cli.tables import Hints, read_table, table
+from mrmm_jax.cli.tables.splitting import NONE, SPACES
 
 X = [1234.5, -0.25, 3.0, 17.125, 8.5, 2.75]
 Y = [2.5, 40.0, -1250000.75, 0.5, 6.25, 9.5]

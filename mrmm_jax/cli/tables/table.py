@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mrmm_jax._input.limits import MAX_COLUMNS, MAX_LEVELS, MAX_ROWS
-from mrmm_jax._input.tables.numbers import is_missing
 from mrmm_jax._text import counted, listed
+from mrmm_jax.cli.tables.numbers import is_missing
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|row|row[ _.]?names?|no\.|nr\.?|#", re.IGNORECASE)

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mrmm_jax._input.tables.numbers import is_missing, is_number, is_truth, is_value
-from mrmm_jax._input.tables.splitting import SPACES
-from mrmm_jax._input.tables.table import Hints, Row
 from mrmm_jax._text import listed
+from mrmm_jax.cli.tables.numbers import is_missing, is_number, is_truth, is_value
+from mrmm_jax.cli.tables.splitting import SPACES
+from mrmm_jax.cli.tables.table import Hints, Row
 
 _SAMPLED = 500
 _WHOLE = re.compile(r"-?\d+")

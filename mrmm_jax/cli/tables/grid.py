@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mrmm_jax._input.tables.layout import find_layout
-from mrmm_jax._input.tables.numbers import Column, is_missing, is_number, is_truth, read_columns
-from mrmm_jax._input.tables.table import (
+from mrmm_jax.cli.tables.layout import find_layout
+from mrmm_jax.cli.tables.numbers import Column, is_missing, is_number, is_truth, read_columns
+from mrmm_jax.cli.tables.table import (
     Hints,
     Row,
     Table,
@@ -14,7 +14,7 @@ from mrmm_jax._input.tables.table import (
     make_table,
     wanted_columns,
 )
-from mrmm_jax._input.tables.units import without_units
+from mrmm_jax.cli.tables.units import without_units
 
 _SAMPLED = 1000
 _FEWEST_FOR_A_SUM = 10  # rows above it, or the last could equal their sum by chance

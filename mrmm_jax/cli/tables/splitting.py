@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from mrmm_jax._input.tables.numbers import is_missing, is_number, is_value
-from mrmm_jax._input.tables.table import Hints, Row
-from mrmm_jax._input.tables.units import without_units
 from mrmm_jax._text import listed
+from mrmm_jax.cli.tables.numbers import is_missing, is_number, is_value
+from mrmm_jax.cli.tables.table import Hints, Row
+from mrmm_jax.cli.tables.units import without_units
 
 SPACES = " "  # any run of spaces and tabs
 NONE = "\x00"  # one column; decoded text never holds this character
