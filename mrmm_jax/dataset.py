@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax._input.matrix import Cells, as_cells, checked_weights
+from mrmm_jax._input.frames import with_columns
+from mrmm_jax._input.matrix import as_cells, checked_weights
 from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax.backend import memory
 from mrmm_jax.families.base import refuse_cells
 from mrmm_jax.families.columns import Columns, Units
 from mrmm_jax.model import Model, read_rows
@@ -18,6 +21,7 @@ from mrmm_jax.model import Model, read_rows
 _LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
 _LENGTHS = ("mean", "column_scale", "low", "high")
 _HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
+_COPIES_OF_ROWS = 3  # in memory at once, at the least, while rows are put in order and in units
 
 
 class Given(NamedTuple):
@@ -57,21 +61,18 @@ class Dataset(NamedTuple):
         return ~np.isnan(x) @ -np.log(self.units.scale)
 
     def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
-        """Checked, and with the columns in the data's order."""
-        (array, names), dim = as_cells(x_new), self.data.shape[1]
-        if array.shape[1] != dim:
-            hint = f"; a single row has shape (1, {dim})" if array.shape == (dim, 1) else ""
+        """Checked. A frame's columns are chosen by name, and it may have others."""
+        cells = as_cells(with_columns(x_new, self.columns))
+        dim = self.data.shape[1]
+        if cells.columns and self.columns and cells.columns != self.columns:
             raise ValueError(
-                f"the new rows have {array.shape[1]} column(s), but the data had {dim}{hint}"
+                f"the new rows have the columns {list(cells.columns)}, but the data had"
+                f" {list(self.columns)}"
             )
-        if names is not None and self.columns is not None and names != self.columns:
-            if set(names) != set(self.columns) or len(set(names)) < dim:
-                raise ValueError(
-                    f"the new rows have the columns {list(names)}, but the data had"
-                    f" {list(self.columns)}"
-                )
-            array, names = array[:, [names.index(name) for name in self.columns]], self.columns
-        x = read_rows(self.model, Cells(array, names)).values
+        if (width := cells.array.shape[1]) != dim:
+            hint = f"; a single row has shape (1, {dim})" if cells.array.shape == (dim, 1) else ""
+            raise ValueError(f"the new rows have {width} column(s), but the data had {dim}{hint}")
+        x = read_rows(self.model, cells).values
         self.model.family.check_data(x)
         return x
 
@@ -89,7 +90,32 @@ def make_dataset(
 def weighted_dataset(
     rows: np.ndarray, columns: tuple[str, ...] | None, model: Model, weights: Int[np.ndarray, " m"]
 ) -> Dataset:
-    return make_dataset(np.repeat(rows, weights, axis=0), columns, model, Given(rows, weights))
+    with room_for_repeats(rows, weights):
+        return make_dataset(np.repeat(rows, weights, axis=0), columns, model, Given(rows, weights))
+
+
+@contextmanager
+def room_for_repeats(
+    rows: Float[np.ndarray, "m d"], weights: Int[np.ndarray, " m"] | None
+) -> Iterator[None]:
+    """Refuse weights whose repeated rows cannot fit in memory, beforehand if that is plain."""
+    if weights is None:
+        yield
+        return
+    total = int(weights.sum())
+    size = total * rows.shape[1] * rows.itemsize
+    free = max(memory.host_room().free, 0)
+    refusal = ValueError(
+        f"the weights add up to {total:,} rows, which take {size / 1e9:,.2f} GB of memory. A fit"
+        f" needs that several times over, and {free / 1e9:,.2f} GB is free: use smaller weights or"
+        " fewer columns, or fit a sample of the rows"
+    )
+    if _COPIES_OF_ROWS * size > free:
+        raise refusal
+    try:
+        yield
+    except MemoryError as error:
+        raise refusal from error
 
 
 def read_dataset(x: Any, model: Model, sample_weight: Any = None) -> Dataset:
@@ -105,11 +131,11 @@ def read_dataset(x: Any, model: Model, sample_weight: Any = None) -> Dataset:
 
 
 def _refuse_beyond_float32(dataset: Dataset) -> None:
-    is_near = np.abs(dataset.to_working(dataset.data)) <= _LARGEST_LENGTH
-    too_far = ~is_near & ~np.isnan(dataset.data)
-    refuse_cells(
-        dataset.data, too_far, "a value must not lie so far from the rest that float32 fails"
-    )
+    rows = dataset.rows  # not their repeats, which would take memory and hide the row's number
+    too_far = ~(np.abs(dataset.to_working(rows)) <= _LARGEST_LENGTH) & ~np.isnan(rows)
+    if dataset.given is not None:
+        too_far[dataset.given.weights == 0] = False
+    refuse_cells(rows, too_far, "a value must not lie so far from the rest that float32 fails")
     for names, value, is_rescaled in _numbers(dataset.working_model, ()):
         sizes = np.abs(np.diag(value) if value.ndim == 2 else value)
         if not is_rescaled:  # not rescaled, so 0 and inf are meant

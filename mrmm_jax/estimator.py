@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax._input import checks
+from mrmm_jax._input import checks, frames
 from mrmm_jax._input.extras import import_extra
 from mrmm_jax._input.matrix import Cells, as_cells, as_matrix
 from mrmm_jax.defaults import default_model
@@ -209,33 +209,41 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         dim = model.family._own_dim
         return dim is not None and CATEGORY in model.family._columns(dim).kinds
 
-    def _rows(self, X: Any, *, reset: bool = False) -> Any:
+    def _rows(self, X: Any, *, reset: bool = False) -> Cells:
         """scikit-learn checks shapes and names; `as_matrix` says which cell is at fault."""
         if not reset:
             check_is_fitted(self, "posterior_")
-        X = X.to_frame() if hasattr(X, "to_frame") else X
+        X = frames.without_index(X.to_frame() if hasattr(X, "to_frame") else X)
+        if not reset and hasattr(self, "feature_names_in_"):
+            wanted = self.feature_names_in_.tolist()
+            # scikit-learn's estimators all refuse the same columns in another order.
+            if len(frames.column_names(X) or ()) > len(wanted):
+                X = frames.with_columns(X, wanted)
+        is_frame = frames.as_frame(X) is not None
         if self._takes_categories(not reset):
             cells = as_cells(X)
-            if np.asarray(X, object).ndim != 2:
+            if not is_frame and np.asarray(X, object).ndim != 2:
                 raise ValueError("Expected 2D array, got 1D array instead. Reshape your data")
-            named = X if hasattr(X, "columns") else cells.array
-            validate_data(self, named, reset=reset, skip_check_array=True)
-            return X if reset and hasattr(X, "columns") else cells  # a frame declares its levels
-        # scikit-learn would drop a mask, and take a date in polars for a number.
-        is_special = np.ma.isMaskedArray(X) or type(X).__module__.startswith("polars")
-        values = as_matrix(X, allows_missing=True).values if is_special else None
+            validate_data(self, X if is_frame else cells.array, reset=reset, skip_check_array=True)
+            return cells
+        names = frames.column_names(X)
+        rows = self._numbers(X, reset)
+        return Cells(rows, names if hasattr(self, "feature_names_in_") else None)
+
+    def _numbers(self, X: Any, reset: bool) -> Float[np.ndarray, "m d"]:
+        # scikit-learn would take a date for a number, and drop a mask.
+        if frames.as_frame(X) is not None or (isinstance(X, np.ndarray) and X.dtype.kind in "mM"):
+            cells = as_cells(X)
+            for column in range(cells.array.shape[1]):
+                cells.refuse_times(column)
+        masked = as_matrix(X, allows_missing=True).values if np.ma.isMaskedArray(X) else None
         try:
             rows = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
         except ValueError as error:
             if "could not convert" in str(error):
                 as_matrix(X, allows_missing=True)
             raise
-        names = (
-            tuple(map(str, X.columns))
-            if hasattr(self, "feature_names_in_") and hasattr(X, "columns")
-            else None
-        )
-        return Cells(rows if values is None else values, names)
+        return rows if masked is None else masked
 
 
 def _has_terminal() -> bool:

@@ -56,6 +56,11 @@ def _add_table_flags(group: Any) -> None:
     add("--header", type=int, metavar="LINE", help="the line of the names, counting from 1")
     add("--no-header", dest="header", action="store_const", const=0, help="there are no names")
     add("--na", action="append", default=[], metavar="TEXT", help="a further missing value")
+    switch = functools.partial(add, action="store_false")
+    switch("--no-default-na", dest="default_na", help="only empty cells and --na are missing")
+    switch("--no-comments", dest="comments", help="lines that start with # are data")
+    switch("--no-footer", dest="footer", help="skip no total, note or repeated header")
+    switch("--no-merge", dest="merge", help="Male and male are different levels")
     add("--weight", metavar="COLUMN", help="the column that says how often each row was observed")
     add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
 

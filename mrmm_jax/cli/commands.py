@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from mrmm_jax import datasets
+from mrmm_jax._input.levels import ReadingWarning
 from mrmm_jax._text import counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
@@ -52,10 +53,9 @@ def fit_file(args: Namespace) -> None:
         raise ValueError("--degrees needs --family von_mises")
     if args.degrees and args.period is not None:
         raise ValueError("give --degrees or --period, not both")
-    args.keeps_gaps, args.takes_text = (
-        args.missing == "model",
-        args.family in ("categorical", "mixed"),
-    )
+    args.keeps_gaps = args.missing == "model"
+    args.takes_text = args.family in ("categorical", "mixed")
+    args.all_categories = args.family == "categorical"
     table = read_table(args.file, Hints(**{name: getattr(args, name) for name in Hints._fields}))
     unit = math.pi / 180 if args.degrees else 1.0
     data = dataclasses.replace(table, cells=table.cells * unit)
@@ -69,9 +69,10 @@ def fit_file(args: Namespace) -> None:
         "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
         "period": args.period,
     }
-    model = model_for(data, *flags, functools.partial(default_model, **options))
-    if isinstance(family := model.family._without_noise, Mixed):
-        say(f"{families_text(column_families(family), table.columns)}. See --kind.")
+    # The reader has settled the levels and the index, and has said so in terms of flags.
+    with warnings.catch_warnings(action="ignore", category=ReadingWarning):
+        model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
+    _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
@@ -128,6 +129,17 @@ def _say_what_is_used(table: Table) -> None:
         say(note)
     rows, columns = counted(int(table.complete.sum()), "row"), counted(len(table.columns), "column")
     say(f"using {rows} of {columns}: {', '.join(map(repr, table.columns))}")
+
+
+def _say_families(model: Model, family: str, names: tuple[str, ...]) -> None:
+    whole = model.family._without_noise
+    if isinstance(whole, Mixed):
+        say(f"{families_text(column_families(whole), names, len(names))}. See --kind.")
+    else:
+        say(f"{families_text([family] * len(names), names)}. See --family.")
+    for name, levels in zip(names, whole._columns(len(names)).levels, strict=True):
+        if levels is not None:
+            say(f"{name!r} has {counted(len(levels), 'level')}: {listed(map(repr, levels), 12)}")
 
 
 def _fitted(

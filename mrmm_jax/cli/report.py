@@ -140,9 +140,11 @@ def _main_plots(posterior: Posterior) -> Iterator[tuple[str, str]]:
         yield "profiles", "The probability of each level in each cluster."
     if is_category.all():
         return
-    if len(is_category) == 1:
+    # A density is drawn over the complete rows, and there may be none.
+    has_complete_row = not np.isnan(result_of(posterior).data).any(axis=1).all()
+    if len(is_category) == 1 and has_complete_row:
         yield "density", "The fitted density. Ticks show the rows, coloured by cluster."
-    elif len(is_category) == 2 and not is_category.any():
+    elif len(is_category) == 2 and has_complete_row and not is_category.any():
         plot = "ramachandran" if _is_in_radians(posterior) else "contours"
         yield plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
     else:

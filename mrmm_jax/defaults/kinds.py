@@ -1,11 +1,17 @@
-"""Which family suits each column of a table."""
+"""Which family suits each column of a table, and which columns suit none."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
-from mrmm_jax._input.matrix import Cells
+from mrmm_jax._input import levels
+from mrmm_jax._input.cells import Cells
+from mrmm_jax._input.levels import FEW_LEVELS, Content, ReadingWarning, Tally
+from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
 from mrmm_jax.families.mixed import Mixed
 
@@ -24,8 +30,20 @@ _FEW_WHOLE_VALUES = 7  # as on a rating scale. A normal component could narrow o
 _ROWS_A_VALUE = 5
 
 
-def column_kinds(cells: Cells, declared: Mapping[int, Any], chosen: Any) -> list[str]:
-    """`chosen` overrides, by a column's name or position. `declared` columns are categories."""
+Weights = Int[np.ndarray, " n"] | None
+
+
+def column_kinds(cells: Cells, family: str, chosen: Any, weights: Weights) -> list[str]:
+    """The family of each column. One that the user has `chosen` for a column is not questioned."""
+    kinds = _by_position(cells, chosen)
+    for column in range(cells.array.shape[1]):
+        if column not in kinds:
+            _check_column(cells, column, family, weights)
+            kinds[column] = _suggested(cells, column, weights) if family == "mixed" else family
+    return [kinds[column] for column in sorted(kinds)]
+
+
+def _by_position(cells: Cells, chosen: Any) -> dict[int, str]:
     dim = cells.array.shape[1]
     if not isinstance(chosen, Mapping):
         raise ValueError(f'kinds must be a dict such as {{"year": "categorical"}}, not {chosen!r}')
@@ -39,20 +57,99 @@ def column_kinds(cells: Cells, declared: Mapping[int, Any], chosen: Any) -> list
             )
         if not (isinstance(kind, str) and kind in KINDS):
             raise ValueError(f"the family of {column!r} must be one of {(*KINDS,)}, not {kind!r}")
-    kinds = {places[column]: kind for column, kind in chosen.items()}
-    return [kinds.get(at) or _suggested(cells, at, at in declared) for at in range(dim)]
+    return {places[column]: kind for column, kind in chosen.items()}
 
 
-def _suggested(cells: Cells, column: int, is_declared: bool) -> str:
-    if is_declared or not cells.holds_numbers(column):
+def _suggested(cells: Cells, column: int, weights: Weights) -> str:
+    if column in cells.declared or not cells.holds_numbers(column):
         return "categorical"
     values = cells.numbers(column)
-    values = values[np.isfinite(values)]
-    distinct, is_whole = len(np.unique(values)), bool(np.all(values % 1 == 0))
-    has_few = is_whole and distinct <= min(_FEW_WHOLE_VALUES, len(values) / _ROWS_A_VALUE)
-    if distinct <= 2 or has_few:
+    repeats = np.isfinite(values) * (1 if weights is None else weights)
+    values = np.unique(values[repeats > 0])
+    is_whole = bool(np.all(values % 1 == 0))
+    has_few = is_whole and len(values) <= min(_FEW_WHOLE_VALUES, repeats.sum() / _ROWS_A_VALUE)
+    if len(values) <= 2 or has_few:
         return "categorical"
     return "negative_binomial" if is_whole and 0 <= values.min() <= 1 else "gaussian"
+
+
+def _check_column(cells: Cells, column: int, family: str, weights: Weights) -> None:
+    """Refuse what cannot be meant, and warn of what may not be."""
+    takes_text = family in ("categorical", "mixed")
+    if takes_text and column in cells.declared:
+        _warn_of_spellings(cells, column)
+    elif cells.holds_numbers(column):
+        _warn_of_index(cells, column, weights)
+    elif takes_text:
+        key = column if cells.columns is None else cells.columns[column]
+        remedy = f'. If it does hold categories, use "mixed" with kinds={{{key!r}: "categorical"}}'
+        cells.refuse_times(column, remedy)
+        tally: dict[str, float] = defaultdict(float)
+        for value, rows in cells.tally(column, weights).items():
+            if rows > 0:
+                tally[str(value)] += rows
+        if fault := _fault_of_text(tally, family):
+            raise ValueError(f"{cells.name(column)} {fault}{remedy}")
+        if codes := levels.missing_codes(tally):
+            _warn(
+                f"{cells.name(column)} has {_quoted(codes)} among its levels. Where that means a"
+                ' missing value, replace it by None and use missing="model"'
+            )
+
+
+def _fault_of_text(tally: Tally, family: str) -> str | None:
+    """Why these values are no categories, and what to do. A few values can always be levels."""
+    codes = levels.missing_codes(tally)
+    present = {value: rows for value, rows in tally.items() if value not in codes}
+    content = levels.content_of(present)
+    if content is Content.NUMBERS and codes and family == "mixed":
+        return (
+            f"holds numbers, and {_quoted(codes)} for a missing value: convert it to numbers, with"
+            ' NaN for those cells, and use missing="model"'
+        )
+    distinct = len(levels.spellings(present))
+    if distinct <= FEW_LEVELS or content is Content.CATEGORIES:
+        return None
+    if content is Content.DATES:
+        return "holds dates or times: leave it out, or convert it to a number yourself"
+    seldom_repeats = distinct > sum(present.values()) / 2
+    if content is Content.NAMES or (family != "mixed" and seldom_repeats):
+        return f"has {distinct:,} different values, as names or identifiers do: leave it out"
+    if family != "mixed":
+        return None
+    if content is Content.NUMBERS_AND_WORDS:
+        words = [value for value in present if not is_number(value.strip())]
+        return f"holds numbers, but also {_quoted(words)}: correct those cells, or make them NaN"
+    are_codes = not seldom_repeats and all(map(str.isdigit, present))  # such as postcodes
+    return None if are_codes else "holds numbers as text: convert it to numbers, or leave it out"
+
+
+def _warn_of_spellings(cells: Cells, column: int) -> None:
+    groups = levels.spellings(cells.tally(column, None)).values()
+    if alike := [level for group in groups if len(group) > 1 for level in group]:
+        _warn(
+            f"in {cells.name(column)}, {_quoted(alike)} differ only in spelling. Its categorical"
+            " type keeps them apart; as plain text they would be merged"
+        )
+
+
+def _warn_of_index(cells: Cells, column: int, weights: Weights) -> None:
+    """Only where there are names: in a bare array, a column that counts up may well be meant."""
+    if cells.columns is None or len(cells.columns) == 1:
+        return
+    if levels.numbers_the_rows(cells.columns[column], cells.numbers(column), weights is not None):
+        _warn(
+            f"{cells.name(column)} seems only to number the rows, and is clustered with the"
+            " others: consider leaving it out"
+        )
+
+
+def _quoted(values: Iterable[levels.Level]) -> str:
+    return listed(sorted(repr(value)[:40] for value in values), 5)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ReadingWarning, stacklevel=2)
 
 
 def column_families(family: Mixed) -> tuple[str, ...]:
@@ -62,9 +159,11 @@ def column_families(family: Mixed) -> tuple[str, ...]:
     return tuple(found[column] for column in sorted(found))
 
 
-def families_text(families: Sequence[str], names: Sequence[str] | None) -> str:
+def families_text(families: Sequence[str], names: Sequence[str] | None, most: int = 20) -> str:
     shown = list(map(repr, names)) if names else [f"column {at}" for at in range(len(families))]
     groups: dict[str, list[str]] = {}
     for family, name in zip(families, shown, strict=True):
         groups.setdefault(family, []).append(name)
-    return "Taken as " + "; as ".join(f"{kind}: {listed(own, 20)}" for kind, own in groups.items())
+    return "Taken as " + "; as ".join(
+        f"{kind}: {listed(own, most)}" for kind, own in groups.items()
+    )

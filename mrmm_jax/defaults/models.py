@@ -12,8 +12,8 @@ from mrmm_jax._input.matrix import (
     as_matrix,
     canonical_order,
     checked_weights,
-    declared_levels,
 )
+from mrmm_jax.dataset import room_for_repeats
 from mrmm_jax.defaults import guesses
 from mrmm_jax.defaults.guesses import Guess
 from mrmm_jax.defaults.kinds import KINDS, column_kinds
@@ -49,6 +49,7 @@ def default_model(
         missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
         sample_weight: how many times each row was observed. Give `fit` the same.
         kinds: with "mixed", the families that you choose yourself, by a column's name or position.
+            A column of names, of dates, or of numbers with stray text is refused unless it is here.
         period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
     """
     if not (isinstance(family, str) and family in FAMILIES):
@@ -57,28 +58,27 @@ def default_model(
         raise ValueError(f"noise must be True or False, not {noise!r}")
     if kinds is not None and family != "mixed":
         raise ValueError('kinds needs the family "mixed"')
-    cells, declared = as_cells(x), declared_levels(x)
-    chosen = [family] * cells.array.shape[1]
-    if family == "mixed":
-        chosen = column_kinds(cells, declared, {} if kinds is None else kinds)
+    cells = as_cells(x)
+    weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
+    chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
     if period is not None and "von_mises" not in chosen:
         raise ValueError('a period needs angles: use the family "von_mises"')
     levels = [
-        cells.levels(column, declared.get(column)) if kind == "categorical" else None
+        cells.levels(column, weights) if kind == "categorical" else None
         for column, kind in enumerate(chosen)
     ]
     allows_missing = checked_missing(missing) == "model"
-    given = data = as_matrix(cells, levels=lambda dim: levels, allows_missing=allows_missing).values
-    if sample_weight is not None:
-        data = np.repeat(data, checked_weights(sample_weight, len(data)), axis=0)
-    data = data[canonical_order(data)]
+    given = as_matrix(cells, levels=lambda dim: levels, allows_missing=allows_missing).values
 
     columns = {kind: np.flatnonzero(np.array(chosen) == kind) for kind in chosen}
     rescale = thinning is None or family == "mixed"
-    parts = [
-        _guess(data[:, own], kind, [levels[column] for column in own], rescale, noise, period)
-        for kind, own in columns.items()
-    ]
+    with room_for_repeats(given, weights):
+        data = given if weights is None else np.repeat(given, weights, axis=0)
+        data = data[canonical_order(data)]
+        parts = [
+            _guess(data[:, own], kind, [levels[column] for column in own], rescale, noise, period)
+            for kind, own in columns.items()
+        ]
     guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
     guess.family.check_data(given)
     # It expects a third more events than the clusters seen, and at least 4.

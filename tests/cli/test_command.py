@@ -16,6 +16,7 @@ from mrmm_jax.cli import commands, main
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.defaults import first_release
 from mrmm_jax.posterior.posterior import result_of
+from tests.cli.tables.reading import SAMPLES
 from tests.posterior.scripted import autoregressive, scripted
 
 HOSTILE = ["=1+1 <script>alert(1)</script>", "$x_$"]
@@ -265,3 +266,26 @@ def test_the_files_are_written_though_nobody_reads_the_summary(blobs, tmp_path, 
         "summary.json",
         "report.html",
     }
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "listing"),
+    [
+        ("average.csv", "", ["60 rows", "Taken as gaussian: 'x'"]),
+        ("spellings.csv", "--family mixed", ["as categorical: 'c'", "2 levels: 'Female', 'Male'"]),
+        ("spellings.csv", "--family mixed --no-merge", ["4 levels"]),
+        ("three_plus.csv", "--family mixed --kind c=categorical", ["'0', '1', '2', '3+'"]),
+        ("region_na.csv", "--family mixed --na NA", ["20 'NA' in 'c'", "levels: 'APAC', 'EU'\n"]),
+        ("text_only.csv", "--family categorical --no-footer", ["42 rows", "'Total', 'a', 'x'"]),
+        ("hash.csv", "--no-comments --no-default-na", ["60 rows"]),
+        ("frequencies.csv", "--family mixed --weight count", ["categorical: 'sex', 'rating'"]),
+    ],
+)
+def test_families_and_levels_are_listed_before_sampling(run, monkeypatch, name, flags, listing):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "sample", stop)
+    status, _, stderr = run("fit", SAMPLES / name, *flags.split())
+    assert status == 130 and "warning" not in stderr
+    assert [text for text in listing if text not in stderr] == []

@@ -7,22 +7,25 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+from itertools import islice
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.frames import stored_index
+from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.grid import read_rows
-from mrmm_jax.cli.tables.numbers import is_number, parse
+from mrmm_jax.cli.tables.columns import Source, make_table
+from mrmm_jax.cli.tables.grid import FIRST_ROWS, read_rows, refuse_wide
 from mrmm_jax.cli.tables.table import (
     Hints,
     Row,
+    StoredNumber,
     Table,
     check_columns,
     check_rows,
     display_names,
-    make_table,
     wanted_columns,
 )
 
@@ -84,18 +87,22 @@ def read_parquet(file: BinaryIO, hints: Hints) -> Table:
 
     def column(index: int) -> np.ndarray:
         with _reading("Parquet"):
-            return stored(index).cast("float64", safe=False).to_numpy()
+            values = stored(index)
+            is_float = types.is_floating(values.type)  # kept as it is, for --na to match
+            return (values if is_float else values.cast("float64", safe=False)).to_numpy()
 
     def text_of(index: int) -> list[str]:
         with _reading("Parquet"):
             return _texts(stored(index).to_pylist())
 
-    return _typed_table(schema.names, numeric, column, text_of, source.metadata.num_rows, hints)
+    row_names = [at for at, name in enumerate(schema.names) if name in stored_index(schema)]
+    rows = source.metadata.num_rows
+    return _typed_table(schema.names, numeric, column, text_of, rows, hints, row_names)
 
 
 def _texts(values: list[Any]) -> list[str]:
     decoded = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
-    return ["" if value is None else str(value) for value in decoded]
+    return ["" if value is None or value != value else str(value) for value in decoded]
 
 
 def _check_cells(rows: int, columns: int) -> None:
@@ -111,6 +118,7 @@ def _typed_table(
     text_of: Callable[[int], list[str]],
     rows: int,
     hints: Hints,
+    row_names: Sequence[int] = (),
 ) -> Table:
     every = [index for index, is_numeric in enumerate(numeric) if is_numeric]
     chosen = wanted_columns(names, hints) or every
@@ -118,19 +126,21 @@ def _typed_table(
     for index in chosen:
         if not numeric[index]:
             raise ValueError(f"column {display_names(names)[index]!r} does not hold numbers")
-    check_columns(len(chosen), may_hold_index=True)
+    check_columns(len(chosen), spare=1 + len(row_names))
     _check_cells(rows, len(chosen))
-    numbers = {index: column(index).astype(np.float64) for index in chosen}
-    for code in hints.na:
-        if (value := parse(code, ".")) is not None:
-            for values in numbers.values():
-                values[np.isinf(values) if np.isinf(value) else values == value] = np.nan
-    lines, notes = np.arange(1, rows + 1), []
+    numbers = {index: column(index) for index in chosen}
+    notes = []
     if rows * (len(names) - len(chosen)) > _MOST_SHEET_CELLS:  # as text they would fill the memory
         if hints.takes_text:
             raise ValueError(f"there are over {_MOST_SHEET_CELLS:,} cells of text. Fit a sample")
-        text_of, notes = lambda index: [], ["The unused columns are too large to carry over."]
-    return make_table(names, numbers, lines, notes, text_of, hints)
+        text_of = _no_text
+        notes.append("The unused columns are too large to carry over.")
+    lines = np.arange(1, rows + 1)
+    return make_table(Source(names, numbers, text_of, lines, notes, row_names=row_names), hints)
+
+
+def _no_text(index: int) -> list[str]:
+    return []
 
 
 def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:
@@ -148,9 +158,10 @@ def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:
     if hints.sheet is not None and hints.sheet not in sheets:
         raise ValueError(f"there is no sheet {hints.sheet!r}. --sheet takes one of {titles}")
     visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-    found = {
-        title: _sheet_rows(sheets[title]) for title in ([hints.sheet] if hints.sheet else visible)
-    }
+    candidates = [hints.sheet] if hints.sheet else visible
+    if len(candidates) == 1:
+        refuse_wide(_sheet_rows(sheets[candidates[0]], 2 * FIRST_ROWS), hints)
+    found = {title: _sheet_rows(sheets[title]) for title in candidates}
     tables = [title for title, rows in found.items() if _holds_numbers(rows)]
     if len(tables) > 1:
         raise ValueError(f"sheets {listed(map(repr, tables))} hold numbers. Choose with --sheet")
@@ -164,11 +175,12 @@ def _holds_numbers(rows: list[Row]) -> bool:
     return sum(any(map(is_number, row.cells)) for row in rows[:1000]) > 2
 
 
-def _sheet_rows(sheet: Any) -> list[Row]:
+def _sheet_rows(sheet: Any, most: int | None = None) -> list[Row]:
     sheet.reset_dimensions()  # some programs declare them wrongly
-    rows, cells = [], 0
+    rows = []
+    cells = 0
     with _reading("xlsx"), warnings.catch_warnings(action="ignore"):
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        for line, values in enumerate(islice(sheet.iter_rows(values_only=True), most), 1):
             cells += len(values) + 1
             if cells > _MOST_SHEET_CELLS:
                 raise ValueError(f"a sheet is limited to {_MOST_SHEET_CELLS:,} cells")
@@ -181,8 +193,7 @@ def _sheet_rows(sheet: Any) -> list[Row]:
 
 
 def _as_text(value: Any) -> str:
-    """A stored 1.234 becomes 1234e-3, which means the same with either decimal mark."""
     if isinstance(value, float) and math.isfinite(value):
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return StoredNumber(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}")
     return "" if value is None else str(value).strip()

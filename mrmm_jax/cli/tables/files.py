@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from mrmm_jax.cli.tables import binary
-from mrmm_jax.cli.tables.grid import read_rows
-from mrmm_jax.cli.tables.splitting import split_text
+from mrmm_jax.cli.tables.grid import read_rows, refuse_wide
+from mrmm_jax.cli.tables.splitting import find_delimiter, first_rows, split_text
 from mrmm_jax.cli.tables.table import Hints, Table, check_rows
 
 MOST_TEXT_BYTES = 200 * 10**6  # as Python strings, cells take ten times their size in the file
@@ -57,7 +57,9 @@ def _read(file: BinaryIO, hints: Hints) -> Table:
             raise ValueError(f"this is {kind}. Save the table as CSV, xlsx, Parquet or npy")
     text, notes = _decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
     check_rows(text.count("\n") - 1000)  # titles and notes are not rows
-    rows, delimiter, comments = split_text(text, hints)
+    delimiter, text = find_delimiter(text, hints)
+    refuse_wide(first_rows(text, delimiter), hints)
+    rows, comments = split_text(text, delimiter, hints)
     return read_rows(rows, delimiter, hints, notes + comments)
 
 

@@ -2,19 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
-from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.numbers import is_missing, is_number, is_truth, is_value
+from mrmm_jax._input.written import is_missing, is_number, is_truth, is_value
+from mrmm_jax.cli.tables.footers import Body, without_copies, without_footers
+from mrmm_jax.cli.tables.numbers import has_decimals
 from mrmm_jax.cli.tables.splitting import SPACES
-from mrmm_jax.cli.tables.table import Hints, Row
+from mrmm_jax.cli.tables.table import Hints, Row, as_shown, skipped_note, usual_width
 
 _SAMPLED = 500
 _WHOLE = re.compile(r"-?\d+")
 _RULE = re.compile(r"|[-=_:+]{3,}")
 _UNIT = re.compile(r"|[(\[].*[)\]]|[kcmµn]?(m|g|s|l|L)|min|h|deg|rad|°.?|%|\w{1,3}/\w{1,3}|units?")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)( ?\(.*\))?:?", re.IGNORECASE)
+_SIGNS = re.compile(r"[-+]*\+[-+]*")
 
 
 class Layout(NamedTuple):
@@ -24,78 +25,88 @@ class Layout(NamedTuple):
 
 
 def find_layout(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
-    rows = [row for row in rows if not _is_rule(row)]
-    filled = [index for index, row in enumerate(rows) if any(row.cells)]
+    written = [row.line for row in rows if row.filled]
+    rows = _without_rules(rows) if hints.footer else rows
+    filled = [index for index, row in enumerate(rows) if row.filled]
     if not filled:
         raise ValueError("the file is empty")
     rows = rows[filled[0] : filled[-1] + 1]
-    if hints.takes_text and not _has_numbers(rows, hints):
-        return _of_text_alone(rows, delimiter, hints)
+    is_text = hints.takes_text and not _has_numbers(rows, hints)
+    header, body, numeric = _header_and_body(rows, is_text, hints)
+    notes = []
+    if is_text and header is not None and hints.header is None:
+        notes.append(
+            f"Took line {header.line} for the names of the columns. If it is not, see --header or"
+            " --no-header."
+        )
+    first = body[0].line if body else 0
+    if hints.footer:
+        body = body if header is None else without_copies(header, body, numeric, hints)
+        body, doubts = without_footers(Body(body, numeric, usual_width(body[:_SAMPLED]), hints))
+        notes += doubts
+    if not body:
+        raise ValueError("there are no rows" if is_text else "there are no rows of numbers")
+    names = _names(header, body, delimiter)
+    while len(names) > 1 and not names[-1] and not any(r.cell(len(names) - 1) for r in body):
+        names.pop()  # a delimiter at the end of each line
+    _check_widths(body, len(names), delimiter)
+    used = {row.line for row in body} | {header.line if header and any(names) else 0}
+    skipped = [line for line in written if line not in used]
+    if above := [line for line in skipped if line < first]:
+        notes.append(skipped_note(above, "a title", "--header"))
+    if below := [line for line in skipped if line >= first]:
+        notes.append(skipped_note(below, "a total, note or repeated header", "--no-footer"))
+    return Layout(names, body, notes)
+
+
+def _header_and_body(
+    rows: list[Row], is_text: bool, hints: Hints
+) -> tuple[Row | None, list[Row], list[int]]:
+    """Also returns the columns of numbers."""
     if hints.header:
         at = next((index for index, row in enumerate(rows) if row.line == hints.header), None)
         if at is None:
             raise ValueError(f"--header is {hints.header}, but no row starts on that line")
-        header: Row | None = rows[at]
         body = rows[at + 1 :]
-        numeric = _numeric_columns(body, hints)
-    else:
+        return rows[at], body, [] if is_text else _numeric_columns(body, hints)
+    if not is_text:
         numeric = _numeric_columns(rows, hints)
-        header, body = _find_header(rows, numeric, hints)
-    body = _without_footer([r for r in body if header is None or r.cells != header.cells], numeric)
-    if not body:
-        raise ValueError("there are no rows of numbers")
-    names = _names(header, body, delimiter)
-    while len(names) > 1 and not names[-1] and not any(_cell(r, len(names) - 1) for r in body):
-        names.pop()  # a delimiter at the end of each line
-    _check_widths(body, len(names), delimiter)
-    used = {row.line for row in body} | {header.line if header and any(names) else 0}
-    skipped = [row.line for row in rows if row.line not in used and any(row.cells)]
-    notes = [f"Skipped line {listed(skipped, 5)}, as a title, note or total."] if skipped else []
-    return Layout(names, body, notes)
+        return *_find_header(rows, numeric, hints), numeric
+    if hints.header is None:
+        # Nothing sets a header apart from rows of text, so it is taken to be the first full one.
+        width = usual_width(rows[:_SAMPLED])
+        for index, row in enumerate(rows):
+            if len(row.cells) >= width - 1 and row.filled >= min(width, 2):
+                return row, rows[index + 1 :], []
+    return None, rows, []
+
+
+def _is_absent(cell: str, hints: Hints) -> bool:
+    return is_missing(cell) or cell in hints.na
 
 
 def _has_numbers(rows: list[Row], hints: Hints) -> bool:
     """Whether some column mostly holds them."""
     sample = rows[:: len(rows) // _SAMPLED + 1]
-    for column in range(_usual_width(sample)):
-        cells = [c for row in sample if not is_missing(c := _cell(row, column), hints.na)]
+    for column in range(usual_width(sample)):
+        cells = [c for row in sample if not _is_absent(c := row.cell(column), hints)]
         if 2 * sum(map(is_number, cells)) >= len(cells) > 0:
             return True
     return False
 
 
-def _of_text_alone(rows: list[Row], delimiter: str | None, hints: Hints) -> Layout:
-    """Nothing sets a header apart from such rows, so it is taken to be the first full one."""
-    width = _usual_width(rows[:_SAMPLED])
-    lines = (
-        row.line for row in rows if len(row.cells) >= width - 1 and _filled(row) >= min(width, 2)
-    )
-    line = next(lines, 0) if hints.header is None else hints.header
-    header = next((row for row in rows if row.line == line), None)
-    if line and header is None:
-        raise ValueError(f"--header is {line}, but no row starts on that line")
-    body = [row for row in rows if row.line > line]
-    if not body:
-        raise ValueError("there are no rows")
-    names = _names(header, body, delimiter)
-    _check_widths(body, len(names), delimiter)
-    note = (
-        f"Took line {line} for the names of the columns. If it is not, see --header or --no-header."
-    )
-    return Layout(names, body, [note] * (hints.header is None))
+def _without_rules(rows: list[Row]) -> list[Row]:
+    """A line of dashes or pluses is drawn, unless its columns have levels such as + and ++."""
+    rules = {row.line for row in rows if all(map(_RULE.fullmatch, row.cells)) and row.filled}
+    if not rules:
+        return rows
+    plain = [row for row in rows if row.line not in rules]
+    signed = {c for row in plain for c, cell in enumerate(row.cells) if _SIGNS.fullmatch(cell)}
 
+    def has_levels(row: Row) -> bool:
+        return all(c in signed and len(cell) <= 4 for c, cell in enumerate(row.cells) if cell)
 
-def _is_rule(row: Row) -> bool:
-    return any(row.cells) and all(map(_RULE.fullmatch, row.cells))
-
-
-def _has_decimals(row: Row) -> bool:
-    """Titles and notes hold years and counts, but seldom a cell such as 1.5."""
-    return any(is_number(cell) and not cell.strip("-().,").isdigit() for cell in row.cells)
-
-
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
+    return [row for row in rows if row.line not in rules or has_levels(row)]
 
 
 def _numeric_columns(rows: list[Row], hints: Hints) -> list[int]:
@@ -105,9 +116,9 @@ def _numeric_columns(rows: list[Row], hints: Hints) -> list[int]:
         votes: Counter[int] = Counter()
         for row in [row for row in sample if any(map(test, row.cells))]:
             for column, cell in enumerate(row.cells):
-                if not is_missing(cell, hints.na):
+                if not _is_absent(cell, hints):
                     votes[column] += 2 if test(cell) else -1
-        width = _usual_width([row for row in sample if any(map(test, row.cells))])
+        width = usual_width([row for row in sample if any(map(test, row.cells))])
         if numeric := sorted(c for c, vote in votes.items() if vote > 0 and c < width):
             return numeric
     if len(rows) <= 1:
@@ -119,23 +130,20 @@ def _numeric_columns(rows: list[Row], hints: Hints) -> list[int]:
     )
 
 
-def _usual_width(rows: Sequence[Row]) -> int:
-    widths = Counter(len(row.cells) for row in rows)
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
 def _find_header(rows: list[Row], numeric: list[int], hints: Hints) -> tuple[Row | None, list[Row]]:
     """The header if there is one, and the rows below it."""
 
     def has_text(row: Row) -> bool:
-        cells = (_cell(row, column) for column in numeric)
-        return not all(is_value(cell) or is_missing(cell, hints.na) for cell in cells)
+        cells = (row.cell(column) for column in numeric)
+        return not all(is_value(cell) or _is_absent(cell, hints) for cell in cells)
 
     def has_value(row: Row) -> bool:
-        return any(is_value(_cell(row, column)) for column in numeric)
+        return any(is_value(row.cell(column)) for column in numeric)
 
     first = next((i for i, row in enumerate(rows) if has_value(row) and not has_text(row)), 0)
     above = [i for i in range(first) if has_text(rows[i]) and not has_value(rows[i])]
+    while len(above) > 1 and _has_levels(rows[above[-1]], rows[above[0] : above[-1]], rows[first:]):
+        above.pop()
     if len(above) > 1 and _is_spoilt_data(rows[above[-1]], rows[above[-2]], numeric):
         above.pop()
     start = above[-1] + 1 if above else 0
@@ -156,65 +164,53 @@ def _find_header(rows: list[Row], numeric: list[int], hints: Hints) -> tuple[Row
     if not above:
         return None, rows[start:]
     has_units = len(above) > 1 and all(map(_UNIT.fullmatch, rows[above[-1]].cells))
-    has_units = has_units and _filled(rows[above[-2]]) >= _filled(rows[above[-1]]) > 1
+    has_units = has_units and rows[above[-2]].filled >= rows[above[-1]].filled > 1
     return rows[above[-2 if has_units else -1]], rows[above[-1] + 1 :]
+
+
+def _has_levels(row: Row, upper: list[Row], below: list[Row]) -> bool:
+    """Whether a row such as "Male, Don't know" is data: its text recurs, but not as a header's."""
+    if not any(other.filled >= row.filled and other.cells != row.cells for other in upper):
+        return False
+    others = (other for other in below if other.cells != row.cells or len(row.cells) == 1)
+    return any(
+        cell == other.cell(column)
+        for other in islice(others, _SAMPLED)
+        for column, cell in enumerate(row.cells)
+        if not is_missing(cell)
+    )
 
 
 def _is_spoilt_data(row: Row, upper: Row, numeric: list[int]) -> bool:
     """Whether a row such as "about 12", just under another of text, is data and not the header."""
-    words = (re.split(r"[\s<>~≈*]+", _cell(row, column)) for column in numeric)
-    has_numbers = _filled(upper) >= _filled(row) and all(any(map(is_number, w)) for w in words)
-    return row.line == upper.line + 1 and (has_numbers or _has_decimals(row))
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
+    words = (re.split(r"[\s<>~≈*]+", row.cell(column)) for column in numeric)
+    has_numbers = upper.filled >= row.filled and all(any(map(is_number, w)) for w in words)
+    return row.line == upper.line + 1 and (has_numbers or has_decimals(row))
 
 
 def _is_numbered_header(row: Row, below: list[Row], numeric: list[int]) -> bool:
     """Whether the names are pandas' 0, 1, 2, or years, and cannot be a row of data."""
     has_index = numeric[0] == 0 and row.cells[0] == "" and len(numeric) > 1
     columns = numeric[1:] if has_index else numeric
-    cells = [_cell(row, column) for column in columns]
+    cells = [row.cell(column) for column in columns]
     if not below or not all(map(_WHOLE.fullmatch, cells)):
         return False
     first = int(cells[0][:9])
     if cells != [str(first + step) for step in range(len(cells))]:
         return False
-    values = (_cell(other, column) for other in below for column in columns)
+    values = (other.cell(column) for other in below for column in columns)
     stands_out = len(below) >= 5 and not any(map(_WHOLE.fullmatch, values))
     if first == 0:
         return stands_out or (has_index and all(_WHOLE.fullmatch(r.cells[0]) for r in below))
     return 1800 < first < 2200 and len(cells) > 1 and (stands_out or len(cells) > 2)
 
 
-def _without_footer(body: list[Row], numeric: list[int]) -> list[Row]:
-    def is_footer(row: Row) -> bool:
-        labels = [cell for cell in row.cells if _TOTAL.fullmatch(cell)]
-        if labels:  # unless the same word labels rows of the table too
-            return not any(labels[0] in other.cells for other in body[: len(body) // 2])
-        cells = [_cell(row, column) for column in numeric]
-        is_missing_row = all(map(is_missing, cells)) and any(cells)
-        return not is_missing_row and not any(map(is_value, cells)) and _filled(row) <= 1
-
-    end = len(body)
-    while end and (is_footer(body[end - 1]) or _is_prose(body[end - 1], numeric)):
-        end -= 1
-    return body[:end]
-
-
-def _is_prose(row: Row, numeric: list[int]) -> bool:
-    """A sentence that the delimiter has cut up: it starts with text where a number belongs."""
-    texts = [cell for cell in row.cells if not (is_value(cell) or is_missing(cell))]
-    return len(texts) > 1 and _cell(row, numeric[0]) in texts and not _has_decimals(row)
-
-
 def _names(header: Row | None, body: list[Row], delimiter: str | None) -> list[str]:
     sample = body[:_SAMPLED]
-    width = _usual_width(sample)
+    width = usual_width(sample)
     if header is None:
         return [""] * width
-    names = [" ".join(cell.split()) for cell in header.cells]
+    names = [" ".join(as_shown(cell).split()) for cell in header.cells]
     if len(names) > width and delimiter == SPACES:
         return [""] * width  # a title, or names with spaces in them
     if not any(any(row.cells[len(names) :]) for row in sample if len(row.cells) == width):

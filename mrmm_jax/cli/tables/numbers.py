@@ -1,81 +1,23 @@
-"""Numbers as people write them, and which mark a column takes for its decimal point."""
+"""Columns of numbers: the mark that each takes for its decimal point, and its unit."""
 
 import re
+import shlex
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-_MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", "?"}
-    | {".", "..", "-", "--", "–", "—", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#null!"}
-)
-_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_ASCII = str.maketrans("−–‐‑－＋．，’\u00a0\u202f\u2009", "-----+.,'   ")
-_UNITS = "$€£¥₹%°"
-_UNIT = re.compile(f"^([-+(]?) ?[{_UNITS}] ?| ?[{_UNITS}](?=[-)]?$)")
-_AS_TEXT = re.compile(r"""="(.*)"|'(.*?)'?""")  # how spreadsheets keep a cell from being converted
+from mrmm_jax._input.written import SIGNS, TRUTH, is_missing, is_number, is_truth, parse
+from mrmm_jax.cli.tables.table import Row
+
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
-_INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
-
-
-def _pattern(mantissa: str) -> re.Pattern[str]:
-    return re.compile(rf"[-+]?(?:{mantissa})(?:[eE][-+]?\d+|[dD][-+]\d+)?")
-
-
-def _thousands(marks: str) -> str:
-    return "|".join(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in marks)
-
-
-_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"
-_BY_COMMAS, _BY_POINTS = _thousands(", '"), _thousands(". '")
-# NumPy prints 3.0 as "3.", but a comma at either end of a number is a delimiter.
-_PATTERNS = {
-    ".": _pattern(rf"(?:\d+|{_BY_COMMAS}|{_LAKHS})(?:\.\d+)?|\d+\.|\.\d+"),
-    ",": _pattern(rf"(?:\d+|{_BY_POINTS})(?:,\d+)?"),
-}
-_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
-
-
-def is_missing(cell: str, also: Sequence[str] = ()) -> bool:
-    return cell.lower() in _MISSING or cell in also
-
-
-def is_truth(cell: str) -> bool:
-    return cell.lower() in _TRUTH
-
-
-@lru_cache(maxsize=4096)
-def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
-
-
-def is_value(cell: str) -> bool:
-    return is_number(cell) or is_truth(cell)
-
-
-def parse(cell: str, decimal: str) -> float | None:
-    pattern = _PATTERNS[decimal]
-    if not pattern.fullmatch(cell):
-        cell = _undecorated(cell)
-        if _INFINITE.fullmatch(cell):
-            return np.inf
-        if not pattern.fullmatch(cell):
-            return None
-    return float(cell.translate(_TO_PYTHON[decimal]))
-
-
-def _undecorated(cell: str) -> str:
-    if as_text := _AS_TEXT.fullmatch(cell):
-        cell = as_text[1] or as_text[2] or ""
-    cell = _UNIT.sub(r"\1", cell.translate(_ASCII), count=1)
-    if cell.startswith("(") and cell.endswith(")"):  # accountants' negative numbers
-        return "-" + cell[1:-1]
-    return "-" + cell[:-1] if cell.endswith("-") else cell
+_SAMPLED = 500
+_MEASURE = re.compile(r"(.*\d)(\s?)((?:[^\W\d_]|°)(?:[^\W\d]|[/°·²³]){0,11})")
+# Any word after a space is a unit. With no space it must be a known one, as 101A may be a name.
+_KNOWN = re.compile(r"([kcmµμunM]?(m|g|s|l|L|Hz|Pa|W|V|J)|min|h|in|ft|lbs?|oz|°[CF])[²³]?(/\w+)?")
 
 
 class Column(NamedTuple):
@@ -92,9 +34,10 @@ def read_columns(
     columns: Sequence[Column], decimal: str | None, delimiter: str | None
 ) -> tuple[list[Float[np.ndarray, " n"]], list[str]]:
     """Their values, NaN where missing, and notes on what was assumed."""
-    shown = [decimal or _decimal_shown(column) for column in columns]
+    shown = [decimal or decimal_shown(column.cells) for column in columns]
     elsewhere = set(shown) - {None}
-    values, notes = [], []
+    values = []
+    notes = []
     for column, mark in zip(columns, shown, strict=True):
         mark = mark or (next(iter(elsewhere)) if len(elsewhere) == 1 else None)
         if mark is None and (doubtful := _first_doubtful(column)):
@@ -103,19 +46,24 @@ def read_columns(
             notes.append(f"Took {doubtful} for a decimal. If it is thousands: --decimal {other}")
         elif mark == "," and decimal is None:
             notes.append("Took the comma for the decimal mark. If not: --decimal .")
-        _check_units(column)
+        _check_signs(column)
         values.append(_values(column, mark or "."))
     return values, notes[:1]
 
 
-def _decimal_shown(column: Column) -> str | None:
+def decimal_shown(cells: Sequence[str]) -> str | None:
     """By the first cell that is a number with one mark only."""
-    for cell in column.cells:
+    for cell in cells:
         if "." in cell or "," in cell:
             marks = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
     return None
+
+
+def has_decimals(row: Row) -> bool:
+    """Titles and notes hold years and counts, but seldom a cell such as 1.5."""
+    return any(is_number(cell) and not cell.strip("-().,").isdigit() for cell in row.cells)
 
 
 def _first_doubtful(column: Column) -> str | None:
@@ -142,10 +90,10 @@ def _likely_decimal(
     return mark
 
 
-def _check_units(column: Column) -> None:
+def _check_signs(column: Column) -> None:
     """A sign such as % or € can be ignored only if it does not tell some cells from others."""
     text = "".join(column.cells)
-    signs = [sign for sign in _UNITS if sign in text]
+    signs = [sign for sign in SIGNS if sign in text]
     if len(signs) > 1 or signs == ["%"]:
         for cell in column.cells:
             if signs[0] not in cell and is_number(cell):
@@ -160,7 +108,7 @@ def _values(column: Column, decimal: str) -> Float[np.ndarray, " n"]:
         except ValueError:
             pass  # the slow way names the cell
     if all(is_truth(cell) for cell in cells if cell):
-        return np.array([_TRUTH.get(cell.lower(), np.nan) for cell in cells])
+        return np.array([TRUTH.get(cell.lower(), np.nan) for cell in cells])
     values = [parse(cell, decimal) if cell else np.nan for cell in cells]
     if None in values:
         cell = cells[values.index(None)]
@@ -171,6 +119,51 @@ def _values(column: Column, decimal: str) -> Float[np.ndarray, " n"]:
             )
         raise ValueError(
             f"{column.at(cell)}, which is not a number. If it means a missing value, pass it to"
-            " --na; otherwise see --columns and --header"
+            f" --na; if it is a category, pass --family mixed --kind"
+            f" {shlex.quote(f'{column.name}=categorical')}; otherwise see --columns and --header"
         )
     return np.array(values)
+
+
+def without_units(rows: list[Row], missing: Sequence[str]) -> tuple[list[Row], dict[int, str]]:
+    """Also returns the unit of each such column. One with anything else in it is left alone."""
+
+    def is_absent(cell: str) -> bool:
+        return is_missing(cell) or cell in missing
+
+    found: dict[int, Counter[str]] = defaultdict(Counter)
+    for row in rows[:: len(rows) // _SAMPLED + 1]:
+        for column, cell in enumerate(row.cells):
+            if not is_absent(cell):
+                found[column][_parted(cell)[1]] += 1
+    units = {}
+    for column, counts in found.items():
+        unit, count = counts.most_common(1)[0]
+        cells = (row.cells[column] for row in rows if column < len(row.cells))
+        if unit and count > 1 and _all_have(unit, [c for c in cells if not is_absent(c)]):
+            units[column] = unit
+
+    def bare(row: Row) -> Row:
+        cells = enumerate(row.cells)
+        return Row(row.line, [_parted(cell)[0] if at in units else cell for at, cell in cells])
+
+    return list(map(bare, rows)) if units else rows, units
+
+
+def _parted(cell: str) -> tuple[str, str]:
+    """A number and its unit; or else the cell, and no unit."""
+    match = _MEASURE.fullmatch(cell)
+    if match and (match[2] or _KNOWN.fullmatch(match[3])) and is_number(match[1]):
+        return match[1], match[3]
+    return cell, ""
+
+
+def _all_have(unit: str, cells: list[str]) -> bool:
+    """But for text above or below them, and for a header that is repeated among them."""
+    units = [_parted(cell)[1] for cell in cells]
+    first = units.index(unit)
+    last = len(units) - units[::-1].index(unit)
+    around = set(cells[:first] + cells[last:])
+    if set(units) - {"", unit} or any(map(is_number, around)):
+        return False
+    return all(own or cell in around for own, cell in zip(units, cells, strict=True))

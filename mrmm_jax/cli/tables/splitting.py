@@ -10,70 +10,121 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
-from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.numbers import is_missing, is_number, is_value
-from mrmm_jax.cli.tables.table import Hints, Row
-from mrmm_jax.cli.tables.units import without_units
+from mrmm_jax._input.written import is_missing, is_number, is_value
+from mrmm_jax.cli.tables.comments import COMMENT, Surroundings
+from mrmm_jax.cli.tables.numbers import without_units
+from mrmm_jax.cli.tables.table import Hints, Row, skipped_note
 
 SPACES = " "  # any run of spaces and tabs
 NONE = "\x00"  # one column; decoded text never holds this character
 _SAMPLED = 500
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
-_COMMENT = re.compile(r"^[ \t]*#(?!N/?A|DIV/0!|VALUE!|NUM!|NULL!)(?![,;\t|]|\w+[,;\t|])#*", re.M)
+_HEAD = 2_000_000  # characters, from which the delimiter and the width are judged
 _ZERO_LED = re.compile(r"0\d+(\.\d*)?")
 
 
-def split_text(text: str, hints: Hints) -> tuple[list[Row], str, list[str]]:
-    """The rows that are not blank, the delimiter, and a note of any comments."""
-    declared = _DECLARED.match(text)
-    text, comments = _without_comments(text[declared.end() :] if declared else text)
-    delimiter = hints.delimiter or (declared[1] if declared else _find_delimiter(text, hints))
-    notes = [f"Skipped line {listed(comments, 5)}, as a comment."] if comments else []
-    return list(_rows(text, delimiter)), delimiter, notes
+def find_delimiter(text: str, hints: Hints) -> tuple[str, str]:
+    """The delimiter, and the text without any first line that declares it."""
+    if declared := _DECLARED.match(text):
+        return hints.delimiter or declared[1], text[declared.end() :]
+    if hints.delimiter:
+        return hints.delimiter, text
+    head = _head(text, _HEAD)
+    return _likely_delimiter(
+        _without_likely_comments(head) if hints.comments else head, hints
+    ), text
 
 
-def _without_comments(text: str) -> tuple[str, list[int]]:
-    """The text with its comment lines blank, and their numbers."""
+def first_rows(text: str, delimiter: str) -> Iterator[Row]:
+    with suppress(ValueError):  # reading it all will raise it again, if the cut did not cause it
+        yield from _rows(_head(text, _HEAD), delimiter)
+
+
+def split_text(text: str, delimiter: str, hints: Hints) -> tuple[list[Row], list[str]]:
+    """The rows that are not blank, and a note of any comments."""
+    aside: dict[int, str] = {}
+    plain = list(_rows(text, delimiter, aside if hints.comments else None))
+    if not aside:
+        return plain, []
+    marked = [Row(number, _cells(line, delimiter)) for number, line in aside.items()]
+    table = Surroundings(plain, marked)
+    rows = sorted([*plain, *filter(table.is_data, marked)])
+    if rows and (above := aside.get(rows[0].line - 1)):
+        names = _cells(COMMENT.sub("", above), delimiter)
+        if table.is_header(names, rows[0]):
+            rows.insert(0, Row(rows[0].line - 1, names))
+    comments = sorted(set(aside) - {row.line for row in rows})
+    return rows, [skipped_note(comments, "a comment", "--no-comments")] if comments else []
+
+
+def _head(text: str, characters: int) -> str:
+    return text[: text.find("\n", characters) + 1 or None]
+
+
+def _without_likely_comments(text: str) -> str:
+    """For finding the delimiter. If little else is left, those lines are the table."""
     if "#" not in text:
-        return text, []
-    lines = text.split("\n")
-    kept = ["" if _COMMENT.match(line) else line for line in lines]
-    first = next((index for index, line in enumerate(kept) if line.strip()), 0)
-    if first > 0 and _COMMENT.match(lines[first - 1]):
-        kept[first - 1] = _as_header(_COMMENT.sub("", lines[first - 1]), kept[first])
-    comments = [index + 1 for index, line in enumerate(lines) if line and not kept[index]]
-    return "\n".join(kept), comments
+        return text
+    lines = text.rstrip().split("\n")
+    kept = ["" if COMMENT.match(line) else line for line in lines]
+    plain = [index for index, line in enumerate(kept) if line.strip()]
+    has_no_numbers = not any(
+        character.isdigit() for index in plain[-1:] for character in kept[index]
+    )
+    if len(plain) <= 3 and has_no_numbers and not kept[-1]:
+        return "\n".join(lines[plain[0] if plain else 0 :])
+    if plain and plain[0] > 0:
+        kept[plain[0] - 1] = _as_header(COMMENT.sub("", lines[plain[0] - 1]), kept[plain[0]])
+    return "\n".join(kept)
 
 
 def _as_header(comment: str, below: str) -> str:
-    """`numpy.savetxt` writes its header as a comment. Any other comment gives nothing."""
+    """Names show whether 1,5 is one number or two. Any other comment gives nothing."""
     mark = next((mark for mark in "\t;|," if mark in comment and mark in below), None)
     names, cells = ([cell.strip() for cell in line.split(mark)] for line in (comment, below))
     is_header = len(names) == len(cells) and not any(map(is_number, names))
     return comment if is_header and any(map(is_number, cells)) else ""
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    if delimiter == SPACES:
+def _cells(line: str, delimiter: str) -> list[str]:
+    """There are none if it has an open quote, as a comment may."""
+    with suppress(ValueError, StopIteration):
+        return next(_rows(line, delimiter)).cells
+    return []
+
+
+def _rows(text: str, delimiter: str, aside: dict[int, str] | None = None) -> Iterator[Row]:
+    """Lines that may be comments are put `aside`, if it is given."""
+    start = 1  # the line on which the next row starts
+
+    def lines() -> Iterator[str]:
         for number, line in enumerate(io.StringIO(text), 1):
+            # Inside a quoted cell, a line that starts with # is part of that cell.
+            if aside is not None and number == start and COMMENT.match(line):
+                aside[number] = line
+                line = "\n"
+            yield line
+
+    if delimiter == SPACES:
+        for line in lines():
             if words := _WORD.findall(line.strip()):
-                yield Row(number, [bare or quoted.replace('""', '"') for quoted, bare in words])
+                yield Row(start, [bare or quoted.replace('""', '"') for quoted, bare in words])
+            start += 1
         return
     # A quote that is left open swallows this last line, which gives it away.
-    reader = csv.reader(io.StringIO(f"{text}\n\x1a"), delimiter=delimiter, skipinitialspace=True)
-    number = 1
+    reader = csv.reader(chain(lines(), ["\n", "\x1a"]), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if cells and "\n" in cells[-1] and cells[-1].endswith("\x1a"):
                 raise csv.Error("it reaches the end of the file")
             if cells and cells != ["\x1a"]:
-                yield Row(number, [cell.strip() for cell in cells])
-            number = reader.line_num + 1
+                yield Row(start, [cell.strip() for cell in cells])
+            start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"line {number} opens a quote that is not closed: {error}") from error
+        raise ValueError(f"line {start} opens a quote that is not closed: {error}") from error
 
 
 class _Reading:
@@ -110,8 +161,8 @@ class _Reading:
         return next((c for c in reversed(list(named)) if not all(map(is_missing, c))), None)
 
 
-def _find_delimiter(text: str, hints: Hints) -> str:
-    text = text[: text.find("\n", 200_000) + 1 or None]
+def _likely_delimiter(text: str, hints: Hints) -> str:
+    text = _head(text, 200_000)
     marked = [_Reading(text, mark) for mark in "\t;|," if mark in text]
     best = max((r for r in marked if r.splits), key=lambda r: r.digits, default=None)
     if best is None and hints.takes_text:  # there may be no number to go by

@@ -1,23 +1,19 @@
-"""What every reader is told and what it returns, and the choice of columns and rows."""
+"""What every reader is told and what it returns, and how columns are named."""
 
 import csv
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy.typing import DTypeLike
 
-from mrmm_jax._input.limits import MAX_COLUMNS, MAX_LEVELS, MAX_ROWS
-from mrmm_jax._text import counted, listed
-from mrmm_jax.cli.tables.numbers import is_missing
-
-_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")
-_IDENTIFIER = re.compile(r"(.*[ _.])?id|index|row|row[ _.]?names?|no\.|nr\.?|#", re.IGNORECASE)
-_COUNT = re.compile(r"counts?|freq(uency)?|n|tally|occurrences", re.IGNORECASE)
-_ANSWERS = ("none", "nil")  # among numbers they mean a missing value, but among categories a level
-_FEWEST_TO_COUNT = 5  # fewer rows may go 1, 2, 3 by chance
+from mrmm_jax._input.cells import Cells
+from mrmm_jax._input.limits import MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._input.written import as_number, is_missing
+from mrmm_jax._text import listed
 
 
 class Hints(NamedTuple):
@@ -33,11 +29,52 @@ class Hints(NamedTuple):
     weight: str | None = None  # the column that says how often each row was observed
     keeps_gaps: bool = False  # whether rows with missing cells are used
     takes_text: bool = False  # whether columns of text are categories
+    all_categories: bool = False  # whether every column is
+    kind: Sequence[tuple[str, str]] | None = None  # columns with their families
+    comments: bool = True  # whether lines that start with # may be skipped
+    footer: bool = True  # whether totals, notes and copies of the header may be
+    default_na: bool = True  # whether the usual codes, such as NA, may mean a missing value
+    merge: bool = True  # whether several spellings are one level
+
+    @property
+    def numeric_na(self) -> list[float]:
+        """These match by value, so that -999 is also -999.0."""
+        return [value for code in self.na if (value := as_number(code.strip())) is not None]
+
+    def is_missing(self, cell: str) -> bool:
+        """Among numbers."""
+        return cell in self.na or (is_missing(cell) if self.default_na else not cell)
+
+    def family_of(self, name: str) -> str | None:
+        return dict(self.kind or ()).get(name)
+
+
+class StoredNumber(str):
+    """A spreadsheet's 1.234, as 1234e-3, which means the same with either decimal mark."""
+
+    __slots__ = ()
+
+
+def as_shown(cell: str) -> str:
+    """As a person would write it. A spreadsheet keeps 15 digits."""
+    return f"{float(cell):.15g}" if isinstance(cell, StoredNumber) else cell
 
 
 class Row(NamedTuple):
     line: int  # counting from 1
     cells: list[str]  # without surrounding space
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 @dataclass(frozen=True)
@@ -60,7 +97,13 @@ class Table:
         is_dropped = is_missing.all(axis=1) if self.keeps_gaps else is_missing.any(axis=1)
         return ~is_dropped if self.weights is None else ~is_dropped & ~np.isnan(self.weights)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def as_cells(self) -> Cells:
+        """With its levels declared, since they have been settled."""
+        return Cells(np.asarray(self), self.columns, dict.fromkeys(self.levels, ()))
+
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> Shaped[np.ndarray, "m d"]:
         codes = self.cells[self.complete]
         cells = codes.astype(object) if self.levels else codes
         for column, levels in self.levels.items():
@@ -69,15 +112,22 @@ class Table:
         return np.asarray(cells, dtype)
 
 
+def skipped_note(lines: Sequence[int], reason: str, flag: str) -> str:
+    if len(lines) == 1:
+        return f"Skipped line {lines[0]}, as {reason}. See {flag}."
+    return f"Skipped {len(lines):,} lines, each as {reason}: line {listed(lines, 5)}. See {flag}."
+
+
 def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
         raise ValueError(f"there are more than {MAX_ROWS:,} rows, the limit. Fit a sample")
 
 
-def check_columns(columns: int, *, may_hold_index: bool = False) -> None:
-    if columns > MAX_COLUMNS + may_hold_index:
+def check_columns(columns: int, *, spare: int = 0) -> None:
+    """`spare` columns may yet be left out, as an index is."""
+    if columns > MAX_COLUMNS + spare:
         raise ValueError(
-            f"there are {columns:,} columns of numbers, and the limit is {MAX_COLUMNS}. Rows must"
+            f"there are {columns:,} columns to fit, and the limit is {MAX_COLUMNS}. Rows must"
             " be observations: transpose the table, or choose some with --columns"
         )
 
@@ -112,19 +162,16 @@ def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return found
 
 
-def counts_rows(values: Float[np.ndarray, " n"]) -> bool:
-    return len(values) > 0 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
-
-
 def wanted_columns(names: Sequence[str], hints: Hints) -> list[int] | None:
     """Those of --columns, and with them that of --weight. None if there is no --columns."""
     if not hints.columns:
         return None
-    chosen, weight = find_columns(names, hints.columns), _weight_column(names, hints)
+    chosen = find_columns(names, hints.columns)
+    weight = weight_column(names, hints)
     return chosen if weight is None or weight in chosen else [*chosen, weight]
 
 
-def _weight_column(names: Sequence[str], hints: Hints) -> int | None:
+def weight_column(names: Sequence[str], hints: Hints) -> int | None:
     if hints.weight is None:
         return None
     try:
@@ -132,127 +179,3 @@ def _weight_column(names: Sequence[str], hints: Hints) -> int | None:
     except ValueError as error:
         raise ValueError(f"--weight takes one column ({error})") from None
     return column
-
-
-def make_table(
-    names: Sequence[str],
-    numbers: dict[int, Float[np.ndarray, " n"]],
-    lines: Int[np.ndarray, " n"],
-    notes: Sequence[str],
-    text_of: Callable[[int], Sequence[str]],
-    hints: Hints,
-) -> Table:
-    """`numbers` holds the columns that were read, by index. Unless they were chosen, indices go."""
-    shown, notes, numbers = display_names(names), list(notes), dict(numbers)
-    chosen, weight = wanted_columns(names, hints), _weight_column(names, hints)
-    if weight is not None and weight not in numbers:
-        raise ValueError(f"--weight is {shown[weight]!r}, which does not hold numbers")
-    texts = [index for index in chosen or range(len(names)) if index not in numbers]
-    weights, levels = None if weight is None else numbers.pop(weight), {}
-    if not chosen:
-        indices = [index for index, values in numbers.items() if _is_index(index, names, values)]
-        if weight is not None:  # beside weights, values that count up are a histogram's bins
-            indices = [i for i in indices if _IDENTIFIER.fullmatch(names[i]) or not names[i]]
-    for index in texts * hints.takes_text:
-        if found := _as_categories(text_of(index), hints, shown[index] if chosen else None):
-            numbers[index], levels[index] = found
-    if not chosen:
-        others = [repr(shown[index]) for index in texts if index not in numbers]
-        if not numbers:
-            raise ValueError(f"no column holds numbers: found {listed(others)}")
-        if others:
-            reason = "neither numbers nor categories" if hints.takes_text else "not numbers"
-            notes.append(f"Left out, as {reason}: {listed(others)}.")
-        if 0 < len(indices) < len(numbers):
-            numbers = {index: values for index, values in numbers.items() if index not in indices}
-            left_out = listed(repr(shown[index]) for index in indices)
-            notes.append(f"Left out, as numbering the rows: {left_out}. See --columns.")
-        if weight is None:
-            notes += _hints_of_weights(names, numbers, len(numbers) + len(indices))
-    used = [index for index in chosen or range(len(names)) if index in numbers]
-    if not used:
-        raise ValueError("there is no column to fit besides that of --weight")
-    check_columns(len(used))
-    unused = {shown[index]: text_of(index) for index in range(len(names)) if index not in used}
-    table = Table(
-        cells=np.column_stack([numbers[index] for index in used]),
-        columns=tuple(shown[index] for index in used),
-        lines=lines,
-        others={name: cells for name, cells in unused.items() if any(cells)},
-        levels={used.index(index): own for index, own in levels.items()},
-        weights=weights,
-        keeps_gaps=hints.keeps_gaps,
-    )
-    return replace(table, notes=(*notes, *_check_cells(table)))
-
-
-def _as_categories(
-    cells: Sequence[str], hints: Hints, chosen_as: str | None
-) -> tuple[Float[np.ndarray, " n"], tuple[str, ...]] | None:
-    """Codes and levels. Unless it was chosen, a column whose cells seldom repeat holds names."""
-    absent = {cell for cell in set(cells) if is_missing(cell) and cell.lower() not in _ANSWERS}
-    present = [cell for cell in cells if cell not in absent and cell not in hints.na]
-    codes = {level: code for code, level in enumerate(sorted(set(present)))}
-    if chosen_as is not None and not 0 < len(codes) <= MAX_LEVELS:
-        raise ValueError(
-            f"column {chosen_as!r} has {len(codes):,} different values, and a column of categories"
-            f" must have from 1 to {MAX_LEVELS}"
-        )
-    if chosen_as is None and not 0 < len(codes) <= min(len(present) / 2, MAX_LEVELS):
-        return None
-    return np.array([codes.get(cell, np.nan) for cell in cells], float), tuple(codes)
-
-
-def _hints_of_weights(
-    names: Sequence[str], numbers: dict[int, np.ndarray], columns: int
-) -> list[str]:
-    return [
-        f"Column {names[index]!r} is fitted as a measurement. If it says how often each row was"
-        f" observed, pass --weight {names[index]}."
-        for index, values in numbers.items()
-        if columns > 1
-        and _COUNT.fullmatch(names[index])
-        and not np.any((values < 0) | (values % 1 > 0))
-    ]
-
-
-def _is_index(index: int, names: Sequence[str], values: Float[np.ndarray, " n"]) -> bool:
-    values = values[~np.isnan(values)]  # a blank row must not turn an index into a measurement
-    if not np.array_equal(values, values.round()):
-        return False
-    if any(names) and _UNNAMED.fullmatch(names[index]) and (index == 0 or names[index]):
-        return True
-    if _IDENTIFIER.fullmatch(names[index]):
-        return len(np.unique(values)) == len(values)
-    return len(values) >= _FEWEST_TO_COUNT and counts_rows(values)
-
-
-def _check_cells(table: Table) -> list[str]:
-    """Refuse what cannot be fitted, and say which rows will be dropped."""
-    cells, columns, lines = table.cells, table.columns, table.lines
-    if len(cells) == 0:
-        raise ValueError("there are no rows")
-    if np.isinf(cells).any():
-        row, column = np.argwhere(np.isinf(cells))[0]
-        raise ValueError(
-            f"line {lines[row]}, column {columns[column]!r} is infinite. Correct it, or drop such"
-            " rows with --na and the cell's text"
-        )
-    missing = np.isnan(cells)
-    dropped, emptiest = ~table.complete, columns[missing.sum(axis=0).argmax()]
-    if dropped.all():
-        raise ValueError(
-            f"every row has a missing value, most often in {emptiest!r}. Choose others with"
-            " --columns, or pass --missing model"
-        )
-    if not dropped.any():
-        return []
-    if table.keeps_gaps or not missing.any():
-        shown = listed(lines[dropped], 5)
-        return [
-            f"Dropped {counted(dropped.sum(), 'row')} with no value or no weight (line {shown})."
-        ]
-    return [
-        f"Dropped {counted(dropped.sum(), 'row')} with missing values, most often in {emptiest!r}"
-        f" (line {listed(lines[dropped], 5)}). To keep them, pass --missing model."
-    ]

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrmm_jax as mrmm
+from mrmm_jax._input.levels import counts_rows
 from mrmm_jax.cli.tables import Hints, read_table, table
 from mrmm_jax.cli.tables.splitting import NONE, SPACES
 
@@ -304,7 +305,7 @@ def test_the_reader_returns_what_was_written(tmp_path_factory, case):
     is_assumed = any("If it is thousands" in note for note in found.notes)
     # 1.234 with nothing to tell is read as a decimal, and the notes say so.
     # A column that counts 0, 1, 2, 3, 4 is an index, and the notes say so.
-    counting = [len(values) >= 5 and table.counts_rows(column) for column in np.transpose(values)]
+    counting = [len(values) >= 5 and counts_rows(column) for column in np.transpose(values)]
     if not any(counting):
         assert told.cells.tolist() == values
         assert found.cells.tolist() == values or (is_assumed and places == 0)
