@@ -21,7 +21,7 @@ class Surroundings:
         self.width = usual_width(sample or marked)
         full = [row for row in sample if len(row.cells) == self.width]
         alike = [row for row in marked if len(row.cells) == self.width]
-        self.has_few_marks = 10 * len(alike) < len(plain)
+        self.has_few_marks = len(alike) <= max(len(plain) / 10, 1)
         self.firsts = Counter(row.cell(0) for row in (*plain, *marked))
         # The first full row may be a header. If it is the only one, the table is all marked.
         body = full[1:] or (full if any(is_number(c) for r in full for c in r.cells) else alike)
@@ -44,11 +44,14 @@ class Surroundings:
                 return False
         first = row.cells[0]
         bare = first.lstrip("# ")
-        if bare != first.lstrip("#") and self.firsts[bare]:
+        if bare and self.firsts[bare]:  # without its mark, it is a level of the other rows
             return False
-        if self.firsts[first] > 1 and bare:
+        if bare and self.firsts[first] > 1:
             return True
-        if first.lstrip("#")[:1] in ("", " ") and (self.has_few_marks or not bare):
+        # Among names, which are all different, a struck-out one cannot be known by its text.
+        is_name = bare[:1].isalpha() and 2 * len(self.firsts) > self.firsts.total()
+        is_spaced = bare != first.lstrip("#")
+        if not bare or (self.has_few_marks and (is_spaced or is_name)):
             return False
         others = list(enumerate(row.cells))[1:]
         return not others or any(is_number(cell) or self.levels[c][cell] for c, cell in others)

@@ -39,6 +39,7 @@ _LABEL = re.compile(rf"(grand )?(?:{_ANY_WORD})( ?\(.*\))?[:.]?", re.IGNORECASE)
 _LABEL_OF_GROUP = re.compile(r".+ (sub)?total|(sub)?total .+", re.IGNORECASE)  # as in North Total
 _SENTENCE = re.compile(r"[^\W\d][\w ]*: .*|[*†].*\w.*|(\S+ ){5,}.*")
 _FEWEST_FOR_A_SUM = 10  # rows above one with no label, or it could equal their sum by chance
+_MOST_TOTALS = 20  # at the foot of a table
 _ROWS_A_PAGE = 8  # at the least, between copies of a header
 
 
@@ -110,7 +111,8 @@ def without_footers(body: Body) -> tuple[list[Row], list[str]]:
         end -= 1
     subtotals = _subtotals(body, end)
     data = [index for index in range(end) if index not in subtotals]
-    totals = (i for i in range(end, len(rows)) if i in subtotals or _is_total(i, data, body))
+    suspects = [i for i in range(end, len(rows)) if _lone_label(rows[i], body)][-_MOST_TOTALS:]
+    totals = (i for i in suspects if i in subtotals or _is_total(i, data, body))
     cut = next(totals, len(rows)) if data else len(rows)
     has_total = cut < len(rows)
     while cut > end and (
@@ -131,10 +133,14 @@ def _is_note(row: Row, body: Body) -> bool:
     if body.has_level(row):
         return False
     texts = [c for c, cell in enumerate(row.cells) if not (is_value(cell) or is_missing(cell))]
+    if not texts:
+        return False
+    has_number = any(row.cell(column) for column in body.numeric if column not in texts)
     # A sentence that the delimiter has cut up has text where the first number belongs.
     if len(texts) > 1 and any(c in texts and body.is_measured(c) for c in body.numeric[:1]):
-        return not has_decimals(row)
-    if not texts or any(row.cell(column) for column in body.numeric if column not in texts):
+        is_unlike = len(row.cells) != body.width or " " in row.cells[0] or 0 in body.numeric
+        return not has_decimals(row) and (is_unlike or not has_number)
+    if has_number:
         return False
     if row.filled == 1 and (body.fewest_filled > 1 or body.is_measured(texts[0])):
         return True

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import islice
+from itertools import accumulate
 from typing import NamedTuple
 
 from mrmm_jax._input.written import is_missing, is_number, is_truth, is_value
@@ -142,8 +142,7 @@ def _find_header(rows: list[Row], numeric: list[int], hints: Hints) -> tuple[Row
 
     first = next((i for i, row in enumerate(rows) if has_value(row) and not has_text(row)), 0)
     above = [i for i in range(first) if has_text(rows[i]) and not has_value(rows[i])]
-    while len(above) > 1 and _has_levels(rows[above[-1]], rows[above[0] : above[-1]], rows[first:]):
-        above.pop()
+    above = _without_data(above, rows, first)
     if len(above) > 1 and _is_spoilt_data(rows[above[-1]], rows[above[-2]], numeric):
         above.pop()
     start = above[-1] + 1 if above else 0
@@ -168,17 +167,35 @@ def _find_header(rows: list[Row], numeric: list[int], hints: Hints) -> tuple[Row
     return rows[above[-2 if has_units else -1]], rows[above[-1] + 1 :]
 
 
-def _has_levels(row: Row, upper: list[Row], below: list[Row]) -> bool:
-    """Whether a row such as "Male, Don't know" is data: its text recurs, but not as a header's."""
-    if not any(other.filled >= row.filled and other.cells != row.cells for other in upper):
-        return False
-    others = (other for other in below if other.cells != row.cells or len(row.cells) == 1)
-    return any(
-        cell == other.cell(column)
-        for other in islice(others, _SAMPLED)
-        for column, cell in enumerate(row.cells)
-        if not is_missing(cell)
-    )
+def _without_data(above: list[int], rows: list[Row], first: int) -> list[int]:
+    """Of the rows of text above the first number, one like "Male, Don't know" may be data.
+
+    It is if another could be its header, and its text recurs below, but not as a header's does.
+    """
+    if len(above) < 2:
+        return above
+    below = rows[first:]
+    sample = below[:: len(below) // _SAMPLED + 1] + [rows[index] for index in above]
+    in_data = {place for row in sample[: -len(above)] for place in enumerate(row.cells)}
+    copies = Counter(tuple(row.cells) for row in sample)
+    tally = Counter(place for row in sample for place in enumerate(row.cells))
+
+    def has_level(row: Row) -> bool:
+        own = copies[tuple(row.cells)]
+        is_frequent = own > max(len(sample) / 8, 2) or (own > 1 and len(row.cells) == 1)
+        places = (place for place in enumerate(row.cells) if not is_missing(place[1]))
+        return is_frequent or any(
+            tally[place] > own and (own > 1 or place in in_data) for place in places
+        )
+
+    widest = list(accumulate((rows[index].filled for index in above), max))
+    end = len(above)
+    while end > 1:
+        row = rows[above[end - 1]]
+        if widest[end - 2] < row.filled or not has_level(row):
+            break
+        end -= 1
+    return above[:end]
 
 
 def _is_spoilt_data(row: Row, upper: Row, numeric: list[int]) -> bool:

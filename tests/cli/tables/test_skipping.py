@@ -80,6 +80,18 @@ def test_rows_at_either_end_with_a_word_or_a_gap_for_a_number_are_data(mixed):
     assert column(table, "answer")[::31] == ["Don't know", "Refused"] and len(table.cells) == 33
 
 
+def test_a_table_may_be_sorted_with_its_words_first(mixed):
+    rows = ["M,Don't know"] * 20 + [f"F,{1 + i % 5}" for i in range(30)]
+    table = mixed("A survey", "sex,answer", *rows)
+    assert table.columns == ("sex", "answer") and len(table.cells) == 50
+
+
+def test_a_row_that_was_struck_out_is_a_comment(mixed):
+    named = [f"bird {i},{x}" for i, x in enumerate(X)]
+    assert column(mixed("g,x", *named, "#bird 99,150.5"), "x") == X.tolist()
+    assert column(mixed("g,x", *ROWS, "#1 seed,150.5"), "g")[-1] == "#1 seed"
+
+
 def test_signs_and_a_level_named_like_its_column_are_data(mixed):
     assert len(mixed("grade", *["+", "++", "+++", "---"] * 5).cells) == 20
     assert len(mixed("a,b", *["a,b", "a,v", "x,b"] * 9).cells) == 27
