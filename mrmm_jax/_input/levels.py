@@ -120,8 +120,9 @@ def _is_like(code: str, rows: float, others: Tally) -> bool:
         return has_one_other
     if code == "Na":  # sodium
         return bool(others) and all(value.istitle() and len(value) <= 2 for value in others)
-    if code == "NA" and others and all(map(_is_abbreviation, others)):
-        return any(len(value) == 2 for value in others) or rows >= min(others.values()) / 2
+    alike = {value: count for value, count in others.items() if _is_abbreviation(value)}
+    if code == "NA" and sum(alike.values()) > 0.75 * sum(others.values()):
+        return any(len(value) == 2 for value in alike) or rows >= min(alike.values()) / 2
     return False
 
 

@@ -27,6 +27,7 @@ class Surroundings:
         body = full[1:] or (full if any(is_number(c) for r in full for c in r.cells) else alike)
         self.levels = [Counter(row.cell(column) for row in body) for column in range(self.width)]
         self.numeric = [c for c, tally in enumerate(self.levels) if _holds_numbers(tally)]
+        self.marked_levels = Counter(row.cells[0] for row in alike if self._has_types(row))
         self.has_header = bool(full) and not self._is_like_data(full[0])
 
     def _is_like_data(self, row: Row) -> bool:
@@ -34,20 +35,22 @@ class Surroundings:
             return any(is_number(row.cell(column)) for column in self.numeric)
         return all(tally[row.cell(column)] for column, tally in enumerate(self.levels))
 
+    def _has_types(self, row: Row) -> bool:
+        cells = ((row.cells[column], self.levels[column]) for column in self.numeric)
+        return all(is_value(cell) or is_missing(cell) or tally[cell] for cell, tally in cells)
+
     def is_data(self, row: Row) -> bool:
         """Whether it has the table's width and types, and is no row that was struck out."""
-        if len(row.cells) != self.width or (self.has_header and row.line < self.first_line):
+        if not row.cells or (self.has_header and row.line < self.first_line):
             return False
-        for column in self.numeric:
-            cell = row.cells[column]
-            if not (is_value(cell) or is_missing(cell) or self.levels[column][cell]):
-                return False
         first = row.cells[0]
         bare = first.lstrip("# ")
         if bare and self.firsts[bare]:  # without its mark, it is a level of the other rows
             return False
-        if bare and self.firsts[first] > 1:
+        if bare and self.marked_levels[first] > 1:  # even a faulty row, which is then refused
             return True
+        if len(row.cells) != self.width or not self._has_types(row):
+            return False
         # Among names, which are all different, a struck-out one cannot be known by its text.
         is_name = bare[:1].isalpha() and 2 * len(self.firsts) > self.firsts.total()
         is_spaced = bare != first.lstrip("#")

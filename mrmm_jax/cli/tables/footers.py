@@ -135,6 +135,8 @@ def _is_note(row: Row, body: Body) -> bool:
     texts = [c for c, cell in enumerate(row.cells) if not (is_value(cell) or is_missing(cell))]
     if not texts:
         return False
+    if not body.numeric and _gives_count(row, body):
+        return True
     has_number = any(row.cell(column) for column in body.numeric if column not in texts)
     # A sentence that the delimiter has cut up has text where the first number belongs.
     if len(texts) > 1 and any(c in texts and body.is_measured(c) for c in body.numeric[:1]):
@@ -149,6 +151,15 @@ def _is_note(row: Row, body: Body) -> bool:
     if is_prose and not any(map(_SENTENCE.fullmatch, upper)):
         return body.width > 1 or ": " in row.cells[0]
     return len(row.cells) < min(body.width, len(body.rows[0].cells)) and row.filled == 1
+
+
+def _gives_count(row: Row, body: Body) -> bool:
+    """Whether it has the number of rows above it, in a column that otherwise holds only text."""
+    counts = range(max(len(body.rows) - _MOST_TOTALS, _FEWEST_FOR_A_SUM), len(body.rows))
+    return any(
+        cell in map(str, counts) and sum(map(is_number, body.tally(column).elements())) == 1
+        for column, cell in enumerate(row.cells)
+    )
 
 
 def _label(cell: str) -> str | None:

@@ -92,6 +92,15 @@ def test_a_row_that_was_struck_out_is_a_comment(mixed):
     assert column(mixed("g,x", *ROWS, "#1 seed,150.5"), "g")[-1] == "#1 seed"
 
 
+def test_a_faulty_row_is_refused_though_its_level_starts_with_a_hash(mixed):
+    with pytest.raises(ValueError, match="line 2, column 'x' is 'about 12'"):
+        mixed("g,x", "#1 seed,about 12", *ROWS, "#1 seed,1.5", "#1 seed,2.5")
+
+
+def test_the_count_of_a_table_of_text_needs_no_known_label(mixed):
+    assert len(mixed("a,b", *["x,u", "y,v"] * 10, "Всего,20").cells) == 20
+
+
 def test_signs_and_a_level_named_like_its_column_are_data(mixed):
     assert len(mixed("grade", *["+", "++", "+++", "---"] * 5).cells) == 20
     assert len(mixed("a,b", *["a,b", "a,v", "x,b"] * 9).cells) == 27
