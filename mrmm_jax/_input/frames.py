@@ -38,7 +38,7 @@ def without_index(x: Any) -> Any:
 def column_names(x: Any) -> tuple[str, ...] | None:
     if hasattr(x, "column_names"):  # Arrow's `columns` are the data
         return tuple(without_index(x).column_names)
-    if hasattr(x, "columns"):
+    if getattr(x, "columns", None) is not None:
         return tuple(str(name) for name in x.columns)
     name = getattr(x, "name", None)
     return (name,) if isinstance(name, str) and name and len(getattr(x, "shape", ())) == 1 else None
