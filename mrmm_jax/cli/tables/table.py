@@ -1,0 +1,181 @@
+"""What every reader is told and what it returns, and how columns are named."""
+
+import csv
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy.typing import DTypeLike
+
+from mrmm_jax._input.cells import Cells
+from mrmm_jax._input.limits import MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._input.written import as_number, is_missing
+from mrmm_jax._text import listed
+
+
+class Hints(NamedTuple):
+    """The command's flags. None leaves the matter to the reader."""
+
+    columns: Sequence[str] | None = None  # each holds names or positions, separated by commas
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None  # its line, or 0 for none
+    na: Sequence[str] = ()
+    sheet: str | None = None
+    weight: str | None = None  # the column that says how often each row was observed
+    keeps_gaps: bool = False  # whether rows with missing cells are used
+    takes_text: bool = False  # whether columns of text are categories
+    all_categories: bool = False  # whether every column is
+    kind: Sequence[tuple[str, str]] | None = None  # columns with their families
+    comments: bool = True  # whether lines that start with # may be skipped
+    footer: bool = True  # whether totals, notes and copies of the header may be
+    default_na: bool = True  # whether the usual codes, such as NA, may mean a missing value
+    merge: bool = True  # whether several spellings are one level
+
+    @property
+    def numeric_na(self) -> list[float]:
+        """These match by value, so that -999 is also -999.0."""
+        return [value for code in self.na if (value := as_number(code.strip())) is not None]
+
+    def is_missing(self, cell: str) -> bool:
+        """Among numbers."""
+        return cell in self.na or (is_missing(cell) if self.default_na else not cell)
+
+    def family_of(self, name: str) -> str | None:
+        return dict(self.kind or ()).get(name)
+
+
+class StoredNumber(str):
+    """A spreadsheet's 1.234, as 1234e-3, which means the same with either decimal mark."""
+
+    __slots__ = ()
+
+
+def as_shown(cell: str) -> str:
+    """As a person would write it. A spreadsheet keeps 15 digits."""
+    return f"{float(cell):.15g}" if isinstance(cell, StoredNumber) else cell
+
+
+class Row(NamedTuple):
+    line: int  # counting from 1
+    cells: list[str]  # without surrounding space
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns in use. As an array it is the rows in use, so `fit` takes it, names and all."""
+
+    cells: Float[np.ndarray, "n d"]  # NaN where missing, and codes for text
+    columns: tuple[str, ...]
+    lines: Int[np.ndarray, " n"]  # where each row stands in the file, counting from 1
+    notes: tuple[str, ...] = ()  # whatever was skipped or assumed
+    others: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the unused columns, as text
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # of the columns of text
+    weights: Float[np.ndarray, " n"] | None = None
+    keeps_gaps: bool = False
+
+    @property
+    def complete(self) -> Bool[np.ndarray, " n"]:
+        """The rows in use."""
+        is_missing = np.isnan(self.cells)
+        is_dropped = is_missing.all(axis=1) if self.keeps_gaps else is_missing.any(axis=1)
+        return ~is_dropped if self.weights is None else ~is_dropped & ~np.isnan(self.weights)
+
+    def as_cells(self) -> Cells:
+        """With its levels declared, since they have been settled."""
+        return Cells(np.asarray(self), self.columns, dict.fromkeys(self.levels, ()))
+
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> Shaped[np.ndarray, "m d"]:
+        codes = self.cells[self.complete]
+        cells = codes.astype(object) if self.levels else codes
+        for column, levels in self.levels.items():
+            places = np.nan_to_num(codes[:, column], nan=len(levels)).astype(int)
+            cells[:, column] = np.array([*levels, None], object)[places]
+        return np.asarray(cells, dtype)
+
+
+def skipped_note(lines: Sequence[int], reason: str, flag: str) -> str:
+    if len(lines) == 1:
+        return f"Skipped line {lines[0]}, as {reason}. See {flag}."
+    return f"Skipped {len(lines):,} lines, each as {reason}: line {listed(lines, 5)}. See {flag}."
+
+
+def check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(f"there are more than {MAX_ROWS:,} rows, the limit. Fit a sample")
+
+
+def check_columns(columns: int, *, spare: int = 0) -> None:
+    """`spare` columns may yet be left out, as an index is."""
+    if columns > MAX_COLUMNS + spare:
+        raise ValueError(
+            f"there are {columns:,} columns to fit, and the limit is {MAX_COLUMNS}. Rows must"
+            " be observations: transpose the table, or choose some with --columns"
+        )
+
+
+def display_names(names: Sequence[str]) -> list[str]:
+    """Every column gets a name of its own."""
+    shown: dict[str, None] = {}
+    for position, name in enumerate(names, 1):
+        name = name or f"column {position}"
+        while name in shown:
+            name = f"{name} (column {position})"
+        shown[name] = None
+    return list(shown)
+
+
+def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
+    """The indices of the columns that --columns asks for. A name wins over a position."""
+    shown = display_names(names)
+    places = {str(index + 1): index for index in range(len(names))}
+    places |= {name: index for index, name in enumerate(shown)}
+    found = []
+    for text in wanted:
+        for item in [text] if text in places else map(str.strip, next(csv.reader([text]), [""])):
+            if item not in places:
+                raise ValueError(
+                    f"there is no column {item!r}. --columns takes positions from 1 to"
+                    f" {len(names)}, or these names: {listed(map(repr, shown), 20)}"
+                )
+            if places[item] in found:
+                raise ValueError(f"--columns has column {item!r} twice")
+            found.append(places[item])
+    return found
+
+
+def wanted_columns(names: Sequence[str], hints: Hints) -> list[int] | None:
+    """Those of --columns, and with them that of --weight. None if there is no --columns."""
+    if not hints.columns:
+        return None
+    chosen = find_columns(names, hints.columns)
+    weight = weight_column(names, hints)
+    return chosen if weight is None or weight in chosen else [*chosen, weight]
+
+
+def weight_column(names: Sequence[str], hints: Hints) -> int | None:
+    if hints.weight is None:
+        return None
+    try:
+        [column] = find_columns(names, [hints.weight])
+    except ValueError as error:
+        raise ValueError(f"--weight takes one column ({error})") from None
+    return column
