@@ -17,7 +17,7 @@ import warnings
 import numpy as np
 
 import mrmm_jax as mrmm
-from mrmm_jax.posterior.blocks import _log_terms
+from mrmm_jax.answers.blocks import _log_terms
 from mrmm_jax.posterior.posterior import result_of
 
 CASES = [(300, 4, 500), (300, 32, 1000), (20_000, 4, 500)]

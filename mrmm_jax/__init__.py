@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mrmm_jax import datasets, radius
-from mrmm_jax.backend.cache import enable_compilation_cache
+from mrmm_jax.backend.store import enable_compilation_cache
 from mrmm_jax.defaults import default_model
 from mrmm_jax.diagnostics.diagnosis import Diagnosis
 from mrmm_jax.families.base import Component, Family, Move
@@ -33,8 +33,7 @@ from mrmm_jax.process.thinning import (
     Thinning,
 )
 from mrmm_jax.pure_sampler import Sampler, gibbs
-from mrmm_jax.runner.cautions import ConvergenceWarning
-from mrmm_jax.runner.fit import extend, fit
+from mrmm_jax.runner.fit import ConvergenceWarning, extend, fit
 from mrmm_jax.sampler.state import Info, State
 from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate

@@ -13,8 +13,8 @@ from mrmm_jax._input.frames import with_columns
 from mrmm_jax._input.matrix import as_cells, checked_weights
 from mrmm_jax._numerics.frozen import Frozen, replaced
 from mrmm_jax.backend import memory
-from mrmm_jax.families.base import Family, refuse_cells
 from mrmm_jax.families import parts
+from mrmm_jax.families.base import Family, refuse_cells
 from mrmm_jax.families.layout import COVARIATE, Layout, Units, own_units
 from mrmm_jax.model import Model, read_rows
 
@@ -114,7 +114,9 @@ def weighted_dataset(
     rows: np.ndarray, columns: tuple[str, ...] | None, model: Model, weights: Int[np.ndarray, " m"]
 ) -> Dataset:
     with room_for_repeats(rows, weights):
-        return make_dataset(np.repeat(rows, weights, axis=0), columns, model, WeightedRows(rows, weights))
+        return make_dataset(
+            np.repeat(rows, weights, axis=0), columns, model, WeightedRows(rows, weights)
+        )
 
 
 @contextmanager

@@ -9,20 +9,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks, frames
-from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.checks import import_extra
 from mrmm_jax._input.matrix import Cells, as_cells, as_matrix
+from mrmm_jax._text import ESTIMATOR
+from mrmm_jax.answers.labels import NOISE
+from mrmm_jax.answers.partitions.point import checked_loss
 from mrmm_jax.defaults import default_model
-from mrmm_jax.defaults.kinds import column_families
 from mrmm_jax.families import parts
 from mrmm_jax.families.layout import CATEGORY
-from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model, checked_missing
-from mrmm_jax.posterior.labels import NOISE
-from mrmm_jax.posterior.partitions.point import checked_loss
-from mrmm_jax.posterior.wording import ESTIMATOR
 from mrmm_jax.process.thinning import Hardcore, Thinning
-from mrmm_jax.runner import cautions
-from mrmm_jax.runner.fit import sample
+from mrmm_jax.runner.fit import sample, warn_about
 from mrmm_jax.runner.request import (
     Options,
     checked_dataset,
@@ -141,11 +139,11 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         for name in ("scale", "covariance"):
             if clusters and name in clusters[0].spread:
                 self.covariances_ = np.array([cluster.spread[name].mean for cluster in clusters])
-        if isinstance(family := parts.without_noise(posterior.model.family), Mixed):
-            self.kinds_ = column_families(family)
+        if kinds := column_families(posterior.model.family):
+            self.kinds_ = kinds
         self.converged_ = posterior.diagnose().ok
         self.posterior_, self._fitted_loss = posterior, self.loss
-        cautions.warn_about(posterior)
+        warn_about(posterior)
         return self
 
     def predict(self, X: Any) -> Int[np.ndarray, " m"]:

@@ -1,4 +1,4 @@
-"""All that the size of the data decides about a run. None of it changes the posterior."""
+"""What the size of the data decides about a run and its answers. The posterior is the same."""
 
 import math
 from typing import NamedTuple, Self
@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 TILE = 2048  # rows that a CPU keeps in its cache
 MOST_UNTILED = 4 * TILE
 SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
+_ROWS_OVER_ALL_DRAWS = 2**20
 
 
 class Plan(NamedTuple):
@@ -56,3 +57,11 @@ def rows_to_search(rows: int, dim: int, components: float, platform: str) -> int
     """Enough for each component to show its shape, or None for all. Only a CPU gains by fewer."""
     sample = TILE * max(math.ceil(components * (200 + 20 * dim) / TILE), 2)
     return sample if rows > max(MOST_UNTILED, 2 * sample) and platform == "cpu" else None
+
+
+def affordable_draws(rows: int, fewest: int, most: int = 1000, passes: float = 1) -> int:
+    """How many draws an answer uses, if each costs it so many passes over the rows.
+
+    The more rows there are, the less the draws differ, so all answers get one amount of work.
+    """
+    return min(max(int(_ROWS_OVER_ALL_DRAWS / passes) // rows, fewest), most)

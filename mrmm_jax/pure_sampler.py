@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.limits import MAX_AUGMENTATION, MAX_CAPACITY
+from mrmm_jax._input.checks import MAX_AUGMENTATION, MAX_CAPACITY
 from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, for_any_platform

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.limits import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._input.checks import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families import parts

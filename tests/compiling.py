@@ -12,7 +12,7 @@ import jax
 
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend import compilation
-from mrmm_jax.backend.cache import user_cache
+from mrmm_jax.backend.store import user_cache
 
 
 def compile_quickly():

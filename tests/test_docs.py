@@ -1,4 +1,4 @@
-"""The manual's examples print what it shows, its links lead somewhere, and its reference lacks nothing.
+"""The manual's examples print what it shows, its links work, and its reference lacks nothing.
 
 `python -m tests.test_docs [PAGE ...]` runs the examples too, and writes what they print and draw
 into the manual.

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import mrmm_jax as mrmm
 from mrmm_jax.cli import main
 from mrmm_jax.cli.tables import Hints, read_table
-from mrmm_jax.defaults.kinds import column_families
+from mrmm_jax.families.names import column_families
 from tests import mixtures
 from tests.shapes import assert_same_draws, short_fit
 

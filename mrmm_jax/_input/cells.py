@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.levels import (
     Level,
     ReadingWarning,
@@ -20,7 +21,6 @@ from mrmm_jax._input.levels import (
     spellings,
     usual_spellings,
 )
-from mrmm_jax._input.limits import MAX_LEVELS
 from mrmm_jax._text import listed
 
 Levels = tuple[Level, ...]  # of a column of categories

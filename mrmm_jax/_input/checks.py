@@ -1,9 +1,19 @@
-"""Checks on the numbers of a model. Traced values pass unchecked."""
+"""Limits, and checks on the numbers of a model or a call. Traced values pass unchecked."""
 
+import importlib
 from typing import Any
 
 import jax
 import numpy as np
+
+# Past these sizes a request is refused before anything is allocated or compiled.
+MAX_ROWS = 8_000_000  # float32 counts members, and picks rows, exactly up to 2²³
+MAX_COLUMNS = 200
+MAX_CAPACITY = 4096
+MAX_AUGMENTATION = 10_000
+MAX_CHAINS = 1_000_000
+MAX_SWEEPS = 2**31 - 1
+MAX_LEVELS = 200  # of one column. With more it is likelier to hold names than categories
 
 
 def is_traced(value: Any) -> bool:
@@ -80,3 +90,12 @@ def credible_level(level: Any) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be above 0 and below 1, such as 0.95, not {level}")
     return level
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """A package that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"this needs {package}: pip install 'mrmm-jax[{extra}]'") from error

@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax._input.limits import MAX_LEVELS
+from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.written import as_number, is_missing, is_number, is_truth
 from mrmm_jax._text import listed
 

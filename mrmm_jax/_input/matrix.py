@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, Shaped
 
 from mrmm_jax._input import frames
 from mrmm_jax._input.cells import Cells, Levels, as_level
-from mrmm_jax._input.limits import MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
 
 __all__ = [
     "Cells",

@@ -9,7 +9,7 @@ from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
 from mrmm_jax.cli.tables.splitting import NONE, SPACES
 from mrmm_jax.defaults import FAMILIES
-from mrmm_jax.defaults.kinds import KINDS
+from mrmm_jax.families.names import KINDS
 from mrmm_jax.sampler.state import MOVES
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES, "none": NONE}

@@ -21,8 +21,7 @@ from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Probabilistic
-from mrmm_jax.runner.cautions import ConvergenceWarning
-from mrmm_jax.runner.fit import fit
+from mrmm_jax.runner.fit import ConvergenceWarning, fit
 
 _ROWS = np.array([-2.1, -1.7, 0.2, 2.4, 2.9])
 _MEAN_COV, _COV_DF, _COV_SCALE, _INTENSITY = 9.0, 6.0, 3.0, (6.0, 1.5)

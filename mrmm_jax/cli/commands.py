@@ -14,21 +14,19 @@ import numpy as np
 
 from mrmm_jax import datasets
 from mrmm_jax._input.levels import ReadingWarning
-from mrmm_jax._text import counted, listed, plain
+from mrmm_jax._text import COMMAND, counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, first_release
-from mrmm_jax.defaults.kinds import column_families, families_text
+from mrmm_jax.defaults.origin import marked
 from mrmm_jax.families import parts
-from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.names import column_families, families_text
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.wording import COMMAND
-from mrmm_jax.runner import cautions
 from mrmm_jax.runner.checkpoint import ForeignCheckpoint
-from mrmm_jax.runner.fit import sample
+from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
 from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
 from mrmm_jax.storage.model_json import needs_format_2, to_json
 
@@ -73,12 +71,13 @@ def fit_file(args: Namespace) -> None:
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
         model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
+    model = marked(model, ("mrmm fit", *flags, args.noise, args.missing, args.kind, args.period))
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
-    except ForeignCheckpoint:
-        if needs_format_2(to_json(model)) or table.weights is not None:
+    except ForeignCheckpoint as foreign:
+        if foreign.differences or needs_format_2(to_json(model)) or table.weights is not None:
             raise
         # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
         args.draws, args.time_limit = 1000 if args.draws == "auto" else args.draws, None
@@ -133,12 +132,11 @@ def _say_what_is_used(table: Table) -> None:
 
 
 def _say_families(model: Model, family: str, names: tuple[str, ...]) -> None:
-    whole = model.family._without_noise
-    if isinstance(whole, Mixed):
-        say(f"{families_text(column_families(whole), names, len(names))}. See --kind.")
+    if families := column_families(model.family):
+        say(f"{families_text(families, names, len(names))}. See --kind.")
     else:
         say(f"{families_text([family] * len(names), names)}. See --family.")
-    for name, levels in zip(names, whole._columns(len(names)).levels, strict=True):
+    for name, levels in zip(names, parts.layout_of(model.family, len(names)).levels, strict=True):
         if levels is not None:
             say(f"{name!r} has {counted(len(levels), 'level')}: {listed(map(repr, levels), 12)}")
 
@@ -156,7 +154,7 @@ def _fitted(
     progress = sys.stderr.isatty() and not args.no_progress
     with warnings.catch_warnings():
         if not args.json and sys.stdout.isatty():  # the summary is about to say the same
-            warnings.simplefilter("ignore", cautions.ConvergenceWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
         posterior = sample(
             request,
             wording=COMMAND,
@@ -164,7 +162,7 @@ def _fitted(
             checkpoint=checkpoint,
             time_limit=time_limit,
         )
-        cautions.warn_about(posterior)
+        warn_about(posterior)
     return posterior
 
 

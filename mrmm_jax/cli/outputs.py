@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.backend.files import replacing
 from mrmm_jax.cli.report import report
 from mrmm_jax.cli.tables import Table
 from mrmm_jax.diagnostics.modes import Modes
-from mrmm_jax.posterior.partitions.point import LIKELIEST
 from mrmm_jax.posterior.posterior import Posterior
 
 LABELS, SUMMARY, REPORT = NAMES = "labels.csv", "summary.json", "report.html"

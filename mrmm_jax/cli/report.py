@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.checks import import_extra
+from mrmm_jax.answers.density import Interval
+from mrmm_jax.answers.partitions.links import Cluster
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, verdict_line, workings
 from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.families.layout import CATEGORY
-from mrmm_jax.posterior.density import Interval
-from mrmm_jax.posterior.partitions.links import Cluster
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.posterior.summary import (
     answer,

@@ -3,22 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-Rows = Float[np.ndarray, "n d"]
-Shares = Float[np.ndarray, "k n"]  # of each row in each component
-Floor = Float[np.ndarray, " d"]  # added to every variance
+from mrmm_jax.shapes.moments import Floor, Mixture, Rows, Shares, moments, overlaps, prior_rows
 
 _FEW_ROWS = 5  # the default prior of the weights is against smaller components
-_WIDTH_ROWS = 0.02  # what the pooled width is worth: enough only to keep a width from 0
-
-
-class Mixture(NamedTuple):
-    sizes: Float[np.ndarray, " k"]
-    centres: Float[np.ndarray, "k d"]
-    covariances: Float[np.ndarray, "k d d"]
-    pooled: Float[np.ndarray, "d d"]
-    widths: Float[np.ndarray, " k"]  # each covariance is near this multiple of the pooled one
 
 
 class Fit(NamedTuple):
@@ -26,32 +15,6 @@ class Fit(NamedTuple):
     mixture: Mixture
     shares: Shares
     log_density: Float[np.ndarray, " n"]
-
-
-def prior_rows(dim: int) -> int:
-    """How many rows the pooled covariance is worth, as a guess at one cluster's own."""
-    return 2 * dim + 4
-
-
-def moments(z: Rows, shares: Shares, floor: Floor, pooled: np.ndarray | None = None) -> Mixture:
-    """Each covariance is shrunk towards the pooled one in its shape, but hardly in its width."""
-    (rows, dim), sizes = z.shape, shares.sum(axis=1)
-    centres, scatters = shares @ z / sizes[:, None], np.empty((len(shares), dim, dim))
-    for index, share in enumerate(shares):
-        members = np.flatnonzero(share > 1e-6)
-        offsets = z[members] - centres[index]
-        scatters[index] = (offsets.T * share[members]) @ offsets
-    if pooled is None:
-        pooled = scatters.sum(axis=0) / max(rows - len(sizes), 1)
-        pooled = (rows * pooled + np.diag(np.diag(pooled))) / (rows + 1) + np.diag(floor)
-    # A few rows can lie close by chance, so they are trusted only in step with their number.
-    freedom = np.maximum(sizes - 1, 0)
-    doubt = _WIDTH_ROWS + 20 / (1 + freedom * dim)
-    squares = np.einsum("ij,kij->k", np.linalg.inv(pooled), scatters) / dim
-    widths = (squares + doubt) / (freedom + doubt)
-    guesses, weight = widths[:, None, None] * pooled[None], prior_rows(dim)
-    covariances = (scatters + weight * guesses) / (freedom + weight)[:, None, None]
-    return Mixture(sizes, centres, covariances + np.diag(floor), pooled, widths)
 
 
 def _log_terms(z: Rows, mixture: Mixture) -> Float[np.ndarray, "k n"]:
@@ -91,16 +54,6 @@ def fitted(z: Rows, shares: Shares, floor: Floor, rounds: int) -> Fit:
         if score - previous < 0.2:
             break
     return Fit(score - float(_costs(mixture).sum()), mixture, shares, log_density)
-
-
-def joined(shares: Shares, groups: Int[np.ndarray, " k"]) -> Shares:
-    return (np.unique(groups)[:, None] == groups) @ shares
-
-
-def overlaps(shares: Shares) -> Float[np.ndarray, "k k"]:
-    """Bhattacharyya coefficients, in any family: the rows are draws from the whole mixture."""
-    roots = np.sqrt(shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-9))
-    return roots @ roots.T
 
 
 def merged(z: Rows, fit: Fit, floor: Floor) -> Shares:

@@ -11,23 +11,15 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults import guesses, models
-from mrmm_jax.defaults.pilot import clumpiness, is_isolated, least_variances, pilot_rows
-from mrmm_jax.families.bernoulli import Bernoulli
-from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
+from mrmm_jax.defaults.pilot import clumpiness, is_isolated, pilot_rows
 from mrmm_jax.families.gaussian_location import robust_units
-from mrmm_jax.families.poisson import Poisson
-from mrmm_jax.families.von_mises import VonMises
+from mrmm_jax.families.names import name_of
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
+from mrmm_jax.shapes.moments import least_variances
 
-_CHANGED = {
-    Gaussian: "gaussian",
-    DiagonalGaussian: "diagonal",
-    VonMises: "von_mises",
-    Poisson: "poisson",
-    Bernoulli: "bernoulli",
-}
+_CHANGED = "gaussian", "diagonal", "von_mises", "poisson", "bernoulli"
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _ROUNDS, _VALLEY_ERRORS, _EMPTY = 25, 1.0, 0.02
 
@@ -41,7 +33,7 @@ class _Mixture(NamedTuple):
 
 def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
     """With each part that is today's default replaced by the default of that version."""
-    if (family := _CHANGED.get(type(model.family))) is None or model.missing != "refuse":
+    if (family := name_of(model.family)) not in _CHANGED or model.missing != "refuse":
         return model
     if getattr(model.family, "period", None) is not None:
         return model

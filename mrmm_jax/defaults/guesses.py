@@ -8,9 +8,7 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 from scipy.special import multigammaln
 
-from mrmm_jax._input.collinearity import depends_on_earlier
 from mrmm_jax._input.matrix import Levels
-from mrmm_jax.defaults.em import Mixture, prior_rows
 from mrmm_jax.defaults.pilot import dense_modes, pilot_clusters, pilot_rows, without_gaps
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
@@ -18,11 +16,12 @@ from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.families.layout import TURN, Units
+from mrmm_jax.families.names import KINDS
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.poisson import Poisson
-from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.priors import Gamma
+from mrmm_jax.shapes.moments import Mixture, depends_on_earlier, prior_rows
 
 _LEAST_ALPHA = 4.0
 
@@ -57,7 +56,7 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
                 fields[name] = np.append(fields[name], np.full(empty, fill))[places]
             else:
                 fields[name] = block_diag(fields[name], fill * np.eye(empty))[places][:, places]
-    return guess._replace(family=(StudentT if kind == "student" else type(guess.family))(**fields))
+    return guess._replace(family=KINDS[kind](**fields))
 
 
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_noise: bool) -> Guess:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,8 @@ from mrmm_jax._input.cells import Cells
 from mrmm_jax._input.levels import FEW_LEVELS, Content, ReadingWarning, Tally
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
-from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.names import KINDS
 
-# The families that a column can have, with the names of their classes.
-KINDS = {
-    "gaussian": "Gaussian",
-    "diagonal": "DiagonalGaussian",
-    "von_mises": "VonMises",
-    "poisson": "Poisson",
-    "bernoulli": "Bernoulli",
-    "student": "StudentT",
-    "negative_binomial": "NegativeBinomial",
-    "categorical": "Categorical",
-}
 _FEW_WHOLE_VALUES = 7  # as on a rating scale. A normal component could narrow onto one of them
 _ROWS_A_VALUE = 5
 
@@ -150,20 +139,3 @@ def _quoted(values: Iterable[levels.Level]) -> str:
 
 def _warn(message: str) -> None:
     warnings.warn(message, ReadingWarning, stacklevel=2)
-
-
-def column_families(family: Mixed) -> tuple[str, ...]:
-    names = {kind: name for name, kind in KINDS.items()}
-    kinds = (type(part).__name__ for part in family.parts)
-    found = {c: names.get(k, k) for k, own in zip(kinds, family.columns, strict=True) for c in own}
-    return tuple(found[column] for column in sorted(found))
-
-
-def families_text(families: Sequence[str], names: Sequence[str] | None, most: int = 20) -> str:
-    shown = list(map(repr, names)) if names else [f"column {at}" for at in range(len(families))]
-    groups: dict[str, list[str]] = {}
-    for family, name in zip(families, shown, strict=True):
-        groups.setdefault(family, []).append(name)
-    return "Taken as " + "; as ".join(
-        f"{kind}: {listed(own, most)}" for kind, own in groups.items()
-    )

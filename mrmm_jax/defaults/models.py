@@ -16,8 +16,10 @@ from mrmm_jax._input.matrix import (
 from mrmm_jax.dataset import room_for_repeats
 from mrmm_jax.defaults import guesses
 from mrmm_jax.defaults.guesses import Guess
-from mrmm_jax.defaults.kinds import KINDS, column_kinds
+from mrmm_jax.defaults.kinds import column_kinds
+from mrmm_jax.defaults.origin import digest_of, marked
 from mrmm_jax.families.mixed import Mixed
+from mrmm_jax.families.names import KINDS
 from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
@@ -86,7 +88,9 @@ def default_model(
     intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
     kernel = Hardcore(guess.radius) if thinning is None else thinning
     whole = WithNoise(guess.family) if noise else guess.family
-    return Model(whole, kernel, intensity, guess.alpha, missing=missing)
+    asked = family, thinning, bool(noise), missing, repr(kinds), repr(period)
+    origin = *asked, digest_of([given] if weights is None else [given, weights])
+    return marked(Model(whole, kernel, intensity, guess.alpha, missing=missing), origin)
 
 
 def _guess(

@@ -1,7 +1,11 @@
 """How a default model was asked for. A checkpoint knows it by that, though the defaults change."""
 
 import dataclasses
+import hashlib
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.model import Model
@@ -25,3 +29,10 @@ def origin_of(model: Model) -> Any:
 def _other_parts(model: Model) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(model))  # type: ignore[arg-type]
     return {name: getattr(model, name) for name in names if name != "family"}
+
+
+def digest_of(arrays: Sequence[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()

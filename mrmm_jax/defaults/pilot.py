@@ -10,8 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import digamma, gammaln
 
-from mrmm_jax.defaults.em import Fit, Mixture, Shares, fitted, joined, merged, moments, overlaps
-from mrmm_jax.defaults.valleys import UNLIKE, Pair, shapes
+from mrmm_jax.defaults.em import Fit, fitted, merged
+from mrmm_jax.shapes.moments import (
+    Mixture,
+    Shares,
+    joined,
+    least_variances,
+    moments,
+    overlaps,
+)
+from mrmm_jax.shapes.valleys import UNLIKE, Pair, shapes
 
 _FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
 _FIRST_PIECES, _MOST_PIECES = 60, 400
@@ -134,16 +142,6 @@ def is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
     for row in np.flatnonzero(isolated):
         isolated[row] = np.sum(np.abs(z - z[row]).max(axis=1) < _FAR) < 3
     return isolated & (2 * isolated.sum() < len(z))
-
-
-def least_variances(z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
-    """Enough that the values of a rounded column blur together, but two lone values do not."""
-
-    def least(column: np.ndarray) -> float:
-        gaps = np.diff(np.unique(column))
-        return 1.0 if len(gaps) == 0 else (gaps.min() / (8 if len(gaps) == 1 else 2)) ** 2
-
-    return np.maximum([least(column) for column in z.T], 1e-10)
 
 
 def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarray, " d"]:

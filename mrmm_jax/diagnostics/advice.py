@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrmm_jax._text import counted, listed
+from mrmm_jax.answers.partitions import point
+from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
-from mrmm_jax.posterior.partitions import point
-from mrmm_jax.posterior.result import Result
 from mrmm_jax.sampler import jumps
 
 _WORTH_A_NOTE = 0.01  # of the sweeps

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax._input.collinearity import depends_on_earlier
-from mrmm_jax._text import listed
+from mrmm_jax._text import Wording, listed
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
 from mrmm_jax.families import parts
-from mrmm_jax.posterior.wording import Wording
+from mrmm_jax.shapes.moments import depends_on_earlier
 
 _ROWS_AT_ONCE = 50_000
 _FEWEST_ROWS = 50  # fewer say too little about a column's shape
@@ -47,8 +46,8 @@ def _degenerate(dataset: Dataset) -> Iterator[str]:
     findings = [f"{_named(dataset, column)} is constant" for column in np.flatnonzero(is_constant)]
     varying = np.flatnonzero(~is_constant)
     if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
-        parts = np.split(dataset.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
-        is_collinear = depends_on_earlier(dataset.to_working(part)[:, varying] for part in parts)
+        pieces = np.split(dataset.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
+        is_collinear = depends_on_earlier(dataset.to_working(part)[:, varying] for part in pieces)
         findings += [
             f"{_named(dataset, column)} is a linear combination of earlier columns (collinear)"
             for column in varying[is_collinear]

@@ -11,24 +11,24 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 from scipy.special import ndtri
 
-Chains = Real[np.ndarray, "chain draw"]
+Trace = Real[np.ndarray, "chain draw"]
 
 FEWEST_DRAWS_FOR_RHAT = 4
 FEWEST_DRAWS_FOR_ESS = 10  # with fewer, a half chain has no pair of autocorrelations to sum
 
 
-def rank_rhat(scores: Sequence[Chains]) -> float:
+def rank_rhat(scores: Sequence[Trace]) -> float:
     """The largest split R-hat of some `scored_halves`."""
     return max(map(_plain_rhat, scores), default=np.nan)
 
 
-def nested_rhat(scores: Sequence[Chains], groups: Int[np.ndarray, " chain"]) -> float:
+def nested_rhat(scores: Sequence[Trace], groups: Int[np.ndarray, " chain"]) -> float:
     """As `rank_rhat`, but comparing groups of chains that shared a start. Groups may be unequal."""
     both = np.tile(groups, 2)
     return max((_plain_nested_rhat(half, both) for half in scores), default=np.nan)
 
 
-def ess(values: Chains, method: str = "bulk") -> float:
+def ess(values: Trace, method: str = "bulk") -> float:
     """Effective draws in all chains together.
 
     `method` is "bulk" (of the ranks), "mean" (of the values) or "tail" (the lesser of those of the
@@ -47,7 +47,7 @@ def ess(values: Chains, method: str = "bulk") -> float:
     return float(np.minimum(low, split.size if np.isnan(high) else high))
 
 
-def mcse(values: Chains) -> float:
+def mcse(values: Trace) -> float:
     """The Monte Carlo standard error of the mean."""
     effective = ess(values, "mean")
     if np.isnan(effective):
@@ -55,20 +55,20 @@ def mcse(values: Chains) -> float:
     return float(np.std(values, ddof=1, dtype=np.float64) / np.sqrt(effective))
 
 
-def halves(values: Chains) -> Float[np.ndarray, "2*chain half"]:
+def halves(values: Trace) -> Float[np.ndarray, "2*chain half"]:
     """Every chain's first half, then every chain's second half."""
     length = values.shape[1] // 2
     return np.concatenate([values[:, :length], values[:, values.shape[1] - length :]])
 
 
-def normal_scores(values: Chains) -> Chains:
+def normal_scores(values: Trace) -> Trace:
     """Ranks among all draws, ties averaged, as quantiles of a standard normal."""
     _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
     ranks = np.cumsum(ties) - (ties - 1) / 2
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place].reshape(values.shape)
 
 
-def scored_halves(values: Chains) -> list[Chains]:
+def scored_halves(values: Trace) -> list[Trace]:
     """Normal scores of the half chains and of their distances from the median, unless constant."""
     values = np.asarray(values, np.float64)
     if not _can_judge(values, FEWEST_DRAWS_FOR_RHAT):
@@ -78,12 +78,12 @@ def scored_halves(values: Chains) -> list[Chains]:
     return [normal_scores(view) for view in views if np.ptp(view) > 0]
 
 
-def _plain_rhat(values: Chains) -> float:
+def _plain_rhat(values: Trace) -> float:
     between = values.mean(axis=1).var(ddof=1)
     return _root_of_sum(1 - 1 / values.shape[1], between, _chain_variances(values).mean())
 
 
-def _plain_nested_rhat(values: Chains, groups: Int[np.ndarray, " chain"]) -> float:
+def _plain_nested_rhat(values: Trace, groups: Int[np.ndarray, " chain"]) -> float:
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < 2:
         return np.nan
@@ -94,7 +94,7 @@ def _plain_nested_rhat(values: Chains, groups: Int[np.ndarray, " chain"]) -> flo
     return _root_of_sum(1, group_means.var(ddof=1), (among_chains + within_chains).mean())
 
 
-def plain_ess(values: Chains) -> float:
+def plain_ess(values: Trace) -> float:
     """By Geyer's (1992) initial monotone sequence: sums of adjacent autocorrelations."""
     values = np.asarray(values, np.float64)
     if np.ptp(values) == 0:
@@ -108,7 +108,7 @@ def plain_ess(values: Chains) -> float:
     return float(values.size / max(time, 1 / np.log10(values.size)))
 
 
-def _autocorrelations(values: Chains) -> Float[np.ndarray, " draw"]:
+def _autocorrelations(values: Trace) -> Float[np.ndarray, " draw"]:
     """Pooled over chains, so that chains which disagree stay correlated at every lag."""
     draws, means = values.shape[1], values.mean(axis=1, keepdims=True)
     padded = 1 << (2 * draws - 1).bit_length()
@@ -120,7 +120,7 @@ def _autocorrelations(values: Chains) -> Float[np.ndarray, " draw"]:
     return correlations
 
 
-def _chain_variances(values: Chains) -> Float[np.ndarray, " chain"]:
+def _chain_variances(values: Trace) -> Float[np.ndarray, " chain"]:
     """Exactly 0 for a chain that never moves."""
     return (values - values[:, :1]).var(axis=1, ddof=1)
 
@@ -129,7 +129,7 @@ def _root_of_sum(base: float, between: float, within: float) -> float:
     return float(np.sqrt(base + between / within)) if within > 0 else np.inf
 
 
-def _can_judge(values: Chains, fewest_draws: int) -> bool:
+def _can_judge(values: Trace, fewest_draws: int) -> bool:
     if values.ndim != 2:
         raise ValueError(f"the draws must have shape (chain, draw), not {values.shape}")
     return values.shape[1] >= fewest_draws and bool(np.isfinite(values).all())

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mrmm_jax._text import aligned, counted, figure, plain
+from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics import advice
 from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.diagnostics.mixing import Mixing
-from mrmm_jax.posterior.result import Result
 
 _VERDICTS = {
     "ok": "Diagnosis: ok. The chains agree, and their draws are enough.",

@@ -7,7 +7,7 @@ from jaxtyping import Int
 from scipy.special import fdtrc, stdtr
 
 from mrmm_jax.diagnostics import convergence
-from mrmm_jax.diagnostics.convergence import Chains
+from mrmm_jax.diagnostics.convergence import Trace
 
 # Even at equilibrium R-hat² ≈ 1 + 1 / (effective draws in half a chain), so 1.01 would ask 100 of
 # every chain, however many there are. This asks 20, and leaves precision to the total.
@@ -30,7 +30,7 @@ class Mixing(NamedTuple):
     constant: bool
 
 
-def measure(values: Chains, starts: Int[np.ndarray, " chain"]) -> tuple[Mixing, set[str]]:
+def measure(values: Trace, starts: Int[np.ndarray, " chain"]) -> tuple[Mixing, set[str]]:
     """The figures, and which of "disagree", "start", "drift" and "imprecise" apply."""
     if np.ptp(values) == 0:
         return Mixing(np.nan, np.nan, np.nan, np.nan, np.nan, constant=True), set()
@@ -62,7 +62,7 @@ def _are_shared(starts: Int[np.ndarray, " chain"]) -> bool:
     return 1 < len(np.unique(starts)) < len(starts)
 
 
-def _is_settled_count(values: Chains) -> bool:
+def _is_settled_count(values: Trace) -> bool:
     """Whether one value holds 95% of the draws, a share that the chains give to within 1%.
 
     R-hat and ESS then rest on a few excursions, which bear on no answer.
@@ -73,13 +73,13 @@ def _is_settled_count(values: Chains) -> bool:
     return bool(shares.mean() >= 0.95 and shares.std(ddof=1) / np.sqrt(len(shares)) <= 0.01)
 
 
-def _memory(halves: Chains) -> float:
+def _memory(halves: Trace) -> float:
     """The correlation of a draw with the one half a run later: 0 once chains forget their past."""
     first, second = np.split(halves - halves.mean(), 2)
     return float(np.mean(first * second) / halves.var())
 
 
-def _start_matters(halves: Chains, starts: Int[np.ndarray, " chain"]) -> bool:
+def _start_matters(halves: Trace, starts: Int[np.ndarray, " chain"]) -> bool:
     """Whether chains differ more between starts than chance allows, by analysis of variance."""
     means = halves.mean(axis=1).reshape(2, -1).mean(axis=0)
     _, group, sizes = np.unique(starts, return_inverse=True, return_counts=True)
@@ -90,7 +90,7 @@ def _start_matters(halves: Chains, starts: Int[np.ndarray, " chain"]) -> bool:
     return bool(fdtrc(*freedoms, between / max(within, 1e-30)) < _CHANCE)
 
 
-def _drifts(halves: Chains) -> bool:
+def _drifts(halves: Trace) -> bool:
     """Whether the chains all move one way, by a paired t test of their halves."""
     first, second = halves.mean(axis=1).reshape(2, -1)
     steps = second - first

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._text import aligned, listed
-from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS, Chains
+from mrmm_jax.answers.predictive import leave_one_out
+from mrmm_jax.answers.result import Result
+from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS, Trace
 from mrmm_jax.families.parts import suggested_locations
-from mrmm_jax.posterior.predictive import leave_one_out
-from mrmm_jax.posterior.result import Result
 
 _LEAST_GAP = 1.5  # between chains' medians, in standard deviations within a chain
 _LEAST_OWNERSHIP = 0.75  # the share of the draws on each side of a gap that its own chains made
@@ -75,7 +75,7 @@ def separate_chains(result: Result) -> list[Int[np.ndarray, " _"]]:
     return sorted(map(np.sort, groups), key=lambda rows: -log_likelihood[rows].mean())
 
 
-def _split(values: Chains) -> list[Int[np.ndarray, " _"]]:
+def _split(values: Trace) -> list[Int[np.ndarray, " _"]]:
     medians = np.median(values, axis=1)
     order = np.argsort(medians, kind="stable")
     # Chains that never move may still differ by float32 rounding.
@@ -91,7 +91,7 @@ def _split(values: Chains) -> list[Int[np.ndarray, " _"]]:
     return np.split(order, cuts)
 
 
-def _owns(chains: Chains, others: Chains, edge: float) -> bool:
+def _owns(chains: Trace, others: Trace, edge: float) -> bool:
     """Whether the draws up to `edge` are mostly those of `chains`: the others seldom go there."""
     own, visiting = np.sum(chains <= edge), np.sum(others <= edge)
     return bool(own >= _LEAST_OWNERSHIP * (own + visiting))

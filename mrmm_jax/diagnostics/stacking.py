@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
 from mrmm_jax._text import counted, listed
+from mrmm_jax.answers.density import log_predictive_density, pointwise_log_likelihood
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.posterior.density import log_predictive_density, pointwise_log_likelihood
-from mrmm_jax.posterior.result import Result
 
 _MOST_ROWS = 10_000  # that choose the weights
 _MOST_DRAWS = 1000  # a chain

@@ -15,7 +15,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.limits import MAX_LEVELS
+from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.matrix import Levels, as_level
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import matmul, total

@@ -1,10 +1,16 @@
 """The built-in families, by the names that `default_model` and the command take."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from mrmm_jax._text import listed
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.negative_binomial import NegativeBinomial
+from mrmm_jax.families.parts import by_column
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.von_mises import VonMises
@@ -21,8 +27,9 @@ KINDS: dict[str, type[Family]] = {
 }
 
 
-def name_of(kind: type[Family]) -> str:
+def name_of(family: Family) -> str:
     """A family of the user's own goes by the name of its class."""
+    kind = type(family)
     return next((name for name, each in KINDS.items() if each is kind), kind.__name__)
 
 
@@ -31,5 +38,14 @@ def column_families(family: Family) -> tuple[str, ...] | None:
     parts = family._parts(family._own_dim or 1)
     if parts[0].numbers is None:
         return None
-    found = {int(at): name_of(type(part.family)) for part in parts for at in part.columns}  # type: ignore[union-attr]
-    return tuple(found[column] for column in sorted(found))
+    return tuple(by_column(parts, lambda part: np.full(part.dim, name_of(part.family))).tolist())
+
+
+def families_text(families: Sequence[str], names: Sequence[str] | None, most: int = 20) -> str:
+    shown = list(map(repr, names)) if names else [f"column {at}" for at in range(len(families))]
+    groups: dict[str, list[str]] = {}
+    for family, name in zip(families, shown, strict=True):
+        groups.setdefault(family, []).append(name)
+    return "Taken as " + "; as ".join(
+        f"{kind}: {listed(own, most)}" for kind, own in groups.items()
+    )

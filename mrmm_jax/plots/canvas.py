@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.checks import import_extra
 from mrmm_jax.posterior.posterior import Posterior
 
 if TYPE_CHECKING:

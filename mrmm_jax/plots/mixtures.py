@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.answers.labels import NOISE, repeated_partition
 from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT
 from mrmm_jax.plots.canvas import (
     BLUE,
@@ -21,7 +22,6 @@ from mrmm_jax.plots.canvas import (
     spaced,
     whole_ticks,
 )
-from mrmm_jax.posterior.labels import NOISE, repeated_partition
 from mrmm_jax.posterior.posterior import Posterior, result_of
 
 _ENCLOSED = (0.95, 0.8, 0.5)  # the share of the rows inside each contour

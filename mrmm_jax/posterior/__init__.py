@@ -1,1 +1,1 @@
-"""From draws to answers."""
+"""`Posterior` and its summary: the result as users see it, above all that they call."""

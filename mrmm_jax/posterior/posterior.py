@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.limits import MAX_ROWS
+from mrmm_jax._input.checks import MAX_ROWS
+from mrmm_jax.answers import imputation, labels, predictive
+from mrmm_jax.answers.datatree import to_datatree
+from mrmm_jax.answers.density import Interval, density_band, log_predictive_density
+from mrmm_jax.answers.partitions import links, losses, memberships
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
 from mrmm_jax.diagnostics.stacking import Stack, stack_chains
 from mrmm_jax.model import Model
-from mrmm_jax.posterior import imputation, labels, predictive
-from mrmm_jax.posterior.datatree import to_datatree
-from mrmm_jax.posterior.density import Interval, density_band, log_predictive_density
-from mrmm_jax.posterior.partitions import ball, links, memberships
-from mrmm_jax.posterior.result import Result
 from mrmm_jax.posterior.summary import Summary, summarise
 from mrmm_jax.storage.results import read_result, write_result
 
@@ -183,7 +183,7 @@ class Posterior:
 
     def credible_ball(
         self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
-    ) -> ball.CredibleBall:
+    ) -> losses.CredibleBall:
         """How far from `partition(loss)` the posterior's partitions lie, with three extremes.
 
         Distances are those of the loss; for "likeliest", the variation of information.

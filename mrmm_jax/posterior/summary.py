@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
-from mrmm_jax.defaults.kinds import families_text
-from mrmm_jax.diagnostics.convergence import Chains
+from mrmm_jax.answers import labels, noise
+from mrmm_jax.answers.partitions.links import Cluster
+from mrmm_jax.answers.partitions.point import LIKELIEST
+from mrmm_jax.answers.result import Result
+from mrmm_jax.diagnostics.convergence import Trace
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
     Diagnosis,
@@ -21,12 +24,8 @@ from mrmm_jax.diagnostics.diagnosis import (
     workings,
 )
 from mrmm_jax.families import parts
-from mrmm_jax.families.names import column_families
+from mrmm_jax.families.names import column_families, families_text
 from mrmm_jax.model import Model
-from mrmm_jax.posterior import labels, noise
-from mrmm_jax.posterior.partitions.links import Cluster
-from mrmm_jax.posterior.partitions.point import LIKELIEST
-from mrmm_jax.posterior.result import Result
 
 _COUNTS = ("occupied", "components")
 _MOST_COUNTS_SHOWN = 12
@@ -120,7 +119,7 @@ def _described(model: Model) -> str:
     return re.sub(r"\d+\.\d*(e[-+]\d+)?", lambda number: f"{float(number[0]):g}", text)
 
 
-def _estimate(values: Chains) -> Estimate:
+def _estimate(values: Trace) -> Estimate:
     quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="inverted_cdf")
     spread = values.std() if np.ptp(values) else 0
     return Estimate(*map(float, (values.mean(), spread, *quantiles)))

@@ -11,7 +11,6 @@ since the last write.
 
 import contextlib
 import dataclasses
-import hashlib
 import itertools
 import json
 import math
@@ -26,12 +25,11 @@ import jax
 import numpy as np
 
 from mrmm_jax._text import listed
+from mrmm_jax.answers.result import Draws, Settings
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import make_dataset
-from mrmm_jax.defaults.origin import origin_of
+from mrmm_jax.defaults.origin import digest_of, origin_of
 from mrmm_jax.families.layout import Units
-from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Settings
 from mrmm_jax.runner.blocks import Batch
 from mrmm_jax.runner.job import Job, with_fitting_rows
 from mrmm_jax.runner.resident import Stored
@@ -58,6 +56,7 @@ class ForeignCheckpoint(ValueError):
 
     def __init__(self, folder: Path, differences: Sequence[str] = ()) -> None:
         known = f" (it differs in {listed(differences)})" if differences else ""
+        self.differences = differences  # none are known of a checkpoint of format 1
         super().__init__(
             f"the checkpoint in {folder} belongs to a run with other data, another model or other"
             f" settings{known}: repeat that call exactly, or name another folder"
@@ -109,8 +108,8 @@ def _asked(run: Run) -> Record:
     state = run.chains.with_rows(len(data)).state
     options = request.settings._asdict() | dict.fromkeys(request.left_open)
     asked = {
-        "the data": _digest([np.array(data.shape), data]),
-        "the starting states": state and _digest([run.chains.ids, *jax.tree.leaves(state)]),
+        "the data": digest_of([np.array(data.shape), data]),
+        "the starting states": state and digest_of([run.chains.ids, *jax.tree.leaves(state)]),
         "the precision": jax.dtypes.canonicalize_dtype(float).name,
         **options,
     }
@@ -124,13 +123,6 @@ def _resolved(run: Run) -> Record:
         "settings": run.request.settings._asdict(),
         "units": [array.tolist() for array in dataset.units],
     }
-
-
-def _digest(arrays: Sequence[np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
 
 
 def _differences(run: Run, member: Record) -> list[str]:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax._input.checks import MAX_CHAINS, MAX_SWEEPS
 from mrmm_jax.backend.compilation import Program, fetched, is_out_of_memory
 from mrmm_jax.backend.devices import Placement, thread_pool, unused_gpu
 from mrmm_jax.backend.files import PathLike

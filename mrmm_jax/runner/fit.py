@@ -8,15 +8,15 @@ import numpy as np
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._text import LIBRARY, Wording
+from mrmm_jax.answers.result import Result, Settings, join_chunks
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.columns import column_advice
+from mrmm_jax.diagnostics.diagnosis import verdict_line
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.draws import join_chunks
 from mrmm_jax.posterior.posterior import Posterior, result_of
-from mrmm_jax.posterior.result import Result, Settings
-from mrmm_jax.posterior.wording import LIBRARY, Wording
-from mrmm_jax.runner import cautions, user_starts
+from mrmm_jax.runner import user_starts
 from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.engine import run_jobs
 from mrmm_jax.runner.job import Job
@@ -123,7 +123,7 @@ def fit(
         checkpoint=checkpoint,
         time_limit=time_limit,
     )
-    cautions.warn_about(posterior)
+    warn_about(posterior)
     return posterior
 
 
@@ -182,7 +182,7 @@ def extend(
     whole = checked_settings(whole)
     later = _finished(_continuation(earlier, draws), progress, checkpoint)
     extended = Posterior(_joined(earlier, later, whole))
-    cautions.warn_about(extended)
+    warn_about(extended)
     return extended
 
 
@@ -230,3 +230,28 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
     )
     trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}
     return Result(trace, join_chunks([earlier.draws, later.draws]), later.dataset, settings, run)
+
+
+class ConvergenceWarning(UserWarning):
+    """`diagnose()` found that the chains cannot be trusted yet."""
+
+
+def lost_chains(posterior: Posterior) -> str | None:
+    if not posterior.failed_chains:
+        return None
+    return f"chains {list(posterior.failed_chains)} went non-finite and were left out"
+
+
+def warn_about(posterior: Posterior) -> None:
+    """For the function that the user called."""
+    if message := lost_chains(posterior):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    diagnosis = posterior.diagnose()
+    if not diagnosis.ok:
+        # Programs filter the warning by these first words.
+        parts = (
+            "this run failed posterior.diagnose().",
+            verdict_line(diagnosis),
+            *diagnosis.problems,
+        )
+        warnings.warn(" ".join(parts), ConvergenceWarning, stacklevel=3)

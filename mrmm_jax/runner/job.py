@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.plan import padded_rows
-from mrmm_jax.posterior.result import Result
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.answers.result import Draws
 from mrmm_jax.families.parts import free_spread_entries
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.sampler.jumps import MOST_COMPONENTS, JumpProposal
 
 _MODES = 16
@@ -18,15 +18,15 @@ _MOST_DRAWS = 40_000
 _DRAWS_PER_COORDINATE = 8  # fewer cannot fix a covariance
 
 
-class _Group(NamedTuple):
+class _Cloud(NamedTuple):
     """Draws with the same number of components."""
 
     components: int
     points: Float[np.ndarray, "m size"]
     chains: Int[np.ndarray, " m"]
 
-    def part(self, rows: np.ndarray) -> "_Group":
-        return _Group(self.components, self.points[rows], self.chains[rows])
+    def part(self, rows: np.ndarray) -> "_Cloud":
+        return _Cloud(self.components, self.points[rows], self.chains[rows])
 
     def normal(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the Cholesky factor. The ridge is for coordinates that never moved."""
@@ -64,7 +64,7 @@ def fit_jump_proposal(draws: Draws, model: Model) -> JumpProposal:
     rows = np.take_along_axis(rows, np.argsort(locations @ direction)[..., None], axis=1)
     chains = chosen // draws.counts.shape[1]
     groups = [
-        _Group(k, rows[counts == k, :k].reshape(np.sum(counts == k), -1), chains[counts == k])
+        _Cloud(k, rows[counts == k, :k].reshape(np.sum(counts == k), -1), chains[counts == k])
         for k in np.unique(counts)
     ]
     groups = [group for group in groups if _is_enough(group)] or groups
@@ -79,11 +79,11 @@ def _clearest_direction(rng: np.random.Generator, locations: np.ndarray) -> np.n
     return directions[np.argmax(np.nansum(np.log(gaps + 1e-9), axis=(0, 1)))]
 
 
-def _is_enough(group: _Group) -> bool:
+def _is_enough(group: _Cloud) -> bool:
     return len(group.points) >= _DRAWS_PER_COORDINATE * group.points.shape[1]
 
 
-def _refined(groups: list[_Group]) -> list[_Group]:
+def _refined(groups: list[_Cloud]) -> list[_Cloud]:
     """Keep dividing the group whose division helps most."""
     options = [_best_division(group) for group in groups]
     while len(groups) < _MODES and max(gain for gain, _ in options) > 0:
@@ -95,7 +95,7 @@ def _refined(groups: list[_Group]) -> list[_Group]:
     return groups
 
 
-def _best_division(group: _Group) -> tuple[float, list[_Group]]:
+def _best_division(group: _Cloud) -> tuple[float, list[_Cloud]]:
     """Tried from two starts: across the widest spread, and round the chain that fits worst."""
     points, fit = group.points, group.log_density(group.points)
     standard = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-12)
@@ -107,7 +107,7 @@ def _best_division(group: _Group) -> tuple[float, list[_Group]]:
     return max((_division(group, side, fit) for side in starts), key=lambda option: option[0])
 
 
-def _division(group: _Group, side: np.ndarray, fit: np.ndarray) -> tuple[float, list[_Group]]:
+def _division(group: _Cloud, side: np.ndarray, fit: np.ndarray) -> tuple[float, list[_Cloud]]:
     """Hard EM with two normals. The gain is scaled so that small modes get their turn."""
     for _ in range(8):
         parts = [group.part(side), group.part(~side)]
@@ -118,7 +118,7 @@ def _division(group: _Group, side: np.ndarray, fit: np.ndarray) -> tuple[float, 
     return float(np.sum(np.logaddexp(*fits) - fit) / np.sqrt(len(side))), parts
 
 
-def _as_proposal(groups: list[_Group], direction: np.ndarray, size: int) -> JumpProposal:
+def _as_proposal(groups: list[_Cloud], direction: np.ndarray, size: int) -> JumpProposal:
     """Always `_MODES` of them, so that one compiled program serves; spare ones are repeats."""
     sources = np.arange(_MODES) % len(groups)
     # Chains are spread over modes by chance, so a mode that few found gets more than its count.

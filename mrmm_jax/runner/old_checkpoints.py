@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mrmm_jax._input.limits import MAX_ROWS
+from mrmm_jax._input.checks import MAX_ROWS
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.dataset import make_dataset
 from mrmm_jax.defaults.first_release import as_it_was

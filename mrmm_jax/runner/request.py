@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.limits import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax._input.checks import MAX_CHAINS, MAX_SWEEPS
 from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.answers.result import Settings
 from mrmm_jax.backend.compilation import signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.plan import SHARED_ROWS, Plan, draws_per_chunk, padded_rows
-from mrmm_jax.posterior.result import Settings
 from mrmm_jax.pure_sampler import check_options
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler import jumps

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from mrmm_jax.answers.result import Draws, join_chains
 from mrmm_jax.backend.compilation import fetched
-from mrmm_jax.posterior.draws import Draws, join_chains
 from mrmm_jax.runner.program import ChunkStats
 from mrmm_jax.sampler.state import State
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.findings import Findings, examine
 from mrmm_jax.families import parts
 from mrmm_jax.plan import Plan
-from mrmm_jax.posterior.result import Result
 
 _MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. Minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall

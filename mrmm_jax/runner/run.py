@@ -8,11 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from mrmm_jax.answers.result import Draws, Result, RunRecord, join_chunks
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.model import learned_traces
-from mrmm_jax.posterior.draws import Draws, join_chunks
-from mrmm_jax.posterior.result import Result, RunRecord
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.request import Request
 from mrmm_jax.runner.resident import Outcome, Resident, Stored

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import jax
 
-from mrmm_jax._input.limits import MAX_ROWS
+from mrmm_jax._input.checks import MAX_ROWS
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import expected_events

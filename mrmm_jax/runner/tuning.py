@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.special import gammaincinv
 
-from mrmm_jax._input.limits import MAX_CAPACITY
+from mrmm_jax._input.checks import MAX_CAPACITY
 from mrmm_jax.model import Model
 from mrmm_jax.plan import Plan
 from mrmm_jax.priors import Gamma

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.answers.result import Result, reexpressed_state
 from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.families.layout import Units
 from mrmm_jax.model import Model, bound, given, repulsion_of, walked_parameters
-from mrmm_jax.posterior.result import Result, reexpressed_state
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.runner.request import Request

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from mrmm_jax._input.matrix import checked_weights
+from mrmm_jax.answers.result import Draws, Result, RunRecord, Settings, reexpressed_state
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.dataset import make_dataset, weighted_dataset
 from mrmm_jax.families import parts
 from mrmm_jax.families.layout import Units
-from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Result, RunRecord, Settings, reexpressed_state
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State

@@ -123,8 +123,8 @@ def _altered(model: Any, cell: dict[str, Any]) -> Model:
         left -= _arguments(part)
     if unknown := left - _arguments(model):
         raise ValueError(
-            f"cannot vary {sorted(unknown)}: it is no argument of Model,"
-            f" {type(model.thinning).__name__} or {type(model.family).__name__}"
+            f"cannot vary {sorted(unknown)}: it is no argument of Model, of its kernel or of its"
+            f" family, which take {sorted(_arguments(model.thinning) | _arguments(model.family))}"
         )
     return model
 

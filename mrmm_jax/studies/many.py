@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mrmm_jax._input import checks
+from mrmm_jax._text import LIBRARY
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.posterior.wording import LIBRARY
-from mrmm_jax.runner import cautions
 from mrmm_jax.runner.engine import run_jobs
+from mrmm_jax.runner.fit import lost_chains
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
 from mrmm_jax.warmup.starts import STARTS
@@ -104,7 +104,7 @@ def fit_many(
             results[index] = FailedFit(index, job.error)
             return
         posterior = Posterior(job.result())
-        notes[index] = cautions.lost_chains(posterior)
+        notes[index] = lost_chains(posterior)
         try:
             results[index] = posterior if keep is None else keep(posterior)
         except Exception as error:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers.result import Result
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.posterior.result import Result
 from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
 

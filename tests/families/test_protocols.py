@@ -63,7 +63,7 @@ def test_an_update_that_a_subclass_wrote_gets_plain_members_as_it_always_has():
     guess = family.guess(x, members)
     assert guess.location.tolist() == [2, 2]
     np.testing.assert_allclose(guess.spread, mrmm.Gaussian.guess(family, x, members).spread, 1e-5)
-    with pytest.raises(ValueError, match="Median does not model missing cells.*MissingCells"):
+    with pytest.raises(ValueError, match=r"Median does not model missing cells.*MissingCells"):
         mrmm.Model(family, missing="model")
 
 
@@ -91,7 +91,7 @@ def test_two_parts_cannot_learn_one_name():
     class Learned(Proportions):
         learnable = ("typical_precision",)
 
-    with pytest.raises(ValueError, match="two parts learn .* 'typical_precision'"):
+    with pytest.raises(ValueError, match=r"two parts learn .* 'typical_precision'"):
         mrmm.Mixed([Learned(mrmm.Gamma(9.0, 1.0))] * 2, [[0], [1]])
 
 

@@ -15,7 +15,7 @@ from mrmm_jax import dataset
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.backend import memory
 from mrmm_jax.dataset import read_dataset
-from mrmm_jax.defaults.kinds import column_families
+from mrmm_jax.families.names import column_families
 from tests.posterior.built import built
 
 X = np.random.default_rng(0).normal(170, 10, 60).round(1).tolist()

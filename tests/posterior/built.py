@@ -6,9 +6,8 @@ import numpy as np
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers.result import Draws, Result, Settings
 from mrmm_jax.dataset import make_dataset
-from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Result, Settings
 
 
 class Exponential(mrmm.Family):

@@ -4,9 +4,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers.result import Draws, Result, RunRecord, Settings
 from mrmm_jax.dataset import make_dataset
-from mrmm_jax.posterior.draws import Draws
-from mrmm_jax.posterior.result import Result, RunRecord, Settings
 
 DATA = np.repeat([-10.0, 10.0], [30, 10])[:, None]
 

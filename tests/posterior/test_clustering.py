@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 from scipy.special import softmax, xlogy
 
-from mrmm_jax.posterior.partitions import memberships
-from mrmm_jax.posterior.partitions.losses import LOSSES
-from mrmm_jax.posterior.partitions.point import partition_draws
-from mrmm_jax.posterior.partitions.search import Search
+from mrmm_jax.answers.partitions import memberships
+from mrmm_jax.answers.partitions.losses import LOSSES
+from mrmm_jax.answers.partitions.point import partition_draws
+from mrmm_jax.answers.partitions.search import Search
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
     FAMILIES,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from mrmm_jax.posterior import datatree
+from mrmm_jax.answers import datatree
 from tests.posterior.scripted import DATA, autoregressive, scripted
 
 LOCATION = -5 + 0.02 * autoregressive(4, 500, 0.0, 1)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from mrmm_jax.defaults.valleys import shapes
+from mrmm_jax.shapes.valleys import shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
 
 

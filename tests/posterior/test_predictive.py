@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mrmm_jax as mrmm
-from mrmm_jax.posterior import blocks
-from mrmm_jax.posterior.density import pointwise_log_likelihood
+from mrmm_jax.answers import blocks
+from mrmm_jax.answers.density import pointwise_log_likelihood
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
     FAMILIES,

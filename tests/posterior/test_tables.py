@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers.result import Draws
 from mrmm_jax.cli.report import report
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.parts import convert_events
-from mrmm_jax.posterior.draws import Draws
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.request import checked_dataset
 from tests import oracle

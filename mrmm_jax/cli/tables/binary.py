@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mrmm_jax._input.extras import import_extra
+from mrmm_jax._input.checks import import_extra
 from mrmm_jax._input.frames import stored_index
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed

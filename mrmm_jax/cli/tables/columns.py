@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from mrmm_jax._input import levels
+from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.levels import FEW_LEVELS, Content, Tally
-from mrmm_jax._input.limits import MAX_LEVELS
 from mrmm_jax._input.written import as_number, is_missing
 from mrmm_jax._text import counted, listed
 from mrmm_jax.cli.tables.table import (

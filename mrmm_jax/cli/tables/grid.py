@@ -7,8 +7,8 @@ from itertools import islice
 import numpy as np
 from jaxtyping import Float
 
+from mrmm_jax._input.checks import MAX_COLUMNS, MAX_LEVELS
 from mrmm_jax._input.levels import Content, content_of, tally_of
-from mrmm_jax._input.limits import MAX_COLUMNS, MAX_LEVELS
 from mrmm_jax._input.written import as_number, is_missing, is_number, is_truth
 from mrmm_jax.cli.tables.columns import Source, make_table, present_values
 from mrmm_jax.cli.tables.footers import ends_in_its_sum

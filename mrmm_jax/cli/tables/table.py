@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import DTypeLike
 
 from mrmm_jax._input.cells import Cells
-from mrmm_jax._input.limits import MAX_COLUMNS, MAX_ROWS
+from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._input.written import as_number, is_missing
 from mrmm_jax._text import listed
 

@@ -6,7 +6,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp, ndtr, xlogy
 
-from mrmm_jax.defaults import em
+from mrmm_jax.shapes.moments import (
+    Floor,
+    Mixture,
+    Rows,
+    Shares,
+    joined,
+    moments,
+    overlaps,
+)
 
 Counts = Float[np.ndarray, " bins"]
 
@@ -85,7 +93,7 @@ class Pair(NamedTuple):
         return bool(
             deviations[wide] > _WIDER_TAIL * deviations[narrow]
             and heights[wide] < _LOWER_TAIL * heights[narrow]
-            and em.overlaps(self.shares)[0, 1] > _TAIL_OVERLAP
+            and overlaps(self.shares)[0, 1] > _TAIL_OVERLAP
             and self.valley()[1] == 0
         )
 
@@ -111,20 +119,21 @@ class Pair(NamedTuple):
         return bool(rim - floor < 2 * np.sqrt(rim + floor))
 
 
-def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " k"]:
+def shapes(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
     """For each component, one that stands for all those that make one shape with it.
 
     Peaks are joined first, each to one wider component, since that is needed to show the valleys.
     """
-    groups, pieces = np.arange(len(shares)), em.moments(z, shares, floor)
+    groups, pieces = np.arange(len(shares)), moments(z, shares, floor)
     for of_peaks in (True, False, False):  # the last round sees what the one before has joined
         present, own = np.unique(groups, return_inverse=True)
-        joint = em.joined(shares, groups)
-        mixture, overlaps = em.moments(z, joint, floor), np.triu(em.overlaps(joint), 1)
+        joint = joined(shares, groups)
+        mixture = moments(z, joint, floor)
+        overlap = np.triu(overlaps(joint), 1)
         widths, is_placed = np.linalg.slogdet(mixture.covariances)[1], np.zeros(len(joint), bool)
-        touching = np.argwhere(overlaps > TOUCHING)
+        touching = np.argwhere(overlap > TOUCHING)
         joins = []
-        for both in touching[np.argsort(-overlaps[*touching.T])]:
+        for both in touching[np.argsort(-overlap[*touching.T])]:
             narrow, wide = both[np.argsort(widths[both])]
             pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
             tests = [pair.is_one_peak] if of_peaks else [pair.is_one_tail, pair.is_one_hump]
@@ -142,7 +151,7 @@ def shapes(z: em.Rows, shares: em.Shares, floor: em.Floor) -> Int[np.ndarray, " 
 
 
 def _are_parted(
-    pieces: em.Mixture, first: Bool[np.ndarray, " k"], second: Bool[np.ndarray, " k"]
+    pieces: Mixture, first: Bool[np.ndarray, " k"], second: Bool[np.ndarray, " k"]
 ) -> bool:
     """Whether a deep valley lies between the highest components of two groups."""
     heights = np.log(pieces.sizes) - np.linalg.slogdet(pieces.covariances)[1] / 2

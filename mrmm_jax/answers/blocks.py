@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families import parts
 from mrmm_jax.families.base import Component, Family
-from mrmm_jax.posterior.result import Result
 
 ROWS = 128
 _NEGLIGIBLE = -60.0  # smaller log shares are raised to this, as subnormal numbers are slow
 
 
-class Block(NamedTuple):
+class Page(NamedTuple):
     """Some draws that have equally many components, at `ROWS` rows of which `rows` are real."""
 
     places: Int[np.ndarray, " m"]  # of the draws, among those asked for
@@ -129,7 +129,7 @@ def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np
 
 def blocks(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
-) -> Iterator[Block]:
+) -> Iterator[Page]:
     """Every pair of a draw (by flat index) and a row of `x` (in the data's units), once."""
     dataset, (length, dim) = result.dataset, x.shape
     with np.errstate(over="ignore"):
@@ -149,4 +149,4 @@ def blocks(
                     wide_peak, wide_terms = _in_float64(mixtures, pages[page])
                     peak[lost], terms[:, lost] = wide_peak[lost], wide_terms[:, lost]
                 rows = slice(start, min(start + ROWS, length))
-                yield Block(places[part], mixtures.components, rows, peak + jacobians[page], terms)
+                yield Page(places[part], mixtures.components, rows, peak + jacobians[page], terms)

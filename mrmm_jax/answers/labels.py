@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.answers import noise
+from mrmm_jax.answers.partitions import links, losses, memberships, point
+from mrmm_jax.answers.partitions.losses import LOSSES
+from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
-from mrmm_jax.posterior import noise
-from mrmm_jax.posterior.partitions import ball, links, memberships, point
-from mrmm_jax.posterior.partitions.losses import LOSSES
-from mrmm_jax.posterior.result import Result
 
 NOISE = -1
 
@@ -82,7 +82,7 @@ def similarity(
 
 def credible_ball(
     result: Result, loss: str, level: float, max_draws: int | None
-) -> ball.CredibleBall:
+) -> losses.CredibleBall:
     """Among the rows that are not noise. A row of weight 0 is left out like noise."""
     clustered, given = noise.clustered(result), result.dataset.weighted
     if not len(clustered.data):
@@ -90,7 +90,7 @@ def credible_ball(
     centre = point.partition(clustered, loss, max_draws)
     draws = point.repeated(clustered, point.partition_draws(clustered, max_draws))
     sampled = memberships.assignments(clustered, draws)
-    radius, *extremes = ball.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
+    radius, *extremes = losses.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
 
     def of_every_row(own: Int[np.ndarray, " k"]) -> Int[np.ndarray, " m"]:
         labels = np.full(len(result.data), NOISE)
@@ -99,4 +99,4 @@ def credible_ball(
             return labels
         return np.where(given.weights > 0, labels[np.cumsum(given.weights) - 1], NOISE)
 
-    return ball.CredibleBall(radius, *map(of_every_row, extremes))
+    return losses.CredibleBall(radius, *map(of_every_row, extremes))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.posterior.blocks import blocks
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.answers.blocks import blocks
+from mrmm_jax.answers.result import Result
 
 _HELD = 2**22  # the most pointwise densities that a band holds at once
 

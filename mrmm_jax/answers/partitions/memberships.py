@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.posterior.blocks import Block, blocks
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.answers.blocks import Page, blocks
+from mrmm_jax.answers.result import Result
 
 _MOST_CELLS = 2**30  # 4 GB of float32
 _STREAMED_CELLS = 2**24
@@ -22,7 +22,7 @@ def first_lines(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray,
     return np.concatenate([[0], np.cumsum(result.draws.counts.ravel()[draws], dtype=np.int64)])
 
 
-def lines_of(block: Block, first: Int[np.ndarray, " m+1"]) -> Int[np.ndarray, "count g"]:
+def lines_of(block: Page, first: Int[np.ndarray, " m+1"]) -> Int[np.ndarray, "count g"]:
     return first[block.places] + np.arange(len(block.components))[:, None]
 
 

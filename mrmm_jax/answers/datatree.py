@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.extras import import_extra
-from mrmm_jax.posterior.density import pointwise_log_likelihood
-from mrmm_jax.posterior.result import Result
+from mrmm_jax._input.checks import import_extra
+from mrmm_jax.answers.density import pointwise_log_likelihood
+from mrmm_jax.answers.result import Result
 
 MOST_POINTWISE_BYTES = 2 * 10**9
 

@@ -4,13 +4,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import canonical_order
-from mrmm_jax.posterior.partitions import exact, links, memberships
-from mrmm_jax.posterior.partitions.likeliest import likeliest_clusters
-from mrmm_jax.posterior.partitions.losses import LOSSES, Loss, by_size
-from mrmm_jax.posterior.partitions.search import Search
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.answers.partitions import links, losses, memberships
+from mrmm_jax.answers.partitions.likeliest import likeliest_clusters
+from mrmm_jax.answers.partitions.losses import LOSSES, Loss, by_size
+from mrmm_jax.answers.partitions.search import Search
+from mrmm_jax.answers.result import Result
+from mrmm_jax.plan import affordable_draws
 
 LIKELIEST = "likeliest"
+_MOST_HELD = 2**23  # numbers for one component, over all draws
 
 
 def checked_loss(loss: str) -> str:
@@ -35,8 +37,9 @@ def cluster_links(result: Result, loss: str, max_draws: int | None) -> links.Lin
 
 def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, " n"], links.Links]:
     draws = _linked_draws(result, max_draws)
-    # The more rows there are, the less a row's probabilities differ between draws.
-    stride = 1 if max_draws is not None else -(-len(draws) // max(2**20 // len(result.data), 20))
+    stride = (
+        1 if max_draws is not None else -(-len(draws) // affordable_draws(len(result.data), 20))
+    )
     key = LIKELIEST, len(draws), stride
 
     def found() -> tuple[Int[np.ndarray, " n"], links.Links]:
@@ -50,7 +53,7 @@ def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, "
 def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
     """Each costs a pass over the rows, and holds a covariance: large or wide data get fewer."""
     rows, dim = result.data.shape
-    usual = min(1000, max(2**20 // rows, 200), 2**23 // dim**2)
+    usual = min(affordable_draws(rows, 200), _MOST_HELD // dim**2)
     return result.draws.spaced(usual if max_draws is None else max_draws)
 
 
@@ -71,23 +74,23 @@ def predicted_labels(
 
 
 def partition_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
-    if max_draws is None and len(result.data) > exact.MOST_ROWS:
-        max_draws = _affordable_draws(len(result.data))
+    if max_draws is None and len(result.data) > losses.MOST_ROWS:
+        max_draws = _searched_draws(len(result.data))
     return result.draws.spaced(max_draws)
 
 
 def repeated(result: Result, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, " r"]:
     """Where draws are few, several assignments are sampled from each."""
-    return np.tile(draws, max(1, _affordable_draws(len(result.data)) // len(draws)))
+    return np.tile(draws, max(1, _searched_draws(len(result.data)) // len(draws)))
 
 
 def _best_partition(
     result: Result, loss: Loss, draws: Int[np.ndarray, " m"]
 ) -> Int[np.ndarray, " n"]:
     x = result.data
-    if len(x) <= exact.MOST_ROWS:
+    if len(x) <= losses.MOST_ROWS:
         tables = memberships.streamed_probabilities(result, x, draws)
-        return exact.best_partition(loss, tables, len(draws), len(x))
+        return losses.best_partition(loss, tables, len(draws), len(x))
     if loss.is_quadratic:
         table = memberships.probabilities(result, x, draws)
     else:
@@ -97,9 +100,9 @@ def _best_partition(
     return _shared_by_equal_rows(labels, x)
 
 
-def _affordable_draws(rows: int) -> int:
-    """Time and memory go as rows × draws, and the more rows, the less the draws differ."""
-    return min(max(2**18 // rows, 100), 2000, max(2**23 // rows, 20))
+def _searched_draws(rows: int) -> int:
+    """A search for a partition holds every row's memberships in each."""
+    return min(affordable_draws(rows, 100, 2000, passes=4), max(_MOST_HELD // rows, 20))
 
 
 def _row_keys(x: Float[np.ndarray, "n d"]) -> np.ndarray:

@@ -9,15 +9,35 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import softmax
 
+from mrmm_jax.answers.blocks import ROWS, blocks
+from mrmm_jax.answers.density import Interval, interval
+from mrmm_jax.answers.partitions.memberships import first_lines, lines_of
+from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
-from mrmm_jax.posterior.blocks import ROWS, blocks
-from mrmm_jax.posterior.density import Interval, interval
-from mrmm_jax.posterior.partitions.memberships import first_lines, lines_of
-from mrmm_jax.posterior.partitions.tails import Tail
-from mrmm_jax.posterior.result import Result
 
 _ENOUGH_ROWS, _ENOUGH_OF_A_CLUSTER = 2048, 64
+_DEGREES = 3  # the fewest at which a Student-t has a variance
+
+
+class Tail(NamedTuple):
+    """Its peaks, and their moments in working units."""
+
+    clusters: Int[np.ndarray, " k"]
+    sizes: Float[np.ndarray, " k"]
+    centres: Float[np.ndarray, "k d"]
+    covariances: Float[np.ndarray, "k d d"]
+
+    def division(self, z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n k"]:
+        """As if each peak were a Student-t. A missing cell is taken to lie at the centre."""
+        logs = np.empty((len(z), len(self.sizes)))
+        for index, (size, centre, covariance) in enumerate(zip(*self[1:], strict=True)):
+            offsets = np.nan_to_num(z - centre)
+            norms = np.sum(offsets * np.linalg.solve(covariance, offsets.T).T, axis=1)
+            height = np.log(size) - np.linalg.slogdet(covariance)[1] / 2
+            logs[:, index] = height - (_DEGREES + len(centre)) / 2 * np.log1p(norms / _DEGREES)
+        return softmax(logs, axis=1)
 
 
 class Cluster(NamedTuple):

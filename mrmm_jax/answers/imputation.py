@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mrmm_jax._numerics.loops import row
+from mrmm_jax.answers.blocks import StoredComponents, family_for, on_device
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.layout import CATEGORY
-from mrmm_jax.posterior.blocks import StoredComponents, family_for, on_device
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.plan import affordable_draws
 
 _ROWS, _SLOTS_STEP = 256, 8  # so that one program serves any data
 
@@ -86,7 +87,7 @@ def best_guess(
     layout = result.dataset.layout._replace(own_entries=(None,) * x.shape[1])
     if not len(gapped):
         return x.copy()
-    draws = np.resize(result.draws.spaced(1000), int(np.clip(2**22 // len(gapped), 50, 1000)))
+    draws = np.resize(result.draws.spaced(1000), affordable_draws(len(gapped), 50, passes=1 / 4))
     is_angle = layout.circular_entries
     total = np.zeros((), complex)
     for rows in _drawn_rows(result, gapped, draws, rng):

@@ -7,13 +7,14 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import expit, logit
 
 from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax.answers.blocks import family_for, on_device
+from mrmm_jax.answers.density import pointwise_log_likelihood
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
-from mrmm_jax.posterior.blocks import family_for, on_device
-from mrmm_jax.posterior.density import pointwise_log_likelihood
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.plan import affordable_draws
 from mrmm_jax.priors import Prior
 
 _ROWS_AT_ONCE = 4096
@@ -62,8 +63,7 @@ def noise_given_draws(
 
 
 def noise_chances(result: Result, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
-    # The more rows there are, the less a row's probability differs between draws.
-    draws = result.draws.spaced(int(np.clip(2**20 // len(result.data), 20, 1000)))
+    draws = result.draws.spaced(affordable_draws(len(result.data), 20))
     pages = np.split(x, range(_ROWS_AT_ONCE, len(x), _ROWS_AT_ONCE))
     return np.concatenate([noise_given_draws(result, page, draws).mean(axis=0) for page in pages])
 

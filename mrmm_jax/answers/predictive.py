@@ -4,14 +4,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from mrmm_jax.answers.blocks import StoredComponents, components_per_block, on_device
+from mrmm_jax.answers.density import Ordinates, predictive_ordinates
+from mrmm_jax.answers.partitions.memberships import solitude
+from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Component, Family
-from mrmm_jax.posterior.blocks import StoredComponents, components_per_block, on_device
-from mrmm_jax.posterior.density import Ordinates, predictive_ordinates
-from mrmm_jax.posterior.partitions.memberships import solitude
-from mrmm_jax.posterior.result import Result
+from mrmm_jax.plan import affordable_draws
 
 _ALWAYS_ALONE = 0.95
 _SMALL_ERROR = 0.25
@@ -21,7 +22,7 @@ _UNSTABLE_ERROR = 0.5  # reached when about four draws carry one row's whole har
 def leave_one_out(result: Result, max_draws: int | None = None) -> Ordinates:
     if max_draws is None:
         # The error hardly grows with the rows, so large data need no more draws than small.
-        count = max(1000, 2**24 // len(result.data))
+        count = affordable_draws(len(result.data), 1000, result.draws.counts.size, passes=1 / 16)
         while (
             count < result.draws.counts.size and leave_one_out(result, count).error > _SMALL_ERROR
         ):

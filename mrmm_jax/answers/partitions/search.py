@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.posterior.partitions.losses import Loss
+from mrmm_jax.answers.partitions.losses import Loss
 
 _GUIDES = 12  # draws whose own partitions serve as starts, and suggest groups of rows to move
 _DESCENTS = 4
@@ -30,14 +30,14 @@ class Candidate(NamedTuple):
     cost: float  # the expected loss, less a constant
 
 
-class Rows(NamedTuple):
+class RowSet(NamedTuple):
     """Some rows, with their part of the table."""
 
     numbers: Int[np.ndarray, " r"]
     table: Float[np.ndarray, "lines r"]
 
-    def at(self, places: Int[np.ndarray, " s"]) -> "Rows":
-        return Rows(self.numbers[places], self.table.take(places, axis=1))
+    def at(self, places: Int[np.ndarray, " s"]) -> "RowSet":
+        return RowSet(self.numbers[places], self.table.take(places, axis=1))
 
 
 @dataclass
@@ -61,8 +61,8 @@ class Search:
         return np.einsum("ti,ti->i", self.table, self.table)
 
     @cached_property
-    def _all_rows(self) -> Rows:
-        return Rows(np.arange(self.table.shape[1]), self.table)
+    def _all_rows(self) -> RowSet:
+        return RowSet(np.arange(self.table.shape[1]), self.table)
 
     def run(self) -> Int[np.ndarray, " n"]:
         guides = self._guides()
@@ -109,7 +109,7 @@ class Search:
     def candidate(self, labels: Int[np.ndarray, " n"]) -> Candidate:
         return self._tidied(labels, self._counts(labels, labels.max() + 1))
 
-    def _moved(self, old: Candidate, rows: Rows, places: np.ndarray, to: np.ndarray) -> Candidate:
+    def _moved(self, old: Candidate, rows: RowSet, places: np.ndarray, to: np.ndarray) -> Candidate:
         labels, clusters = old.labels.copy(), max(len(old.sizes), to.max() + 1)
         labels[rows.numbers[places]] = to
         if len(places) > _ROWS_AT_ONCE:
@@ -138,7 +138,7 @@ class Search:
                 best = self._settle(best, self._all_rows.at(doubtful), left)
         return best
 
-    def _settle(self, best: Candidate, rows: Rows, rounds: int) -> Candidate:
+    def _settle(self, best: Candidate, rows: RowSet, rounds: int) -> Candidate:
         for _ in range(rounds):
             before, best = best, self._move_rows(best, rows)[0]
             if best is before:
@@ -146,7 +146,7 @@ class Search:
         return best
 
     def _row_gains(
-        self, old: Candidate, rows: Rows
+        self, old: Candidate, rows: RowSet
     ) -> tuple[Float[np.ndarray, " r"], Int[np.ndarray, " r"]]:
         """What each row would gain if it alone went to its best other cluster, and that cluster."""
         step, homes, places = self.loss.step, old.labels[rows.numbers], np.arange(len(rows.numbers))
@@ -163,7 +163,7 @@ class Search:
         targets = joining.argmin(axis=0)
         return staying - joining[targets, places], targets
 
-    def _move_rows(self, old: Candidate, rows: Rows) -> tuple[Candidate, Float[np.ndarray, " r"]]:
+    def _move_rows(self, old: Candidate, rows: RowSet) -> tuple[Candidate, Float[np.ndarray, " r"]]:
         """All rows that would gain move at once; if that fails, ever fewer of the keenest."""
         gains, targets = self._row_gains(old, rows)
         places = np.flatnonzero(gains > self._tolerance(old))

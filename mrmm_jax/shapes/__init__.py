@@ -1,0 +1,1 @@
+"""The shape of a cloud of rows, on the host."""
