@@ -126,7 +126,9 @@ def _parameters(rng, family, learned, size, dim):
     if isinstance(family, mrmm.Mixed):
         each = [_parameters(rng, p, learned, size, len(own)) for p, own, *_ in parts_of(family)]
         spreads = [spread.reshape(*size, -1) for _, spread in each if spread.size]
-        return np.concatenate([own for own, _ in each], -1), np.concatenate(spreads, -1)
+        return np.concatenate([own for own, _ in each], -1), np.concatenate(
+            spreads or [each[0][1]], -1
+        )
     if isinstance(family, mrmm.Categorical):
         shapes = (np.full(len(levels), family.concentration) for levels in family.levels)
         return np.concatenate([rng.dirichlet(own, size) for own in shapes], axis=-1), nothing

@@ -81,9 +81,11 @@ def test_sums_over_all_groups_give_the_proposal_that_a_groups_own_rows_give(fami
     def both(key):
         bound, features, members = members_of_first(family, x)
         drawn = bound.propose(key, features, members)
-        return [bound.log_proposal(drawn, features, each) for each in (members, 1.0 - GROUP)]
+        return [
+            bound.log_proposal(drawn, features, each) for each in (members, np.float32(1 - GROUP))
+        ]
 
-    summed, plain = both(jax.random.key(0))
+    summed, plain = map(float, both(jax.random.key(0)))
     assert np.isfinite(summed) and summed == pytest.approx(plain, abs=1e-3)
 
 

@@ -11,7 +11,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mrmm_jax as mrmm
-from mrmm_jax.answers import blocks
 from mrmm_jax.answers.density import pointwise_log_likelihood
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
@@ -163,15 +162,15 @@ def test_a_row_outside_the_support_has_no_density():
     assert posterior.density([-1.0]).upper[0] == 0
 
 
-def test_rows_do_not_depend_on_their_company_and_new_sizes_compile_nothing():
+def test_rows_do_not_depend_on_their_company_and_new_sizes_compile_nothing(compilations):
     mixtures = random_mixtures(600, 2)
     x = rows_from(mixtures[0], 300)
     posterior = built(x, mixtures)
-    whole, compiled = posterior.log_density(x), blocks._log_terms._cache_size()
+    whole, compiled = posterior.log_density(x), len(compilations)
     for rows in ([5], np.arange(299, 100, -1)):
         np.testing.assert_array_equal(posterior.log_density(x[rows]), whole[rows])
     built(x[:7], random_mixtures(3, 2, most=30)).log_density(x)
-    assert blocks._log_terms._cache_size() == compiled
+    assert len(compilations) == compiled
 
 
 def test_slot_order_changes_nothing():

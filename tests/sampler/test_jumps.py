@@ -101,9 +101,8 @@ def test_the_diagnosis_says_when_jumps_were_off():
     assert "intensity under 80" in " ".join(repr(posterior.summary()).split())
 
 
-def test_jumps_are_refused_where_there_is_no_pilot_run():
-    x, model = data_of("1d_hardcore"), model_of("1d_hardcore")
-    with pytest.raises(ValueError, match="only `fit` offers it"):
-        mrmm.gibbs(model, x, moves="jumps")
+def test_jumps_are_refused_where_no_run_maps_the_modes():
+    with pytest.raises(ValueError, match="maps the modes first"):
+        mrmm.gibbs(PLAIN_MODEL, PLAIN_DATA, moves="jumps")
     with pytest.raises(ValueError, match="warmup must be at least 200"):
-        mrmm.fit(x, model, moves="jumps", warmup=10)
+        mrmm.fit_many([PLAIN_DATA], PLAIN_MODEL, moves="jumps", warmup=100)
