@@ -16,6 +16,8 @@ import mrmm_jax as mrmm
 from mrmm_jax.diagnostics.convergence import ess
 from mrmm_jax.posterior.posterior import result_of
 
+ROOT = Path(__file__).parents[1]
+RELEASE = "6593c22"  # version 0.2.0
 _SCRATCH = tempfile.TemporaryDirectory()
 
 

@@ -1,34 +1,52 @@
-"""Seconds to `MaternMixture`'s labels in a new process.  python -m benchmarks.startup"""
+"""Seconds to `MaternMixture`'s labels in a new process, beside an earlier commit's.
+
+python -m benchmarks.startup [COMMIT]
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
-from benchmarks.harness import print_row
+import numpy as np
+
+from benchmarks.harness import RELEASE, ROOT, machine, print_row
 
 FIT = """
-import sys, time
+import sys
 import mrmm_jax as mrmm
-from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner import program
 from tests.mixtures import well_separated
-x = well_separated(int(sys.argv[1]), 2, int(sys.argv[2]))[0]
-mixture = mrmm.MaternMixture(random_state=0)
-began = time.perf_counter()
-run = result_of(mixture.fit(x).posterior_).run
-sweeps = program._traced.cache_info().currsize - 1  # one program is the start
-print(time.perf_counter() - began, run.compile_seconds, run.seconds - run.compile_seconds, sweeps)
+rows = int(sys.argv[1])
+assert mrmm.MaternMixture(random_state=0).fit(well_separated(rows, 3, 3)[0]).n_clusters_ == 3
 """
-RUNS = ("empty", 300, 3), ("filled", 600, 4), ("filled", 150, 2), ("filled", 5000, 50)
+RUNS = ("none", 300), ("that fit's", 300), ("that fit's", 300), ("that fit's", 5000)
+
+
+def timed(checkout: Path, cache: Path, rows: int) -> tuple[float, int]:
+    """The whole process's seconds, and how many programs it compiled."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(checkout)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    before = len(list(cache.glob("*/programs/*")))
+    began = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", FIT, str(rows)], cwd=checkout, env=environment, check=True
+    )
+    return time.perf_counter() - began, len(list(cache.glob("*/programs/*"))) - before
+
 
 if __name__ == "__main__":
-    print_row("cache", "rows", "clusters", "process", "fit", "compiling", "sampling", "programs")
-    with tempfile.TemporaryDirectory() as cache:
-        for name, rows, clusters in RUNS:
-            began, settings = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
-            settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-            command = [sys.executable, "-c", FIT, str(rows), str(clusters)]
-            printed = subprocess.check_output(command, env=settings, text=True).split()
-            print_row(name, rows, clusters, time.perf_counter() - began, *map(float, printed))
+    commit = sys.argv[1] if len(sys.argv) > 1 else RELEASE
+    print(machine())
+    print_row("programs on disk", "rows", "seconds", "compiled", commit, "compiled", "ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = Path(folder, "earlier")
+        archive = subprocess.check_output(["git", "archive", "--prefix=earlier/", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for checkout in ROOT, earlier:  # as an installation would have done
+            subprocess.run([sys.executable, "-m", "compileall", "-q", checkout / "mrmm_jax"])
+        for name, rows in RUNS:
+            ours = timed(ROOT, Path(folder, "our cache"), rows)
+            theirs = timed(earlier, Path(folder, "their cache"), rows)
+            print_row(name, rows, *ours, *theirs, np.divide(ours[0], theirs[0]))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
 
 import mrmm_jax as mrmm
 from benchmarks import harness
@@ -35,7 +36,7 @@ def named(rows: int, dim: int, clusters: int) -> str:
 
 
 def answer() -> None:
-    """Seconds to labels once compiled, with their adjusted Rand index, on every core."""
+    """Seconds to labels once compiled, and their adjusted Rand index, with one core and thread."""
     print_row("size", "verdict", "ours", "index", "BIC", "index", "mclust", "index", "ours / BIC")
     ratios = []
     for size in SIZES:
@@ -104,8 +105,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
     part = PARTS[parser.parse_args().part]
-    if part is sweep:
+    if part is not million:
         harness.use_one_core()
+        threadpool_limits(1)  # with more, scikit-learn's scan is several times slower
     warnings.simplefilter("ignore")  # the tables give the verdicts
     print(harness.machine(), part.__doc__, sep="\n")
     part()

@@ -24,6 +24,7 @@ def compile_quickly():
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if jax.__version_info__ < (0, 11):  # a flag that XLA does not know ends the process
         flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        flags += f" --xla_disable_hlo_passes={','.join(compilation._UNWANTED_PASSES)}"
         os.environ.setdefault("XLA_FLAGS", flags)
 
 

@@ -1,4 +1,7 @@
-"""Linear algebra for many small matrices, in operations that XLA can fuse."""
+"""Linear algebra for many small matrices, in operations that XLA can fuse.
+
+What is jitted here is traced and batched once, however many places call it.
+"""
 
 import functools
 import math
@@ -33,7 +36,7 @@ def sum_over_rows(term: Callable[..., Array], *arrays: Array) -> Float[Array, ".
     return _add([term(*(array[k] for array in arrays)) for k in range(len(arrays[0]))])
 
 
-@jax.jit  # traced once, for it has many terms
+@jax.jit
 def whitened_norms(
     whitening: Float[Array, "d d"], location: Float[Array, " d"], x: Float[Array, "d n"]
 ) -> Float[Array, " n"]:
@@ -45,6 +48,7 @@ def whitened_norms(
     return _add([row**2 for row in rows])
 
 
+@jax.jit
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if len(b) <= SMALL:
         return _add([a[:, k, None] * b[None, k] for k in range(len(b))])
@@ -52,6 +56,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
     return sum_over_rows(operator.mul, a.T, v)
 
@@ -74,6 +79,7 @@ def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
+@jax.jit
 def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The lower triangular W with WᵀW = matrix⁻¹, by Gaussian elimination.
 
@@ -101,6 +107,7 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return eliminate(1, eliminate(0, pair))[1]
 
 
+@jax.jit
 def triangular_inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """Of a lower triangular matrix, by forward substitution."""
     dim = len(matrix)

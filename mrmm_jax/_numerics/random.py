@@ -1,5 +1,6 @@
 """Exact samplers that JAX lacks or runs slowly."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -20,6 +21,7 @@ _POISSON_ROUNDS = 40  # over 0.7
 _LEAST_REJECTION_RATE = 10
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1), so that its logarithm is finite."""
     draws = jax.random.uniform(key, shape)
@@ -54,6 +56,7 @@ def _first_accepted(
     return repeat_while(lambda carry: carry[1], step, start, rounds)[0]
 
 
+@jax.jit
 def log_gamma(key: PRNGKeyArray, shape: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000).
 

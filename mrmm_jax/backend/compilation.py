@@ -18,6 +18,20 @@ from mrmm_jax.backend.store import Store, is_built_in
 
 T = TypeVar("T")
 
+# By default loops and branches stay out of CUDA graphs, and so each of their steps asks the host.
+GPU_OPTIONS = {
+    "xla_gpu_enable_command_buffer": (
+        "FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION"
+    )
+}
+_UNWANTED_PASSES = (
+    "cpu-parallel-task-assigner",  # cores are used by running several blocks at once
+    "reshape-mover",  # it and the simplifier undo each other's work for 40 rounds
+    # These two cut fusions apart, so the program takes longer both to compile and to run.
+    "while-loop-invariant-code-motion",
+    "while-loop-constant-sinking",
+)
+
 
 class Program:
     """A function of a block of chains, for arguments of one shape. It is traced, or read from disk.
@@ -193,12 +207,10 @@ def _lowered_for_several(
 
 def _compiler_options(platform: str) -> dict[str, Any]:
     if platform != "cpu":
-        return {}
-    # These arrays are too small to pay for a YNNPACK call or for waking another thread. Cores are
-    # used by running several blocks at once.
+        return dict(GPU_OPTIONS)
     return {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_experimental_ynn_fusion_type": "",  # these arrays are too small to pay for a call
+        "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
         "xla_backend_optimization_level": 1,  # a fifth less to wait, and code that is as fast
     }
 

@@ -57,6 +57,7 @@ def appended(first: Events, second: Events) -> Events:
     return choose(first.mask, first, shifted)
 
 
+@jax.jit
 def packed(events: Events) -> Events:
     """The events present moved to the front, in the same order."""
     index = jnp.arange(len(events.mask), dtype=jnp.int32)
@@ -66,6 +67,7 @@ def packed(events: Events) -> Events:
     return gathered(events, source)._replace(mask=index < seen[-1])
 
 
+@jax.jit
 def oldest_first(time: Float[Array, " slots"]) -> Int[Array, " slots"]:
     """A stable `argsort`. For few slots, comparing all pairs is ten times as fast on a CPU."""
     if len(time) > 256:
