@@ -152,25 +152,6 @@ def total_log(values: Float[Array, " m"]) -> Float[Array, ""]:
     return total(jnp.log(product) + math.log(2) * power)
 
 
-def total_logaddexp(
-    a: Float[Array, ""], b: Float[Array, " m"], is_counted: Bool[Array, " m"]
-) -> Float[Array, ""]:
-    """Σ log(e^a + e^b). Each is the larger plus the logarithm of 1 to 2, so many share one."""
-    larger = jnp.where(is_counted, jnp.maximum(a, b), 0)
-    factors = jnp.where(is_counted, 1 + jnp.exp(-jnp.abs(a - b)), 1)
-    vectors, left_over = divmod(len(b), _LANES)
-    if left_over:
-        return total(larger + jnp.log(factors))
-    shares = max(k for k in range(1, 33) if vectors % k == 0)
-    sums, products = lax.reduce(
-        (larger.reshape(shares, -1), factors.reshape(shares, -1)),
-        (np.zeros((), b.dtype), np.ones((), b.dtype)),
-        lambda p, q: (p[0] + q[0], p[1] * q[1]),
-        dimensions=(0,),
-    )
-    return total(sums + jnp.log(products))
-
-
 def running_count(flags: Bool[Array, " m"]) -> Int[Array, " m"]:
     return running_sum(flags.astype(float)).astype(jnp.int32)
 

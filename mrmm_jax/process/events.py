@@ -60,19 +60,11 @@ def appended(first: Events, second: Events) -> Events:
 @jax.jit
 def packed(events: Events) -> Events:
     """The events present moved to the front, in the same order."""
-    source, mask = positions(events.mask, len(events.mask))
-    return gathered(events, source)._replace(mask=mask)
-
-
-def positions(
-    mask: Bool[Array, " m"], slots: int
-) -> tuple[Int[Array, " slots"], Bool[Array, " slots"]]:
-    """Of the first so many entries that are true, and which of those there are."""
-    seen = running_count(mask)
-    target = jnp.where(mask, seen - 1, slots)
-    index = jnp.arange(len(mask), dtype=jnp.int32)
-    source = jnp.zeros(slots, jnp.int32).at[target].set(index, mode="drop")
-    return source, jnp.arange(slots) < seen[-1]
+    index = jnp.arange(len(events.mask), dtype=jnp.int32)
+    seen = running_count(events.mask)
+    target = jnp.where(events.mask, seen - 1, len(index))
+    source = jnp.zeros_like(index).at[target].set(index, mode="drop")
+    return gathered(events, source)._replace(mask=index < seen[-1])
 
 
 @jax.jit

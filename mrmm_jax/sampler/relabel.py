@@ -14,9 +14,7 @@ stored: each column is computed when its event is visited.
 
 Two densities of a row can differ by more than a float holds. A pass is first made with plain
 numbers, which know when their range may have changed a choice. Only then, which is seldom, is it
-made again with logarithms and the same random numbers.
-
-This is the form for a CPU and a small pool. `judge.py` has the other, which gives the same labels.
+made again with logarithms and the same random numbers. An accelerator has only that pass.
 """
 
 from collections.abc import Callable
@@ -30,6 +28,7 @@ from mrmm_jax._numerics.linalg import running_count, total
 from mrmm_jax._numerics.loops import (
     choose,
     fold_tails,
+    is_accelerator,
     only_if,
     repeat,
     row,
@@ -45,25 +44,27 @@ SURVIVOR, THINNED, AUGMENTED = range(3)
 
 
 class Pool(NamedTuple):
-    """Events with their labels. They come oldest first. Those not marked `visit` keep theirs."""
+    """Events with their labels. Those marked `visit` come oldest first; the rest keep theirs."""
 
     events: Survivors
     label: Int[Array, " slots"]
     visit: Bool[Array, " slots"]
+    rank: Int[Array, " slots"] | None = None  # in order of birth, if that is not their order here
+    most_visited: int | None = None  # all that are marked `visit` are among the first so many
 
 
-class Tally(NamedTuple):
+class Group(NamedTuple):
     """Some survivors."""
 
     mixture: Any  # `Densities` or `LogDensities`
     light: Float[Array, " slots"]  # what they leave on the pool
 
-    def joined(self, other: "Tally") -> "Tally":
-        return Tally(self.mixture.joined(other.mixture), self.light * other.light)
+    def joined(self, other: "Group") -> "Group":
+        return Group(self.mixture.joined(other.mixture), self.light * other.light)
 
 
 class _Progress(NamedTuple):
-    visited: Tally  # the survivors among the events so far
+    visited: Group  # the survivors among the events so far
     size: Int[Array, ""]  # of F
     labels: Int[Array, " slots"]
     is_doubtful: Bool[Array, ""]
@@ -78,6 +79,8 @@ def relabel_pool(
 ) -> Int[Array, " slots"]:
     """The new labels. γ may depend on the number of events in F other than e."""
     arguments = pool, uniforms, augmentation, model, problem
+    if is_accelerator():
+        return _one_pass(LogDensities, *arguments)[0]
     labels, is_doubtful = _one_pass(Densities, *arguments)
     return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
 
@@ -92,26 +95,29 @@ def _one_pass(
 ) -> tuple[Int[Array, " slots"], Bool[Array, ""]]:
     """The new labels, and whether the range of `form` puts them in doubt."""
     slots, repels = len(pool.label), model.thinning.repels
-    events = pool.events._replace(time=jnp.arange(slots, dtype=float))  # only the order matters
+    rank = jnp.arange(slots) if pool.rank is None else pool.rank
+    events = pool.events._replace(time=rank.astype(float))  # only the order matters, with no ties
     log_total = jax.nn.logsumexp(jnp.where(pool.label == SURVIVOR, events.log_weight, -jnp.inf))
     events = events._replace(log_weight=events.log_weight - log_total)
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
     scale = largest_log_column(model.family, originals, problem.x)
-    nobody = Tally(form.empty(len(scale)), jnp.ones(slots if repels else 0))
+    nobody = Group(form.empty(len(scale)), jnp.ones(slots if repels else 0))
 
-    def alone(event: Survivors) -> Tally:
+    def alone(event: Survivors) -> Group:
         logs, light = model.family.log_density(component(event), problem.x), nobody.light
         if repels:
             light = repulsion_of(model).spares(event._replace(time=event.time + 0.5), events)
-        return Tally(form.of(event.log_weight, logs, scale), light)
+        return Group(form.of(event.log_weight, logs, scale), light)
 
-    def original(rank: Array) -> Tally:
+    def original(rank: Array) -> Group:
         event = row(originals, rank)
         return choose(event.mask, alone(event), nobody)
 
-    to_come = fold_tails(originals.size, slots, original, Tally.joined, nobody)
+    to_come = fold_tails(originals.size, slots, original, Group.joined, nobody)
     passed = running_count(pool.label == SURVIVOR)
-    bars = survival_bars(pool.label, uniforms[0], problem.moves)
+    # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
+    bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
+    bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
     matters = pool.visit | (pool.label == SURVIVOR)
     steps = (events, pool.label, pool.visit), matters, passed, bars, uniforms[1]
 
@@ -124,8 +130,11 @@ def _one_pass(
         is_free = is_visited & (others.mixture.weight > 0)  # the last survivor stays
         light = row(others.light, slot) if repels else jnp.ones(())
         if repels:
-            log_survivor += log_repulsion_gain(own.light, others.light, pool.label)
-        drawn = new_label(log_survivor, light, augmentation(size), bar, draw)
+            log_survivor += _log_repulsion_gain(own, others, pool.label)
+        thinned = 1 - light
+        rest = thinned + augmentation(size)
+        drawn = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
+        drawn = jnp.where(log_survivor + jnp.log(light / rest) > bar, SURVIVOR, drawn)
         label = jnp.where(is_free & ~jnp.isnan(log_survivor), drawn, label)
         visited = choose(label == SURVIVOR, visited.joined(own), visited)
         labels = with_row(progress.labels, slot, label)
@@ -134,38 +143,15 @@ def _one_pass(
     size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
     start = _Progress(nobody, size, pool.label, jnp.array(False))
     last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
-    end = repeat(last + 1, visit, start)
+    end = repeat(last + 1, visit, start, pool.most_visited or slots)
     return end.labels, end.is_doubtful | ~end.visited.mixture.is_sound()
 
 
-def survival_bars(
-    labels: Int[Array, " m"], uniforms: Float[Array, " m"], moves: str
-) -> Float[Array, " m"]:
-    """The log odds above which each event is a survivor after its visit.
-
-    The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
-    """
-    bars = uniforms / (1 - uniforms) if moves == "paper" else uniforms
-    return jnp.where(labels == SURVIVOR, -jnp.log(bars), jnp.log(bars))
-
-
-def new_label(log_gain: Array, light: Array, factor: Array, bar: Array, draw: Array) -> Array:
-    """`factor` is γ, and `draw` a uniform that decides between thinned and augmented."""
-    thinned = 1 - light
-    rest = thinned + factor
-    label = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
-    return jnp.where(log_gain + jnp.log(light / rest) > bar, SURVIVOR, label).astype(jnp.int32)
-
-
-def log_repulsion_gain(
-    own: Float[Array, " m"], others: Float[Array, " m"], labels: Int[Array, " m"]
+def _log_repulsion_gain(
+    own: Group, others: Group, labels: Int[Array, " slots"]
 ) -> Float[Array, ""]:
-    """What e's shade does to younger events, from the light that it and the others leave them.
-
-    It is infinite if a thinned event has no other shade.
-    """
-    is_thinned = (labels == THINNED).astype(float)
-    is_survivor = (labels == SURVIVOR).astype(float)
-    light = others * is_thinned * jnp.ceil(1 - own)  # 0 unless e shades a thinned event
-    factors = (1 - is_survivor * (1 - own)) * (1 - light * own) / (1 - light)
+    """What e's shade does to younger events. Infinite if a thinned event has no other shade."""
+    is_thinned, is_survivor = (labels == THINNED).astype(float), (labels == SURVIVOR).astype(float)
+    light = others.light * is_thinned * jnp.ceil(1 - own.light)  # 0 unless e shades a thinned event
+    factors = (1 - is_survivor * (1 - own.light)) * (1 - light * own.light) / (1 - light)
     return total(jnp.log(factors))  # a product of some hundreds of them would overflow

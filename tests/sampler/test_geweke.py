@@ -90,7 +90,7 @@ CASES = {
         mrmm.DiagonalGaussian(0.0, 3.0, 5.0, mrmm.Gamma(4.0, 2.0)),
         mrmm.SquaredExponential(mrmm.Gamma(4.0, 2.0)),
         dim=2,
-        augmentation=30.0,  # several windows a sweep
+        augmentation=12.0,  # several windows a sweep
     ),
     "known covariance, soft core, fixed intensity": case(
         mrmm.FixedCovarianceGaussian(mrmm.Normal(0.0, 1.0), 3.0, 0.7),

@@ -9,11 +9,7 @@ import pytest
 from scipy import stats
 
 import mrmm_jax as mrmm
-from mrmm_jax._numerics.loops import traced_for
-from mrmm_jax.model import draw_events, repulsion_of
-from mrmm_jax.process.events import Survivors, gathered
-from mrmm_jax.process.matern import survives
-from mrmm_jax.sampler.judge import judge_pool
+from mrmm_jax.process.events import Survivors
 from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel_pool
 from mrmm_jax.sampler.state import make_problem
 from tests import oracle
@@ -61,41 +57,34 @@ def three_way(model, events, labels, slot, x=X):
     return np.exp(logs - np.logaddexp.reduce(logs))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0))
-def relabelled(form, model, x, pool, uniforms):
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
+def relabelled(model, x, pool, uniforms):
     problem = make_problem(model, x[:, None], capacity=SIZE, moves="paper")
-    return form(pool, uniforms, lambda _: jnp.array(GAMMA), problem.model, problem)
+    return relabel_pool(pool, uniforms, lambda _: jnp.array(GAMMA), problem.model, problem)
 
 
-@pytest.fixture(params=[relabel_pool, judge_pool])
-def form(request):
-    return request.param
-
-
-def measured(form, model, pool, slot, x=X):
+def measured(model, pool, slot, x=X):
     """The three probabilities, read off a grid of uniforms."""
     pool = pool._replace(visit=np.arange(SIZE) == slot)
     pools = jax.tree.map(lambda a: np.repeat(a[None], BATCH, axis=0), pool)
     uniforms = np.broadcast_to(((np.arange(BATCH) + 0.5) / BATCH)[:, None, None], (BATCH, 2, SIZE))
-    survivor = np.mean(relabelled(form, model, x, pools, uniforms)[:, slot] == SURVIVOR)
+    survivor = np.mean(relabelled(model, x, pools, uniforms)[:, slot] == SURVIVOR)
     never_survive = uniforms.copy()
     never_survive[:, 0] = 1e-30 if pool.label[slot] == SURVIVOR else 1 - 1e-7
-    thinned = np.mean(relabelled(form, model, x, pools, never_survive)[:, slot] == THINNED)
+    thinned = np.mean(relabelled(model, x, pools, never_survive)[:, slot] == THINNED)
     return np.array([survivor, (1 - survivor) * thinned, (1 - survivor) * (1 - thinned)])
 
 
 @pytest.mark.parametrize("thinning", KERNELS)
-def test_three_way_probabilities(form, thinning):
+def test_three_way_probabilities(thinning):
     rng, model = np.random.default_rng(0), mrmm.Model(FAMILY, thinning)
     undecided = 0
     for _ in range(8):
         pool = random_pool(rng, model)
         for slot in range(SIZE):
             expected = three_way(model, pool.events, pool.label, slot)
-            np.testing.assert_allclose(
-                measured(form, model, pool, slot), expected, atol=1.5 / BATCH
-            )
+            np.testing.assert_allclose(measured(model, pool, slot), expected, atol=1.5 / BATCH)
             undecided += expected.max() < 0.95
     assert undecided > 20
 
@@ -103,13 +92,13 @@ def test_three_way_probabilities(form, thinning):
 @pytest.mark.parametrize(
     ("thinning", "extreme"), [(KERNELS[0], 1), *((KERNELS[1], size) for size in (1, 6, 12, 20))]
 )
-def test_a_whole_pass_sees_its_own_earlier_changes(form, thinning, extreme):
+def test_a_whole_pass_sees_its_own_earlier_changes(thinning, extreme):
     """At the extreme, densities and weights differ by hundreds of nats, far beyond float32."""
     rng, model = np.random.default_rng(1), mrmm.Model(FAMILY, thinning)
     pools = [random_pool(rng, model, extreme=extreme) for _ in range(BATCH // 4)] * 4
     uniforms = rng.uniform(size=(BATCH, 2, SIZE))
     stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *pools)
-    results = np.asarray(relabelled(form, model, X, stacked, uniforms))
+    results = np.asarray(relabelled(model, X, stacked, uniforms))
     for pool, (firsts, seconds), result in zip(pools, uniforms, results, strict=True):
         labels = pool.label.copy()
         for slot in range(SIZE):
@@ -120,61 +109,7 @@ def test_a_whole_pass_sees_its_own_earlier_changes(form, thinning, extreme):
         np.testing.assert_array_equal(result, labels)
 
 
-POOLS = {
-    "full": lambda events: (40 - events) / 12.0,
-    "poisson": lambda events: jnp.where(events < 14, 1.5, jnp.inf),
-}
-EVERY_KERNEL = [
-    mrmm.NoThinning(),
-    mrmm.Hardcore(1.0),
-    mrmm.Probabilistic(2.0, 0.7),
-    mrmm.SquaredExponential(0.5),
-    mrmm.SoftCore(mrmm.Gamma(4.0, 4.0)),
-]
-
-
-@pytest.mark.parametrize(
-    ("thinning", "platform"),
-    [
-        (EVERY_KERNEL[-1], "gpu"),
-        *(pytest.param(kernel, "cpu", marks=pytest.mark.slow) for kernel in EVERY_KERNEL),
-    ],
-)
-def test_judging_at_once_gives_the_labels_of_visiting_in_turn(thinning, platform):
-    problem = make_problem(
-        mrmm.Model(FAMILY, thinning), np.resize(X, (32, 1)), capacity=40, length=5
-    )
-    model = problem.model
-
-    def both(key):
-        event_key, thin_key, member_key, label_key = jax.random.split(key, 4)
-        events = draw_events(event_key, model, (jnp.arange(40) + 0.5) / 40)
-        is_in_f = (jax.random.uniform(member_key, (40,)) < 0.25).at[7].set(True)
-        order = jnp.argsort(~is_in_f)  # `survives` takes the events present first
-        f = gathered(events._replace(mask=is_in_f), order)
-        is_survivor = survives(thin_key, repulsion_of(model), f)[jnp.argsort(order)]
-        labels = jnp.where(is_survivor, SURVIVOR, jnp.where(is_in_f, THINNED, AUGMENTED))
-        pool = Pool(events, labels.astype(jnp.int32), events.mask)
-        uniforms = jax.random.uniform(label_key, (2, 40))
-
-        def under(is_full):
-            def factor(events):
-                return jnp.where(is_full, POOLS["full"](events), POOLS["poisson"](events))
-
-            with traced_for(platform):
-                at_once = judge_pool(pool, uniforms, factor, model, problem)
-            return relabel_pool(pool, uniforms, factor, model, problem), at_once
-
-        return labels, *jax.lax.map(under, jnp.array([True, False]))
-
-    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), 200)
-    before, in_turn, at_once = map(np.asarray, jax.jit(jax.vmap(both))(keys))
-    np.testing.assert_array_equal(at_once, in_turn)
-    changes = np.sum((in_turn == SURVIVOR) != (before == SURVIVOR)[:, None], axis=2)
-    assert np.all(changes.mean(axis=0) > 2) and np.mean(in_turn[:, 0] != in_turn[:, 1]) > 0.01
-
-
-def test_a_dominant_column_and_a_far_row_do_not_upset_the_probabilities(form):
+def test_a_dominant_column_and_a_far_row_do_not_upset_the_probabilities():
     model, x = mrmm.Model(FAMILY, mrmm.Probabilistic(0.0, 1.0)), np.array([0, 0.1, 0.2, 7, -60.0])
     pool = random_pool(np.random.default_rng(2), model, x)
     # Slot 0 explains the row at 7 about e^20 times better than the others; -60 is far from all.
@@ -183,7 +118,7 @@ def test_a_dominant_column_and_a_far_row_do_not_upset_the_probabilities(form):
     )
     labels = np.array([SURVIVOR] * 3 + [AUGMENTED] * 5, np.int32)
     for slot in range(SIZE):
-        found = measured(form, model, Pool(events, labels, pool.visit), slot, x)
+        found = measured(model, Pool(events, labels, pool.visit), slot, x)
         np.testing.assert_allclose(
             found, three_way(model, events, labels, slot, x), atol=1.5 / BATCH
         )
@@ -203,7 +138,7 @@ def pool_of(locations, log_weights, labels):
 
 @pytest.mark.parametrize("label", [SURVIVOR, AUGMENTED])
 @pytest.mark.parametrize("far", [11.0, 40.0])
-def test_a_huge_gain_on_one_row_is_weighed_against_a_huge_loss_on_the_rest(form, label, far):
+def test_a_huge_gain_on_one_row_is_weighed_against_a_huge_loss_on_the_rest(label, far):
     model, x = mrmm.Model(FAMILY, mrmm.Probabilistic(0.0, 1.0)), np.array([0, 0, 0, 0, far])
     log_weights = [0, far**2 / 8] + [
         0
@@ -211,15 +146,15 @@ def test_a_huge_gain_on_one_row_is_weighed_against_a_huge_loss_on_the_rest(form,
     pool = pool_of([0, far] + [0] * 6, log_weights, [SURVIVOR, label] + [AUGMENTED] * 6)
     expected = three_way(model, pool.events, pool.label, 1, x)
     assert 0.1 < expected[0] < 0.9
-    np.testing.assert_allclose(measured(form, model, pool, 1, x), expected, atol=1.5 / BATCH)
+    np.testing.assert_allclose(measured(model, pool, 1, x), expected, atol=1.5 / BATCH)
 
 
-def test_a_huge_gain_in_shade_does_not_outweigh_a_greater_loss_of_likelihood(form):
+def test_a_huge_gain_in_shade_does_not_outweigh_a_greater_loss_of_likelihood():
     """Six thinned events are barely shaded. The second event would shade them 10⁴⁰ times better."""
     model = mrmm.Model(FAMILY, mrmm.SquaredExponential(13.0))
     pool = pool_of([0] + [20] * 7, [0, 30] + [0] * 6, [SURVIVOR, AUGMENTED] + [THINNED] * 6)
     assert three_way(model, pool.events, pool.label, 1)[0] < 1e-9
-    assert measured(form, model, pool, 1)[0] == 0
+    assert measured(model, pool, 1)[0] == 0
 
 
 def test_sweeps_keep_a_far_rows_component_whatever_its_weight_costs():

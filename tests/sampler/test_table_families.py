@@ -45,6 +45,7 @@ FORMS = {
         {
             "_numerics.loops.NUMBERS_AT_ONCE": 60,
             "process.shadow.most_revised": lambda slots: 2,
+            "sampler.pools.most_visited": lambda slots: 7,
         },
     ),
 }
