@@ -22,6 +22,7 @@ from sklearn.preprocessing import scale
 
 import mrmm_jax as mrmm
 from benchmarks.harness import machine, print_row
+from mrmm_jax.posterior.posterior import result_of
 
 _PATIENCE = 6
 _MCLUST_SECONDS = 900
@@ -76,30 +77,44 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", metavar="NAME", help="only these sets")
     parser.add_argument("--time-limit", type=float, metavar="S", help="for our fits and mclust's")
     parser.add_argument("--save", type=Path, metavar="DIR", help="keep our posteriors here")
+    parser.add_argument("--covariance", default="separate", help="as in `default_model`")
+    parser.add_argument("--twice", action="store_true", help="compare with a second seed's labels")
     args = parser.parse_args()
     paths = [p for p in sorted(args.folder.glob("*.csv")) if p.stem in (args.only or [p.stem])]
     if not paths:
         parser.error(f"{args.folder} holds no such CSV file")
     warnings.simplefilter("ignore")
     print(machine())
-    print_row("set", "size", "classes", "found", "verdict", "seconds", "ours", "BIC", "mclust")
-    scores, passed = [], 0
+    print_row(
+        *("set", "size", "classes", "found", "verdict", "agreement", "second seed"),
+        *("seconds, once compiled", "ours", "BIC", "mclust"),
+    )
+    scores, passed, agreed = [], 0, 0
+    options = {"time_limit": args.time_limit, "covariance": args.covariance}
     for path in paths:
         table = np.loadtxt(path, delimiter=",", skiprows=1)
         x, truth = table[:, :-1], table[:, -1].astype(int)
         classes, began = len(set(truth) - {0}), time.perf_counter()
-        ours = mrmm.MaternMixture(random_state=0, time_limit=args.time_limit).fit(x)
-        seconds, passed = time.perf_counter() - began, passed + ours.converged_
+        ours = mrmm.MaternMixture(random_state=0, **options).fit(x)
+        seconds = time.perf_counter() - began - result_of(ours.posterior_).run.compile_seconds
+        diagnosis, repeat = ours.posterior_.diagnose(), np.nan
+        passed += diagnosis.ok
+        agreed += diagnosis.labels_agree
+        if args.twice and diagnosis.labels_agree:
+            second = mrmm.MaternMixture(random_state=1, **options).fit(x)
+            repeat = adjusted_rand_score(ours.labels_, second.labels_)
         if args.save:
             args.save.mkdir(parents=True, exist_ok=True)
             ours.posterior_.save(args.save / f"{path.stem}.npz")
         found = ours.labels_, bic_scan(x), mclust(x, classes, args.time_limit or _MCLUST_SECONDS)
         scores.append([index(truth, labels) for labels in found])
-        size, verdict = f"{len(x):,} × {x.shape[1]}", ours.posterior_.diagnose().verdict
         print_row(
-            path.stem, size, classes, ours.n_clusters_, verdict, seconds, *map(shown, scores[-1])
+            *(path.stem, f"{len(x):,} × {x.shape[1]}", classes, ours.n_clusters_),
+            *(diagnosis.verdict, shown(diagnosis.label_agreement), shown(repeat), seconds),
+            *map(shown, scores[-1]),
         )
-    print_row("Mean", "", "", "", f"{passed} ok", "", *map(shown, np.nanmean(scores, axis=0)))
+    totals = f"{passed} ok", f"{agreed} agree", "", ""
+    print_row("Mean", "", "", "", *totals, *map(shown, np.nanmean(scores, axis=0)))
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def repulsion() -> None:
     figure, axes = plt.subplots(2, 3, figsize=(11, 5.2), layout="constrained", sharey="row")
     for (title, radius), (top, bottom) in zip(radii.items(), axes.T, strict=True):
         model = dataclasses.replace(default, thinning=mrmm.Hardcore(radius))
-        posterior = mrmm.fit(x, model, draws="auto", progress=False)
+        posterior = mrmm.fit(x, model, draws="auto", patience=np.inf, progress=False)
         top.hist(x, 50, density=True, color="#DDDDDD")
         draws = posterior.component_draws()
         for row in np.flatnonzero(draws["draw"] == 0):  # one draw of each chain

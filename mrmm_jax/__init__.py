@@ -12,6 +12,7 @@ from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.gaussian import DiagonalGaussian, FixedCovarianceGaussian, Gaussian
+from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.families.negative_binomial import NegativeBinomial
@@ -23,7 +24,7 @@ from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, load
 from mrmm_jax.posterior.summary import Summary
-from mrmm_jax.priors import Beta, Gamma, Normal
+from mrmm_jax.priors import Beta, Gamma, LogUniform, Normal
 from mrmm_jax.process.thinning import (
     Hardcore,
     NoThinning,
@@ -60,7 +61,9 @@ __all__ = [
     "Gaussian",
     "Geometry",
     "Hardcore",
+    "HierarchicalGaussian",
     "Info",
+    "LogUniform",
     "MissingCells",
     "Mixed",
     "Model",

@@ -15,15 +15,18 @@ from mrmm_jax._text import ESTIMATOR
 from mrmm_jax.answers.labels import NOISE
 from mrmm_jax.answers.partitions.point import checked_loss
 from mrmm_jax.defaults import default_model
+from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.families import parts
 from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model, checked_missing
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.thinning import Hardcore, Thinning
 from mrmm_jax.runner.fit import sample, warn_about
 from mrmm_jax.runner.request import (
     Options,
     checked_dataset,
+    checked_patience,
     checked_time_limit,
 )
 
@@ -44,18 +47,20 @@ class MaternMixture(ClusterMixin, BaseEstimator):
             "bernoulli", "categorical" or "mixed", as in `default_model`.
         noise: whether to add a uniform background. Its rows get the label −1.
         missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
-        kinds, period: as in `default_model`.
+        kinds, period, covariance: as in `default_model`.
         repulsion: multiplies the default hard radius; 0 gives an ordinary mixture.
         thinning: a kernel in the data's units, in place of the default hard radius.
         model: a whole `Model`, in place of all the above and of the default priors.
         loss: "likeliest", "vi" or "binder", as in `Posterior.partition`.
-        chains, warmup, draws, thin, moves, time_limit: as in `fit`, but `draws` is "auto" unless
-            it is given.
+        chains, warmup, draws, thin, moves, time_limit, patience: as in `fit`, but `draws` is
+            "auto" unless it is given.
         random_state: None, a whole number or a `RandomState`, as elsewhere in scikit-learn.
 
     Attributes:
         labels_: each training row's cluster, 0 for the largest and −1 for noise.
         n_clusters_: the number of clusters in `labels_`, without the noise.
+        n_components_: the likeliest number of occupied components. It is the larger where several
+            normal components make up one cluster of another shape.
         weights_, means_: the posterior mean of each cluster's share, and of its location.
             `posterior_.location_names` says what the entries of a location are.
         covariances_: likewise, one full matrix a cluster. Only Gaussian families have it, and
@@ -73,6 +78,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         missing: str = "refuse",
         kinds: Mapping[str | int, str] | None = None,
         period: Any = None,
+        covariance: str = "separate",
         repulsion: float = 1.0,
         thinning: Thinning | None = None,
         model: Model | None = None,
@@ -83,6 +89,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         thin: int = 1,
         moves: str = "all",
         time_limit: float | None = None,
+        patience: float | None = None,
         random_state: Any = None,
     ) -> None:
         self.family = family
@@ -90,6 +97,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.missing = missing
         self.kinds = kinds
         self.period = period
+        self.covariance = covariance
         self.repulsion = repulsion
         self.thinning = thinning
         self.model = model
@@ -100,6 +108,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.thin = thin
         self.moves = moves
         self.time_limit = time_limit
+        self.patience = patience
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
@@ -121,16 +130,19 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         options = Options(
             self.chains, self.warmup, self.draws, self.thin, self._seed(), moves=self.moves
         )
-        time_limit, x = checked_time_limit(self.time_limit, options), self._rows(X, reset=True)
+        limits: dict[str, Any] = {
+            "time_limit": checked_time_limit(self.time_limit, options),
+            "patience": checked_patience(self.patience, options.is_automatic),
+        }
+        x = self._rows(X, reset=True)
         dataset = checked_dataset(x, self._model_for(x, sample_weight), sample_weight)
         if not hasattr(self, "feature_names_in_"):  # a frame's numbered columns are no names
             dataset = dataset._replace(columns=None)
         request = options.request_for(dataset, coarse_rows=True)
-        posterior = sample(
-            request, wording=ESTIMATOR, progress=_has_terminal(), time_limit=time_limit
-        )
+        posterior = sample(request, wording=ESTIMATOR, progress=_has_terminal(), **limits)
         self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
         self.n_clusters_ = len(clusters)
+        self.n_components_ = int(np.bincount(posterior.trace["occupied"].ravel()).argmax())
         self.weights_ = np.array([cluster.weight.mean for cluster in clusters])
         means = [cluster.location.mean for cluster in clusters]
         self.means_ = np.reshape(means, (len(clusters), len(posterior.location_names)))
@@ -141,7 +153,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
                 self.covariances_ = np.array([cluster.spread[name].mean for cluster in clusters])
         if kinds := column_families(posterior.model.family):
             self.kinds_ = kinds
-        self.converged_ = posterior.diagnose().ok
+        self.converged_ = examine(result_of(posterior)).ok
         self.posterior_, self._fitted_loss = posterior, self.loss
         warn_about(posterior)
         return self
@@ -180,15 +192,14 @@ class MaternMixture(ClusterMixin, BaseEstimator):
 
     def _model_for(self, x: Any, sample_weight: Any) -> Model:
         factor = checks.positive("repulsion", self.repulsion, or_zero=True)
-        options: Any = {"noise": self.noise, "kinds": self.kinds, "period": self.period}
+        names = "family", "thinning", "noise", "kinds", "period", "covariance"
+        options = {name: getattr(self, name) for name in names}
         if self.model is not None:
-            chosen = self.thinning, self.kinds, self.period
-            if (self.family, factor, self.noise) != ("gaussian", 1, False) or any(
-                value is not None for value in chosen
-            ):
+            unset = vars(MaternMixture())
+            if factor != 1 or not all(np.array_equal(options[name], unset[name]) for name in names):
                 raise ValueError(
-                    "with a model, leave family, repulsion and thinning unset, and noise, kinds"
-                    " and period too"
+                    "with a model, leave family, repulsion and thinning unset, and noise, kinds,"
+                    " period and covariance too"
                 )
             if checked_missing(self.missing) == "model" and isinstance(self.model, Model):
                 return dataclasses.replace(self.model, missing="model")
@@ -196,7 +207,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         if factor != 1 and self.thinning is not None:
             raise ValueError("repulsion scales the default radius: give it or thinning, not both")
         options |= {"missing": self.missing, "sample_weight": sample_weight}
-        model: Any = default_model(x, self.family, self.thinning, **options)
+        model: Any = default_model(x, **options)
         if factor == 1:
             return model
         return dataclasses.replace(model, thinning=Hardcore(factor * model.thinning.radius))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
@@ -15,7 +15,7 @@ from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal, stirling_gap
 
 
 class Prior(Frozen):
-    """The base of `Gamma`, `Beta` and `Normal`.
+    """The base of `Gamma`, `Beta`, `LogUniform` and `Normal`.
 
     A random walk moves a parameter on the whole real line, as a "free" number.
     """
@@ -125,6 +125,34 @@ class Beta(Prior):
     def _log_density_free(self, free: Array) -> Array:
         inside = self.a * jax.nn.log_sigmoid(free) + self.b * jax.nn.log_sigmoid(-free)
         return inside - self._log_normaliser()
+
+
+class LogUniform(Prior):
+    """A number between `low` and `high` whose logarithm is uniform."""
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        low = checks.positive("LogUniform's low", self.low)
+        high = checks.positive("LogUniform's high", self.high)
+        if not (checks.is_traced(low) or checks.is_traced(high)) and high <= low:
+            raise ValueError(f"LogUniform's high must exceed its low of {low:g}, not be {high:g}")
+        self._set(low=low, high=high)
+
+    def _draw(self, key: PRNGKeyArray) -> Array:
+        return self._constrain(normal(key, ()))
+
+    def _free(self, value: Array, uniform: Array | float) -> Array:
+        share = jnp.log(value / self.low) / jnp.log(self.high / self.low)
+        least = jnp.finfo(share.dtype).eps
+        return ndtri(jnp.clip(share, least, 1 - least))
+
+    def _constrain(self, free: Array) -> Array:
+        return self.low * (self.high / self.low) ** ndtr(free)
+
+    def _log_density_free(self, free: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(free)
 
 
 class Normal(Prior):

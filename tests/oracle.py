@@ -86,6 +86,8 @@ def _draw(rng, prior, size):
         return rng.gamma(prior.shape, 1 / prior.rate, size)
     if isinstance(prior, mrmm.Beta):
         return rng.beta(prior.a, prior.b, size)
+    if isinstance(prior, mrmm.LogUniform):
+        return np.exp(rng.uniform(np.log(prior.low), np.log(prior.high), size))
     if isinstance(prior, mrmm.Normal):
         return rng.normal(prior.mean, np.sqrt(prior.cov), size)
     return np.full(size, prior, float)
@@ -115,6 +117,36 @@ def _gaussian_parameters(rng, family, learned, size, dim):
     return location, np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
+def _wisharts(rng, df, dim):
+    """With the identity as their scale, by Bartlett's decomposition."""
+    triangle = np.tril(rng.normal(size=(*df.shape, dim, dim)), -1)
+    triangle[..., *np.diag_indices(dim)] = np.sqrt(rng.chisquare(df[..., None] - np.arange(dim)))
+    return triangle @ triangle.mT
+
+
+def _hierarchical_parameters(rng, family, learned, size, dim):
+    """Variances must be given as numbers. M is held by its upper triangular root."""
+    count, first = size[0], learned.get("first", slice(None))
+    df, diagonal_df = (_draw(rng, family.cov_df, count) for _ in range(2))
+    deviations = (rng.exponential(size=(count, dim)) * diagonal_df[:, None]) ** -0.5
+    shared = _wisharts(rng, diagonal_df, dim) * deviations[:, :, None] * deviations[:, None]
+    root = np.linalg.cholesky(shared)
+    scores = np.log(rng.dirichlet(np.ones(4), (count, 1))) + rng.gumbel(size=(count, dim, 4))
+    kinds = scores.argmax(axis=2)
+    variances = np.minimum([np.inf, *family.cov_scale / np.array([1, 8, 64])], family.mean_cov)
+    learned |= {
+        "cov_df": df,
+        "diagonal_df": diagonal_df,
+        "shared_root": np.linalg.cholesky(shared[:, ::-1, ::-1])[:, ::-1, ::-1],
+        "location_kind": np.eye(4)[kinds].mT,
+    }
+    df, root, kinds = df[first], root[first], kinds[first]
+    location = family.mean + np.sqrt(variances[kinds])[:, None] * rng.normal(size=(*size, dim))
+    unit = np.linalg.inv(_wisharts(rng, np.broadcast_to(df[:, None], size), dim))
+    root = (root * np.sqrt(df * family.cov_scale)[:, None, None])[:, None]
+    return location, np.tril(np.linalg.inv(np.linalg.cholesky(root @ unit @ root.mT)))
+
+
 def _parameters(rng, family, learned, size, dim):
     shape, nothing = (*size, dim), np.zeros((*size, 0))
     if hasattr(family, "numpy_parameters"):
@@ -134,6 +166,8 @@ def _parameters(rng, family, learned, size, dim):
         return np.concatenate([rng.dirichlet(own, size) for own in shapes], axis=-1), nothing
     if isinstance(family, mrmm.NegativeBinomial):
         return _draw(rng, family.mean, shape), np.log(_draw(rng, family.size, shape))
+    if isinstance(family, mrmm.HierarchicalGaussian):
+        return _hierarchical_parameters(rng, family, learned, size, dim)
     if isinstance(family, mrmm.StudentT):
         learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.VonMises):
@@ -178,6 +212,8 @@ def _observations(rng, family, learned, location, spread):
         return location + noise @ np.linalg.cholesky(cov).T
     if isinstance(family, mrmm.DiagonalGaussian):
         return location + noise / spread
+    if getattr(family, "floor", None):
+        location = rng.normal(location, np.sqrt(family.floor))
     return location + np.linalg.solve(spread, noise[..., None])[..., 0]
 
 
@@ -210,6 +246,7 @@ def density(family, learned, location, spread, row):
     if isinstance(family, mrmm.Gaussian):
         root, dim = np.linalg.inv(spread)[:, seen], seen.sum()
         covariance, offsets = root @ root.mT, (row - location)[:, seen]
+        covariance = covariance + (getattr(family, "floor", None) or 0) * np.eye(dim)
         norms = np.sum(offsets * np.linalg.solve(covariance, offsets[..., None])[..., 0], axis=1)
         height = np.linalg.det(covariance) ** -0.5
         if not isinstance(family, mrmm.StudentT):
@@ -237,7 +274,7 @@ def _weighted_draws(rng, model, x, count):
     while (empty := events == 0).any():
         events[empty] = rng.poisson(intensity[empty])
     starts, owner = np.cumsum(events) - events, np.repeat(np.arange(count), events)
-    shared = {}
+    shared = {"first": starts[owner]}  # the event whose hyperparameters all of a draw's share
     drawn = _parameters(rng, model.family, shared, (len(owner), 1), x.shape[1])
     (location, spread), shared = (a[:, 0] for a in drawn), {n: v[starts] for n, v in shared.items()}
     survives = np.ones(len(owner), bool)
@@ -312,7 +349,8 @@ def joint_draws(seed, model, *, count, rows, dim, slots):
     assignments = np.argmax(logits + rng.gumbel(size=(count, rows, slots)), axis=2)
     own = np.arange(count)[:, None], assignments
     x = _observations(rng, model.family, learned, survivors.location[own], survivors.spread[own])
-    names = model.thinning.priors() | model.family.priors()
+    names = {*model.thinning.priors(), *model.family.priors()}
+    names |= {"diagonal_df", "shared_root", "location_kind"}
     state = mrmm.State(
         survivors=survivors,
         thinned=_packed(Thinned, present & ~survived, location, time),

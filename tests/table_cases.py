@@ -6,6 +6,7 @@ import mrmm_jax as mrmm
 
 NAN = np.nan
 STUDENT = mrmm.StudentT(0.0, 2.0, 6.0, 5.0, df=mrmm.Gamma(6.0, 1.5))
+HIERARCHICAL = mrmm.HierarchicalGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, floor=0.3)
 COUNTS = mrmm.NegativeBinomial(mrmm.Gamma(2.0, 0.4), mrmm.Gamma(3.0, 1.0))
 EVERY_KIND = mrmm.Mixed(
     [
@@ -43,6 +44,14 @@ CASES = {
         mrmm.Gaussian(0.0, 1.5, 6.0, 4.0),
         1.5,
         [[-1.5, NAN, -1], [-1, -1.4, -0.5], [NAN, NAN, 1.8], [1.5, 1.5, NAN], [NAN, NAN, NAN]],
+    ),
+    "hierarchical": _case(
+        HIERARCHICAL, 1.0, [[-1.5, -1, 0.2], [-1, -1.4, 0], [1.2, 0.8, -0.3], [2.0, 1.5, 0.1]]
+    ),
+    "hierarchical in a table, noise, missing": _case(
+        _noisy(mrmm.Mixed([HIERARCHICAL, mrmm.Bernoulli()], [[0, 1], [2]]), [-2, -2, 0], [3, 3, 1]),
+        1.0,
+        [[-1.9, NAN, 0], [-1, -1.4, 0], [NAN, 1.8, 1], [2.8, 1.5, NAN]],
     ),
     "diagonal, a column wholly missing": _case(
         mrmm.DiagonalGaussian(0.0, 4.0, 6.0, 2.0), 0.0, [[-2, NAN], [-1.6, NAN], [1, NAN], [3, NAN]]

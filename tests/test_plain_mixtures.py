@@ -47,7 +47,7 @@ def test_two_groups_that_overlap_get_two_labels_and_honest_probabilities(seed):
 
 
 def rates_under_the_posterior(mixture, x):
-    """The share of the labels that are right, if the truth were a draw with two components."""
+    """The share of the labels that are right, if the truth were a draw of one or two components."""
     draws, counts = mixture.posterior_.component_draws(), mixture.posterior_.trace["components"]
     is_of_two = np.repeat(counts.ravel() == 2, counts.ravel())
     weight, mean, variance = (
@@ -56,7 +56,9 @@ def rates_under_the_posterior(mixture, x):
     terms = weight * stats.norm.pdf(x.reshape(1, 1, -1), mean, np.sqrt(variance))
     is_second = np.random.default_rng(0).random(terms[:, 1].shape) < terms[:, 1] / terms.sum(axis=1)
     rates = np.mean(is_second == mixture.labels_, axis=1)
-    return np.maximum(rates, 1 - rates)
+    # One component says nothing of a row, whose label is then right as often as it is common.
+    by_chance = np.mean(mixture.labels_) ** 2 + np.mean(1 - mixture.labels_) ** 2
+    return np.append(np.maximum(rates, 1 - rates), np.full(np.sum(counts == 1), by_chance))
 
 
 @pytest.mark.slow

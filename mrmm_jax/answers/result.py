@@ -123,6 +123,7 @@ class RunRecord(NamedTuple):
     move_schedule: MoveSchedule | None = None  # if warm-up chose one
     device: str | None = None  # files of version 0.1.0 do not say
     radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
+    round_agreement: float | None = None  # of the labels with the round before, if it failed too
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")
@@ -188,7 +189,7 @@ class Result:
     def of_chains(self, chains: Int[np.ndarray, " m"]) -> Self:
         """Only these rows of the trace, given in increasing order."""
         by_chain = {name: getattr(self.run, name) for name in _BY_CHAIN}
-        run = self.run._replace(**jax.tree.map(lambda a: a[chains], by_chain))
+        run = self.run._replace(**jax.tree.map(lambda a: a[chains], by_chain), round_agreement=None)
         trace = {name: values[chains] for name, values in self.trace.items()}
         return replace(self, trace=trace, draws=self.draws.of_chains(chains), run=run)
 

@@ -8,7 +8,7 @@ from mrmm_jax import __version__
 from mrmm_jax.cli.commands import DEMOS
 from mrmm_jax.cli.models import KERNELS
 from mrmm_jax.cli.tables.splitting import NONE, SPACES
-from mrmm_jax.defaults import FAMILIES
+from mrmm_jax.defaults import COVARIANCES, FAMILIES
 from mrmm_jax.families.names import KINDS
 from mrmm_jax.sampler.state import MOVES
 
@@ -68,6 +68,12 @@ def _add_table_flags(group: Any) -> None:
 def _add_model_flags(group: Any) -> None:
     add = group.add_argument
     add("--family", choices=FAMILIES, default="gaussian", help="default: %(default)s")
+    add(
+        "--covariance",
+        choices=COVARIANCES,
+        default="separate",
+        help="learned: learn what the clusters' covariances share (default: %(default)s)",
+    )
     add("--noise", action="store_true", help="add a background, whose rows get the label -1")
     add(
         "--missing",
@@ -105,6 +111,12 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
     number("--seed", default=0, help="seed of the random numbers (default: 0)")
     run.add_argument(
         "--time-limit", type=float, metavar="S", help="seconds to take at most, with auto"
+    )
+    run.add_argument(
+        "--patience",
+        type=float,
+        metavar="N",
+        help="the most work with auto, in first rounds (default: 8, or inf with --time-limit)",
     )
     run.add_argument(
         "--moves",

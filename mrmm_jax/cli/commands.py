@@ -24,11 +24,11 @@ from mrmm_jax.defaults.origin import marked
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import column_families, families_text
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.runner.checkpoint import ForeignCheckpoint
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
-from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
-from mrmm_jax.storage.model_json import needs_format_2, to_json
+from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
+from mrmm_jax.storage.model_json import earliest_format, to_json
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
@@ -67,22 +67,28 @@ def fit_file(args: Namespace) -> None:
         "sample_weight": _weights(table),
         "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
         "period": args.period,
+        "covariance": args.covariance,
     }
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
         model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
-    model = marked(model, ("mrmm fit", *flags, args.noise, args.missing, args.kind, args.period))
+    others = args.noise, args.missing, args.kind, args.period, args.covariance
+    model = marked(model, ("mrmm fit", *flags, *others))
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
     except ForeignCheckpoint as foreign:
-        if foreign.differences or needs_format_2(to_json(model)) or table.weights is not None:
+        if foreign.differences or earliest_format(to_json(model)) > 1 or table.weights is not None:
             raise
         # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
-        args.draws, args.time_limit = 1000 if args.draws == "auto" else args.draws, None
+        args.draws = 1000 if args.draws == "auto" else args.draws
+        args.time_limit = args.patience = None
         model = model_for(data, *flags, first_release.default_model)
         posterior = _fitted(data, model, args, args.checkpoint)
+    was_interrupted = result_of(posterior).run.stopped == "interrupt"
+    if was_interrupted:
+        say("writing the last whole round. Press Ctrl-C again to do without it")
     if args.save is not None:  # first, and with every mode, so that no later error loses it
         say(f"wrote {outputs.written_somewhere(Path(args.save), posterior.save)}")
 
@@ -103,6 +109,8 @@ def fit_file(args: Namespace) -> None:
         if args.out is not None:
             written = outputs.write(args.out, posterior, table, modes, result)
             say(f"wrote {listed(written)}")
+    if was_interrupted:
+        raise KeyboardInterrupt
 
 
 def demo(args: Namespace) -> None:
@@ -161,6 +169,8 @@ def _fitted(
             progress=progress,
             checkpoint=checkpoint,
             time_limit=time_limit,
+            patience=checked_patience(args.patience, options.is_automatic),
+            survives_interrupt=args.command == "fit",
         )
         warn_about(posterior)
     return posterior

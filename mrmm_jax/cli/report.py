@@ -13,7 +13,7 @@ import numpy as np
 from mrmm_jax._input.checks import import_extra
 from mrmm_jax.answers.density import Interval
 from mrmm_jax.answers.partitions.links import Cluster
-from mrmm_jax.diagnostics.diagnosis import Diagnosis, verdict_line, workings
+from mrmm_jax.diagnostics.diagnosis import Diagnosis, statements, workings
 from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.posterior.posterior import Posterior, result_of
@@ -66,9 +66,9 @@ def report(posterior: Posterior, modes: Modes | None, source: dict[str, Any]) ->
         _HEAD,
         _tag("title", title),
         _tag("h1", title),
+        _verdict(summary.diagnosis),
         _tag("p", f"{heading(summary)}."),
         _list(source["notes"]),
-        _verdict(summary.diagnosis),
         *([_table(mode_rows(modes)), _tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         _tag("h2", "Clusters"),
         _tag("p", answer(summary)),
@@ -110,8 +110,9 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _verdict(diagnosis: Diagnosis) -> str:
-    line, items = _tag("strong", verdict_line(diagnosis)), [*diagnosis.problems, *diagnosis.notes]
-    return f'<div class="{diagnosis.verdict}">{line}{_list(items)}</div>'
+    lines = "<br>".join(_tag("strong", line) for line in statements(diagnosis))
+    items = _list([*diagnosis.problems, *diagnosis.notes])
+    return f'<div class="{diagnosis.verdict}">{lines}{items}</div>'
 
 
 def _cluster_rows(clusters: Sequence[Cluster], columns: Sequence[str]) -> list[list[str]]:

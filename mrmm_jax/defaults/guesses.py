@@ -15,13 +15,14 @@ from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
+from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.layout import TURN, Units
 from mrmm_jax.families.names import KINDS
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.von_mises import VonMises
-from mrmm_jax.priors import Gamma
-from mrmm_jax.shapes.moments import Mixture, depends_on_earlier, prior_rows
+from mrmm_jax.priors import Gamma, LogUniform
+from mrmm_jax.shapes.moments import Mixture, depends_on_earlier, least_variances, prior_rows
 
 _LEAST_ALPHA = 4.0
 
@@ -31,6 +32,8 @@ _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
 _FEW_TIES = 10
+_FLOOR, _HIGHEST_FLOOR = 0.002, 0.01  # of a column's variance: in all, and within a cluster
+_MOST_SHARED_ROWS = 1000  # covariances are then as good as tied, and more would only mix slowly
 _GAUSSIAN_FIELDS = ("mean", "mean_cov", "cov_df", "cov_scale", "column_scale")
 
 
@@ -57,6 +60,37 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
             else:
                 fields[name] = block_diag(fields[name], fill * np.eye(empty))[places][:, places]
     return guess._replace(family=KINDS[kind](**fields))
+
+
+def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"]) -> Guess:
+    """The pilot now gives only orders of magnitude, and a radius that presumes less of it."""
+    fixed: Any = guess.family
+    rows, dim = x.shape
+    typical = fixed.cov_scale / fixed.cov_df
+    variances = np.diag(typical)
+    floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
+    family = HierarchicalGaussian(
+        mean=fixed.mean,
+        mean_cov=fixed.mean_cov,
+        cov_df=LogUniform(dim, max(10 * dim, min(rows, _MOST_SHARED_ROWS))),
+        cov_scale=variances,
+        floor=floor,
+        column_scale=fixed.column_scale,
+    )
+    # Long clusters may lie side by side, so the radius must suit their shortest axis too.
+    scaled = (typical + np.diag(floor)) / np.outer(fixed.column_scale, fixed.column_scale)
+    shortest = float(np.sqrt(np.linalg.eigvalsh(scaled)[0]))
+    return guess._replace(family=family, radius=min(guess.radius, _LENGTH * shortest))
+
+
+def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
+    """A trace of the column's variance, and enough that its rounded values blur together."""
+    cells = cells[~np.isnan(cells)]
+    if len(cells) == 0 or np.ptp(cells) == 0:
+        return within
+    scale = robust_units(cells[:, None]).scale[0]
+    rounding = least_variances(cells[:, None] / scale)[0] * scale**2
+    return float(min(_FLOOR * scale**2, _HIGHEST_FLOOR * within) + rounding)
 
 
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_noise: bool) -> Guess:

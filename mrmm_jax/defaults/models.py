@@ -26,6 +26,7 @@ from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = (*KINDS, "mixed")
+COVARIANCES = "separate", "learned"
 
 
 def default_model(
@@ -38,6 +39,7 @@ def default_model(
     sample_weight: Any = None,
     kinds: Mapping[str | int, str] | None = None,
     period: Any = None,
+    covariance: str = "separate",
 ) -> Model:
     """Priors scaled to the data, and a hard radius to suit them. `fit(x)` uses this model.
 
@@ -53,6 +55,8 @@ def default_model(
         kinds: with "mixed", the families that you choose yourself, by a column's name or position.
             A column of names, of dates, or of numbers with stray text is refused unless it is here.
         period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
+        covariance: the prior of the "gaussian" columns. With "separate" a pilot clustering fixes
+            it. With "learned" it is a `HierarchicalGaussian`, which learns what the clusters share.
     """
     if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
@@ -60,6 +64,10 @@ def default_model(
         raise ValueError(f"noise must be True or False, not {noise!r}")
     if kinds is not None and family != "mixed":
         raise ValueError('kinds needs the family "mixed"')
+    if not (isinstance(covariance, str) and covariance in COVARIANCES):
+        raise ValueError(f"covariance must be one of {COVARIANCES}, not {covariance!r}")
+    if covariance == "learned" and family not in ("gaussian", "mixed"):
+        raise ValueError(f'a learned covariance needs "gaussian" or "mixed", not {family!r}')
     cells = as_cells(x)
     weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
     chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
@@ -77,10 +85,11 @@ def default_model(
     with room_for_repeats(given, weights):
         data = given if weights is None else np.repeat(given, weights, axis=0)
         data = data[canonical_order(data)]
-        parts = [
-            _guess(data[:, own], kind, [levels[column] for column in own], rescale, noise, period)
-            for kind, own in columns.items()
-        ]
+        parts = []
+        for kind, own in columns.items():
+            part = _guess(data[:, own], kind, [levels[at] for at in own], rescale, noise, period)
+            is_learned = kind == "gaussian" and covariance == "learned"
+            parts.append(guesses.with_learned_prior(part, data[:, own]) if is_learned else part)
     guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
     guess.family.check_data(given)
     # It expects a third more events than the clusters seen, and at least 4.
@@ -88,7 +97,7 @@ def default_model(
     intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
     kernel = Hardcore(guess.radius) if thinning is None else thinning
     whole = WithNoise(guess.family) if noise else guess.family
-    asked = family, thinning, bool(noise), missing, repr(kinds), repr(period)
+    asked = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
     origin = *asked, digest_of([given] if weights is None else [given, weights])
     return marked(Model(whole, kernel, intensity, guess.alpha, missing=missing), origin)
 

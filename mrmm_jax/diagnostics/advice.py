@@ -14,12 +14,16 @@ from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
+from mrmm_jax.process.thinning import Hardcore
 from mrmm_jax.sampler import jumps
 
 _WORTH_A_NOTE = 0.01  # of the sweeps
+_PRESSED, _OFTEN_PRESSED = 1.1, 0.1  # a gap, in radii, and a share of the draws that have it
 _REFUSED = 0.5  # the acceptance of fresh locations below which the repulsion binds
 _STOPS = {
     "time": "The run was cut short by {time_limit}.",
+    "interrupt": "The run was interrupted, and this is its last whole round.",
+    "patience": "The run stopped, because passing would take more sweeps than {patience} allows.",
     "no progress": "The run stopped early, because longer chains came no nearer to passing.",
     "too slow": "The run stopped, because passing would take far more sweeps than it had made.",
 }
@@ -33,8 +37,8 @@ def problems(result: Result, findings: Findings) -> list[str]:
     elif not (findings.is_too_short and result.run.stopped == "time"):
         found += _of_mixing(result, findings)
     if found and result.run.stopped in _STOPS:
-        time_limit = result.wording.option("time_limit")
-        found.append(_STOPS[result.run.stopped].format(time_limit=time_limit))
+        options = {name: result.wording.option(name) for name in ("time_limit", "patience")}
+        found.append(_STOPS[result.run.stopped].format(**options))
     return found
 
 
@@ -54,6 +58,12 @@ def notes(result: Result) -> Iterator[str]:
             " missed a mode that keeps them, pushed apart: to check, try"
             f" {' or '.join([*remedies, result.wording.weaker_repulsion])}."
         )
+    elif (pressed := _share_pressed(result)) >= _OFTEN_PRESSED:
+        yield (
+            f"The hard radius may decide the count: in {pressed:.0%} of the draws two components"
+            " are about as near as it allows. If groups may lie nearer than that, try"
+            f" {result.wording.weaker_repulsion}."
+        )
     if "jump" in run.acceptance:
         off = 1 - run.acceptance["jump"][:, 1].mean() / (jumps.TRIES * result.sweeps)
         if off >= _WORTH_A_NOTE:
@@ -61,6 +71,20 @@ def notes(result: Result) -> Iterator[str]:
                 f"Jumps were off in {off:.0%} of sweeps. They need an intensity under"
                 f" {jumps.WITNESS_RATE:g} and at most {jumps.MOST_COMPONENTS} components."
             )
+
+
+def _share_pressed(result: Result) -> float:
+    """Of the draws, under a fixed hard radius between measurements."""
+    from scipy.spatial.distance import pdist  # slow to import
+
+    model = result.dataset.working_model
+    scale = getattr(parts.without_noise(model.family), "column_scale", None)
+    if not isinstance(model.thinning, Hardcore) or model.thinning.priors() or scale is None:
+        return 0.0
+    draws = result.draws.spaced(200)
+    each = zip(result.draws.starts.ravel()[draws], result.draws.counts.ravel()[draws], strict=True)
+    gaps = (pdist(result.draws.location[start : start + count] / scale) for start, count in each)
+    return float(np.mean([np.any(own < _PRESSED * model.thinning.radius) for own in gaps]))
 
 
 def _of_run(result: Result, findings: Findings) -> Iterator[str]:

@@ -16,6 +16,10 @@ _FEWEST_ROWS = 50  # fewer say too little about a column's shape
 _SKEWED = 1.0  # the skewness beyond which a logarithm is tried,
 _CLEARLY_BETTER = 10.0  # and the nats by which it must then win
 _MOST_TRIED = 3  # columns, the most skewed first
+_FEWEST_IN_A_HEAP, _SHARE_OF_A_HEAP = 10, 0.02
+_HEIGHT_OF_A_HEAP = 5  # times the rows on any of the two values to each side
+_SHARE_OF_COPIES = 0.25
+_NEAR_STEPS = 3
 _OVERDISPERSED = 3.0  # variance over mean, within a mode
 
 
@@ -31,7 +35,13 @@ def column_advice(dataset: Dataset, wording: Wording) -> list[str]:
         return list(_overdispersed(dataset, wording))
     if not parts.assumes(family, "normal") or len(dataset.data) == 1:
         return []
-    return [*_degenerate(dataset), *_two_valued(dataset, wording), *_skewed(dataset)]
+    return [
+        *_degenerate(dataset),
+        *_two_valued(dataset, wording),
+        *_heaped(dataset, wording),
+        *_repeated(dataset),
+        *_skewed(dataset),
+    ]
 
 
 def _named(dataset: Dataset, column: int | np.integer) -> str:
@@ -72,6 +82,46 @@ def _two_valued(dataset: Dataset, wording: Wording) -> Iterator[str]:
             f"There are only two values in {columns}."
             " A Gaussian component can narrow onto one value, so such a column cuts each cluster"
             f" in two, whether or not it bears on the others. {remedy}"
+        )
+
+
+def _heaped(dataset: Dataset, wording: Wording) -> Iterator[str]:
+    """One value with far more rows than the values beside it, which rounding does not give."""
+    heaps = []
+    for column, cells in enumerate(dataset.data.T):
+        values, counts = np.unique(cells, return_counts=True)
+        top = counts.argmax()
+        beside = np.delete(counts, top)[max(top - 2, 0) : top + 2]
+        least = max(_FEWEST_IN_A_HEAP, _SHARE_OF_A_HEAP * len(cells))
+        if len(values) > 2 and counts[top] >= max(least, _HEIGHT_OF_A_HEAP * beside.max()):
+            heaps.append(f"{_named(dataset, column)} has {counts[top]:,} rows at {values[top]:g}")
+    if heaps:
+        yield (
+            f"There is a heap on one value: {listed(heaps)}. A Gaussian component can narrow onto"
+            " a heap, which then passes for a cluster. If the value stands for a missing cell,"
+            f" leave those cells empty and use {wording.option('missing', 'model')}."
+        )
+
+
+def _repeated(dataset: Dataset) -> Iterator[str]:
+    """Rounding repeats rows too, but then the distinct ones lie a step or two from each other."""
+    from scipy.spatial import KDTree
+
+    rows = len(dataset.data)
+    if len(np.unique(dataset.data[:, 0])) > (1 - _SHARE_OF_COPIES) * rows:
+        return
+    distinct = np.unique(dataset.data, axis=0)
+    if len(distinct) > (1 - _SHARE_OF_COPIES) * rows:
+        return
+    steps = [np.diff(np.unique(cells), append=np.inf).min() for cells in distinct.T]
+    lattice = distinct / steps
+    gaps = KDTree(lattice).query(pilot_rows(lattice, 200), [2], p=np.inf)[0]
+    if _NEAR_STEPS < np.median(gaps) < np.inf:
+        yield (
+            f"Only {len(distinct):,} of the {rows:,} rows are different, and rounding does not"
+            " explain that. Each repeat counts as a new observation, and a Gaussian component can"
+            " narrow onto a repeated row, so there may be far too many clusters. If the repeats"
+            " are copies, keep one of each."
         )
 
 

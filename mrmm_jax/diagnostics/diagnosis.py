@@ -1,19 +1,23 @@
 """Whether a run can be trusted and, if not, what to do about it."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mrmm_jax._text import aligned, counted, figure, plain
+from mrmm_jax._text import aligned, counted, figure, listed, plain
 from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics import advice
+from mrmm_jax.diagnostics.agreement import LEAST_AGREEMENT, label_agreement
 from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.diagnostics.mixing import Mixing
 
 _VERDICTS = {
-    "ok": "Diagnosis: ok. The chains agree, and their draws are enough.",
-    "imprecise": "Diagnosis: imprecise. The chains agree on the clusters, if not on all else.",
-    "failed": "Diagnosis: FAILED. The chains are not seen to agree on the clusters.",
+    "ok": "Diagnosis: ok. The posterior has converged: the chains agree, and their draws suffice.",
+    "imprecise": (
+        "Diagnosis: imprecise. The chains agree on the components, but not all else has converged."
+    ),
+    "failed": "Diagnosis: FAILED. The posterior has not converged: do not quote its probabilities.",
 }
 MIXING_HEADINGS = ("MC error", "R-hat", "nested", "bulk ESS", "tail ESS")
 
@@ -40,7 +44,13 @@ class Diagnosis:
         paused: the share of sweeps after warm-up in which the events outnumbered the capacity.
         notes: what fails no check, but may explain the answer or the wait: a column that does not
             suit the family, pauses, or jumps that were off.
-        clusters_agree: whether the chains agree on the clusters, even if some check failed.
+        clusters_agree: whether the chains agree on the number of occupied components and on how
+            well those fit, even if some other check failed.
+        label_agreement: the adjusted Rand index between the labels of two halves of the chains
+            that share no start. If the chains disagree after several rounds, it is no more than
+            that between the last two. It is NaN if all chains share one start.
+        labels_agree: whether that is at least 0.95, in a run that is long enough to tell.
+        unstable_clusters: the clusters of `labels()` that one of those halves does not find.
     """
 
     problems: tuple[str, ...]
@@ -52,6 +62,9 @@ class Diagnosis:
     paused: float = 0.0
     notes: tuple[str, ...] = ()
     clusters_agree: bool = False
+    label_agreement: float = math.nan
+    labels_agree: bool = False
+    unstable_clusters: tuple[int, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -70,7 +83,7 @@ class Diagnosis:
     def __repr__(self) -> str:
         rows = [[name, *mixing_cells(mixing)] for name, mixing in self.quantities.items()]
         table = aligned([["", *MIXING_HEADINGS], *rows])
-        return f"{verdict_text(self)}\n\n{table}\n\n{workings(self)}"
+        return "\n".join([statement_text(self), *advice_lines(self), "", table, "", workings(self)])
 
 
 def mixing_cells(mixing: Mixing) -> list[str]:
@@ -81,18 +94,36 @@ def mixing_cells(mixing: Mixing) -> list[str]:
     return [figure(mixing.mcse, ".2g"), *rhats, *sizes]
 
 
-def verdict_line(diagnosis: Diagnosis) -> str:
-    return _VERDICTS[diagnosis.verdict]
+def statements(diagnosis: Diagnosis) -> tuple[str, str]:
+    """Whether the labels are reproducible, and whether the posterior has converged."""
+    return _of_labels(diagnosis), _VERDICTS[diagnosis.verdict]
 
 
-def verdict_text(diagnosis: Diagnosis) -> str:
-    """The verdict, then the problems and the notes."""
+def _of_labels(diagnosis: Diagnosis) -> str:
+    index, unstable = diagnosis.label_agreement, diagnosis.unstable_clusters
+    if math.isnan(index):
+        return "Labels: not checked, since all the chains share one start."
+    shown = math.floor(100 * index) / 100  # 0.949 must not read as enough
+    agreement = f"Separate parts of the run agree to an index of {shown:.2f}."
+    clusters = f"cluster{'s' * (len(unstable) > 1)} {listed(unstable)}"
+    if diagnosis.labels_agree:
+        return f"Labels: reproducible{f', except {clusters}' * bool(unstable)}. {agreement}"
+    if index >= LEAST_AGREEMENT:
+        return "Labels: not checked, since the run is too short."
+    return f"Labels: NOT reproducible{f', above all {clusters}' * bool(unstable)}. {agreement}"
+
+
+def statement_text(diagnosis: Diagnosis) -> str:
+    return "\n".join(textwrap.fill(each, 96) for each in statements(diagnosis))
+
+
+def advice_lines(diagnosis: Diagnosis) -> list[str]:
+    """The problems, and then the notes."""
     items = [*diagnosis.problems, *(f"Note: {note}" for note in diagnosis.notes)]
-    lines = (
+    return [
         textwrap.fill(f"- {item}", 96, subsequent_indent="  ", break_on_hyphens=False)
         for item in items
-    )
-    return "\n".join([verdict_line(diagnosis), *lines])
+    ]
 
 
 def workings(diagnosis: Diagnosis) -> str:
@@ -105,6 +136,7 @@ def workings(diagnosis: Diagnosis) -> str:
 
 def diagnose(result: Result) -> Diagnosis:
     run, findings = result.run, examine(result)
+    agreement = label_agreement(result)
     totals = {name: counts.sum(axis=0) for name, counts in run.acceptance.items()}
     return Diagnosis(
         problems=tuple(advice.problems(result, findings)),
@@ -116,4 +148,7 @@ def diagnose(result: Result) -> Diagnosis:
         paused=float(run.paused.mean() / result.sweeps),
         notes=tuple(advice.notes(result)),
         clusters_agree=findings.clusters_agree,
+        label_agreement=agreement.least,
+        labels_agree=agreement.least >= LEAST_AGREEMENT and not findings.is_too_short,
+        unstable_clusters=agreement.unstable,
     )

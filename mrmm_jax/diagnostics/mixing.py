@@ -17,6 +17,7 @@ _MOST_NESTED_RHAT = 1.01  # the start explains 2% of the variance
 _MOST_MEMORY = 0.05  # half of what chains frozen at an R-hat of 1.05 would show
 _MOST_DRIFT = 0.2  # standard deviations, from the first halves to the second
 _CHANCE = 1e-4  # how seldom a test may raise a false alarm
+_CHANCE_OF_TREND = 1e-3  # at 1e-4, an automatic run's 1,000 draws could not show `_MOST_DRIFT`
 
 
 class Mixing(NamedTuple):
@@ -52,7 +53,7 @@ def measure(values: Trace, starts: Int[np.ndarray, " chain"]) -> tuple[Mixing, s
         and (mixing.ess_bulk < FEWEST_EFFECTIVE_DRAWS or max(map(_memory, scores)) > _MOST_MEMORY),
         "start": mixing.nested_rhat > _MOST_NESTED_RHAT
         and any(_start_matters(view, starts) for view in scores),
-        "drift": _drifts(scores[0]),
+        "drift": _drifts(scores[0]) or _has_trend(scores[0]),
         "imprecise": is_imprecise,
     }
     return mixing, {name for name, applies in faults.items() if applies}
@@ -98,3 +99,16 @@ def _drifts(halves: Trace) -> bool:
         return False
     error = max(steps.std(ddof=1), 1e-15) / np.sqrt(len(steps))
     return bool(2 * stdtr(len(steps) - 1, -abs(steps.mean()) / error) < _CHANCE)
+
+
+def _has_trend(halves: Trace) -> bool:
+    """The same by the slope of a line, whose error needs many draws and not many chains."""
+    values = np.hstack(np.split(halves, 2))
+    time = np.linspace(-0.5, 0.5, values.shape[1])
+    rise = np.mean(values @ time) / (time @ time)
+    if abs(rise) / 2 <= _MOST_DRIFT * values.std():
+        return False
+    residuals = values - rise * time
+    effective = convergence.plain_ess(residuals)
+    error = residuals.std() / (time.std() * np.sqrt(effective))
+    return bool(2 * stdtr(effective, -abs(rise) / error) < _CHANCE_OF_TREND)

@@ -30,7 +30,7 @@ from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.moments import Moments
-from mrmm_jax.priors import Gamma, number_or_prior
+from mrmm_jax.priors import Gamma, LogUniform, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 
 
@@ -142,7 +142,8 @@ class Gaussian(_LearnedCovariance):
 
     def _check_dimension(self, dim: int) -> None:
         super()._check_dimension(dim)
-        if not checks.is_traced(self.cov_df) and self.cov_df <= dim - 1:
+        fewest = self.cov_df.low if isinstance(self.cov_df, LogUniform) else self.cov_df
+        if not checks.is_traced(fewest) and fewest <= dim - 1:
             raise ValueError(
                 f"cov_df must exceed d - 1 = {dim - 1} for data of {dim} columns, not {self.cov_df}"
             )

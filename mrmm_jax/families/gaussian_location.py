@@ -97,7 +97,7 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
 
     _law = "normal"
     _ties_columns = True
-    _exactly_updated = ("mean", "cov_scale")
+    _exactly_updated: ClassVar[tuple[str, ...]] = ("mean", "cov_scale")
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
     _needs_all_products: ClassVar[bool] = False  # of the columns, or only their squares
 

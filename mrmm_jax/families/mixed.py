@@ -18,7 +18,7 @@ from mrmm_jax._numerics.random import acceptance, uniform
 from mrmm_jax.families.base import Component, Family, Features, Move, Part
 from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.layout import Units, units_of
-from mrmm_jax.families.parts import in_order, joined_spreads, walked_priors
+from mrmm_jax.families.parts import in_order, joined_spreads
 from mrmm_jax.families.protocols import ScaleMixture
 
 
@@ -226,12 +226,8 @@ def _sum(terms: Iterator[Array]) -> Array:
 
 def _check_parts(parts: tuple) -> None:
     for part in parts:
-        is_plain = isinstance(part, Family) and part._leaves[0] is part
-        if not is_plain or part.priors().keys() != walked_priors(part).keys():
-            raise ValueError(
-                "a part must be a plain family, with no noise and no prior on its mean or its"
-                f" cov_scale, not {part!r}"
-            )
+        if not (isinstance(part, Family) and part._leaves[0] is part):
+            raise ValueError(f"a part must be a plain family, with no noise, not {part!r}")
     if sum(isinstance(part, ScaleMixture) for part in parts) > 1:
         raise ValueError("only one part can be a StudentT: give it all such columns")
     names = [name for part in parts for name in part.priors()]

@@ -9,6 +9,7 @@ from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
+from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.parts import by_column
 from mrmm_jax.families.poisson import Poisson
@@ -29,7 +30,7 @@ KINDS: dict[str, type[Family]] = {
 
 def name_of(family: Family) -> str:
     """A family of the user's own goes by the name of its class."""
-    kind = type(family)
+    kind = Gaussian if type(family) is HierarchicalGaussian else type(family)
     return next((name for name, each in KINDS.items() if each is kind), kind.__name__)
 
 

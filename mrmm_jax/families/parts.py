@@ -261,16 +261,22 @@ def has_gaps(family: Family) -> bool:
 
 def walked_priors(family: Family) -> dict[str, Prior]:
     """Of the family's learned parameters, those that move by a random walk."""
-    exact = [name for leaf in _learning(family) for name in leaf._exactly_updated]
+    exact = [
+        name
+        for leaf in family._leaves
+        if isinstance(leaf, LearnsPrior)
+        for name in leaf.priors().keys() & leaf._exactly_updated
+    ]
     return {name: prior for name, prior in family.priors().items() if name not in exact}
 
 
-def _learning(family: Family) -> list[LearnsPrior]:
-    """At most one, which has all the columns: `Mixed` takes no part that has such a prior."""
+def _learning(family: Family, dim: int) -> list[tuple[int, Part, LearnsPrior]]:
+    """The parts that have exact updates for their priors, each with its place among all parts."""
     return [
-        leaf
-        for leaf in family._leaves
-        if isinstance(leaf, LearnsPrior) and leaf.priors().keys() & leaf._exactly_updated
+        (place, part, part.family)
+        for place, part in enumerate(family._parts(dim))
+        if isinstance(part.family, LearnsPrior)
+        and part.family.priors().keys() & part.family._exactly_updated
     ]
 
 
@@ -287,7 +293,10 @@ def with_values(family: Family, values: dict[str, Any]) -> Family:
 
 def draw_hyperparameters(key: PRNGKeyArray, family: Family) -> dict[str, Array]:
     """Those that do not walk."""
-    return next((leaf._draw_hyperparameters(key) for leaf in _learning(family)), {})
+    values: dict[str, Array] = {}
+    for place, _, leaf in _learning(family, family.dim):
+        values |= leaf._draw_hyperparameters(jax.random.fold_in(key, place))
+    return values
 
 
 def update_hyperparameters(
@@ -297,16 +306,40 @@ def update_hyperparameters(
     survivors: Survivors,
     thinned: Thinned,
 ) -> dict[str, Array]:
-    for leaf in _learning(family):
-        values = values | leaf._update_hyperparameters(key, values, survivors, thinned)
+    for place, part, leaf in _learning(family, family.dim):
+        events = _own(part, survivors), thinned._replace(location=thinned.location[:, part.entries])
+        values = values | leaf._update_hyperparameters(
+            jax.random.fold_in(key, place), values, *events
+        )
     return values
+
+
+def update_before_spreads(
+    key: PRNGKeyArray,
+    family: Family,
+    values: dict[str, Array],
+    survivors: Survivors,
+    sums: Sequence[Any],
+) -> dict[str, Array]:
+    """`sums` are each part's statistics of the survivors' members."""
+    for place, part, leaf in _learning(family, family.dim):
+        values = values | leaf._update_before_spreads(
+            jax.random.fold_in(key, place), values, _own(part, survivors), sums[place]
+        )
+    return values
+
+
+def _own(part: Part, survivors: Survivors) -> Survivors:
+    location, spread = part.component(Component(survivors.location, survivors.spread))
+    return survivors._replace(location=location, spread=spread)
 
 
 def convert_hyperparameters(
     family: Family, values: dict[str, Any], old: Units, new: Units
 ) -> dict[str, Any]:
-    for leaf in _learning(family):
-        values = leaf._convert_hyperparameters(values, old, new)
+    for _, part, leaf in _learning(family, len(old.scale)):
+        units = units_of(old, part.columns), units_of(new, part.columns)
+        values = leaf._convert_hyperparameters(values, *units)
     return values
 
 

@@ -5,12 +5,13 @@ a family of several parts or with noise. The last three are not yet public.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax.families.base import Component, Family, Features, Members
 from mrmm_jax.families.layout import Layout, Units
@@ -73,6 +74,25 @@ class MissingCells(Family):
     ) -> Float[Array, "n d"]:
         """If it ties columns: with those draws, given each row's `own` component."""
         raise NotImplementedError
+
+    @property
+    def _has_errors(self) -> bool:
+        """Whether each cell has an error of its own, which its updates need taken out."""
+        return False
+
+    def _without_errors(
+        self,
+        key: PRNGKeyArray,
+        components: Component,
+        own: Int[Array, " n"],
+        data: Float[Array, "n d"],
+    ) -> Float[Array, "n d"]:
+        """Less a draw of those. A row whose `own` component is −1 tells nothing of its errors."""
+        raise NotImplementedError
+
+    def _completed(self) -> Self:
+        """For the data that those two give."""
+        return replaced(self, _has_gaps=False)
 
 
 class Geometry(Family):
@@ -138,6 +158,10 @@ class ScaleMixture(Family):
 class Divisible(Family):
     """A family in which a component can be divided into two that together have its moments."""
 
+    def _dividing_distance(self, key: PRNGKeyArray) -> Callable[[Array, Array], Array]:
+        """Like `squared_distance`: that by which a split first divides the rows."""
+        return self.squared_distance
+
     def _divide(
         self,
         key: PRNGKeyArray,
@@ -161,6 +185,12 @@ class LearnsPrior(Family):
         self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
     ) -> dict[str, Array]:
         raise NotImplementedError
+
+    def _update_before_spreads(
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, statistics: Any
+    ) -> dict[str, Array]:
+        """It may sum the spreads out, since they are drawn next. Statistics are about locations."""
+        return {}
 
     def _convert_hyperparameters(
         self, values: dict[str, np.ndarray], old: Units, new: Units

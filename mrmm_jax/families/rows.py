@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part
@@ -141,11 +140,13 @@ def _sample_part(key: PRNGKeyArray, leaf: Family, component: Component, given: A
 
 
 def _lacks_cells(leaf: Family) -> bool:
-    return isinstance(leaf, MissingCells) and leaf._has_gaps and leaf._ties_columns
+    if not isinstance(leaf, MissingCells):
+        return False
+    return leaf._has_errors or (leaf._has_gaps and leaf._ties_columns)
 
 
 def needs_completion(family: Family) -> bool:
-    """Whether some updates cannot pass over a missing cell, and need a draw for it."""
+    """Whether some updates need a draw for each missing cell, or for each cell's error."""
     return any(map(_lacks_cells, family._leaves))
 
 
@@ -156,9 +157,17 @@ def completed_columns(family: Family) -> Bool[np.ndarray, " d"]:
 
 def completed(family: Family) -> Family:
     """For data with no NaN in those columns."""
-    return changed(
-        family, lambda leaf: replaced(leaf, _has_gaps=False) if _lacks_cells(leaf) else leaf
-    )
+
+    def of_leaf(leaf: Family) -> Family:
+        return leaf._completed() if isinstance(leaf, MissingCells) and _lacks_cells(leaf) else leaf
+
+    return changed(family, of_leaf)
+
+
+def encoded(family: Family, data: Float[Array, "n d"], seen: Float[Array, "n d"]) -> Features:
+    """Of data `without_errors`. The background has none, so it goes by the rows as `seen`."""
+    x = family.encode(data)
+    return x.at[-1].set(log_background(family, seen)) if has_noise(family) else x
 
 
 def filled(
@@ -178,6 +187,8 @@ def filled(
     def of_part(key: PRNGKeyArray, part: Part) -> Array:
         leaf = part.family
         cells = data[:, part.columns]
+        if not leaf._has_gaps:
+            return cells
         if isinstance(leaf, MissingCells) and leaf._ties_columns:
             is_weighed = weights is not None and isinstance(leaf, ScaleMixture)
             precision = weights.precision if weights is not None and is_weighed else 1.0
@@ -196,6 +207,28 @@ def filled(
     is_drawn = jnp.isnan(data) & ~jnp.isnan(whole)
     noise = jnp.where(is_drawn, family._background._draw(noise_key, len(data)), data)
     return choose(weights.share > 0, whole, noise)
+
+
+def without_errors(
+    key: PRNGKeyArray,
+    family: Family,
+    components: Component,
+    own: Int[Array, " n"],
+    data: Float[Array, "n d"],
+    weights: RowWeights | None,
+) -> Float[Array, "n d"]:
+    """Of data that are `filled`: less a draw of each cell's error, where the parts have errors."""
+    parts = family._parts(family.dim)
+    own = own if weights is None else jnp.where(weights.share > 0, own, -1)
+
+    def of_part(key: PRNGKeyArray, part: Part) -> Array:
+        leaf, cells = part.family, data[:, part.columns]
+        if isinstance(leaf, MissingCells) and leaf._has_errors:
+            return leaf._without_errors(key, part.component(components), own, cells)
+        return cells
+
+    pieces = map(of_part, jax.random.split(key, len(parts)), parts)
+    return in_order(list(pieces), [part.columns for part in parts])
 
 
 # Sums over groups of rows. Each list has an item for each part, and None where it has no sums.
@@ -281,3 +314,9 @@ def divider(family: Family) -> Callable[..., tuple[Component, Array]] | None:
     if isinstance(leaf, Divisible) and not overrides(leaf, "draw_spreads", "log_prior_spread"):
         return leaf._divide
     return None
+
+
+def dividing_distance(key: PRNGKeyArray, family: Family) -> Callable[[Array, Array], Array]:
+    """The squared distance by which a split first divides the rows."""
+    leaf = without_noise(family)
+    return leaf._dividing_distance(key) if isinstance(leaf, Divisible) else family.squared_distance

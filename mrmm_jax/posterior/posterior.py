@@ -12,6 +12,7 @@ from mrmm_jax.answers import imputation, labels, predictive
 from mrmm_jax.answers.datatree import to_datatree
 from mrmm_jax.answers.density import Interval, density_band, log_predictive_density
 from mrmm_jax.answers.partitions import links, losses, memberships
+from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
@@ -99,7 +100,7 @@ class Posterior:
     # Whether to trust it.
 
     def summary(self) -> Summary:
-        """The likeliest clusters and the diagnosis, then the posterior of each count and trace."""
+        """The diagnosis and the likeliest clusters, then the posterior of each count and trace."""
         return summarise(self._result)
 
     def diagnose(self) -> Diagnosis:
@@ -125,6 +126,13 @@ class Posterior:
 
     # Clusters. By default the number of draws used suits the size of the data.
 
+    def labels(self) -> Int[np.ndarray, " n"]:
+        """Each row's cluster in the summary: 0 for the largest, and −1 for noise.
+
+        It is `partition("likeliest")`. `diagnose().labels_agree` says whether to rely on it.
+        """
+        return self.partition(LIKELIEST)
+
     def partition(
         self, loss: str = "binder", *, max_draws: int | None = None
     ) -> Int[np.ndarray, " n"]:
@@ -132,8 +140,8 @@ class Posterior:
 
         Args:
             loss: "likeliest" gives each row its likeliest cluster, among the likeliest number of
-                them; components that overlap in one mode count as one. The other two minimise an
-                expected loss, exactly up to 10 rows. "binder" counts the pairs of rows wrongly
+                them; normal components that make one shape count as one. The other two minimise
+                an expected loss, exactly up to 10 rows. "binder" counts the pairs of rows wrongly
                 joined or parted, and may set doubtful rows apart. "vi", the variation of
                 information, gives fewer clusters.
         """

@@ -1,4 +1,4 @@
-"""A run on one screen: the clusters and the verdict, and then what lies behind them."""
+"""A run on one screen: the verdicts and the clusters, and then what lies behind them."""
 
 import math
 import re
@@ -18,9 +18,10 @@ from mrmm_jax.diagnostics.convergence import Trace
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
     Diagnosis,
+    advice_lines,
     diagnose,
     mixing_cells,
-    verdict_text,
+    statement_text,
     workings,
 )
 from mrmm_jax.families import parts
@@ -72,13 +73,14 @@ class Summary:
     def __repr__(self) -> str:
         model = textwrap.fill(self.model, 96, subsequent_indent="  ", max_lines=5)
         blocks = (
+            statement_text(self.diagnosis),
             f"{textwrap.fill(answer(self), 96)}\n{_cluster_table(self)}",
-            verdict_text(self.diagnosis),
+            "\n".join(advice_lines(self.diagnosis)),
             f"{headline(self)}\n{aligned(count_rows(self))}",
             aligned(estimate_rows(self)),
             f"{textwrap.fill(heading(self), 96)}\n{workings(self.diagnosis)}\n{model}",
         )
-        return "\n\n".join(blocks)
+        return "\n\n".join(filter(None, blocks))
 
 
 def summarise(result: Result) -> Summary:
@@ -134,7 +136,7 @@ def answer(summary: Summary) -> str:
     if (likeliest := max(chances, key=chances.__getitem__)) > found:
         text += (
             f" The model most often uses {likeliest} components for them. Those that make one"
-            " mode, or that differ from draw to draw, count as one cluster."
+            " shape, or that differ from draw to draw, count as one cluster."
         )
     return text
 

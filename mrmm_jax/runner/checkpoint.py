@@ -266,6 +266,7 @@ class BatchFiles:
             numbers["regrown"],
             numbers["radius_binds"],
             tuple(numbers["dropped"]),
+            numbers.get("rounds", 1),
         )
         earlier = numbers.get("earlier")
         return Run(
@@ -294,6 +295,7 @@ def _numbers(run: Run) -> Record:
         "regrown": run.history.regrown,
         "radius_binds": run.history.radius_binds,
         "dropped": run.history.dropped,
+        "rounds": run.history.rounds,
         "round": run.round,
         "earlier": run.earlier and _numbers(run.earlier),
     }

@@ -15,6 +15,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from mrmm_jax._input.checks import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax._text import counted
 from mrmm_jax.backend.compilation import Program, fetched, is_out_of_memory
 from mrmm_jax.backend.devices import Placement, thread_pool, unused_gpu
 from mrmm_jax.backend.files import PathLike
@@ -129,11 +130,26 @@ class Engine:
                 # An automatic run changes its length.
                 self.bar.total = of_others + sum(job.run.schedule.total_sweeps for job in jobs)
                 done = sum(job.chains.sweeps_done for job in jobs)
+                if len(jobs) == 1 and jobs[0].request.is_automatic and not self.bar.disable:
+                    self.bar.set_postfix_str(self._outlook(jobs[0]), refresh=False)
                 self.bar.update(done_before + done - self.bar.n)
         finally:  # after Ctrl-C or an error too
             if files is not None:
                 files.write()
         self.bar.update(done_before + self.bar.total - of_others - self.bar.n)
+
+    def _outlook(self, job: Job) -> str:
+        """The bar itself reaches only to the end of the round."""
+        parts = [f"round {job.run.history.rounds}"]
+        if job.chains.counts is not None:
+            parts.append(counted(round(np.median(job.chains.counts)), "component"))
+        done = max(job.chains.sweeps_done, 1)
+        seconds = (job.request.most_sweeps - done) * job.sampling_seconds / done
+        if self.deadline is not None:
+            seconds = np.fmin(seconds, self.deadline - time.perf_counter())
+        if np.isfinite(seconds):
+            parts.append(f"at most about {tqdm.format_interval(max(seconds, 0))} left")
+        return ", ".join(parts)
 
     def _set_clock(self, seconds_a_sweep: float) -> None:
         """Of all the jobs together."""

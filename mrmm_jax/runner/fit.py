@@ -1,5 +1,6 @@
 """`fit`, from data to a posterior, and `extend`, from a posterior to a longer one."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -12,9 +13,12 @@ from mrmm_jax._text import LIBRARY, Wording
 from mrmm_jax.answers.result import Result, Settings, join_chunks
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
+from mrmm_jax.diagnostics.agreement import between_rounds
 from mrmm_jax.diagnostics.columns import column_advice
-from mrmm_jax.diagnostics.diagnosis import verdict_line
+from mrmm_jax.diagnostics.diagnosis import statements
+from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.model import Model
+from mrmm_jax.plan import USUAL_PATIENCE, Plan
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.runner import user_starts
 from mrmm_jax.runner.budget import Budget
@@ -25,8 +29,10 @@ from mrmm_jax.runner.request import (
     Options,
     Request,
     checked_dataset,
+    checked_patience,
     checked_settings,
     checked_time_limit,
+    says_auto,
 )
 from mrmm_jax.runner.run import Chains, History, Run
 from mrmm_jax.runner.schedule import TUNE, Schedule, Stage
@@ -53,6 +59,7 @@ def fit(
     time_limit: float | None = None,
     sample_weight: Any = None,
     missing: str | None = None,
+    patience: float | None = None,
 ) -> Posterior:
     """Sample the posterior of a Matérn repulsive mixture, on every core or device that JAX has.
 
@@ -90,6 +97,8 @@ def fit(
             that of the repeated rows.
         missing: "model" takes missing cells as missing at random, and "refuse" raises an error.
             By default the model decides.
+        patience: with "auto", the most work to do, as a multiple of the first round's. By default
+            it is 8, but with a model of your own or a `time_limit` it is `math.inf`.
 
     Raises:
         ValueError: for bad data or options, and for a run that would not fit in memory.
@@ -115,6 +124,7 @@ def fit(
     ):
         options = options._replace(chains=len(init.intensity))
     time_limit = checked_time_limit(time_limit, options)
+    patience = checked_patience(patience, options.is_automatic)
     dataset = checked_dataset(x, model, sample_weight, missing)
     posterior = sample(
         options.request_for(dataset, coarse_rows=options.is_automatic),
@@ -122,6 +132,7 @@ def fit(
         progress=progress,
         checkpoint=checkpoint,
         time_limit=time_limit,
+        patience=patience,
     )
     warn_about(posterior)
     return posterior
@@ -135,9 +146,14 @@ def sample(
     progress: bool = False,
     checkpoint: PathLike | None = None,
     time_limit: float | None = None,
+    patience: float | None = None,
+    survives_interrupt: bool = False,
 ) -> Posterior:
-    """`fit`, from checked arguments and without the diagnosis."""
-    run = Run.new(request)
+    """`fit`, from checked arguments and without the diagnosis.
+
+    If it `survives_interrupt`, Ctrl-C gives the last whole round, where there is one.
+    """
+    run = Run.new(request.with_patience(patience, time_limit))
     if starts is not None:
         Budget.of(Placement.current()).require([Job(run)])  # before every chain gets its copy
         source = result_of(starts) if isinstance(starts, Posterior) else starts
@@ -145,12 +161,16 @@ def sample(
         run = run._replace(chains=run.chains.started_at(states))
     for message in column_advice(request.dataset, wording):
         warnings.warn(message, stacklevel=3)
-    result = _finished(run, progress, checkpoint, time_limit)
+    result = _finished(run, progress, checkpoint, time_limit, survives_interrupt)
     return Posterior(result.in_words_of(wording))
 
 
 def _finished(
-    run: Run, progress: bool, checkpoint: PathLike | None, time_limit: float | None = None
+    run: Run,
+    progress: bool,
+    checkpoint: PathLike | None,
+    time_limit: float | None = None,
+    survives_interrupt: bool = False,
 ) -> Result:
     results = []
 
@@ -159,31 +179,72 @@ def _finished(
             raise job.error
         results.append(job.result())
 
-    run_jobs([Job(run)], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
+    job = Job(run)
+    try:
+        run_jobs([job], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
+    except KeyboardInterrupt:
+        if not (survives_interrupt and job.end_at_last_round()):
+            raise
+        collect(job)
     return results[0]
 
 
 def extend(
     posterior: Posterior,
-    draws: int,
+    draws: int | str,
     *,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    patience: float | None = None,
 ) -> Posterior:
-    """A new posterior in which every chain has carried on for `draws` more draws.
+    """A new posterior in which every chain has carried on, with its tuning and its random stream.
 
-    The chains keep their tuning, their jumps, their random streams and their `thin`. The other
-    arguments, the errors and the warnings are those of `fit`.
+    The other arguments, the errors and the warnings are those of `fit`.
+
+    Args:
+        draws: how many more draws each chain keeps, at the same `thin`; or "auto". That returns a
+            posterior that passes its diagnosis as it is. Any other becomes warm-up, and rounds
+            follow as in `fit`, the first of them twice as long as its draws took.
+        patience: with "auto", the most work to do, as a multiple of that round's. By default 8.
     """
     if not isinstance(posterior, Posterior):
         raise ValueError(f"extend takes a Posterior, not a {type(posterior).__name__}")
-    draws, earlier = checks.whole_number("draws", draws, 1), result_of(posterior)
-    whole = earlier.settings._replace(draws=earlier.settings.draws + draws)
-    whole = checked_settings(whole)
-    later = _finished(_continuation(earlier, draws), progress, checkpoint)
-    extended = Posterior(_joined(earlier, later, whole))
+    earlier, is_automatic = result_of(posterior), says_auto(draws)
+    patience = checked_patience(patience, is_automatic) or USUAL_PATIENCE
+    if is_automatic and examine(earlier).ok:
+        return posterior
+    if is_automatic:
+        later = _finished(_further_rounds(earlier, patience), progress, checkpoint)
+        extended = Posterior(_succeeding(earlier, later))
+    else:
+        draws = checks.whole_number("draws", draws, 1)
+        whole = checked_settings(earlier.settings._replace(draws=earlier.settings.draws + draws))
+        later = _finished(_continuation(earlier, draws), progress, checkpoint)
+        extended = Posterior(_joined(earlier, later, whole))
     warn_about(extended)
     return extended
+
+
+def _further_rounds(result: Result, patience: float) -> Run:
+    draws = Plan.of(*result.data.shape).draws_of_each(len(result.run.chain_ids))
+    settings = result.settings._replace(thin=-(-2 * result.sweeps // draws))
+    run = _continuation(dataclasses.replace(result, settings=settings), draws)
+    request = dataclasses.replace(run.request, left_open=("draws",), patience=patience)
+    return run._replace(request=request)
+
+
+def _succeeding(earlier: Result, later: Result) -> Result:
+    """The later draws alone, with all that went before as their warm-up."""
+    old, new = earlier.run, later.run
+    run = new._replace(
+        failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
+        seconds=old.seconds + new.seconds,
+        compile_seconds=old.compile_seconds + new.compile_seconds,
+    )
+    if run.round_agreement is None and not examine(later).clusters_agree:
+        run = run._replace(round_agreement=between_rounds(earlier, later))
+    warmup = earlier.settings.warmup + earlier.sweeps + later.settings.warmup
+    return dataclasses.replace(later, settings=later.settings._replace(warmup=warmup), run=run)
 
 
 def _continuation(result: Result, draws: int) -> Run:
@@ -246,12 +307,8 @@ def warn_about(posterior: Posterior) -> None:
     """For the function that the user called."""
     if message := lost_chains(posterior):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    diagnosis = posterior.diagnose()
-    if not diagnosis.ok:
+    if not examine(result_of(posterior)).ok:
+        diagnosis = posterior.diagnose()
         # Programs filter the warning by these first words.
-        parts = (
-            "this run failed posterior.diagnose().",
-            verdict_line(diagnosis),
-            *diagnosis.problems,
-        )
+        parts = "this run failed posterior.diagnose().", *statements(diagnosis), *diagnosis.problems
         warnings.warn(" ".join(parts), ConvergenceWarning, stacklevel=3)

@@ -15,19 +15,20 @@ from jaxtyping import UInt32
 
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.answers.result import Result
+from mrmm_jax.diagnostics.agreement import between_rounds
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
-from mrmm_jax.plan import padded_rows
+from mrmm_jax.diagnostics.findings import examine
+from mrmm_jax.plan import Plan, padded_rows
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
 from mrmm_jax.runner.request import Request
 from mrmm_jax.runner.resident import Outcome
-from mrmm_jax.runner.rounds import Round, Step, next_step
+from mrmm_jax.runner.rounds import JUMP_COST, SETTLING_SWEEPS, Round, Step, next_step
 from mrmm_jax.runner.run import Chains, Run
 from mrmm_jax.runner.schedule import TUNE, Schedule, Stage
 from mrmm_jax.sampler.state import MoveSchedule, State
 
-_SETTLING_SWEEPS = 200  # for chains that were restarted, or that can now jump
 _BINDING_SHARE = 0.25  # of the chains. Fewer may only have been slow to merge
 _PADDING_WORTH_A_COMPILATION = 3e8  # cells, over all sweeps
 
@@ -58,16 +59,24 @@ def course(run: Run, clock: Clock) -> Generator[Order, Any, tuple[Run, Result]]:
         run = yield from warm_up(run, clock)
         run = yield from sample(run, clock)
         if not run.is_whole:  # a whole round is better than part of the next
-            return run, (run.earlier or run).result().with_record(stopped="time")
+            return run, _reported(run.earlier or run, "time")
         result = run.result()
-        step = next_step(result, run.round) if run.request.is_automatic else _fixed_step(run)
+        step = _automatic_step(run, result) if run.request.is_automatic else _fixed_step(run)
         if step.round is None:
-            return run, result.with_record(stopped=step.stopped)
+            return run, _reported(run, step.stopped, result)
         following = _next_round(run, result, step.round, step.restarted)
         sweeps = following.schedule.total_sweeps - run.chains.sweeps_done
         if not clock.allows(following.schedule.thin if clock.keeps_unfinished else sweeps):
-            return run, result.with_record(stopped="time")
+            return run, _reported(run, "time", result)
         run = following
+
+
+def _reported(run: Run, stopped: str | None, result: Result | None = None) -> Result:
+    """Chains that disagree may all be moving one way, which only the round before can show."""
+    result = (result or run.result()).with_record(stopped=stopped)
+    if run.earlier is None or examine(result).clusters_agree:
+        return result
+    return result.with_record(round_agreement=between_rounds(run.earlier.result(), result))
 
 
 def start(run: Run) -> Steps:
@@ -90,6 +99,10 @@ def warm_up(run: Run, clock: Clock) -> Steps:
             half = (clock.sweeps_left or 0) // 2
             run = run._replace(schedule=run.schedule.with_warmup_within(done, half))
         plan = run.schedule.warmup_chunk(done, run.request.draws_per_chunk)
+        # Greedy merges push every chain one way, so that their agreement could confirm itself.
+        plan = plan._replace(
+            spares_some=np.bool_(Plan.of(*run.request.dataset.data.shape).is_small)
+        )
         run = yield from (_search if stage.searches else _tune)(run, plan)
     chains = run.chains._replace(peaks=np.zeros_like(run.chains.peaks))
     assert chains.counts is not None
@@ -190,6 +203,14 @@ def _with_move_schedule(run: Run, counts: np.ndarray) -> Run:
     )
 
 
+def _automatic_step(run: Run, result: Result) -> Step:
+    settings = run.request.settings
+    sweeps_left = run.request.most_sweeps - run.chains.sweeps_done
+    if result.settings.moves != settings.moves:  # jumps were brought in
+        sweeps_left /= JUMP_COST
+    return next_step(result, run.round, sweeps_left / (settings.draws * settings.thin))
+
+
 def _fixed_step(run: Run) -> Step:
     return Step(Round() if run.round.maps_modes else None)
 
@@ -198,7 +219,7 @@ def _next_round(run: Run, result: Result, round: Round, restarted: np.ndarray | 
     """The round that has ended becomes warm-up."""
     settings = run.request.settings
     settles = run.round.maps_modes or restarted is not None
-    warmup = run.chains.sweeps_done + _SETTLING_SWEEPS * settles
+    warmup = run.chains.sweeps_done + SETTLING_SWEEPS * settles
     following = run._replace(
         schedule=Schedule(
             (Stage(TUNE, warmup if run.request.is_automatic else settings.warmup),),
@@ -206,7 +227,7 @@ def _next_round(run: Run, result: Result, round: Round, restarted: np.ndarray | 
             settings.thin * round.thinning,
         ),
         chains=run.chains._replace(peaks=run.chains.peaks * settles),
-        history=run.history.without_draws(),
+        history=run.history.without_draws()._replace(rounds=run.history.rounds + 1),
         round=round,
         earlier=run._replace(earlier=None) if run.request.is_automatic else None,
     )
@@ -299,6 +320,12 @@ class Job:
         identities[:, :3] = settings.seed >> 32, settings.seed & 0xFFFFFFFF, settings.stream
         identities[:, 3] = indices
         return identities
+
+    def end_at_last_round(self) -> bool:
+        """After an interruption. Returns whether there is a whole round to report."""
+        if self._result is None and self.run.earlier is not None:
+            self._result = _reported(self.run.earlier, "interrupt")
+        return self._result is not None
 
     def result(self) -> Result:
         assert self._result is not None

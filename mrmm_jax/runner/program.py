@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from mrmm_jax._numerics.dtypes import Whole
+from mrmm_jax._numerics.dtypes import Flag, Whole
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import only_if, with_row
@@ -20,7 +20,7 @@ from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.state import Acceptance, MoveSchedule, Problem, State, make_problem
 from mrmm_jax.user_code import edits_noticed
-from mrmm_jax.warmup.starts import STARTS
+from mrmm_jax.warmup.starts import STARTS, is_from_above, start_from_data
 from mrmm_jax.warmup.sweep import Aids, aided_sweep
 
 
@@ -45,6 +45,7 @@ class ChunkPlan(NamedTuple):
     aids: Aids  # all are off for the draws
     sample: Whole  # the most rows that are read: early in warm-up, not all
     next_sample: Whole
+    spares_some: Flag = False  # whether the chains from above go without greedy merges
 
 
 class ProgramSpec(NamedTuple):
@@ -113,7 +114,10 @@ def _unshuffled(state: State, inputs: Inputs) -> State:
 
 
 def _start(spec: ProgramSpec, init: str, inputs: Inputs, identity: Identity) -> State:
-    state = STARTS[init](_key(identity, _START), _problem(inputs, spec), spec.slots)
+    start = STARTS[init]
+    if init == "data":
+        start = functools.partial(start_from_data, start=identity[3])
+    state = start(_key(identity, _START), _problem(inputs, spec), spec.slots)
     return _unshuffled(state, inputs)
 
 
@@ -125,10 +129,14 @@ def _advance(
     problem = replaced(whole, length=jnp.minimum(whole.length, plan.sample))
     state = state._replace(assignments=state.assignments[inputs.order])
 
+    # A chain's index and that of its start are in the same stratum.
+    is_spared = plan.spares_some & is_from_above(identity[3])
+    aids = plan.aids._replace(is_greedy=plan.aids.is_greedy & ~is_spared)
+
     @jax.jit  # so that eval_shape's trace is used again
     def one_sweep(state: State) -> tuple[Chunk, Array]:
         own_key = jax.random.fold_in(key, state.sweep)
-        state, info, lost_survivor = aided_sweep(own_key, state, problem, plan.aids)
+        state, info, lost_survivor = aided_sweep(own_key, state, problem, aids)
         survivors = normalised(state.survivors)
         scalars = info.log_likelihood, state.intensity, *state.learned.values()
         finite = jnp.isfinite(sum(0 * jnp.sum(value) for value in scalars))

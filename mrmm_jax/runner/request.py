@@ -1,8 +1,10 @@
 """What was asked for: a data set, its model and the settings, all checked."""
 
 import dataclasses
+import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,8 +18,9 @@ from mrmm_jax.backend.compilation import signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
+from mrmm_jax.defaults.origin import origin_of
 from mrmm_jax.model import Model, checked_missing
-from mrmm_jax.plan import SHARED_ROWS, Plan, draws_per_chunk, padded_rows
+from mrmm_jax.plan import SHARED_ROWS, USUAL_PATIENCE, Plan, draws_per_chunk, padded_rows
 from mrmm_jax.pure_sampler import check_options
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler import jumps
@@ -31,6 +34,19 @@ class Request:
     rows: int  # the data's length with padding
     left_open: tuple[str, ...] = ()  # the settings that were chosen for the user
     is_coarse: bool = False  # whether its padding is so generous that other data share its program
+    patience: float = math.inf  # the most sweeps of an automatic run, in first rounds
+
+    @property
+    def most_sweeps(self) -> float:
+        """Of each chain."""
+        return self.patience * (self.settings.warmup + self.settings.draws * self.settings.thin)
+
+    def with_patience(self, patience: float | None, time_limit: float | None) -> Self:
+        """Whoever has built a model, or named a time, has said that the answer is worth more."""
+        if patience is None:
+            is_casual = time_limit is None and origin_of(self.dataset.model) is not None
+            patience = USUAL_PATIENCE if is_casual else math.inf
+        return dataclasses.replace(self, patience=patience)
 
     @property
     def is_automatic(self) -> bool:
@@ -85,7 +101,7 @@ class Options(NamedTuple):
 
     @property
     def is_automatic(self) -> bool:
-        return isinstance(self.draws, str) and self.draws == "auto"
+        return says_auto(self.draws)
 
     @property
     def left_open(self) -> tuple[str, ...]:
@@ -94,8 +110,6 @@ class Options(NamedTuple):
 
     def settings_for(self, rows: int, dim: int) -> Settings:
         """Checked, and with what was left open chosen for data of this shape."""
-        if isinstance(self.draws, str) and not self.is_automatic:
-            raise ValueError(f'draws must be a whole number or "auto", not {self.draws!r}')
         plan = Plan.of(rows, dim, Placement.current().platform)
         usual: dict[str, Any] = {"chains": 32, "warmup": 500}
         if self.is_automatic:
@@ -118,12 +132,28 @@ class Options(NamedTuple):
         return Request(dataset, self.settings_for(rows, dim), length, self.left_open, coarse_rows)
 
 
+def says_auto(draws: Any) -> bool:
+    if isinstance(draws, str) and draws != "auto":
+        raise ValueError(f'draws must be a whole number or "auto", not {draws!r}')
+    return isinstance(draws, str)
+
+
 def checked_time_limit(time_limit: Any, options: Options) -> float | None:
     if time_limit is None:
         return None
     if not options.is_automatic:
         raise ValueError('a time limit needs draws="auto": a number of draws is always made')
     return checks.positive("time_limit", time_limit)
+
+
+def checked_patience(patience: Any, is_automatic: bool) -> float | None:
+    if patience is None:
+        return None
+    if not is_automatic:
+        raise ValueError('patience needs draws="auto": a number of draws is always made')
+    if isinstance(patience, bool) or not isinstance(patience, Real) or not float(patience) >= 1:
+        raise ValueError(f"patience must be a number of first rounds from 1 up, not {patience!r}")
+    return float(patience)
 
 
 def checked_settings(settings: Settings) -> Settings:

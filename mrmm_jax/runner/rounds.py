@@ -12,10 +12,13 @@ from jaxtyping import Bool
 
 from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.advice import jumps_apply
+from mrmm_jax.diagnostics.agreement import LEAST_AGREEMENT, label_agreement
 from mrmm_jax.diagnostics.findings import Findings, examine
 from mrmm_jax.families import parts
 from mrmm_jax.plan import Plan
 
+SETTLING_SWEEPS = 200  # for chains that were restarted, or that can now jump
+JUMP_COST = 3  # about how many plain sweeps one with jumps is worth
 _MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. Minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
 _NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
@@ -39,29 +42,35 @@ class Step(NamedTuple):
     restarted: Bool[np.ndarray, " chains"] | None = None  # those that look for other modes
 
 
-def next_step(result: Result, last: Round) -> Step:
+def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Step:
+    """`rounds_left` is what patience allows, in rounds of the first one's draws and thinning."""
     if last.maps_modes:
         return Step(Round(last.thinning))
     findings = examine(result)
     if findings.is_broken:
         return Step()
+    settling = SETTLING_SWEEPS * last.thinning / result.sweeps
     # Where the radius binds, all chains may miss a mode that only a relaxed start finds.
     # If there is one, they will stay apart, and then only jumps can weigh it.
-    if result.run.radius_binds and Plan.of(*result.data.shape).is_small and _may_jump(result):
+    may_restart = Plan.of(*result.data.shape).is_small and rounds_left >= settling + last.thinning
+    if result.run.radius_binds and may_restart and _may_jump(result):
         return Step(Round(last.thinning), restarted=_spare_chains(findings))
     if findings.ok:
         return Step()
     is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
     stays_apart = is_apart and last.was_apart
     is_no_nearer = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, _NEARLY_THERE)
-    most = _most_thinning(result)
+    bearable = _most_thinning(result)
+    most = int(min(bearable, rounds_left))
     # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.
-    is_too_slow = last.thinning > 1 and last.thinning * max(shortfall / 2, 2) > most
+    needed = last.thinning * max(shortfall / 2, 2) if last.thinning > 1 else 2
     is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
-    if (is_stuck or is_too_slow) and not findings.clusters_agree and _may_jump(result):
-        return Step(Round(maps_modes=True), restarted=_spare_chains(findings))
-    if is_stuck or is_too_slow:
-        return Step(stopped="no progress" if is_no_nearer or is_stuck else "too slow")
+    if is_stuck or needed > most:
+        if not findings.clusters_agree and _are_jumps_worthwhile(result, rounds_left, settling):
+            return Step(Round(maps_modes=True), restarted=_spare_chains(findings))
+        if is_stuck or is_no_nearer:
+            return Step(stopped="no progress")
+        return Step(stopped="too slow" if needed > bearable else "patience")
     if shortfall < 1.5 and not is_apart:
         return Step(Round(2 * last.thinning))
     if 4 * last.thinning > most:
@@ -77,6 +86,13 @@ def _most_thinning(result: Result) -> int:
     return int(
         np.clip(_MOST_WORK / (sweep * plan.chains * plan.draws_of_each(plan.chains)), 4, 256)
     )
+
+
+def _are_jumps_worthwhile(result: Result, rounds_left: float, settling: float) -> bool:
+    """They take two compilations, a round that maps the modes, and dearer rounds after that."""
+    if rounds_left < (1 + JUMP_COST) * (settling + 1) or not _may_jump(result):
+        return False
+    return rounds_left == math.inf or not label_agreement(result).least >= LEAST_AGREEMENT
 
 
 def _may_jump(result: Result) -> bool:

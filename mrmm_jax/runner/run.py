@@ -129,6 +129,7 @@ class History(NamedTuple):
     regrown: int = 0
     radius_binds: bool = False
     dropped: tuple[int, ...] = ()  # chains that went non-finite and are no longer even carried
+    rounds: int = 1  # that have begun
 
     def with_draws(self, outcome: Outcome) -> Self:
         assert outcome.stored is not None

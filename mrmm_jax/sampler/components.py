@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import acceptance, uniform
+from mrmm_jax.families import parts
 from mrmm_jax.families.base import Component, Move
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
@@ -26,8 +27,12 @@ def update_components(
     key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None = None
 ) -> tuple[State, Rates]:
     """`terms` are `own_terms`, if they are at hand."""
-    propose_key, accept_key, reach_key, reach_accept_key = jax.random.split(key, 4)
-    spread, spread_chance, moves = _propose(propose_key, state, problem, terms)
+    keys = jax.random.split(key, 6)
+    weight_key, prior_key, propose_key, accept_key, reach_key, reach_accept_key = keys
+    groups = _members(weight_key, state, problem, terms)
+    arguments = problem.model.family, state.learned, state.survivors, groups.sums
+    state = state._replace(learned=parts.update_before_spreads(prior_key, *arguments))
+    spread, spread_chance, moves = _propose(propose_key, state, problem, groups)
     state = state._replace(survivors=state.survivors._replace(spread=spread))
     state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)
     if spread_chance is not None:
@@ -42,18 +47,22 @@ def update_components(
     return state, rates
 
 
+def _members(key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None) -> Groups:
+    family, survivors = problem.model.family.given(state.learned), state.survivors
+    weights = drawn_weights(key, family, state, problem, terms)
+    return Groups.of(
+        family, problem, state.assignments, survivors.location, survivors.size, weights
+    )
+
+
 def _propose(
-    key: PRNGKeyArray, state: State, problem: Problem, terms: Array | None
+    key: PRNGKeyArray, state: State, problem: Problem, groups: Groups
 ) -> tuple[Array, Array | None, dict[str, Move]]:
     """New spreads, their acceptance probabilities, and the locations to try."""
     model, x = given(problem.model, state.learned), problem.x
     family, steps = model.family, jax.tree.map(jnp.exp, state.log_steps)
     wants_short_move = problem.moves != "paper" and model.thinning.repels
-    (weight_key, key), survivors = jax.random.split(key), state.survivors
-    weights = drawn_weights(weight_key, family, state, problem, terms)
-    groups = Groups.of(
-        family, problem, state.assignments, survivors.location, survivors.size, weights
-    )
+    survivors = state.survivors
 
     def propose(slot: Array, keys: PRNGKeyArray, current: Component) -> tuple:
         members = groups.members(family, slot)

@@ -147,14 +147,15 @@ def _first_leans(
 ) -> Float[Array, " n"]:
     """To the nearer row of the pair; or, to find a small cluster, a ball round the second."""
     ends = problem.points[pairs.rows]
+    distance = family_rows.dividing_distance(jax.random.fold_in(key, 0), family)
     is_ball = uniform(key, (len(ends),)) < _SHARE_OF_BALLS
 
     def of_tile(tile: Tile, of_row: Array) -> tuple[Array, None]:
         def lean(pair: Array) -> Array:
             first, second = row(ends, pair)
-            apart = family.squared_distance(first, second[:, None])
-            to_first = family.squared_distance(first, tile.points.T)
-            to_second = family.squared_distance(second, tile.points.T)
+            apart = distance(first, second[:, None])
+            to_first = distance(first, tile.points.T)
+            to_second = distance(second, tile.points.T)
             return (jnp.where(row(is_ball, pair), apart, to_first) - to_second)[None]
 
         return at_own_group(lean, of_row, pairs.size, len(ends))[0], None

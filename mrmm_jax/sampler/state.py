@@ -109,11 +109,12 @@ class Problem(Frozen):
     def valid(self) -> Bool[Array, " n"]:
         return jnp.arange(len(self.points)) < self.length
 
-    def completed_as(self, data: Float[Array, "n d"]) -> Self:
-        """With the cells filled in that `needs_completion` is about."""
-        data, family = _padded(data, self.length), family_rows.completed(self.model.family)
+    def completed_as(self, data: Float[Array, "n d"], seen: Float[Array, "n d"]) -> Self:
+        """With the draws that `needs_completion` is about. As `seen`, cells keep their errors."""
+        data, seen = _padded(data, self.length), _padded(seen, self.length)
+        family = family_rows.completed(self.model.family)
         model = replaced(self.model, family=family)
-        return replaced(self, model=model, data=data, x=family.encode(data))
+        return replaced(self, model=model, data=data, x=family_rows.encoded(family, data, seen))
 
 
 def _padded(data: Float[Array, "n d"], length: Int[Array, ""]) -> Float[Array, "n d"]:

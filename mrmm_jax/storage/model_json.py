@@ -13,7 +13,10 @@ from mrmm_jax.model import Model
 from mrmm_jax.priors import Prior
 from mrmm_jax.process.thinning import Thinning
 
-_LATER_CLASSES = ("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise")
+_FORMAT_OF_CLASS = {
+    **dict.fromkeys(("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise"), 2),
+    **dict.fromkeys(("HierarchicalGaussian", "LogUniform"), 3),
+}
 
 
 def to_json(value: Any) -> Any:
@@ -44,14 +47,15 @@ def _is_saved(part: Frozen, field: dataclasses.Field) -> bool:
     return field.init and not is_unused
 
 
-def needs_format_2(value: Any) -> bool:
-    """Whether this JSON of a model holds what version 0.1.0 did not know."""
-    if isinstance(value, dict) and value.get("module", "") is None:
-        is_new = (
-            value["class"] in _LATER_CLASSES or {"missing", "period"} & value["arguments"].keys()
-        )
-        return bool(is_new) or any(map(needs_format_2, value["arguments"].values()))
-    return False
+def earliest_format(value: Any) -> int:
+    """Of a saved posterior that can hold this JSON of a model."""
+    match value:
+        case {"class": name, "module": None, "arguments": arguments}:
+            own = _FORMAT_OF_CLASS.get(name, 2 if {"missing", "period"} & arguments.keys() else 1)
+            return max(own, *map(earliest_format, arguments.values()), 1)
+        case {"tuple": items}:
+            return max(map(earliest_format, items), default=1)
+    return 1
 
 
 def from_json(value: Any) -> Any:

@@ -20,10 +20,10 @@ from mrmm_jax.storage.archive import (
     refusing_damage,
     write_archive,
 )
-from mrmm_jax.storage.model_json import from_json, needs_format_2, to_json
+from mrmm_jax.storage.model_json import earliest_format, from_json, to_json
 
 _KIND = "mrmm_jax posterior"
-_LATEST_FORMAT = 2  # a file has the earliest that can hold it
+_LATEST_FORMAT = 3  # a file has the earliest that can hold it
 _STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
 _RUN_NUMBERS = {"capacity": int, "regrown": int, "seconds": float, "compile_seconds": float}
 _RUN_ARRAYS = ("chain_ids", "start_ids", "capacity_used", "acceptance")
@@ -38,7 +38,7 @@ def write_result(path: PathLike, result: Result) -> None:
             " different model"
         )
     header = {
-        "format": 2 if needs_format_2(model) or result.dataset.weighted is not None else 1,
+        "format": max(earliest_format(model), 1 if result.dataset.weighted is None else 2),
         "model": model,
         "columns": result.dataset.columns,
         "settings": result.settings._asdict(),
@@ -49,6 +49,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "effort": run.move_schedule,
         "device": run.device,
         "is_cramped": run.radius_binds,
+        "round_agreement": run.round_agreement,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -107,6 +108,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         move_schedule=move_schedule_of(header.get("effort")),
         device=header.get("device") and str(header["device"]),
         radius_binds=bool(header.get("is_cramped")),
+        round_agreement=header.get("round_agreement") and float(header["round_agreement"]),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 

@@ -12,6 +12,7 @@ import numpy as np
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.origin import marked, origin_of
+from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.model import Model, read_rows
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from mrmm_jax.studies.many import FailedFit, fit_many
@@ -134,9 +135,9 @@ def _label(value: Any) -> Any:
 
 
 def _figures(posterior: Posterior, test: Any) -> dict[str, Any]:
-    diagnosis, run = posterior.diagnose(), result_of(posterior).run
+    findings, run = examine(result_of(posterior)), result_of(posterior).run
     counts = [posterior.trace[name] for name in ("components", "occupied")]
-    ess, seconds = diagnosis.quantities["components"].ess_bulk, run.seconds - run.compile_seconds
+    ess, seconds = findings.quantities["components"].ess_bulk, run.seconds - run.compile_seconds
     figures = (
         *(float(moment(values)) for values in counts for moment in (np.mean, np.var)),
         len(np.unique(posterior.partition())),
@@ -145,6 +146,6 @@ def _figures(posterior: Posterior, test: Any) -> dict[str, Any]:
         float(ess),
         seconds,
         float(ess / seconds),
-        float(np.fmax.reduce([mixing.rhat for mixing in diagnosis.quantities.values()])),
+        float(np.fmax.reduce([mixing.rhat for mixing in findings.quantities.values()])),
     )
-    return dict(zip(_FIGURES, figures, strict=True)) | {"ok": diagnosis.ok, "error": None}
+    return dict(zip(_FIGURES, figures, strict=True)) | {"ok": findings.ok, "error": None}

@@ -15,7 +15,7 @@ from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.runner.engine import run_jobs
 from mrmm_jax.runner.fit import lost_chains
 from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options, checked_dataset, checked_time_limit
+from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
 from mrmm_jax.warmup.starts import STARTS
 
 _MOST_NAMED = 5
@@ -55,6 +55,7 @@ def fit_many(
     memory: float | None = None,
     keep: Callable[[Posterior], Any] | None = None,
     time_limit: float | None = None,
+    patience: float | None = None,
 ) -> list[Any]:
     """Fit each data set with its model, batching the members that can share a compiled program.
 
@@ -82,6 +83,7 @@ def fit_many(
     limit = None if memory is None else int(checks.positive("memory", memory))
     common = Options(chains, warmup, draws, thin, seed, capacity, None, moves, init)
     time_limit = checked_time_limit(time_limit, common)
+    patience = checked_patience(patience, common.is_automatic)
     members = _members(datasets, models, augmentation)
     results: list[Any] = [None] * len(members)
     jobs = []
@@ -90,7 +92,8 @@ def fit_many(
         own = common._replace(augmentation=factor, stream=index)
         own.settings_for(1, 1)  # a bad option is the call's fault, and not a member's
         try:
-            jobs.append(Job.new(own.request_for(checked_dataset(x, model))))
+            request = own.request_for(checked_dataset(x, model))
+            jobs.append(Job.new(request.with_patience(patience, time_limit)))
         except ValueError as error:
             results[index] = FailedFit(index, error)
         else:

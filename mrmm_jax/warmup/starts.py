@@ -29,23 +29,38 @@ from mrmm_jax.warmup.sweep import Aids, aided_sweep, first_log_steps
 from mrmm_jax.warmup.tempering import relaxed
 
 _USUAL_SEEDS = 12  # at most, unless the prior expects more events
+_STRATA = 4
 _WEAKENING = 1 / 32
 _RELAXED_SWEEPS = 800
 _STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
 
 
-def start_from_data(key: PRNGKeyArray, problem: Problem, slots: int) -> State:
-    """A random number of k-means++ seeds, a component fitted round each, and then thinning."""
+def is_from_above(start: Array) -> Bool[Array, ""]:
+    """Of every four starts, the last has the most seeds."""
+    return start % _STRATA == _STRATA - 1
+
+
+def start_from_data(
+    key: PRNGKeyArray, problem: Problem, slots: int, start: Array | None = None
+) -> State:
+    """A random number of k-means++ seeds, a component fitted round each, and then thinning.
+
+    Successive `start`s take that number from successive quarters of its range, so that some chains
+    come to the count from below and some from above.
+    """
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     if family_rows.needs_completion(problem.model.family):
         is_filled = family_rows.completed_columns(problem.model.family)[None]
         filled = jnp.where(is_filled, roughly_filled(problem.data), problem.data)
-        problem = problem.completed_as(filled)
+        problem = problem.completed_as(filled, filled)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
     model, index = given(problem.model, learned), jnp.arange(slots)
     room = jnp.clip(problem.capacity * 2 // 3, 1, problem.length)
     most = jnp.minimum(jnp.maximum(jnp.floor(expected_events(model)), _USUAL_SEEDS), room)
-    count = 1 + (uniform(count_key) * most).astype(jnp.int32)
+    share = uniform(count_key)
+    if start is not None:
+        share = (start % _STRATA + share) / _STRATA
+    count = jnp.minimum(1 + share * most, most).astype(jnp.int32)
     seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
     nearest = _nearest(model.family, seeds, count, problem)
 

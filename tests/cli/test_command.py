@@ -269,6 +269,23 @@ def test_an_interruption_is_one_line(run, blobs, monkeypatch):
     assert stderr.endswith("The same command carries on\n")
 
 
+def test_an_interruption_after_a_whole_round_still_writes_it(
+    run, blobs, fitted, monkeypatch, tmp_path
+):
+    sample = commands.sample
+
+    def interrupted(*arguments, **options):
+        return mrmm.Posterior(
+            result_of(sample(*arguments, **options)).with_record(stopped="interrupt")
+        )
+
+    monkeypatch.setattr(commands, "sample", interrupted)
+    status, stdout, _ = run("fit", blobs, "--save", tmp_path / "fit", "--patience", 3)
+    assert status == 130 and "was interrupted" in stdout
+    assert fitted[0][2]["survives_interrupt"] and fitted[0][2]["patience"] == 3
+    assert "was interrupted" in mrmm.load(tmp_path / "fit").diagnose().problems[-1]
+
+
 @pytest.mark.smoke
 def test_the_package_runs_as_a_module(tmp_path):
     command = [sys.executable, "-m", "mrmm_jax", "fit", "absent.csv"]

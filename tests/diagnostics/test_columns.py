@@ -61,3 +61,23 @@ def test_overdispersed_counts_are_measured_and_get_another_family(rng):
 @pytest.mark.parametrize("rates", [[1, 8, 300], [0.2, 0.2, 5], [100, 130, 1000]])
 def test_poisson_clusters_with_very_different_rates_are_not_overdispersed(rng, rates):
     assert _message(rng.poisson(np.repeat(rates, 150)), POISSON) is None
+
+
+def test_a_heap_of_filled_cells_is_named_with_its_remedy(rng):
+    x = rng.normal(size=(400, 3)) + 3.0 * rng.integers(2, size=(400, 1))
+    x[:120, 1] = 1.25
+    assert "column 1 (counting from 0) has 120 rows at 1.25" in _message(x)
+    assert 'missing="model"' in _message(x) and "--missing model" in _message(x, wording=COMMAND)
+    assert "120 rows" in _message(np.where(x == 1.25, -99, x.round(1)))
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_repeated_rows_are_named(rng, dim):
+    x = np.repeat(rng.normal(size=(100, dim)), 5, axis=0)
+    assert "Only 100 of the 500 rows are different" in _message(x)
+
+
+@pytest.mark.parametrize(("dim", "step"), [(1, 0.01), (1, 1), (2, 0.25), (3, 1)])
+def test_rounding_is_no_heap_and_no_repetition(rng, dim, step):
+    x = rng.normal(size=(1000, dim)) + 8.0 * rng.integers(2, size=(1000, 1))
+    assert _message(np.round(x / step) * step) is None

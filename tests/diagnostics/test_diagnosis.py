@@ -5,6 +5,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.answers.result import Result
+from mrmm_jax.diagnostics.mixing import measure
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
@@ -87,6 +88,17 @@ def test_a_remembered_start_asks_for_more_warmup():
 def test_a_common_drift_asks_for_more_warmup():
     posterior = scripted(autoregressive(64, 200, 0.0) + np.linspace(0, 0.7, 200))
     assert "drifting" in only_problem(posterior)
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(4, 250), (8, 125)])
+def test_a_drift_shows_in_few_chains_and_is_seldom_imagined(chains, draws):
+    def drifting(rise):
+        traces = (autoregressive(chains, draws, 0.0, seed) for seed in range(120))
+        faults = (measure(t + np.linspace(0, rise, draws), np.arange(chains))[1] for t in traces)
+        return sum("drift" in each for each in faults)
+
+    assert drifting(0.6) >= 108
+    assert drifting(0.0) <= 1
 
 
 def test_too_few_effective_draws_ask_for_more():

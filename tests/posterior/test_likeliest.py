@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import softmax
+from sklearn.metrics import adjusted_rand_score
 
 from mrmm_jax.shapes.valleys import shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
@@ -21,14 +22,29 @@ def test_two_overlapping_groups_get_two_labels_and_their_true_probabilities():
     assert posterior.uncertainty("likeliest").mean() == pytest.approx(stats.norm.sf(1.25), abs=0.03)
 
 
-def test_components_that_make_one_mode_are_one_cluster():
-    weights, centres = [0.3, 0.3, 0.4], [0.0, 1.5, 10.0]
-    x = rows_from((weights, centres, [1.0] * 3), 600)
-    posterior = built(x, about(weights, centres, 1.0, 100, 0.02))
-    np.testing.assert_array_equal(posterior.partition("likeliest"), x > 5)
+def test_components_that_overlap_stay_apart_if_every_draw_keeps_them_so():
+    truth = [0.3, 0.3, 0.4], [0.0, 1.5, 10.0], [1.0] * 3
+    x = rows_from(truth, 600)
+    labels = built(x, about(*truth[:2], 1.0, 100, 0.02)).labels()
+    assert adjusted_rand_score(log_terms(x, truth).argmax(axis=0), labels) > 0.98
+
+
+def test_weak_latent_classes_get_a_label_each():
+    truth = [0.5, 0.5], np.outer([0.34, 0.66], np.ones(6)), np.ones((2, 6))
+    x = rows_from(truth, 900, "bernoulli")
+    labels = built(x, about(*truth[:2], 1.0, 100, 0.03), "bernoulli").labels()
+    is_clear = x.sum(axis=1) != 3
+    assert adjusted_rand_score(x[is_clear].sum(axis=1) > 3, labels[is_clear]) == 1
+
+
+def test_normals_that_imitate_a_flat_top_are_one_cluster_with_the_moments_of_both():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.uniform(-2, 2, 900), rng.normal(10, 0.6, 600))
+    posterior = built(x, about([0.3, 0.3, 0.4], [-1.0, 1.0, 10.0], 0.6, 100, 0.02))
+    np.testing.assert_array_equal(posterior.labels(), x > 5)
     joined, _ = posterior.clusters("likeliest")
     assert joined.weight.mean == pytest.approx(0.6, abs=1e-3)
-    assert joined.spread["covariance"].mean[0, 0] == pytest.approx(1 + 0.75**2, rel=0.05)
+    assert joined.spread["covariance"].mean[0, 0] == pytest.approx(0.6**2 + 1, rel=0.05)
 
 
 def test_a_tight_cluster_inside_a_wide_one_stays_apart():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mrmm_jax.posterior.posterior import Posterior, result_of
-from tests.posterior.built import about, built, rows_from
+from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
 
 
@@ -40,19 +40,22 @@ def test_the_order_of_components_changes_no_summary(galaxy_fit):
     assert permuted.summary().to_dict() == galaxy_fit.summary().to_dict()
 
 
-def test_the_summary_opens_with_the_clusters_and_says_when_components_were_joined():
+def test_the_summary_opens_with_the_verdict_and_says_when_components_were_joined():
     weights, centres = [0.3, 0.3, 0.4], [[0, 0], [1, 0], [10, 5]]
     x = rows_from((weights, centres, np.ones((3, 2))), 600)
-    mixtures = result_of(
-        built(x, about(weights, centres, 1.0, 80, 0.02), columns=("a\x1b[2J", "b"), chains=8)
-    )
+    turns = np.exp(2j * np.pi * np.arange(80) / 80) / 2  # each draw halves the first in its own way
+    halved = [
+        (weights, [[0.5 + z.real, z.imag], [0.5 - z.real, -z.imag], [10, 5]], np.ones((3, 2)))
+        for z in turns
+    ]
+    mixtures = result_of(built(x, halved, columns=("a\x1b[2J", "b"), chains=8))
     script = result_of(scripted(autoregressive(8, 10, 0.0), occupied=3))
     summary = Posterior(
         dataclasses.replace(script, draws=mixtures.draws, dataset=mixtures.dataset)
     ).summary()
-    answer, verdict, *_ = str(summary).split("\n\n")
+    verdict, answer, *_ = str(summary).split("\n\n")
     assert answer.startswith("2 clusters in 600 rows. The model most often uses 3 components")
-    assert verdict.startswith("Diagnosis:") and "\x1b" not in str(summary)
+    assert "\nDiagnosis:" in verdict and "\x1b" not in str(summary)
     label, size, *figures = map(float, answer.splitlines()[-1].split())
     assert (label, size) == (1, np.sum(x[:, 0] > 6))
     assert figures == pytest.approx([0.4, 10, 5], abs=0.02)

@@ -50,7 +50,7 @@ def test_densities_are_scipys(name):
     state, _ = oracle.joint_draws(0, model, count=1, rows=1, dim=x.shape[1], slots=24)
     location, spread = (a[state.survivors.mask].astype(float) for a in state.survivors[:2])
     weight = np.full(len(location), 1 / len(location))
-    learned = {name: float(value[0]) for name, value in state.learned.items()}
+    learned = {name: float(value[0]) for name, value in state.learned.items() if value.ndim == 1}
     found = written(x, model, location, spread, weight, **learned).log_density(x, max_draws=2)
     values = {"df": 5.0} | learned
     expected = [weight @ oracle.density(model.family, values, location, spread, row) for row in x]
@@ -94,7 +94,7 @@ def test_noise_is_labelled_and_is_no_cluster():
     assert posterior.predict(new).tolist() == [0, -1]
     np.testing.assert_allclose(posterior.similarity([0, 50, 51]), np.eye(3), atol=1e-3)
     assert posterior.credible_ball().farthest[50] == -1
-    assert str(posterior.summary()).startswith("2 clusters in 53 rows, of which 2 are noise")
+    assert "\n2 clusters in 53 rows, of which 2 are noise" in str(posterior.summary())
 
 
 def test_imputations_follow_the_conditional_law():

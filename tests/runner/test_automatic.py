@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import re
 import types
 
 import numpy as np
@@ -17,6 +18,7 @@ from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner import engine, job
 from mrmm_jax.runner.blocks import plan_blocks
 from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.fit import sample
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.request import Options, checked_dataset
 from mrmm_jax.runner.rounds import Round, Step, next_step
@@ -39,14 +41,17 @@ UPPER = (np.arange(8) < 3)[:, None]
 WITH_JUMPS = {"draws": "auto", "moves": "jumps", "chains": 32, "capacity": 32, "progress": False}
 
 
-def rounds_of(script, moves="all"):
+def rounds_of(script, moves="all", allowed=np.inf):
     """Each round that is run on `script(thinning)`, and the last step."""
     rounds = [Round()]
     while True:
         result = result_of(script(rounds[-1].thinning))
         has_jumps = any(earlier.maps_modes for earlier in rounds[:-1])
-        settings = result.settings._replace(moves="jumps" if has_jumps else moves)
-        step = next_step(dataclasses.replace(result, settings=settings), rounds[-1])
+        settings = result.settings._replace(
+            moves="jumps" if has_jumps else moves, thin=rounds[-1].thinning
+        )
+        left = allowed - sum(each.thinning for each in rounds)
+        step = next_step(dataclasses.replace(result, settings=settings), rounds[-1], left)
         if step.round is None:
             return rounds, step
         rounds.append(step.round)
@@ -101,6 +106,47 @@ def test_chains_that_the_radius_binds_start_again_even_if_they_agree_where_jumps
         assert step == Step()
     (note,) = (note for note in mrmm.Posterior(bound).diagnose().notes if "pushed apart" in note)
     assert ('moves="jumps"' in note) == (components == 2)
+
+
+@pytest.mark.parametrize("allowed", [1, 2.5, 4, 8, 22])
+@pytest.mark.parametrize("gap", [0, 40])
+def test_patience_bounds_the_work_with_jumps_and_without(allowed, gap):
+    rounds, step = rounds_of(
+        lambda thin: scripted(autoregressive(8, 500, np.exp(-thin / 300), thin) + gap * UPPER),
+        allowed=allowed,
+    )
+    assert sum(each.thinning for each in rounds) <= allowed and step.stopped
+    assert (len(rounds) > 1) == (allowed >= 4) and not rounds[-1].maps_modes
+
+
+def test_a_limited_patience_is_spent_on_jumps_only_if_the_labels_disagree(monkeypatch):
+    def has_jumps():
+        rounds, _ = rounds_of(
+            lambda thin: scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER), allowed=22
+        )
+        return any(each.maps_modes for each in rounds)
+
+    assert not has_jumps()
+    monkeypatch.setattr("mrmm_jax.runner.rounds.LEAST_AGREEMENT", 1.1)
+    assert has_jumps()
+
+
+def test_patience_is_eight_rounds_only_with_default_priors_and_no_time_limit():
+    def patience(model, *limits):
+        request = Options(None, None, "auto", 1, 0).request_for(checked_dataset(GALAXY, model))
+        return request.with_patience(*limits).patience
+
+    assert patience(None, None, None) == 8
+    assert patience(None, None, 60) == patience(MODEL, None, None) == np.inf
+    assert patience(None, 20, 60) == patience(MODEL, 20, None) == 20
+
+
+@pytest.mark.parametrize("patience", [0.5, np.nan, "8", True])
+def test_a_bad_patience_is_refused(patience):
+    with pytest.raises(ValueError, match="patience must be"):
+        auto(patience=patience)
+    with pytest.raises(ValueError, match="patience needs"):
+        auto(draws=100, patience=8)
 
 
 def test_what_no_length_can_mend_ends_the_run_at_once():
@@ -188,6 +234,41 @@ def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(galaxy, sweeps
         assert_same_draws(auto(checkpoint=tmp_path), galaxy)
     with pytest.raises(ValueError, match="belongs to a run"):
         auto(checkpoint=tmp_path, draws=250)
+
+
+def test_a_run_out_of_patience_says_so_and_carries_on_with_more(galaxy, tmp_path):
+    with pytest.warns(mrmm.ConvergenceWarning, match="Labels: .* than patience allows"):
+        first = auto(patience=1, checkpoint=tmp_path)
+    assert first.summary().run["warmup"] == 500
+    assert_same_draws(auto(patience=np.inf, checkpoint=tmp_path), galaxy)
+
+    extended = mrmm.extend(first, "auto", progress=False)
+    run = extended.summary().run
+    assert extended.diagnose().ok and run["warmup"] >= 750 and run["thin"] >= 2
+    assert np.all(result_of(extended).run.state.sweep == run["warmup"] + run["draws"] * run["thin"])
+    assert_matches_reference("galaxy_hardcore_learned", extended.trace)
+    assert mrmm.extend(extended, "auto") is extended
+
+
+@pytest.mark.usefixtures("galaxy")
+def test_an_interrupted_run_can_give_its_last_whole_round():
+    request = Options(32, None, "auto", 1, 0).request_for(checked_dataset(GALAXY, MODEL))
+    with interrupted_after(700):  # in the first round
+        sample(request, survives_interrupt=True)
+    with interrupted_after(800):
+        kept = sample(request, survives_interrupt=True)
+        raise KeyboardInterrupt
+    assert_same_draws(kept, sample(request, patience=1))
+    assert "was interrupted" in kept.diagnose().problems[-1]
+
+
+@pytest.mark.usefixtures("galaxy")
+def test_the_bar_shows_the_round_the_components_and_the_most_time_left(monkeypatch):
+    shown = []
+    monkeypatch.setattr(engine.tqdm, "set_postfix_str", lambda _, text, **__: shown.append(text))
+    auto(progress=True, patience=8)
+    assert re.fullmatch(r"round 1, \d components, at most about \d\d:\d\d left", shown[0])
+    assert shown[-1].startswith("round 2, ")
 
 
 @pytest.mark.slow

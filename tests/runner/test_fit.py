@@ -77,7 +77,8 @@ def test_far_too_little_capacity_gives_the_roomy_posterior():
         assert_agrees(ours, *mean_and_error(theirs))
 
 
-def test_chains_that_go_non_finite_are_named_and_left_out(poison):
+def test_chains_that_go_non_finite_are_named_and_left_out(poison, monkeypatch):
+    monkeypatch.setattr("mrmm_jax.runner.tuning._neighbours", lambda _: 20)  # all chains decide it
     sound = short_fit(capacity=32)
     poison([3, 17])
     with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):

@@ -143,7 +143,7 @@ def _declaring_a_terabyte():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda m: m["header.json"].update(format=3), "format 3.*upgrade"),
+        (lambda m: m["header.json"].update(format=4), "format 4.*upgrade"),
         (lambda m: m.update({"data.npy": _declaring_a_terabyte()}), "declares a shape"),
         (lambda m: m.update({"data.npy": _npy(np.array([{}]))}), "does not hold numbers"),
         (lambda m: m.update({"draws/counts.npy": _npy(np.full((2, 5), 10**9))}), "its counts"),

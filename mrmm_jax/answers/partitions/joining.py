@@ -1,31 +1,29 @@
 """Which components count as one cluster. Matching draws to labels needs no such judgement."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from mrmm_jax.answers.partitions import links
+from mrmm_jax.answers.partitions import links, memberships
 from mrmm_jax.answers.partitions.links import Tail
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
-from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.shapes.moments import Rows, Shares, least_variances, moments, overlaps
 from mrmm_jax.shapes.valleys import TOUCHING, Pair, shapes
 
-# That of equal normals 1.7 deviations apart. Up to 2 they have one mode, but an average over draws
-# overstates an overlap.
-_MOST_OVERLAP = 0.7
+_MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
+_LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
 _LEAST_OVERLAP = 0.2  # that of equal normals 3.6 deviations apart
+_ENOUGH_ROWS = 2048
 
 
 def join_components(
-    result: Result, chances: Float[np.ndarray, "n clusters"], *, by_shape: bool
+    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"], *, by_shape: bool
 ) -> Float[np.ndarray, "n fewer"]:
     """Each row's probabilities, added up over the components that make one cluster."""
+    groups = np.eye(chances.shape[1])
     if by_shape and parts.assumes(result.model.family, "normal"):
-        chances = _joined_where_one_shape(result, chances)
-    if result.dataset.layout.are(CATEGORY).all():  # categories have no modes to go by
-        return chances
-    return _joined_where_overlapping(chances)
+        groups = groups[_one_shape_each(result, chances)]
+    return chances @ _joined_where_arbitrary(result, linked, chances, groups)
 
 
 def with_tails(
@@ -57,32 +55,50 @@ def _whole_rows(result: Result, chances: Float[np.ndarray, "n clusters"]) -> tup
     return result.dataset.to_working(result.data[is_whole]), chances[is_whole].T
 
 
-def _joined_where_one_shape(
+def _one_shape_each(
     result: Result, chances: Float[np.ndarray, "n clusters"]
-) -> Float[np.ndarray, "n fewer"]:
-    """Normals side by side that imitate a flat top, a steep side or a sharp peak."""
+) -> Int[np.ndarray, " clusters"]:
+    """Normals side by side may only imitate a flat top, a steep side or a sharp peak."""
     z, shares = _whole_rows(result, chances)
     if len(z) == 0 or np.all(np.triu(overlaps(shares), 1) <= TOUCHING):
-        return chances
-    return chances @ np.eye(chances.shape[1])[shapes(z, shares, least_variances(z))]
+        return np.arange(chances.shape[1])
+    return shapes(z, shares, least_variances(z))
 
 
-def _joined_where_overlapping(
+def _joined_where_arbitrary(
+    result: Result,
+    linked: links.Links,
     chances: Float[np.ndarray, "n clusters"],
-) -> Float[np.ndarray, "n fewer"]:
-    """The pair that overlaps most is joined first.
+    groups: Float[np.ndarray, "clusters k"],
+) -> Float[np.ndarray, "clusters fewer"]:
+    """Two are one cluster if each draw divides their rows in a way of its own.
 
-    The overlap is also high for a division that differs from draw to draw, and low for a tight
-    cluster inside a wide one.
+    They then overlap far more on average than within a draw. Overlap alone joins nothing.
     """
-    while chances.shape[1] > 1:
-        overlap = np.triu(overlaps(chances.T), 1)
+    of_draws = None
+    while True:
+        overlap = np.triu(overlaps((chances @ groups).T), 1)
         if overlap.max() <= _MOST_OVERLAP:
-            break
+            return groups
+        if of_draws is None:
+            of_draws = _chances_in_each_draw(result, linked)
+        within = np.mean([overlaps(groups.T @ each) for each in of_draws], axis=0)
+        overlap *= (overlap > _MOST_OVERLAP) & (1 - overlap <= _LEAST_LASTING * (1 - within) + 1e-3)
+        if not overlap.any():
+            return groups
         kept, gone = np.unravel_index(overlap.argmax(), overlap.shape)
-        chances[:, kept] += chances[:, gone]
-        chances = np.delete(chances, gone, axis=1)
-    return chances
+        groups[:, kept] += groups[:, gone]
+        groups = np.delete(groups, gone, axis=1)
+
+
+def _chances_in_each_draw(
+    result: Result, linked: links.Links
+) -> list[Float[np.ndarray, "clusters m"]]:
+    """Of some of the rows, which are in random order."""
+    table = memberships.probabilities(result, result.data[:_ENOUGH_ROWS], linked.draws)
+    ends = memberships.first_lines(result, linked.draws)[1:-1]
+    pieces = zip(np.split(linked.shares, ends), np.split(table, ends), strict=True)
+    return [shares.T @ own for shares, own in pieces]
 
 
 def tails_among(z: Rows, shares: Shares) -> dict[int, Tail]:

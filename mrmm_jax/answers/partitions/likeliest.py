@@ -47,7 +47,7 @@ def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
     for matching in range(_MATCHINGS):
         linked = links.link(result, labels, typical)
         chances = links.cluster_probabilities(result, linked, result.data)
-        chances = join_components(result, chances, by_shape=matching == 0)
+        chances = join_components(result, linked, chances, by_shape=matching == 0)
         labels = _compact(chances.argmax(axis=1))
     return labels
 
