@@ -20,6 +20,7 @@ from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.protocols import Covariates, Geometry, MissingCells, Rescalable
 from mrmm_jax.families.student import StudentT
+from mrmm_jax.families.tied import TiedGaussian
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, load
@@ -83,6 +84,7 @@ __all__ = [
     "StudentT",
     "Summary",
     "Thinning",
+    "TiedGaussian",
     "Units",
     "VonMises",
     "WithNoise",

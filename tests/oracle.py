@@ -124,27 +124,39 @@ def _wisharts(rng, df, dim):
     return triangle @ triangle.mT
 
 
-def _hierarchical_parameters(rng, family, learned, size, dim):
+def _hierarchical_locations(rng, family, learned, size, dim):
+    count, first = size[0], learned.get("first", slice(None))
+    scores = np.log(rng.dirichlet(np.ones(4), (count, 1))) + rng.gumbel(size=(count, dim, 4))
+    kinds = scores.argmax(axis=2)
+    learned["location_kind"] = np.eye(4)[kinds].mT
+    variances = np.minimum([np.inf, *family.cov_scale / np.array([1, 8, 64])], family.mean_cov)
+    return family.mean + np.sqrt(variances[kinds[first]])[:, None] * rng.normal(size=(*size, dim))
+
+
+def _hierarchical_spreads(rng, family, learned, size, dim):
     """Variances must be given as numbers. M is held by its upper triangular root."""
     count, first = size[0], learned.get("first", slice(None))
     df, diagonal_df = (_draw(rng, family.cov_df, count) for _ in range(2))
     deviations = (rng.exponential(size=(count, dim)) * diagonal_df[:, None]) ** -0.5
     shared = _wisharts(rng, diagonal_df, dim) * deviations[:, :, None] * deviations[:, None]
-    root = np.linalg.cholesky(shared)
-    scores = np.log(rng.dirichlet(np.ones(4), (count, 1))) + rng.gumbel(size=(count, dim, 4))
-    kinds = scores.argmax(axis=2)
-    variances = np.minimum([np.inf, *family.cov_scale / np.array([1, 8, 64])], family.mean_cov)
     learned |= {
         "cov_df": df,
         "diagonal_df": diagonal_df,
         "shared_root": np.linalg.cholesky(shared[:, ::-1, ::-1])[:, ::-1, ::-1],
-        "location_kind": np.eye(4)[kinds].mT,
     }
-    df, root, kinds = df[first], root[first], kinds[first]
-    location = family.mean + np.sqrt(variances[kinds])[:, None] * rng.normal(size=(*size, dim))
+    df, root = df[first], np.linalg.cholesky(shared)[first]
     unit = np.linalg.inv(_wisharts(rng, np.broadcast_to(df[:, None], size), dim))
     root = (root * np.sqrt(df * family.cov_scale)[:, None, None])[:, None]
-    return location, np.tril(np.linalg.inv(np.linalg.cholesky(root @ unit @ root.mT)))
+    return np.tril(np.linalg.inv(np.linalg.cholesky(root @ unit @ root.mT)))
+
+
+def _tied_spreads(rng, family, learned, size, dim):
+    df = learned["cov_df"] = _draw(rng, family.cov_df, size[0])
+    deviations = np.sqrt(rng.exponential(size=(size[0], dim)) * df[:, None])
+    shared = np.linalg.inv(_wisharts(rng, df, dim)) * deviations[:, :, None] * deviations[:, None]
+    whitening = learned["shared_whitening"] = np.tril(np.linalg.inv(np.linalg.cholesky(shared)))
+    whitening = whitening[learned.get("first", slice(None)), None] / np.sqrt(family.cov_scale)
+    return np.broadcast_to(whitening, (*size, dim, dim))
 
 
 def _parameters(rng, family, learned, size, dim):
@@ -167,7 +179,9 @@ def _parameters(rng, family, learned, size, dim):
     if isinstance(family, mrmm.NegativeBinomial):
         return _draw(rng, family.mean, shape), np.log(_draw(rng, family.size, shape))
     if isinstance(family, mrmm.HierarchicalGaussian):
-        return _hierarchical_parameters(rng, family, learned, size, dim)
+        spreads = _tied_spreads if isinstance(family, mrmm.TiedGaussian) else _hierarchical_spreads
+        arguments = rng, family, learned, size, dim
+        return _hierarchical_locations(*arguments), spreads(*arguments)
     if isinstance(family, mrmm.StudentT):
         learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.VonMises):
@@ -350,7 +364,7 @@ def joint_draws(seed, model, *, count, rows, dim, slots):
     own = np.arange(count)[:, None], assignments
     x = _observations(rng, model.family, learned, survivors.location[own], survivors.spread[own])
     names = {*model.thinning.priors(), *model.family.priors()}
-    names |= {"diagonal_df", "shared_root", "location_kind"}
+    names |= {"diagonal_df", "shared_root", "shared_whitening", "location_kind"}
     state = mrmm.State(
         survivors=survivors,
         thinned=_packed(Thinned, present & ~survived, location, time),

@@ -53,6 +53,11 @@ CASES = {
         1.0,
         [[-1.9, NAN, 0], [-1, -1.4, 0], [NAN, 1.8, 1], [2.8, 1.5, NAN]],
     ),
+    "tied, missing": _case(
+        mrmm.TiedGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, floor=0.3),
+        1.0,
+        [[-1.5, -1], [-1, NAN], [1.2, 0.8], [2.0, 1.5], [0.3, 0.9]],
+    ),
     "diagonal, a column wholly missing": _case(
         mrmm.DiagonalGaussian(0.0, 4.0, 6.0, 2.0), 0.0, [[-2, NAN], [-1.6, NAN], [1, NAN], [3, NAN]]
     ),

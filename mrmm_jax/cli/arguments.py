@@ -72,7 +72,8 @@ def _add_model_flags(group: Any) -> None:
         "--covariance",
         choices=COVARIANCES,
         default="separate",
-        help="learned: learn what the clusters' covariances share (default: %(default)s)",
+        help="learned: learn what the clusters' covariances share; tied: one for all"
+        " (default: %(default)s)",
     )
     add("--noise", action="store_true", help="add a background, whose rows get the label -1")
     add(

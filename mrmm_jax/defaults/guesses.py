@@ -15,9 +15,8 @@ from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
-from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.layout import TURN, Units
-from mrmm_jax.families.names import KINDS
+from mrmm_jax.families.names import KINDS, LEARNED
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.von_mises import VonMises
@@ -62,14 +61,14 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
     return guess._replace(family=KINDS[kind](**fields))
 
 
-def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"]) -> Guess:
+def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], covariance: str) -> Guess:
     """The pilot now gives only orders of magnitude, and a radius that presumes less of it."""
     fixed: Any = guess.family
     rows, dim = x.shape
     typical = fixed.cov_scale / fixed.cov_df
     variances = np.diag(typical)
     floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
-    family = HierarchicalGaussian(
+    family = LEARNED[covariance](
         mean=fixed.mean,
         mean_cov=fixed.mean_cov,
         cov_df=LogUniform(dim, max(10 * dim, min(rows, _MOST_SHARED_ROWS))),

@@ -19,14 +19,14 @@ from mrmm_jax.defaults.guesses import Guess
 from mrmm_jax.defaults.kinds import column_kinds
 from mrmm_jax.defaults.origin import digest_of, marked
 from mrmm_jax.families.mixed import Mixed
-from mrmm_jax.families.names import KINDS
+from mrmm_jax.families.names import KINDS, LEARNED
 from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = (*KINDS, "mixed")
-COVARIANCES = "separate", "learned"
+COVARIANCES = "separate", *LEARNED
 
 
 def default_model(
@@ -57,6 +57,7 @@ def default_model(
         period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
         covariance: the prior of the "gaussian" columns. With "separate" a pilot clustering fixes
             it. With "learned" it is a `HierarchicalGaussian`, which learns what the clusters share.
+            With "tied" it is a `TiedGaussian`, whose clusters all have one covariance.
     """
     if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
@@ -66,8 +67,8 @@ def default_model(
         raise ValueError('kinds needs the family "mixed"')
     if not (isinstance(covariance, str) and covariance in COVARIANCES):
         raise ValueError(f"covariance must be one of {COVARIANCES}, not {covariance!r}")
-    if covariance == "learned" and family not in ("gaussian", "mixed"):
-        raise ValueError(f'a learned covariance needs "gaussian" or "mixed", not {family!r}')
+    if covariance in LEARNED and family not in ("gaussian", "mixed"):
+        raise ValueError(f'a {covariance} covariance needs "gaussian" or "mixed", not {family!r}')
     cells = as_cells(x)
     weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
     chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
@@ -88,8 +89,9 @@ def default_model(
         parts = []
         for kind, own in columns.items():
             part = _guess(data[:, own], kind, [levels[at] for at in own], rescale, noise, period)
-            is_learned = kind == "gaussian" and covariance == "learned"
-            parts.append(guesses.with_learned_prior(part, data[:, own]) if is_learned else part)
+            if kind == "gaussian" and covariance in LEARNED:
+                part = guesses.with_learned_prior(part, data[:, own], covariance)
+            parts.append(part)
     guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
     guess.family.check_data(given)
     # It expects a third more events than the clusters seen, and at least 4.

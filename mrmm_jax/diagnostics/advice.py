@@ -12,6 +12,7 @@ from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import Findings
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT
+from mrmm_jax.diagnostics.modes import find_modes
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.process.thinning import Hardcore
@@ -128,11 +129,10 @@ def _of_run(result: Result, findings: Findings) -> Iterator[str]:
 
 
 def _stuck(result: Result, findings: Findings) -> str:
-    log_likelihood, occupied = result.trace["log_likelihood"], result.trace["occupied"]
     each = (
-        f"{counted(len(rows), 'chain')} at log-likelihood {log_likelihood[rows].mean():.1f} with"
-        f" {counted(round(np.median(occupied[rows])), 'cluster')}"
-        for rows in findings.modes
+        f"{counted(len(mode.chains), 'chain')} at log-likelihood {mode.log_likelihood:.1f} with"
+        f" {counted(round(mode.clusters), 'cluster')} and an LPML of {mode.lpml:.1f}"
+        for mode in find_modes(result)
     )
     return (
         f"The chains are stuck in {len(findings.modes)} different modes ({listed(each, 4)}), and a"

@@ -50,6 +50,10 @@ def mode_rows(modes: Modes) -> list[list[str]]:
 
 
 def find_modes(result: Result) -> Modes:
+    return result.cached("modes", lambda: _modes(result))
+
+
+def _modes(result: Result) -> Modes:
     groups = separate_chains(result)
     parts = [result] if len(groups) == 1 else map(result.of_chains, groups)
     return Modes(

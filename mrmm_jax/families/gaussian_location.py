@@ -256,7 +256,8 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
             return division.Normals(parts.location, jax.vmap(self._whitening_blocks)(parts.spread))
 
         freedom_key, draw_key = jax.random.split(key)
-        both, is_known = jax.tree.map(lambda a: a[:2], normals(held)), held.spread.size == 0
+        both = jax.tree.map(lambda a: a[:2], normals(held))
+        is_known = len(self._free_spread_entries(held.spread.shape[1:])) == 0
         block = both.whitening.shape[-1]
         freedoms = None if is_known else division.draw_freedoms(freedom_key, shares, block)
         location, whitening = division.divided_and_united(draw_key, both, shares, freedoms)

@@ -44,7 +44,7 @@ from mrmm_jax.process.events import Survivors, Thinned
 
 Values = dict[str, Array]
 
-NARROW = 1, 1 / 8, 1 / 64  # times `cov_scale`. Near enough to each other for a chain to cross
+_NARROW = 1, 1 / 8, 1 / 64  # times `cov_scale`. Near enough to each other for a chain to cross
 _MOST_SUMMED_OUT = 1000  # rows. More fix their Σ anyway, and their terms would cancel in float32
 
 
@@ -94,8 +94,7 @@ class HierarchicalGaussian(Gaussian):
     def given(self, values: Values) -> Self:
         if not self.priors():
             return self
-        root = self._shared_root(values)
-        scale = values["cov_df"] * matmul(root, root.T)
+        scale, shared = self._covariance_law(values)
         deviations = jnp.sqrt(jnp.sum(self._location_variances() * values["location_kind"], 0))
         law = {
             "whitening": jnp.diag(1 / deviations),
@@ -106,15 +105,21 @@ class HierarchicalGaussian(Gaussian):
             self,
             cov_df=values["cov_df"],
             cov_scale=scale,
-            factors=self.factors | {"location": law, "shared": inverse_cholesky(scale)},
+            factors=self.factors | {"location": law, "shared": shared},
         )
+
+    def _covariance_law(self, values: Values) -> tuple[Array, Array]:
+        """The inverse-Wishart's scale, and a whitening that suits every component's shape."""
+        root = self._shared_root(values)
+        scale = values["cov_df"] * matmul(root, root.T)
+        return scale, inverse_cholesky(scale)
 
     def _shared_root(self, values: Values) -> Float[Array, "d d"]:
         return jnp.sqrt(self._variances(self.cov_scale))[:, None] * values["shared_root"]
 
     def _location_variances(self) -> Float[Array, "kinds d"]:
         wide = self._variances(self.mean_cov)
-        narrow = np.array(NARROW)[:, None] * self._variances(self.cov_scale)[None]
+        narrow = np.array(_NARROW)[:, None] * self._variances(self.cov_scale)[None]
         return jnp.concatenate([wide[None], jnp.minimum(narrow, wide[None])])
 
     def _dividing_distance(self, key: PRNGKeyArray) -> Callable[[Array, Array], Array]:
@@ -183,17 +188,21 @@ class HierarchicalGaussian(Gaussian):
     # The hierarchy.
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> Values:
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 4)
         df, diagonal_df = jax.vmap(self.cov_df._draw)(jax.random.split(keys[0]))
         variances = jnp.exp(-log_gamma(keys[1], jnp.ones(self.dim)))
         triangle = wishart_roots(keys[2], diagonal_df[None], self.dim)[0]
-        log_chances = log_gamma(keys[3], jnp.ones((1 + len(NARROW), 1)))
         return {
             "cov_df": df,
             "diagonal_df": diagonal_df,
             "shared_root": jnp.sqrt(variances / diagonal_df)[:, None] * triangle.T,
-            "location_kind": _one_of(keys[4], jnp.tile(log_chances, (1, self.dim))),
+            "location_kind": self._prior_kinds(keys[3]),
         }
+
+    def _prior_kinds(self, key: PRNGKeyArray) -> Float[Array, "kinds d"]:
+        chance_key, kind_key = jax.random.split(key)
+        log_chances = log_gamma(chance_key, jnp.ones((1 + len(_NARROW), 1)))
+        return _one_of(kind_key, jnp.tile(log_chances, (1, self.dim)))
 
     def _update_hyperparameters(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, thinned: Thinned
@@ -205,12 +214,7 @@ class HierarchicalGaussian(Gaussian):
         log_gammas = log_gamma(gamma_key, shapes)
         precisions = jnp.exp(log_gammas[:dim]) / (1 + df * jnp.sum(root**2, axis=1) / 2)
         relative = jnp.sqrt(precisions)[:, None] * root
-        misfit = jnp.sum(relative**2) - 2 * jnp.sum(jnp.log(diagonal(relative)))
-
-        def log_wishart(df: Array) -> Array:
-            return df / 2 * (dim * jnp.log(df / 2) - misfit) - self._log_gammas(df)
-
-        df = self._moved_df(df_key, df, jax.vmap(log_wishart))
+        df = self._moved_wishart_df(df_key, df, relative)
 
         # In the frame of the present M, where the sum of the precisions is well conditioned.
         frame = self._shared_root(values)
@@ -280,6 +284,15 @@ class HierarchicalGaussian(Gaussian):
     def _log_gammas(self, df: Array) -> Array:
         """The multivariate Gamma function of df / 2, without its constant."""
         return jnp.sum(gammaln((df - np.arange(self.dim)) / 2))
+
+    def _moved_wishart_df(self, key: PRNGKeyArray, df: Array, root: Float[Array, "d d"]) -> Array:
+        """Given the triangular root of a matrix that is Wishart(df, I / df)."""
+        misfit = jnp.sum(root**2) - 2 * jnp.sum(jnp.log(diagonal(root)))
+
+        def log_wishart(df: Array) -> Array:
+            return df / 2 * (self.dim * jnp.log(df / 2) - misfit) - self._log_gammas(df)
+
+        return self._moved_df(key, df, jax.vmap(log_wishart))
 
     def _moved_df(
         self, key: PRNGKeyArray, df: Array, log_likelihoods: Callable[[Array], Array]

@@ -14,6 +14,7 @@ from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.parts import by_column
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.student import StudentT
+from mrmm_jax.families.tied import TiedGaussian
 from mrmm_jax.families.von_mises import VonMises
 
 KINDS: dict[str, type[Family]] = {
@@ -26,11 +27,12 @@ KINDS: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "categorical": Categorical,
 }
+LEARNED = {"learned": HierarchicalGaussian, "tied": TiedGaussian}  # by `covariance`
 
 
 def name_of(family: Family) -> str:
     """A family of the user's own goes by the name of its class."""
-    kind = Gaussian if type(family) is HierarchicalGaussian else type(family)
+    kind = Gaussian if type(family) in LEARNED.values() else type(family)
     return next((name for name, each in KINDS.items() if each is kind), kind.__name__)
 
 

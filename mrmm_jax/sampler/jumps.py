@@ -145,7 +145,8 @@ def _propose(
 
     dim = like.location.shape[1]
     free = parts.free_spread_entries(model.family, like.spread.shape[1:])
-    spread = jnp.zeros((MOST_COMPONENTS, like.spread[0].size)).at[:, free].set(rows[:, dim:-1])
+    # The entries that are not free are the same in every survivor.
+    spread = jnp.tile(like.spread[0].ravel(), (MOST_COMPONENTS, 1)).at[:, free].set(rows[:, dim:-1])
     # Under strong repulsion survivors are among the first events, so half the times are early.
     is_early, place = uniform(time_key, (2, MOST_COMPONENTS))
     early = jnp.minimum(-jnp.log1p(place * jnp.expm1(-intensity)) / intensity, place)

@@ -64,6 +64,8 @@ def test_modes_that_the_starts_do_not_decide_are_caught():
     posterior = scripted(autoregressive(32, 500, 0.3) + 4 * (np.arange(32) % 2)[:, None])
     assert posterior.diagnose().quantities["log_likelihood"].nested_rhat < 1.01
     assert "posterior.modes()" in only_problem(posterior)
+    for mode in posterior.modes():
+        assert f"an LPML of {mode.lpml:.1f}" in only_problem(posterior)
 
 
 def test_modes_that_differ_only_in_where_the_clusters_lie_are_caught():

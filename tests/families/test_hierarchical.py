@@ -6,6 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
+from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.archive import read_archive
 
 DF = mrmm.LogUniform(4, 100)
@@ -31,6 +32,7 @@ def side_by_side(seed=0):
         ),
         (lambda: mrmm.default_model([1.0, 2.0], covariance="shared"), "covariance must be"),
         (lambda: mrmm.default_model([1, 2], "poisson", covariance="learned"), "needs"),
+        (lambda: mrmm.default_model([1, 2], "student", covariance="tied"), "tied covariance needs"),
     ],
 )
 def test_bad_arguments_are_refused(make, cause):
@@ -72,3 +74,23 @@ def test_long_groups_side_by_side_are_found_with_their_shared_covariance(tmp_pat
     longer = mrmm.extend(loaded, 2, progress=False).trace["cov_df"]
     np.testing.assert_array_equal(longer[:, :-2], posterior.trace["cov_df"])
     assert read_archive(tmp_path / "fit", "mrmm_jax posterior", 3)[0]["format"] == 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
+def test_tied_clusters_have_one_covariance_which_is_the_pooled_one(tmp_path):
+    x, truth = side_by_side()
+    fitted = mrmm.MaternMixture(covariance="tied", random_state=0).fit(x)
+    assert adjusted_rand_score(truth, fitted.labels_) > 0.95 and fitted.n_components_ == 4
+    pooled = np.mean([np.cov(x[truth == group].T) for group in range(4)], axis=0)
+    for covariance in fitted.covariances_:  # a variance from 240 rows is known to 9%
+        ratios = np.linalg.eigvals(np.linalg.solve(pooled, covariance))
+        np.testing.assert_allclose(ratios, 1, atol=4 * 0.09)
+
+    fitted.posterior_.save(tmp_path / "fit")
+    longer = mrmm.extend(mrmm.load(tmp_path / "fit"), 2, progress=False)
+    assert longer.model == fitted.posterior_.model
+    draws = result_of(longer).draws
+    first, last = draws.spread[0], draws.spread[draws.counts[0, 0] - 1]
+    np.testing.assert_array_equal(first, last)
+    assert not np.array_equal(first, draws.spread[-1])

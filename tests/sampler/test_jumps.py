@@ -29,6 +29,7 @@ COUNT, SLOTS = 3000, 24
     [
         mrmm.Model(mrmm.Gaussian(0.0, 1.0, 5.0, 4.0), mrmm.Hardcore(1.5), mrmm.Gamma(8.0, 2.0)),
         mrmm.Model(mrmm.DiagonalGaussian(0, 1, 5, 4), mrmm.SoftCore(mrmm.Gamma(3, 2)), 3.0, 2.0),
+        mrmm.Model(mrmm.TiedGaussian(0, 1, mrmm.LogUniform(5, 40), 0.8), mrmm.Hardcore(0.5), 3.0),
     ],
 )
 def test_jumps_alone_keep_the_posterior_and_change_the_count(model):

@@ -59,6 +59,7 @@ TESTED = [
         ("gaussian, missing", "crowded accelerator", True),
         ("hierarchical", "plain", True),
         ("hierarchical in a table, noise, missing", "tiles", True),
+        ("tied, missing", "plain", True),
         ("negative binomial, missing", "plain", True),
         ("mixed, noise, missing", "plain", True),
         ("counts and bits, missing", "plain", True),
