@@ -51,6 +51,7 @@ nav:
       - Hundreds of chains: examples/many-chains.md
       - A simulation study: examples/simulation-study.md
       - The augmentation factor: examples/augmentation.md
+      - The paper's equations: examples/equations.md
   - How to:
       - Run the sampler: fitting.md
       - Tell whether to trust a run: diagnostics.md

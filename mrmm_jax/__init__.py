@@ -23,7 +23,7 @@ from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.tied import TiedGaussian
 from mrmm_jax.families.von_mises import VonMises
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.posterior import Posterior, load
+from mrmm_jax.posterior.posterior import Posterior, Timing, load
 from mrmm_jax.posterior.summary import Summary
 from mrmm_jax.priors import Beta, Gamma, LogUniform, Normal
 from mrmm_jax.process.thinning import (
@@ -34,13 +34,14 @@ from mrmm_jax.process.thinning import (
     SquaredExponential,
     Thinning,
 )
-from mrmm_jax.pure_sampler import Sampler, gibbs
+from mrmm_jax.pure_sampler import Pool, Sampler, gibbs
 from mrmm_jax.runner.fit import ConvergenceWarning, extend, fit
 from mrmm_jax.sampler.state import Info, State
 from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate
 from mrmm_jax.studies.grid import grid
 from mrmm_jax.studies.many import FailedFit, fit_many
+from mrmm_jax.studies.study import study
 
 __version__ = "0.2.0"
 
@@ -73,6 +74,7 @@ __all__ = [
     "NoThinning",
     "Normal",
     "Poisson",
+    "Pool",
     "Posterior",
     "Probabilistic",
     "Rescalable",
@@ -85,6 +87,7 @@ __all__ = [
     "Summary",
     "Thinning",
     "TiedGaussian",
+    "Timing",
     "Units",
     "VonMises",
     "WithNoise",
@@ -100,6 +103,7 @@ __all__ = [
     "load",
     "radius",
     "simulate",
+    "study",
 ]
 
 if TYPE_CHECKING:

@@ -1,26 +1,34 @@
 """`gibbs`: the sweep, its updates and its starts as pure functions, for a loop of one's own."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.checks import MAX_AUGMENTATION, MAX_CAPACITY
 from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, for_any_platform
 from mrmm_jax.backend.devices import refuse_fork
+from mrmm_jax.dataset import make_dataset
 from mrmm_jax.families import parts
-from mrmm_jax.model import Model, read_rows
+from mrmm_jax.model import Model, given, read_rows, repulsion_of
+from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.process.events import Survivors, Thinned, cleared
+from mrmm_jax.process.shadow import shadow
+from mrmm_jax.runner.request import check_options
+from mrmm_jax.runner.user_draws import result_of_states
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep, terms_if_needed
 from mrmm_jax.sampler.latents import completed
-from mrmm_jax.sampler.state import MOVES, Info, Problem, State, is_paused, make_problem
+from mrmm_jax.sampler.mixture import log_column
+from mrmm_jax.sampler.relabel import AUGMENTED, label_probabilities
+from mrmm_jax.sampler.state import Info, Problem, State, is_paused, make_problem
 from mrmm_jax.user_code import notice_edits
 from mrmm_jax.warmup.starts import STARTS
 from mrmm_jax.warmup.sweep import tune
@@ -29,13 +37,36 @@ Method = TypeVar("Method", bound=Callable)
 
 
 def _compiled(method: Method) -> Method:
-    jitted = jax.jit(for_any_platform(method))
+    jitted, signature = jax.jit(for_any_platform(method)), inspect.signature(method)
 
     @functools.wraps(method)
-    def call(self: Any, state: State, key: PRNGKeyArray) -> Any:
-        return jitted(self, state, key)
+    def call(self: Any, *arguments: Any, **named: Any) -> Any:
+        in_order = signature.bind(replaced(self, _asked=None), *arguments, **named).args
+        return jitted(*in_order)
 
     return call  # type: ignore[return-value]
+
+
+class Pool(NamedTuple):
+    """The events that relabelling chooses among, oldest first.
+
+    Attributes:
+        events: the fields of `State.survivors`, for every event. Empty slots are masked.
+        label: 0 for a survivor, 1 for a thinned event and 2 for an augmented one.
+        augmentation: the γ that each event is judged by. With the full pool it is not a constant.
+    """
+
+    events: Survivors
+    label: Int[Array, " slots"]
+    augmentation: Float[Array, " slots"]
+
+
+class _Asked(Frozen):
+    """What `gibbs` was given, in full precision."""
+
+    model: Model
+    data: Float[np.ndarray, "n d"]
+    columns: tuple[str, ...] | None = static_field()
 
 
 class Sampler(Frozen):
@@ -49,6 +80,7 @@ class Sampler(Frozen):
     _problem: Problem
     _slots: int = static_field()
     _start: str = static_field()
+    _asked: _Asked | None = None  # None if that was traced
 
     def init(self, key: PRNGKeyArray) -> State:
         """A starting state, of the kind that `gibbs` was asked for."""
@@ -106,23 +138,72 @@ class Sampler(Frozen):
         moved = hyperparameters.update_base_measure(keys[4], moved, problem)
         return choose(is_paused(state, problem), state, moved)
 
+    def shadow(self, state: State, locations: ArrayLike, times: ArrayLike) -> Float[Array, " m"]:
+        """For events at m locations and birth times: the chance that the survivors thin each."""
+        places, births = jnp.asarray(locations, float), jnp.asarray(times, float)
+        width = state.survivors.location.shape[-1]
+        places = places[:, None] if places.ndim == width == 1 else places
+        if places.shape[1:] != (width,) or births.shape not in ((), places.shape[:1]):
+            raise ValueError(
+                f"locations must have shape (m, {width}) and times (m,), not {places.shape} and"
+                f" {births.shape}"
+            )
+        births = jnp.broadcast_to(births, places.shape[:1])
+        return self._shadow(state, Thinned(places, births, jnp.ones(len(places), bool)))
+
+    @_compiled
+    def _shadow(self, state: State, events: Thinned) -> Array:
+        repulsion = repulsion_of(given(self._problem.model, state.learned))
+        return shadow(repulsion, state.survivors, events)
+
+    @_compiled
+    def log_likelihood_matrix(self, state: State) -> Float[Array, "slots n"]:
+        """The paper's L in logarithms: log w p(x | θ), for each survivor and row.
+
+        The weights are those of the state, which are not normalised. Empty slots and padding
+        hold −inf.
+        """
+        problem, survivors = self._problem, state.survivors
+        family = problem.model.family.given(state.learned)
+        column = functools.partial(log_column, family, survivors, x=problem.x)
+        logs = jax.vmap(column)(jnp.arange(len(survivors.mask)))
+        return jnp.where(problem.valid[None], logs, -jnp.inf)
+
+    @_compiled
+    def relabel_probabilities(
+        self, state: State, key: PRNGKeyArray
+    ) -> tuple[Pool, Float[Array, "slots 3"]]:
+        """The pool that `update_labels` draws with this key, and each event's conditional.
+
+        Those are its chances of being a survivor, thinned and augmented, given the labels of all
+        the others. They are 0 in empty slots. Of a Poisson pool that outnumbers the capacity, this
+        is the oldest part.
+        """
+        pool, augmentation = pools.first_pool(fast_keys(key, 2)[0], state, self._problem)
+        events, is_in_f = pool.events, pool.label != AUGMENTED
+        model = given(self._problem.model, state.learned)
+        whole = pool._replace(visit=events.mask)
+        chances = label_probabilities(whole, augmentation, model, self._problem)
+        factors = jax.vmap(augmentation)(is_in_f.sum() - is_in_f)
+        chances = jnp.where(events.mask[:, None], chances, 0)
+        return Pool(cleared(events), pool.label, factors), chances
+
+    def posterior(self, states: State) -> Posterior:
+        """A `Posterior` of the states from your own loop, with leading axes (chain, draw).
+
+        Leave warm-up out, and check `info.overflow` first. The chains are taken to have started
+        apart. This runs on the host, and needs a sampler that was made outside `jit` and `vmap`.
+        """
+        if self._asked is None:
+            raise ValueError("this sampler was made of traced values: call gibbs again outside jit")
+        asked = self._asked
+        dataset = make_dataset(np.asarray(asked.data, float), asked.columns, asked.model)
+        return Posterior(result_of_states(states, self._problem, dataset, self._start))
+
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _init(key: PRNGKeyArray, problem: Problem, slots: int, start: str) -> State:
     return for_any_platform(functools.partial(STARTS[start], slots=slots))(key, problem)
-
-
-def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: bool = False) -> None:
-    if capacity is not None:
-        checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
-    if moves not in (*MOVES, "jumps"):
-        raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
-    if moves == "jumps" and not may_jump:
-        raise ValueError('moves="jumps" needs a run that maps the modes first: use `fit`')
-    if augmentation is not None and not checks.is_traced(augmentation):
-        factor = checks.positive("augmentation", augmentation)
-        if factor > MAX_AUGMENTATION:
-            raise ValueError(f"augmentation must be at most {MAX_AUGMENTATION:,}, not {factor:g}")
 
 
 def gibbs(
@@ -152,18 +233,21 @@ def gibbs(
     if init not in STARTS:
         raise ValueError(f"init must be one of {tuple(STARTS)}, not {init!r}")
     refuse_fork()
+    asked = None
     if checks.is_traced(x) or checks.is_traced(length):
         points = jnp.asarray(x, float)
         points = points[:, None] if points.ndim == 1 else points
     else:
         rows = None if length is None else checks.whole_number("length", np.asarray(length)[()], 1)
-        matrix = read_rows(model, x, length=rows).values
+        matrix, columns = read_rows(model, x, length=rows)
         model.family.check_data(matrix[:rows])
         points = jnp.asarray(matrix, float)
+        if not any(map(checks.is_traced, jax.tree.leaves((model, augmentation)))):
+            asked = _Asked(model, matrix[:rows], columns)
     if model.missing == "model":
         model = replaced(model, family=parts.with_gaps(model.family))
     notice_edits(model, points.shape[1])
     problem = make_problem(
         model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves
     )
-    return Sampler(problem, capacity, init)
+    return Sampler(problem, capacity, init, asked)

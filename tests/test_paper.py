@@ -9,9 +9,11 @@ from scipy.spatial.distance import pdist
 
 import mrmm_jax as mrmm
 from benchmarks.paper import __main__ as command
-from benchmarks.paper import augmentation, cases, fits, printed
+from benchmarks.paper import augmentation, cases, fits, kernels, printed
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.runner.request import Options
+from mrmm_jax.studies import batches
+from mrmm_jax.studies.table import Figures
 
 
 @pytest.fixture
@@ -74,31 +76,29 @@ def test_an_automatic_run_keeps_no_fewer_draws_than_the_paper():
 
 
 def test_a_failed_run_is_marked_in_the_heat_maps():
-    cell = {"mean": 4.0, "variance": 0.5, "test": -1.0, "verdict": "ok"}
-    found = {case.label: cell for case in cases.kernels()}
-    found["d = 3, hardcore 2"] = cell | {"mean": 7.0, "verdict": "**disagree**"}
-    texts = [text.get_text() for text in fits._heatmaps(found).axes[0].texts]
+    figures = {"occupied_mean": 4.0, "occupied_variance": 0.5, "gain": -1.0, "verdict": "ok"}
+    rows = [figures | {"dataset": d, "thinning": k} for d in (1, 2) for k in cases.KERNELS]
+    rows[5] |= {"occupied_mean": 7.0, "verdict": "failed"}
+    texts = [text.get_text() for text in kernels.heatmaps(rows).axes[0].texts]
     assert [text for text in texts if "*" in text] == ["7.00*"]
 
 
-def test_the_augmentation_study_goes_on_where_it_was_broken_off(tmp_path, monkeypatch):
-    asked = []
+@pytest.mark.parametrize("name", ["kernels", "augmentation"])
+def test_each_study_is_one_call_whose_table_makes_its_report(name, tmp_path, monkeypatch):
+    calls = []
 
-    def measured(clusters, factor, sweeps):
-        asked.append((clusters, factor))
-        if len(asked) == 3:
-            raise KeyboardInterrupt
-        return augmentation.Measure(clusters / 100, 0.1, 1 / sweeps)
+    def rows_of(batch, progress):
+        calls.append(len(batch.cells))
+        figures = Figures(*[0.5] * 6, 4, -400.0, ess=90.0, sweeps=1000, seconds=2.0, verdict="ok")
+        return [batch.row(figures, 0.0, None)] * len(batch.cells)
 
-    monkeypatch.setattr(augmentation, "measured", measured)
-    arguments = ["--workers", "1", "--out", str(tmp_path), "--only", "augmentation"]
-    with pytest.raises(KeyboardInterrupt):
-        command.main(arguments)
-    command.main(arguments)
-    assert len(asked) - 1 == len(set(asked)) == 35
-    assert set(augmentation.Study(tmp_path, is_full=True).cells) - set(asked) == {(9, 500)}
+    monkeypatch.setattr(batches, "rows_of", rows_of)
+    command.main(["--workers", "1", "--out", str(tmp_path), "--only", name])
     report = (tmp_path / "quick" / "report.md").read_text(encoding="utf-8")
-    assert "| 9 | 100 | 400 | 90 ± 9 | 36.0 |" in report
+    if name == "kernels":
+        assert sum(calls) == 52 and "| 3 | hardcore learned | 0.50 | 0.50 |" in report
+    else:
+        assert sum(calls) == 4 * 50 * 8 and "| 9 | 100 | 400 | 225 ± 0 | 112.5 |" in report
 
 
 def test_a_second_run_does_only_what_the_first_left_undone(tmp_path, monkeypatch):

@@ -15,10 +15,11 @@ import jax
 from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
-from benchmarks.paper import augmentation, cases, fits
+from benchmarks.paper import augmentation, cases, fits, kernels
 from mrmm_jax.backend.files import replacing
 
-EXPERIMENTS = (*cases.OWN_DATA, *cases.BUILDERS, "augmentation")  # the longest fits come first
+# The longest fits come first.
+EXPERIMENTS = (*cases.OWN_DATA, "kernels", *cases.BUILDERS, "augmentation")
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
@@ -54,9 +55,9 @@ def write(table: Path, text: str, figure: Figure) -> None:
         file.write(f"## {table.stem}\n\n{text}\n![{table.stem}]({table.stem}.png)\n".encode())
 
 
-def fit_and_write(table: Path, build: Callable[[], list[cases.Case]]) -> None:
+def run_and_write(table: Path, run: Callable[[Path], tuple[str, Figure]]) -> None:
     began = time.process_time()
-    write(table, *fits.run(table.stem, build(), table.with_suffix(".checkpoint")))
+    write(table, *run(table.with_suffix(".checkpoint")))
     print(f"{table.stem}: done in {time.process_time() - began:.0f} CPU seconds", flush=True)
 
 
@@ -77,19 +78,18 @@ def main(argv: list[str] | None = None) -> None:
     folder = options.out / ("full" if options.full else "quick")
     folder.mkdir(parents=True, exist_ok=True)
     tables, tasks = {name: folder / f"{name}.md" for name in EXPERIMENTS}, []
-    study = augmentation.Study(folder / "augmentation", options.full)
+    studies = {"kernels": kernels.run, "augmentation": partial(augmentation.run, options.full)}
     for name in (name for name in EXPERIMENTS if name in options.only):
         if tables[name].exists():
             print(f"{name}: already done; delete {folder / name}* to run it again")
-        elif name == "augmentation":
-            tasks += study.tasks_left()
+        elif name in studies:
+            tasks.append(partial(run_and_write, tables[name], studies[name]))
         elif name in options.builders:
-            tasks.append(partial(fit_and_write, tables[name], options.builders[name]))
+            run = partial(fits.run, name, options.builders[name]())
+            tasks.append(partial(run_and_write, tables[name], run))
         else:
             print(f"{name}: skipped, since it needs --{name} FILE")
     run_all(tasks, options.workers)
-    if "augmentation" in options.only:
-        write(tables["augmentation"], *study.report())
     parts = [table.read_text(encoding="utf-8") for table in tables.values() if table.exists()]
     (folder / "report.md").write_text("\n".join(parts), encoding="utf-8")
     print(f"wrote {folder / 'report.md'}")

@@ -25,7 +25,6 @@ class Case(NamedTuple):
     x: np.ndarray
     test: np.ndarray | None
     model: mrmm.Model
-    baseline: float = 0.0  # subtracted from the held-out log density
 
 
 def _kernels(radii: dict[str, float | mrmm.Gamma]) -> dict[str, mrmm.Thinning]:
@@ -76,23 +75,19 @@ def protein(path: Path) -> list[Case]:
     return _real(x, len(x) // 5, mrmm.VonMises(mrmm.Gamma(10.0, 1.0)), radii)
 
 
-def kernels() -> list[Case]:
-    thinnings = _kernels(STRENGTHS) | {
-        f"squared-exponential {name}": mrmm.SquaredExponential(strength)
-        for name, strength in STRENGTHS.items()
-    }
-    cases = []
-    for d in SEPARATIONS:
-        rng = np.random.default_rng(d)
-        centres = d * np.array([[-0.5, 1.5], [0.5, 1], [1, -1], [-1.5, -1.5]])
-        x, test = np.split(rng.normal(centres[rng.integers(4, size=300)]), [200])
-        exponents = -np.sum((test[:, None] - centres[None]) ** 2, axis=2) / 2
-        truth = float(np.sum(logsumexp(exponents, axis=1) - np.log(4 * 2 * np.pi)))
-        cases += [
-            Case(f"d = {d}, {label}", x, test, mrmm.Model(PLANE, thinning), truth)
-            for label, thinning in thinnings.items()
-        ]
-    return cases
+KERNELS = _kernels(STRENGTHS) | {
+    f"squared-exponential {name}": mrmm.SquaredExponential(strength)
+    for name, strength in STRENGTHS.items()
+}
+
+
+def four_normals(separation: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Training and held-out rows of the study of kernels, and the latter's true log density."""
+    rng = np.random.default_rng(separation)
+    centres = separation * np.array([[-0.5, 1.5], [0.5, 1], [1, -1], [-1.5, -1.5]])
+    x, test = np.split(rng.normal(centres[rng.integers(4, size=300)]), [200])
+    exponents = -np.sum((test[:, None] - centres[None]) ** 2, axis=2) / 2
+    return x, test, float(np.sum(logsumexp(exponents, axis=1) - np.log(4 * 2 * np.pi)))
 
 
 def example_rows(name: str, seed: int) -> list[np.ndarray]:
@@ -125,7 +120,6 @@ def example(name: str) -> list[Case]:
 
 
 BUILDERS = {
-    "kernels": kernels,
     "galaxy": galaxy,
     "faithful": faithful,
     "crossing": partial(example, "crossing"),

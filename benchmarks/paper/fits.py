@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
-from benchmarks.paper.cases import SEPARATIONS, Case, example_rows
+from benchmarks.paper import comparators
+from benchmarks.paper.cases import Case, example_rows
 from benchmarks.paper.printed import KMEANS_RADIUS, TABLES, Printed
 from mrmm_jax.posterior.posterior import result_of
 
@@ -26,9 +27,9 @@ def run(name: str, cases: list[Case], checkpoint: Path) -> tuple[str, Figure]:
     found = {case.label: figures(case, p) for case, p in zip(cases, posteriors, strict=True)}
     fewest = min(posterior.trace["occupied"].size for posterior in posteriors)
     text = f"{len(cases[0].x)} rows, and at least {fewest:,} draws of each model.\n\n"
+    for label, model in comparators.of_experiment(name, cases[0].x).items():
+        found[label] = figures(cases[0], comparators.fit(model, cases[0].x)) | {"strength": None}
     text += table(found, TABLES.get(name, {}))
-    if name == "kernels":
-        return text, _heatmaps(found)
     if name in KMEANS_RADIUS:
         return text + _rules(name), _panels(cases[:3], posteriors[:3], with_rules=True)
     return text, _panels(cases, posteriors, with_rules=False)
@@ -40,7 +41,7 @@ def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
         warnings.simplefilter("always")
         lpml = posterior.lpml()
     reach = "radius" if hasattr(case.model.thinning, "radius") else "lengthscale"
-    test = None if case.test is None else posterior.log_density(case.test).sum() - case.baseline
+    test = None if case.test is None else posterior.log_density(case.test).sum()
     return {
         "strength": trace[reach].mean() if reach in trace else getattr(case.model.thinning, reach),
         "components": trace["components"].mean(),
@@ -51,12 +52,13 @@ def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
         "lpml": lpml,
         "is_unstable": any("LPML" in str(caution.message) for caution in cautions),
         "sweeps": run.warmup + run.draws * run.thin,
+        "speed": diagnosis.quantities["components"].ess_bulk / posterior.timing.seconds,
         "verdict": "ok" if diagnosis.ok else f"**{diagnosis.verdict}**",
     }
 
 
 def table(found: dict[str, dict[str, Any]], printed: dict[str, Printed]) -> str:
-    """Ours, with the printed figure in brackets. Rows of other authors have only the latter."""
+    """Ours, with the printed figure in brackets."""
 
     def cell(label: str, field: str, form: str) -> str:
         ours, theirs = found.get(label, {}).get(field), getattr(printed.get(label), field, None)
@@ -76,6 +78,8 @@ def table(found: dict[str, dict[str, Any]], printed: dict[str, Printed]) -> str:
         "Sweeps": ("sweeps", ",d"),
         "Diagnosis": ("verdict", "s"),
     }
+    if any(row.speed for row in printed.values()):
+        columns["ESS a second"] = ("speed", ",.2f")
     rows = [[label, *(cell(label, *c) for c in columns.values())] for label in printed | found]
     return markdown(["Model", *columns], rows)
 
@@ -103,27 +107,4 @@ def _panels(cases: list[Case], posteriors: list[mrmm.Posterior], with_rules: boo
     if with_rules:
         mrmm.plots.radius(mrmm.radius.first_minimum(cases[0].x), axes[-2])
         mrmm.plots.radius(mrmm.radius.kmeans_gap(cases[0].x), axes[-1])
-    return figure
-
-
-def _heatmaps(found: dict[str, dict[str, Any]]) -> Figure:
-    kernels = list(dict.fromkeys(label.partition(", ")[2] for label in found))
-    cells = [[found[f"d = {d}, {kernel}"] for d in SEPARATIONS] for kernel in kernels]
-    titles = {
-        "mean": "Occupied components: mean",
-        "variance": "Their variance",
-        "test": "Held-out log density,\nless the true model's",
-    }
-    figure = Figure((11, 5.5), layout="constrained")
-    for ax, field in zip(figure.subplots(1, len(titles), sharey=True), titles, strict=True):
-        values = np.array([[cell[field] for cell in row] for row in cells])
-        ax.imshow(values, cmap="Blues", alpha=0.6, aspect="auto")
-        for (row, column), value in np.ndenumerate(values):
-            mark = "" if cells[row][column]["verdict"] == "ok" else "*"
-            ax.text(column, row, f"{value:.2f}{mark}", ha="center", va="center")
-        ax.set_xticks(range(len(SEPARATIONS)), [f"d = {d}" for d in SEPARATIONS])
-        ax.set_yticks(range(len(kernels)), kernels)
-        ax.set_title(titles[field])
-    failed = sum(cell["verdict"] != "ok" for cell in found.values())
-    figure.supxlabel(f"* the run failed its diagnosis: {failed} of {len(found)}", size="medium")
     return figure

@@ -9,11 +9,12 @@ class Printed(NamedTuple):
     clusters: int  # in the Binder partition
     test: float | None
     lpml: float
+    speed: float | None = None  # effective draws a second, on the authors' machine
 
 
 TABLES = {
     "galaxy": {
-        "Bianchini et al.": Printed(6.00, 1.218, 7, None, -207.94),
+        "Bianchini et al.": Printed(6.00, 1.218, 7, None, -207.94, 0.02),
         "no repulsion": Printed(7.69, 4.082, 6, None, -210.13),
         "hardcore 5": Printed(3.37, 0.305, 3, None, -212.05),
         "hardcore learned": Printed(5.51, 0.934, 6, None, -208.83),
@@ -21,7 +22,7 @@ TABLES = {
         "probabilistic learned": Printed(6.23, 1.8120, 6, None, -209.43),
     },
     "faithful": {
-        "Xie and Xu": Printed(3.71, 0.212, 4, -104.32, -464.22),
+        "Xie and Xu": Printed(3.71, 0.212, 4, -104.32, -464.22, 0.01),
         "no repulsion": Printed(4.02, 0.018, 4, -95.80, -421.17),
         "hardcore 2": Printed(3.00, 0.000, 3, -114.84, -489.83),
         "hardcore learned": Printed(4.01, 0.012, 4, -95.77, -420.54),

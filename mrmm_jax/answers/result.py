@@ -124,6 +124,7 @@ class RunRecord(NamedTuple):
     device: str | None = None  # files of version 0.1.0 do not say
     radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
     round_agreement: float | None = None  # of the labels with the round before, if it failed too
+    shares_time: bool = False  # whether `seconds` is a share of blocks that held other fits too
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")

@@ -45,6 +45,10 @@ class Findings(NamedTuple):
         return self.clusters_agree and not any(self.faults.values())
 
     @property
+    def verdict(self) -> str:
+        return "ok" if self.ok else "imprecise" if self.clusters_agree else "failed"
+
+    @property
     def shortfall(self) -> float:
         """About how many times longer the chains must be, if length is all that they lack."""
         factors = [1.0]

@@ -76,9 +76,7 @@ class StudentT(Gaussian, ScaleMixture):
         halves = np.arange(self.dim + 1) / 2 if self._has_gaps else self.dim / 2
         # The ratio of two Gamma functions, in a form that does not cancel at many degrees.
         heights = stirling_gap(jnp.asarray(half + halves)) - stirling_gap(jnp.asarray(half))
-        heights += (half + halves - 1) * jnp.log1p(halves / half) - halves * np.log(
-            2 * np.pi * np.e
-        )
+        heights += (half + halves - 1) * jnp.log1p(halves / half) - halves * (1 + np.log(2 * np.pi))
         height = heights[self._cells(x)] if self._has_gaps else heights
         return height - log_det / 2 - (half + self._cells(x) / 2) * jnp.log1p(norms / self.df)
 

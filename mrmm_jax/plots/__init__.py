@@ -7,6 +7,7 @@ Where a plot shows clusters, they are those of the summary, unless `loss` names 
 from mrmm_jax.plots.draws import counts, similarity, trace, traces
 from mrmm_jax.plots.mixtures import contours, density, pairs, profiles, ramachandran
 from mrmm_jax.plots.repulsion import radius
+from mrmm_jax.plots.studies import study
 
 __all__ = [
     "contours",
@@ -17,6 +18,7 @@ __all__ = [
     "radius",
     "ramachandran",
     "similarity",
+    "study",
     "trace",
     "traces",
 ]

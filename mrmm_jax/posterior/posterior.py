@@ -1,7 +1,7 @@
 """`Posterior`, the result of a fit as users see it. Its methods check and delegate."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,6 +21,21 @@ from mrmm_jax.diagnostics.stacking import Stack, stack_chains
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.summary import Summary, summarise
 from mrmm_jax.storage.results import read_result, write_result
+
+
+class Timing(NamedTuple):
+    """The time that a fit took, by the clock on the wall.
+
+    Attributes:
+        seconds: for its sweeps, those of warm-up included.
+        compile_seconds: for compiling its programs, or loading them.
+        is_share: whether its chains ran in blocks with those of other fits. It then has its share
+            of those blocks' time, which need not be what it would cost alone.
+    """
+
+    seconds: float
+    compile_seconds: float
+    is_share: bool
 
 
 class Posterior:
@@ -76,6 +91,12 @@ class Posterior:
     def failed_chains(self) -> tuple[int, ...]:
         """Indices of chains that went non-finite. They are in no result."""
         return self._result.run.failed_chains
+
+    @property
+    def timing(self) -> Timing:
+        """The `seconds` of sampling and the `compile_seconds`."""
+        run = self._result.run
+        return Timing(run.seconds - run.compile_seconds, run.compile_seconds, run.shares_time)
 
     def counts(self) -> dict[str, dict[int, float]]:
         """The posterior probability of each number of `components`, and of `occupied` ones."""

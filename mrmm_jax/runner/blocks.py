@@ -40,7 +40,7 @@ def _buckets(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     for job in jobs:
         request, has_full_pool = job.request, job.request.settings.augmentation is None
         sizes = request.dim, job.chains.slots, len(job.chains.ids)
-        alike[request.model_signature, *sizes, has_full_pool].append(job)
+        alike[request.model_signature, *sizes, has_full_pool, request.settings.moves].append(job)
     for group in alike.values():
         bucket: list[Job] = []
         for job in sorted(group, key=lambda job: -job.request.rows):

@@ -239,7 +239,7 @@ class BatchFiles:
         with archive.refusing_damage(self._path("state")):
             for job, (numbers, own), parts in zip(self._jobs, saved, stored, strict=True):
                 job.run = with_fitting_rows(self.restored(job.run, numbers, own, tuple(parts)))
-                for name in _TIMES:
+                for name in numbers.keys() & _TIMES:  # format 1 lacks the last
                     setattr(job, name, numbers[name])
         self._last_written = [parts[-1] if parts else None for parts in stored]
 
@@ -282,7 +282,7 @@ class BatchFiles:
 
 _CHAIN_NUMBERS = "capacity", "slots", "sweeps_done"
 _CHAIN_ARRAYS = "ids", "start_ids", "alive", "peaks"
-_TIMES = "sampling_seconds", "compile_seconds"
+_TIMES = "sampling_seconds", "compile_seconds", "shares_time"
 
 
 def _numbers(run: Run) -> Record:

@@ -41,8 +41,12 @@ def run_jobs(
     time_limit: float | None = None,
     memory: int | None = None,
     keeps_draws: bool = True,
+    similar: int | None = None,
 ) -> None:
-    """Hand each job to `collect` once it has finished or failed, and then drop its draws."""
+    """Hand each job to `collect` once it has finished or failed, and then drop its draws.
+
+    Blocks are sized for `similar` jobs, if that is given, so that several calls share a program.
+    """
     began = time.perf_counter()
     placement = Placement.current()
     if doubt := unused_gpu():
@@ -51,6 +55,8 @@ def run_jobs(
         notice_edits(request.device_model, request.dim)
     budget = Budget.of(placement, memory)
     batches = _batches(jobs, budget, keeps_draws, None if checkpoint is None else Path(checkpoint))
+    if similar is not None and len(batches) == 1:
+        batches = [(batch._replace(similar_jobs=similar), files) for batch, files in batches]
     total = sum(job.run.schedule.total_sweeps for job in jobs)
     is_shown = progress and placement.is_leader
     with tqdm(total=total, unit="sweep", disable=not is_shown, leave=False) as bar:
@@ -251,6 +257,7 @@ class Engine:
             for (job, chains), part in zip(block.segments, parts, strict=True):
                 parts_of[job].append(part)
                 job.sampling_seconds += each * (chains.stop - chains.start)
+                job.shares_time |= len(block.segments) > 1
         for job in jobs:
             job.compile_seconds += (ready - began) / len(jobs)
         return parts_of

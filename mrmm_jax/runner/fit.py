@@ -240,6 +240,7 @@ def _succeeding(earlier: Result, later: Result) -> Result:
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
         seconds=old.seconds + new.seconds,
         compile_seconds=old.compile_seconds + new.compile_seconds,
+        shares_time=old.shares_time,
     )
     if run.round_agreement is None and not examine(later).clusters_agree:
         run = run._replace(round_agreement=between_rounds(earlier, later))
@@ -285,6 +286,7 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
     sums = ("paused", "regrown", "seconds", "compile_seconds")
     run = new._replace(
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
+        shares_time=old.shares_time,
         # An earlier version counted fewer kinds of move.
         acceptance={n: old.acceptance.get(n, 0) + counts for n, counts in new.acceptance.items()},
         **{name: getattr(old, name) + getattr(new, name) for name in sums},

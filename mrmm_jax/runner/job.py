@@ -264,6 +264,7 @@ class Job:
         self.error: Exception | None = None
         self.sampling_seconds = 0.0
         self.compile_seconds = 0.0
+        self.shares_time = False  # whether it has been in a block with another job
         self.slots_swept = 0  # the most slots with which this process has run a chunk
         self._course: Generator[Order, Any, tuple[Run, Result]] | None = None
         self._result: Result | None = None
@@ -329,8 +330,11 @@ class Job:
 
     def result(self) -> Result:
         assert self._result is not None
-        seconds = self.sampling_seconds + self.compile_seconds
-        return self._result.with_record(seconds=seconds, compile_seconds=self.compile_seconds)
+        return self._result.with_record(
+            seconds=self.sampling_seconds + self.compile_seconds,
+            compile_seconds=self.compile_seconds,
+            shares_time=self.shares_time,
+        )
 
     def release(self) -> None:
         """Let go of what takes memory, once the result has been handed on."""

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mrmm_jax._input import checks
-from mrmm_jax._input.checks import MAX_CHAINS, MAX_SWEEPS
+from mrmm_jax._input.checks import MAX_AUGMENTATION, MAX_CAPACITY, MAX_CHAINS, MAX_SWEEPS
 from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.answers.result import Settings
@@ -21,10 +21,9 @@ from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.origin import origin_of
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.plan import SHARED_ROWS, USUAL_PATIENCE, Plan, draws_per_chunk, padded_rows
-from mrmm_jax.pure_sampler import check_options
 from mrmm_jax.runner.program import Inputs
 from mrmm_jax.sampler import jumps
-from mrmm_jax.sampler.state import MoveSchedule
+from mrmm_jax.sampler.state import MOVES, MoveSchedule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -154,6 +153,19 @@ def checked_patience(patience: Any, is_automatic: bool) -> float | None:
     if isinstance(patience, bool) or not isinstance(patience, Real) or not float(patience) >= 1:
         raise ValueError(f"patience must be a number of first rounds from 1 up, not {patience!r}")
     return float(patience)
+
+
+def check_options(capacity: Any, augmentation: Any, moves: str, *, may_jump: bool = False) -> None:
+    if capacity is not None:
+        checks.whole_number("capacity", capacity, 2, MAX_CAPACITY)
+    if moves not in (*MOVES, "jumps"):
+        raise ValueError(f'moves must be "all", "paper" or "jumps", not {moves!r}')
+    if moves == "jumps" and not may_jump:
+        raise ValueError('moves="jumps" needs a run that maps the modes first: use `fit`')
+    if augmentation is not None and not checks.is_traced(augmentation):
+        factor = checks.positive("augmentation", augmentation)
+        if factor > MAX_AUGMENTATION:
+            raise ValueError(f"augmentation must be at most {MAX_AUGMENTATION:,}, not {factor:g}")
 
 
 def checked_settings(settings: Settings) -> Settings:

@@ -33,14 +33,14 @@ def checked_starts(init: State | Result, request: Request) -> State:
                 f" {chains} chains"
             )
     check_shapes(states, request)
-    states = _without_masked(states)
-    _check_values(states)
+    states = checked_values(states, "init's state")
     states = reexpressed_state(states, model.family, units, request.dataset.units)
     if not isinstance(model.intensity, Gamma):
         states = states._replace(intensity=0 * states.intensity + model.intensity)
     states = jax.tree.map(device_typed, states)
     densities = np.asarray(_log_densities(request.device_model, states, dim))
     _require(
+        "init's state",
         np.isfinite(densities),
         "is impossible under this model: two survivors may lie within a hard radius, a thinned"
         " event in no shadow, or a parameter outside its prior's range",
@@ -67,7 +67,7 @@ def check_shapes(states: State, request: Request) -> None:
         shape = (len(states.intensity), *wanted[name]) if name in wanted else None
         if found.get(name) != shape:
             raise ValueError(
-                f"the starting states are not of this model and data: state{name} should be"
+                f"the states are not of this model and data: state{name} should be"
                 f" {_described(shape)}, but is {_described(found.get(name))}"
             )
 
@@ -96,28 +96,31 @@ def _without_masked(states: State) -> State:
     return states._replace(survivors=cleared(states.survivors), thinned=cleared(states.thinned))
 
 
-def _require(holds: np.ndarray | jax.Array, fault: str) -> None:
+def _require(noun: str, holds: np.ndarray | jax.Array, fault: str) -> None:
     """`holds` has a leading axis of states."""
     if not holds.all():
-        raise ValueError(f"init's state {np.argwhere(~holds)[0, 0]} {fault}")
+        raise ValueError(f"{noun} {np.argwhere(~holds)[0, 0]} {fault}")
 
 
-def _check_values(states: State) -> None:
+def checked_values(states: State, noun: str) -> State:
+    """With zeros in the masked slots."""
+    states, require = _without_masked(states), functools.partial(_require, noun)
     for leaf in jax.tree.leaves(states):
-        _require(np.isfinite(leaf), "holds a number that is not finite")
+        require(np.isfinite(leaf), "holds a number that is not finite")
     survivors, thinned = states.survivors, states.thinned
     sizes = survivors.mask.sum(axis=1, keepdims=True)
-    _require(sizes > 0, "has no survivor")
+    require(sizes > 0, "has no survivor")
     for events in (survivors, thinned):
-        _require(
+        require(
             events.mask[:, 1:] <= events.mask[:, :-1], "must have its events in the first slots"
         )
-        _require((events.time >= 0) & (events.time <= 1), "has a birth time outside [0, 1]")
+        require((events.time >= 0) & (events.time <= 1), "has a birth time outside [0, 1]")
     is_ordered = (np.diff(thinned.time, axis=1) >= 0) | ~thinned.mask[:, 1:]
-    _require(is_ordered, "must have its thinned events oldest first")
+    require(is_ordered, "must have its thinned events oldest first")
     is_assigned = (states.assignments >= 0) & (states.assignments < sizes)
-    _require(is_assigned, "assigns a row to a slot that holds no survivor")
-    _require(states.intensity > 0, "has an intensity that is not positive")
+    require(is_assigned, "assigns a row to a slot that holds no survivor")
+    require(states.intensity > 0, "has an intensity that is not positive")
+    return states
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -5,6 +5,7 @@ it is revealed in order of birth, one array-full at a time, so its size needs no
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,16 @@ _UNUSED = 2.0  # the birth time of a slot that is not in the pool
 _MOST_WINDOWS = 100_000
 
 
+class _Window(NamedTuple):
+    """New events born at `times`, to be relabelled with the events of F born in (start, end]."""
+
+    keys: PRNGKeyArray  # for the events, their labels, and the sample that an accelerator visits
+    times: Float[Array, " slots"]
+    augmentation: Callable[[Array], Array]
+    start: Array | float
+    end: Array | float
+
+
 def relabel(
     key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None = None
 ) -> tuple[State, Bool[Array, ""]]:
@@ -34,13 +45,31 @@ def relabel(
     `update_intensity` must then follow, with the same `empty_draws`.
     """
     if problem.augmentation is not None:
-        return _relabel_poisson_pool(key, state, problem, problem.augmentation)
+        return _relabel_poisson_pool(key, state, problem)
+    window = _full_pool(key, state, problem, empty_draws)
+    state = _relabel_window(window, state, problem)
+    return state, state.survivors.size >= problem.capacity
+
+
+def first_pool(
+    key: PRNGKeyArray, state: State, problem: Problem
+) -> tuple[Pool, Callable[[Array], Array]]:
+    """The pool that `relabel` begins with for this key, and its γ."""
+    if problem.augmentation is None:
+        window = _full_pool(key, state, problem, None)
+    else:
+        window = _poisson_window(jax.random.fold_in(key, 0), state, problem, 0.0)
+    return _pool_in(window, state, problem), window.augmentation
+
+
+def _full_pool(
+    key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None
+) -> _Window:
     time_key, scale_key, pass_key = jax.random.split(key, 3)
     index = jnp.arange(len(state.survivors.mask))
     times = jnp.where(index < problem.capacity, uniform(time_key, index.shape), _UNUSED)
     augmentation = _full_pool_augmentation(scale_key, state, problem, empty_draws)
-    state = _relabel_window(pass_key, state, problem, times, augmentation, -1.0, 1.0)
-    return state, state.survivors.size >= problem.capacity
+    return _Window(jax.random.split(pass_key, 3), times, augmentation, -1.0, 1.0)
 
 
 def _full_pool_augmentation(
@@ -63,59 +92,62 @@ def _full_pool_augmentation(
 
 
 def _relabel_poisson_pool(
-    key: PRNGKeyArray, state: State, problem: Problem, factor: Float[Array, ""]
+    key: PRNGKeyArray, state: State, problem: Problem
 ) -> tuple[State, Bool[Array, ""]]:
-    index = jnp.arange(len(state.survivors.mask))
+    def next_window(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        current, start = carry
+        window = _poisson_window(jax.random.fold_in(key, number), current, problem, start)
+        after = _relabel_window(window, current, problem)
+        return choose(start < 1, (after, jnp.asarray(window.end)), carry)
+
+    start = state, jnp.where(state.size < problem.capacity, 0.0, 1.0)
+    state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
+    return state, (end < 1) | (state.survivors.size >= problem.capacity - 1)
+
+
+def _poisson_window(
+    key: PRNGKeyArray, state: State, problem: Problem, start: Array | float
+) -> _Window:
+    assert problem.augmentation is not None
+    factor, index = problem.augmentation, jnp.arange(len(state.survivors.mask))
     room = problem.capacity - 1  # one place stays free, to reveal the next event in
 
     def augmentation(events: Array) -> Array:
         return jnp.where(events < room, factor, jnp.inf)
 
-    def next_window(window: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        current, start = carry
-        time_key, pass_key = jax.random.split(jax.random.fold_in(key, window))
-        arrivals = arrival_times(time_key, factor * state.intensity, len(index))
-        times = start + arrivals[jnp.maximum(index - current.size, 0)]
-        end = jnp.minimum(times[room], 1)
-        times = jnp.where((index <= room) & (times < 1), times, _UNUSED)
-        after = _relabel_window(pass_key, current, problem, times, augmentation, start, end)
-        return choose(start < 1, (after, end), carry)
-
-    start = state, jnp.where(state.size <= room, 0.0, 1.0)
-    state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
-    return state, (end < 1) | (state.survivors.size >= room)
+    time_key, pass_key = jax.random.split(key)
+    arrivals = arrival_times(time_key, factor * state.intensity, len(index))
+    times = start + arrivals[jnp.maximum(index - state.size, 0)]
+    end = jnp.minimum(times[room], 1)
+    times = jnp.where((index <= room) & (times < 1), times, _UNUSED)
+    return _Window(jax.random.split(pass_key, 3), times, augmentation, start, end)
 
 
-def _relabel_window(
-    key: PRNGKeyArray,
-    state: State,
-    problem: Problem,
-    times: Float[Array, " slots"],
-    augmentation: Callable[[Array], Array],
-    start: Array | float,
-    end: Array | float,
-) -> State:
-    """Relabel new events born at `times`, and the events of F born in (start, end]."""
-    event_key, label_key, sample_key = jax.random.split(key, 3)
-    model, index = given(problem.model, state.learned), jnp.arange(len(times), dtype=jnp.int32)
+def _pool_in(window: _Window, state: State, problem: Problem) -> Pool:
+    model, index = given(problem.model, state.learned), jnp.arange(len(window.times))
     survivors, in_f = state.survivors, index < state.size
 
     # A thinned event keeps its place and time, and takes its other parameters from the prior.
-    events = draw_events(event_key, model, times)
+    events = draw_events(window.keys[0], model, window.times)
     thinned = gathered(state.thinned, jnp.maximum(index - survivors.size, 0))
     placed = events._replace(location=thinned.location, time=thinned.time, mask=in_f)
     events = choose(survivors.mask, survivors, choose(in_f, placed, events))
     label = jnp.where(survivors.mask, SURVIVOR, jnp.where(in_f, THINNED, AUGMENTED))
-    visit = jnp.where(in_f, (start < events.time) & (events.time <= end), events.mask)
+    is_inside = (window.start < events.time) & (events.time <= window.end)
+    visit = jnp.where(in_f, is_inside, events.mask)
+    return Pool(*gathered((events, label.astype(jnp.int32), visit), oldest_first(events.time)))
 
-    order = oldest_first(events.time)
-    pool = Pool(*gathered((events, label.astype(jnp.int32), visit), order))
+
+def _relabel_window(window: _Window, state: State, problem: Problem) -> State:
+    model, pool = given(problem.model, state.learned), _pool_in(window, state, problem)
+    index = jnp.arange(len(pool.label), dtype=jnp.int32)
     if is_accelerator() and problem.augmentation is None and problem.moves != "paper":
-        pool = _sampled(sample_key, pool, problem.capacity)
-    label = relabel_pool(pool, uniform(label_key, (2, len(times))), augmentation, model, problem)
+        pool = _sampled(window.keys[2], pool, problem.capacity)
+    uniforms = uniform(window.keys[1], (2, len(index)))
+    label = relabel_pool(pool, uniforms, window.augmentation, model, problem)
     events = pool.events
     if pool.rank is not None:  # thinned events must stay oldest first
-        events, label = gathered((events, label), jnp.zeros_like(order).at[pool.rank].set(index))
+        events, label = gathered((events, label), jnp.zeros_like(index).at[pool.rank].set(index))
 
     state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
     if model.thinning.repels:

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from mrmm_jax._numerics.linalg import running_count, total
 from mrmm_jax._numerics.loops import (
@@ -63,10 +63,23 @@ class Group(NamedTuple):
         return Group(self.mixture.joined(other.mixture), self.light * other.light)
 
 
+class _Odds(NamedTuple):
+    """One event's conditional, given the labels of all the others."""
+
+    log_survivor: Float[Array, ""]  # against the other two labels together
+    thinned: Float[Array, ""]  # out of `rest`
+    rest: Float[Array, ""]
+    is_free: Bool[Array, ""]  # if not, it keeps its label
+
+
+# From a slot, its odds and its label: its label from now on, and what to note of it.
+_Decide = Callable[[Array, _Odds, Array], tuple[Array, Array]]
+
+
 class _Progress(NamedTuple):
     visited: Group  # the survivors among the events so far
     size: Int[Array, ""]  # of F
-    labels: Int[Array, " slots"]
+    notes: Shaped[Array, "slots ..."]
     is_doubtful: Bool[Array, ""]
 
 
@@ -78,22 +91,49 @@ def relabel_pool(
     problem: Problem,
 ) -> Int[Array, " slots"]:
     """The new labels. γ may depend on the number of events in F other than e."""
-    arguments = pool, uniforms, augmentation, model, problem
+    # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
+    bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
+    bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
+    thresholds = bars, uniforms[1]
+
+    def draw(slot: Array, odds: _Odds, label: Array) -> tuple[Array, Array]:
+        bar, place = row(thresholds, slot)
+        drawn = jnp.where(place * odds.rest < odds.thinned, THINNED, AUGMENTED)
+        label = jnp.where(odds.is_free, jnp.where(odds.log_survivor > bar, SURVIVOR, drawn), label)
+        return label, label
+
+    arguments = pool, draw, pool.label, augmentation, model, problem
     if is_accelerator():
         return _one_pass(LogDensities, *arguments)[0]
     labels, is_doubtful = _one_pass(Densities, *arguments)
     return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
 
 
+def label_probabilities(
+    pool: Pool, augmentation: Callable[[Array], Array], model: Model, problem: Problem
+) -> Float[Array, "slots 3"]:
+    """By the same pass, in which no label changes."""
+
+    def note(slot: Array, odds: _Odds, label: Array) -> tuple[Array, Array]:
+        survivor, other = jax.nn.sigmoid(jnp.stack([odds.log_survivor, -odds.log_survivor]))
+        thinned = odds.thinned / odds.rest
+        chances = jnp.stack([survivor, other * thinned, other * (1 - thinned)])
+        return label, jnp.where(odds.is_free, chances, jax.nn.one_hot(label, 3))
+
+    notes = jax.nn.one_hot(pool.label, 3)
+    return _one_pass(LogDensities, pool, note, notes, augmentation, model, problem)[0]
+
+
 def _one_pass(
     form: type[Densities | LogDensities],
     pool: Pool,
-    uniforms: Float[Array, "2 slots"],
+    decide: _Decide,
+    notes: Shaped[Array, "slots ..."],
     augmentation: Callable[[Array], Array],
     model: Model,
     problem: Problem,
-) -> tuple[Int[Array, " slots"], Bool[Array, ""]]:
-    """The new labels, and whether the range of `form` puts them in doubt."""
+) -> tuple[Shaped[Array, "slots ..."], Bool[Array, ""]]:
+    """The notes on each event, and whether the range of `form` puts them in doubt."""
     slots, repels = len(pool.label), model.thinning.repels
     rank = jnp.arange(slots) if pool.rank is None else pool.rank
     events = pool.events._replace(time=rank.astype(float))  # only the order matters, with no ties
@@ -115,14 +155,11 @@ def _one_pass(
 
     to_come = fold_tails(originals.size, slots, original, Group.joined, nobody)
     passed = running_count(pool.label == SURVIVOR)
-    # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
-    bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
-    bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
     matters = pool.visit | (pool.label == SURVIVOR)
-    steps = (events, pool.label, pool.visit), matters, passed, bars, uniforms[1]
+    steps = (events, pool.label, pool.visit), matters, passed
 
     def visit(slot: Array, progress: _Progress) -> _Progress:
-        (event, label, is_visited), matters, passed, bar, draw = row(steps, slot)
+        (event, label, is_visited), matters, passed = row(steps, slot)
         visited, size = progress.visited, progress.size - (label != AUGMENTED)
         own, others = alone(event), visited.joined(row(to_come, passed))
         log_survivor = others.mixture.log_gain(own.mixture, label == SURVIVOR, problem)
@@ -133,18 +170,18 @@ def _one_pass(
             log_survivor += _log_repulsion_gain(own, others, pool.label)
         thinned = 1 - light
         rest = thinned + augmentation(size)
-        drawn = jnp.where(draw * rest < thinned, THINNED, AUGMENTED)
-        drawn = jnp.where(log_survivor + jnp.log(light / rest) > bar, SURVIVOR, drawn)
-        label = jnp.where(is_free & ~jnp.isnan(log_survivor), drawn, label)
+        is_free &= ~jnp.isnan(log_survivor)
+        odds = _Odds(log_survivor + jnp.log(light / rest), thinned, rest, is_free)
+        label, note = decide(slot, odds, label)
         visited = choose(label == SURVIVOR, visited.joined(own), visited)
-        labels = with_row(progress.labels, slot, label)
-        return _Progress(visited, size + (label != AUGMENTED), labels, is_doubtful)
+        notes = with_row(progress.notes, slot, note)
+        return _Progress(visited, size + (label != AUGMENTED), notes, is_doubtful)
 
     size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
-    start = _Progress(nobody, size, pool.label, jnp.array(False))
+    start = _Progress(nobody, size, notes, jnp.array(False))
     last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
     end = repeat(last + 1, visit, start, pool.most_visited or slots)
-    return end.labels, end.is_doubtful | ~end.visited.mixture.is_sound()
+    return end.notes, end.is_doubtful | ~end.visited.mixture.is_sound()
 
 
 def _log_repulsion_gain(

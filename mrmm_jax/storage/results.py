@@ -50,6 +50,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "device": run.device,
         "is_cramped": run.radius_binds,
         "round_agreement": run.round_agreement,
+        "shares_time": run.shares_time,
         "state_version": _STATE_VERSION,
     }
     arrays = {
@@ -109,6 +110,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         device=header.get("device") and str(header["device"]),
         radius_binds=bool(header.get("is_cramped")),
         round_agreement=header.get("round_agreement") and float(header["round_agreement"]),
+        shares_time=bool(header.get("shares_time")),
     )
     return Result(trace, draws, dataset, Settings(**header["settings"]), run)
 

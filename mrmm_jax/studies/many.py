@@ -78,8 +78,7 @@ def fit_many(
         raises, gets a `FailedFit` that holds its error, and is named in a warning. If all fail, the
         first error is raised.
     """
-    if not (isinstance(init, str) and init in STARTS):
-        raise ValueError(f'init must be "data", "prior" or "relaxed" in a batch, not {init!r}')
+    check_start(init)
     limit = None if memory is None else int(checks.positive("memory", memory))
     common = Options(chains, warmup, draws, thin, seed, capacity, None, moves, init)
     time_limit = checked_time_limit(time_limit, common)
@@ -131,15 +130,24 @@ def fit_many(
     return results
 
 
-def _members(datasets: Any, models: Any, augmentation: Any) -> list[tuple]:
+def check_start(init: Any) -> None:
+    if not (isinstance(init, str) and init in STARTS):
+        raise ValueError(f'init must be "data", "prior" or "relaxed" in a batch, not {init!r}')
+
+
+def listed_datasets(datasets: Any) -> list[Any]:
     is_one_table = hasattr(datasets, "columns") or getattr(datasets, "ndim", 3) != 3
     if is_one_table or isinstance(datasets, str | Mapping) or not isinstance(datasets, Iterable):
         raise ValueError(
             "datasets must be a list of data sets or an array of shape (members, n, d): write [x]"
             " for one data set, and list(x) if each row of x is one"
         )
+    return list(datasets)
+
+
+def _members(datasets: Any, models: Any, augmentation: Any) -> list[tuple]:
     lists = {
-        "datasets": list(datasets),
+        "datasets": listed_datasets(datasets),
         "models": _listed(models),
         "augmentation": _listed(augmentation),
     }

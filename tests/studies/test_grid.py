@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.studies.grid import _altered, _combinations
+from mrmm_jax.studies.table import altered, combinations
 from tests.shapes import GALAXY, MODEL
 
 pytestmark = pytest.mark.filterwarnings("ignore:LPML is unstable")
@@ -27,10 +27,11 @@ def test_each_row_describes_its_own_posterior():
     assert posterior.model == mrmm.Model(MODEL.family, mrmm.Hardcore(radii[1]), model.intensity, 2)
     assert row["occupied_variance"] == posterior.trace["occupied"].var()
     assert row["components_mean"] == posterior.trace["components"].mean()
-    assert row["clusters"] == posterior.partition().max() + 1
+    assert row["clusters"] == posterior.labels().max() + 1
     assert row["test_log_density"] == posterior.log_density(GALAXY[:3]).sum()
     assert row["lpml"] == posterior.lpml()
     assert row["ess_per_second"] == pytest.approx(row["ess"] / row["seconds"])
+    assert row["seconds"] == posterior.timing.seconds and not row["seconds_are_shared"]
 
 
 def test_a_failed_cell_has_a_row_and_draws_are_dropped():
@@ -44,8 +45,8 @@ def test_a_failed_cell_has_a_row_and_draws_are_dropped():
 
 def test_a_kernel_is_chosen_before_its_radius():
     kernels = [mrmm.Hardcore(1), mrmm.Probabilistic(1, 0.9)]
-    cells = _combinations([{"thinning": [mrmm.NoThinning()]}, {"radius": [2], "thinning": kernels}])
-    found = [_altered(MODEL, cell).thinning for cell in cells]
+    cells = combinations([{"thinning": [mrmm.NoThinning()]}, {"radius": [2], "thinning": kernels}])
+    found = [altered(MODEL, cell.choices, ()).thinning for cell in cells]
     assert found == [mrmm.NoThinning(), mrmm.Hardcore(2), mrmm.Probabilistic(2, 0.9)]
 
 

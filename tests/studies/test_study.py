@@ -1,0 +1,300 @@
+import dataclasses
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import mrmm_jax as mrmm
+from mrmm_jax.studies import batches
+from tests.shapes import GALAXY, MODEL, PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
+
+# A vaguer intensity outgrows the slots of the program that other tests compile.
+STEADY = dataclasses.replace(MODEL, intensity=mrmm.Gamma(16, 2))
+SHORT = {"warmup": 20, "draws": 20, "progress": False}
+RADII = {"weak": mrmm.Gamma(4, 2), "strong": mrmm.Gamma(400, 80)}
+TIMES = ["seconds", "ess_per_second"]
+
+
+def jittered(index):
+    return GALAXY + np.random.default_rng(index).normal(0, 0.1, GALAXY.shape)
+
+
+def small_study(datasets=jittered, **options):
+    count = {"count": 2} if callable(datasets) else {}
+    return mrmm.study(datasets, STEADY, **SHORT | count | options)
+
+
+def assert_same_table(ours, theirs, ignored=TIMES):
+    frames = (pd.DataFrame(each).drop(columns=ignored) for each in (ours, theirs))
+    pd.testing.assert_frame_equal(*frames, rtol=1e-9)
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """The cells that are run."""
+    cells, rows_of = [], batches.rows_of
+
+    def noting(batch, progress):
+        cells.extend((cell.dataset, *cell.setting.labels.values()) for cell in batch.cells)
+        return rows_of(batch, progress)
+
+    monkeypatch.setattr(batches, "rows_of", noting)
+    return cells
+
+
+@pytest.mark.filterwarnings("ignore:LPML is unstable")
+def test_each_row_describes_its_own_cell():
+    truth = np.array(["slow", "usual", "fast"])[np.digitize(GALAXY.ravel(), [-7, 7])]
+    rows = small_study(
+        over={"radius": RADII},
+        test=lambda index: jittered(10 + index)[:5],
+        truth=[truth],
+        measure=lambda posterior, cell: {"posterior": posterior, "cell": cell},
+    )
+    assert [(row["dataset"], row["radius"]) for row in rows] == [
+        (index, name) for index in range(2) for name in RADII
+    ]
+    for row in rows:
+        posterior, index, radius = row["posterior"], row["dataset"], RADII[row["radius"]]
+        diagnosis = posterior.diagnose()
+        assert row["cell"] == {"dataset": index, "radius": radius}
+        assert posterior.model.thinning == mrmm.Hardcore(radius)
+        np.testing.assert_array_equal(posterior.data.ravel(), jittered(index).ravel())
+        assert row["occupied_mean"] == posterior.trace["occupied"].mean()
+        assert row["occupied_mcse"] == diagnosis.quantities["occupied"].mcse
+        assert row["clusters"] == len(posterior.summary().clusters)
+        assert row["ari"] == pytest.approx(adjusted_rand_score(truth, posterior.labels()))
+        assert row["test_log_density"] == posterior.log_density(jittered(10 + index)[:5]).sum()
+        assert row["lpml"] == posterior.lpml()
+        assert (row["verdict"], row["sweeps"]) == (diagnosis.verdict, 40)
+        assert row["ess_per_second"] == row["ess"] / posterior.timing.seconds
+    assert len({row["seconds"] for row in rows}) == 4
+
+
+def test_a_cell_is_known_by_what_it_is_and_not_by_its_place():
+    first, second, repeat = small_study([jittered(0), jittered(1), jittered(0)])
+    assert_same_table([second], small_study({1: jittered(1)}))
+    assert repeat["lpml"] != first["lpml"] != small_study([jittered(0)], seed=1)[0]["lpml"]
+
+
+def test_a_study_that_grows_runs_only_its_new_cells(tmp_path, fitted):
+    def measure(posterior, cell):
+        return {"radii": posterior.trace["radius"][:2, 0], "none": np.float32("nan")}
+
+    options = {"checkpoint": tmp_path / "new", "measure": measure}
+    before = small_study(over={"alpha": [1]}, **options)
+    fitted.clear()
+    grown = small_study(over={"alpha": [2, 1.0]}, count=3, **options)
+    assert sorted(fitted) == [(0, 2), (1, 2), (2, 1), (2, 2)]
+    np.testing.assert_equal([grown[1], grown[3]], before)
+
+    fitted.clear()
+    np.testing.assert_equal(small_study(over={"alpha": [2, 1.0]}, count=3, **options), grown)
+    assert fitted == []
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"measure": lambda posterior, cell: {"figure": 2}},
+        {"test": [GALAXY[:2]]},
+        {"truth": [np.arange(82) % 2]},
+        {"draws": 21},
+        {"seed": 1},
+    ],
+)
+def test_a_row_is_never_stale(tmp_path, fitted, change):
+    options = {"checkpoint": tmp_path, "measure": lambda posterior, cell: {"figure": 1}}
+    for own in (options, options | change):
+        small_study([GALAXY], **own)
+    assert fitted == [(0,), (0,)]
+
+
+def test_a_damaged_checkpoint_is_named_and_one_that_cannot_be_written_loses_nothing(tmp_path):
+    small_study([GALAXY], checkpoint=tmp_path)
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(ValueError, match=path.name):
+        small_study([GALAXY], checkpoint=tmp_path)
+    gone = tmp_path / "gone"
+    with pytest.warns(RuntimeWarning, match="cannot be written"):
+        (row,) = small_study([GALAXY], checkpoint=gone, measure=lambda *_: gone.rmdir() or {})
+    assert row["error"] is None
+
+
+def test_cells_fail_alone_and_are_tried_again(tmp_path, fitted):
+    def measure(posterior, cell):
+        return {"inverse": 1 / cell["dataset"]}
+
+    datasets = [GALAXY, GALAXY[1:], [1.0, np.nan]]
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="2 of 3 cells failed"):
+            unmeasured, good, bad = small_study(datasets, measure=measure, checkpoint=tmp_path)
+    assert fitted == [(0,), (1,), (2,), (0,), (2,)]
+    assert list(unmeasured) == list(good) == list(bad)
+    assert "ZeroDivisionError" in unmeasured["error"] and np.isfinite(unmeasured["lpml"])
+    assert (good["error"], good["inverse"]) == (None, 1)
+    assert "NaN" in bad["error"] and np.isnan([bad["lpml"], bad["inverse"]]).all()
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [(3, "must return a dict"), ({"ess": 1}, r"has the columns \['ess'\]"), ({"a": {1}}, "holds")],
+)
+def test_a_measure_cannot_spoil_the_table(tmp_path, columns, cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        (row,) = small_study([GALAXY], measure=lambda *_: columns, checkpoint=tmp_path)
+    assert row["ess"] > 1
+
+
+def test_data_are_made_a_batch_at_a_time():
+    made, ahead = [], []
+
+    def datasets(index):
+        made.append(index)
+        return jittered(index)
+
+    small_study(datasets, count=4, batch_size=2, measure=lambda *_: ahead.append(len(made)) or {})
+    assert made == [0, 1, 2, 3] * 2 and ahead == [6, 6, 8, 8]
+
+
+def test_the_batch_of_a_lost_worker_is_all_that_is_lost(tmp_path, fitted):
+    class Losing(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, work):
+            self.submitted += 1
+            if self.submitted != 2:
+                return super().submit(work)
+            lost = Future()
+            lost.set_exception(ConnectionError("the worker is gone"))
+            return lost
+
+    options = {"count": 3, "batch_size": 1, "checkpoint": tmp_path}
+    with Losing(2) as executor, pytest.warns(RuntimeWarning, match="1 of 3 .* worker is gone"):
+        small_study(executor=executor, **options)
+    fitted.clear()
+    mended = small_study(**options)
+    assert fitted == [(1,)]
+    assert_same_table(mended, small_study(count=3))
+
+
+def _dying_once(flag, posterior, cell):
+    if cell["dataset"] == 1 and not flag.exists():
+        flag.touch()
+        os._exit(1)
+    return {"process": os.getpid()}
+
+
+@pytest.mark.slow
+def test_two_dask_workers_of_which_one_is_killed_give_the_table_of_one_process(tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {"over": {"radius": RADII}, "count": 3, "batch_size": 1}
+    alone = small_study(measure=lambda *_: {"process": os.getpid()}, **options)
+    place = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **place) as cluster,
+        Client(cluster) as client,
+    ):
+        measure = partial(_dying_once, tmp_path / "died")
+        spread = small_study(measure=measure, executor=client.get_executor(), **options)
+    assert (tmp_path / "died").exists() and os.getpid() not in [row["process"] for row in spread]
+    assert_same_table(spread, alone, [*TIMES, "process"])
+
+
+@pytest.mark.slow
+def test_only_a_cost_that_is_the_settings_own_gives_a_speed():
+    options = PLAIN_OPTIONS | {"chains": 4, "warmup": 10, "draws": 20}
+    over = {"intensity": [2.0, 2.5, 3.0, 3.5]}
+    mixed = mrmm.study([PLAIN_DATA], PLAIN_MODEL, over=over, **options)
+    mixed += mrmm.grid(PLAIN_DATA, PLAIN_MODEL, over=over, **options)
+    own = mrmm.study([PLAIN_DATA] * 4, PLAIN_MODEL, over=over, **options)
+    if len(os.sched_getaffinity(0)) <= 2:  # more cores give each fit blocks of its own
+        assert all(row["seconds_are_shared"] for row in mixed)
+    assert all(np.isnan(row["ess_per_second"]) == row["seconds_are_shared"] for row in mixed)
+    assert all(row["ess_per_second"] > 0 and not row["seconds_are_shared"] for row in own)
+
+
+@pytest.mark.slow
+def test_the_moves_can_be_varied_among_few_chains():
+    def measure(posterior, cell):
+        return {"splits": "split" in posterior.diagnose().acceptance}
+
+    options = {"over": {"moves": ["paper", "all"]}, "chains": 2, "measure": measure}
+    rows = mrmm.study([PLAIN_DATA], PLAIN_MODEL, **SHORT, **options)
+    assert [(row["moves"], row["splits"]) for row in rows] == [("paper", False), ("all", True)]
+
+
+@pytest.mark.parametrize("model", [None, partial(mrmm.default_model, family="diagonal")])
+def test_each_data_set_can_have_a_model_of_its_own(monkeypatch, model):
+    requests = []
+
+    def stop(jobs, *_, **__):
+        requests.extend(job.request for job in jobs)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(batches, "run_jobs", stop)
+    with pytest.raises(KeyboardInterrupt):
+        mrmm.study([GALAXY, 100 * GALAXY], model, over={"alpha": [7]}, draws="auto")
+    for request, x in zip(requests, [GALAXY, 100 * GALAXY], strict=True):
+        expected = dataclasses.replace((model or mrmm.default_model)(x), alpha=7)
+        assert request.dataset.model == expected and request.patience == 8
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"datasets": GALAXY}, "write \\[x\\]"),
+        ({"datasets": []}, "empty"),
+        ({"datasets": jittered}, "give count"),
+        ({"count": 2}, "give count"),
+        ({"datasets": lambda index: np.random.random(9), "count": 1}, "not the same"),
+        ({"datasets": [GALAXY, [[1], [2, 3]]]}, "data set 1: .*same length"),
+        ({"datasets": [[1.0, np.inf]]}, "no cell .* infinite"),
+        ({"model": "gaussian"}, "model must be"),
+        ({"model": lambda x: None}, "must return a Model"),
+        ({"over": {"lengthscale": [1]}}, "cannot vary"),
+        ({"over": {"moves": ["all", "some"]}}, "moves must be"),
+        ({"test": GALAXY}, "an entry for each"),
+        ({"test": [np.ones((3, 2))]}, "test has 2 column"),
+        ({"truth": [0, 1]}, "an entry for each"),
+        ({"truth": [[0, 1]]}, "82 rows, but its truth"),
+        ({"truth": [np.full(82, np.nan)]}, "missing label"),
+        ({"truth": {"other": []}}, "no entry for the data set 0"),
+        ({"measure": {}}, "measure must be"),
+        ({"executor": 4}, "submit"),
+        ({"batch_size": 0}, "batch_size"),
+        ({"patience": 2}, "patience needs"),
+    ],
+)
+def test_a_bad_study_is_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        mrmm.study(**{"datasets": [GALAXY], "model": STEADY} | options)
+
+
+def test_the_plot_shows_each_settings_mean_and_spread():
+    values = np.random.default_rng(0).normal(size=(2, 3, 40))
+    values[0, 0, 0] = np.nan
+    rows = [
+        {"$kind$": ["$a^$", "_b"][kind], "factor": [5, 1, None][at], "figure": value}
+        for (kind, at, _), value in np.ndenumerate(values)
+    ]
+    for table in (rows, pd.DataFrame(rows)):
+        ax = mrmm.plots.study(table, "figure", "factor", by="$kind$")
+        ax.figure.canvas.draw()  # which would fail if the names were read as formulas
+        assert [tick.get_text() for tick in ax.get_xticklabels()] == ["5", "1", "None"]
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$a^$", "_b"]
+        np.testing.assert_allclose([ln.get_ydata() for ln in ax.lines], np.nanmean(values, axis=2))
+        bar = ax.collections[-1].get_segments()[2][:, 1]
+        np.testing.assert_allclose(bar, np.percentile(values[1, 2], [25, 75]))
+        assert ax.get_title("right") == "1 of 240 rows have no value"
+    numeric = mrmm.plots.study([row for row in rows if row["factor"]], "figure", "factor")
+    assert numeric.lines[0].get_xdata().tolist() == [1, 5]
+    for names, cause in (("other", "factor"), "not among"), (("$kind$", "factor"), "numbers"):
+        with pytest.raises(ValueError, match=cause):
+            mrmm.plots.study(rows, *names)
