@@ -26,8 +26,14 @@ SHARING = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quarter", type=int, choices=range(4), help="run this part of the slow tests"
+    )
+
+
 @pytest.hookimpl(tryfirst=True)  # xdist reads the marks in the same hook
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         top = item.path.relative_to(Path(__file__).parent).parts[0]
         groups = [name for name, places in SHARING.items() if top in places]
@@ -38,6 +44,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
         if groups and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(groups[0]))
+    if (quarter := config.getoption("quarter")) is not None:
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        left_out = set(slow) - set(slow[quarter::4])
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
