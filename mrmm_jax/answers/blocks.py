@@ -54,13 +54,17 @@ def components_per_block(dim: int) -> int:
     return 1024 if dim <= 16 else 128
 
 
-def on_device(tree: Any) -> Any:
+def typed(tree: Any) -> Any:
     with np.errstate(over="ignore"):  # rows beyond float32 are done again in float64
-        return jax.device_put(jax.tree.map(device_typed, tree))
+        return jax.tree.map(device_typed, tree)
+
+
+def on_device(tree: Any) -> Any:
+    return jax.device_put(typed(tree))
 
 
 class StoredComponents(NamedTuple):
-    """Some rows of `Draws`, on the device."""
+    """Some rows of `Draws`, in the types of the device."""
 
     components: Component
     log_weight: Float[Array, " m"]
@@ -70,7 +74,7 @@ class StoredComponents(NamedTuple):
     def at(cls, result: Result, rows: Int[np.ndarray, " m"]) -> "StoredComponents":
         draws = result.draws
         components = Component(draws.location[rows], draws.spread[rows])
-        return on_device(cls(components, draws.log_weight[rows], result.family_values(rows)))
+        return typed(cls(components, draws.log_weight[rows], result.family_values(rows)))
 
     def map(self, family: Family, function: Callable[..., Array], *arrays: Array) -> Array:
         """`function(family, component, *entries)` of each, with the family as in its draw."""
@@ -92,13 +96,15 @@ def _log_terms(
 
 
 class _Mixtures:
-    """Some components, held on the device while the rows go by."""
+    """Some components. Holding them on the device pays only if several pages of rows go by."""
 
-    def __init__(self, result: Result, components: Int[np.ndarray, "count m"]) -> None:
+    def __init__(self, result: Result, components: Int[np.ndarray, "count m"], pages: int) -> None:
         size = components_per_block(result.data.shape[1])
         self.result, self.components = result, components
         padded = np.resize(components, (-(-components.size // size), size))
         self.parts = [StoredComponents.at(result, rows) for rows in padded]
+        if pages > 1:
+            self.parts = jax.device_put(self.parts)
 
     def log_terms(self, family: Family, x: Array) -> Float[np.ndarray, "count m ROWS"]:
         pieces = [np.asarray(_log_terms(family, part, x)) for part in self.parts]
@@ -120,7 +126,7 @@ def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np
     result, components = mixtures.result, mixtures.components
     with jax.enable_x64(True):
         family = on_device(family_for(result, x))
-        log_terms = _Mixtures(result, components).log_terms(family, on_device(x))
+        log_terms = _Mixtures(result, components, 1).log_terms(family, on_device(x))
     peak, terms = _relative(np.where(np.isnan(log_terms), -np.inf, log_terms))
     # A row that no component can produce says nothing of which one did.
     weights = np.exp(result.draws.log_weight[components])[..., None]
@@ -135,13 +141,14 @@ def blocks(
     with np.errstate(over="ignore"):
         working = dataset.to_working(x)
     pages = np.pad(working, [(0, -length % ROWS), (0, 0)], "edge").reshape(-1, ROWS, dim)
-    family, device_pages = on_device((family_for(result, x), list(pages)))
+    placed = on_device if len(pages) > 1 else typed
+    family, device_pages = placed((family_for(result, x), list(pages)))
     jacobians = np.pad(dataset.log_jacobians(x), (0, -length % ROWS)).reshape(-1, ROWS)
     for places, components in result.draws.by_count(draws):
         step = max(1, components_per_block(dim) // len(components))
         for first in range(0, len(places), step):
             part = slice(first, first + step)
-            mixtures = _Mixtures(result, components[:, part])
+            mixtures = _Mixtures(result, components[:, part], len(pages))
             for page, start in enumerate(range(0, length, ROWS)):
                 peak, terms = _relative(mixtures.log_terms(family, device_pages[page]))
                 lost = ~np.isfinite(peak)

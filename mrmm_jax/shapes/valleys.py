@@ -78,12 +78,16 @@ class Pair(NamedTuple):
         if self.width_ratio >= UNLIKE or len(along) < 3 or np.ptp(along) == 0:
             return False
         first, second = (np.histogram(along, _BINS, weights=each)[0] for each in self.shares)
-        counts, fit = first + second, _one_hump_fit(first + second)
-        gain = xlogy(counts, fit).sum() - xlogy(counts, _two_normals_fit(first, second)).sum()
+        counts = first + second
+        to_beat = xlogy(counts, _two_normals_fit(first, second)).sum() + _CLEAR_GAIN
+        if _best_with_one_mode(counts) <= to_beat:  # most often so, and far quicker to find
+            return False
+        fit = _one_hump_fit(counts)
         low, high = sorted(np.average(np.arange(_BINS), weights=each) for each in (first, second))
         is_between = np.abs(np.arange(_BINS) - (low + high) / 2) <= max((high - low) / 4, 0.5)
         expected, seen = fit[is_between].sum(), counts[is_between].sum()
-        return bool(gain > _CLEAR_GAIN and expected - seen < _DIP_ERRORS * np.sqrt(expected))
+        has_dip = expected - seen >= _DIP_ERRORS * np.sqrt(expected)
+        return bool(xlogy(counts, fit).sum() > to_beat and not has_dip)
 
     def is_one_tail(self) -> bool:
         """Whether one only lengthens the other's tail: it is low and wide, and has no mode."""
@@ -146,6 +150,8 @@ def shapes(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
             sides = (present[own] == present[each] for each in (narrow, wide))
             if peaks[wide] <= 1 and (of_peaks or not _are_parted(pieces, *sides)):
                 present[present == present[narrow]] = present[wide]
+        if not (of_peaks or joins):
+            break
         groups = present[own]
     return groups
 
@@ -174,6 +180,16 @@ def _two_normals_fit(first: Counts, second: Counts) -> Counts:
         expected = sizes * np.diff(ndtr(edges)) + 1e-3
         parts = counts * expected / expected.sum(axis=0)
     return expected.sum(axis=0)
+
+
+def _best_with_one_mode(counts: Counts) -> float:
+    """The log-likelihood of any expected counts that rise and then fall. No hump's is higher."""
+    from scipy.optimize import isotonic_regression
+
+    def rising(part: Counts) -> float:
+        return xlogy(part, isotonic_regression(part).x).sum()
+
+    return max(rising(counts[:top]) + rising(counts[top:][::-1]) for top in range(1, len(counts)))
 
 
 def _one_hump_fit(counts: Counts) -> Counts:
