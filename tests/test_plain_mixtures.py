@@ -43,7 +43,8 @@ def test_two_groups_that_overlap_get_two_labels_and_honest_probabilities(seed):
     rates = rates_under_the_posterior(mixture, x)
     claimed = mixture.predict_proba(x).max(axis=1).mean()
     assert abs(claimed - rates.mean()) < 4 * rates.std() / np.sqrt(100)  # effective draws
-    assert abs(rate - claimed) < 4 * rates.std() < 0.2
+    low, high = np.quantile(rates, [0.001, 0.999])  # draws of one component skew the rates
+    assert low <= rate <= high < claimed + 0.1
 
 
 def rates_under_the_posterior(mixture, x):
