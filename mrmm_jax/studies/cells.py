@@ -98,12 +98,19 @@ def described(value: Any, is_saved: bool) -> Any:
 def code_of(function: Any) -> Any:
     """What it computes, but not the values that it reads from outside itself."""
     if isinstance(function, functools.partial):
-        arguments = dict(enumerate(function.args)), function.keywords
-        return code_of(function.func), [described(each, True) for each in arguments]
+        values = *function.args, *function.keywords.values()
+        return code_of(function.func), list(function.keywords), list(map(_argument, values))
     if isinstance(function, types.CodeType):
         return function.co_code.hex(), function.co_names, list(map(_constant, function.co_consts))
     call = function if hasattr(function, "__code__") else type(function).__call__
     return code_of(call.__code__) if hasattr(call, "__code__") else type(function).__qualname__
+
+
+def _argument(value: Any) -> Any:
+    try:
+        return to_json(value)
+    except ValueError:
+        return repr(value)
 
 
 def _constant(value: Any) -> Any:

@@ -177,11 +177,11 @@ def _cells(
         tables = whole.sources.tables_of(name)
         try:
             digests, numbers = tables.digests(), _checked_size(tables)
+            if callable(model) or not models:
+                models = _models(model, tables.x, settings, whole.is_saved)
         except ValueError as error:
-            raise ValueError(f"data set {name!r}: {error}") from None
+            raise ValueError(f"data set {name!r}: {error}") from error
         repeats[digests[0]] += 1
-        if callable(model) or not models:
-            models = _models(model, tables.x, settings, whole.is_saved)
         for setting, (own, of_model), (options, most) in zip(settings, models, runs, strict=True):
             asked = described(options._asdict() | {"patience": most}, True)
             fit = digests[0], repeats[digests[0]], of_model

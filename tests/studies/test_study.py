@@ -101,6 +101,7 @@ def test_a_study_that_grows_runs_only_its_new_cells(tmp_path, fitted):
     "change",
     [
         {"measure": lambda posterior, cell: {"figure": 2}},
+        {"measure": partial(lambda figure, *_: {"figure": figure.stop}, range(2))},
         {"test": [GALAXY[:2]]},
         {"truth": [np.arange(82) % 2]},
         {"draws": 21},
