@@ -209,9 +209,15 @@ def test_a_regression_finds_its_curves_with_their_exact_posterior():
     terms, y = np.asarray(powers(x[truth == 0, 0]), float), x[truth == 0, 1]
     covariance = np.linalg.inv(terms @ terms.T / 9 + np.eye(3) / 900)
     mean = covariance @ terms @ y / 9
+    chains = draws["chain"][is_upper]  # now and then a draw has that curve in two pieces
+
+    def by_chain(values):
+        return (np.bincount(chains, values) / np.bincount(chains))[:, None]
+
+    assert len(chains) > 0.99 * 32 * 300
     for entry, values in enumerate(draws["location"][is_upper].T):
-        assert_mean(values.reshape(32, -1), mean[entry])
-        assert_mean((values.reshape(32, -1) - mean[entry]) ** 2, covariance[entry, entry])
+        assert_mean(by_chain(values), mean[entry])
+        assert_mean(by_chain((values - mean[entry]) ** 2), covariance[entry, entry])
 
     expected = stats.norm.logpdf(20, mean[0], np.sqrt(9 + covariance[0, 0])) + np.log(56 / 92)
     assert posterior.log_density([[0.0, 20.0]])[0] == pytest.approx(expected, abs=0.01)

@@ -357,10 +357,10 @@ def test_a_time_limit_needs_an_automatic_run():
 @pytest.mark.slow
 @pytest.mark.xdist_group("jumps")
 def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeypatch):
-    def pilot_after_the_first_round(result, last):
+    def pilot_after_the_first_round(result, last, rounds_left):
         if result.settings.warmup == 500:
             return Step(Round(maps_modes=True), restarted=np.arange(32) > 1)
-        return next_step(result, last)
+        return next_step(result, last, rounds_left)
 
     plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
     monkeypatch.setattr(job, "next_step", pilot_after_the_first_round)
