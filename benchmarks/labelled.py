@@ -79,6 +79,7 @@ def main() -> None:
     parser.add_argument("--save", type=Path, metavar="DIR", help="keep our posteriors here")
     parser.add_argument("--covariance", default="separate", help="as in `default_model`")
     parser.add_argument("--twice", action="store_true", help="compare with a second seed's labels")
+    parser.add_argument("--alone", action="store_true", help="leave out the scan and mclust")
     args = parser.parse_args()
     paths = [p for p in sorted(args.folder.glob("*.csv")) if p.stem in (args.only or [p.stem])]
     if not paths:
@@ -106,7 +107,9 @@ def main() -> None:
         if args.save:
             args.save.mkdir(parents=True, exist_ok=True)
             ours.posterior_.save(args.save / f"{path.stem}.npz")
-        found = ours.labels_, bic_scan(x), mclust(x, classes, args.time_limit or _MCLUST_SECONDS)
+        found = [ours.labels_, None, None]
+        if not args.alone:
+            found[1:] = bic_scan(x), mclust(x, classes, args.time_limit or _MCLUST_SECONDS)
         scores.append([index(truth, labels) for labels in found])
         print_row(
             *(path.stem, f"{len(x):,} × {x.shape[1]}", classes, ours.n_clusters_),

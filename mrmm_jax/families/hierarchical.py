@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
@@ -30,6 +30,7 @@ from mrmm_jax._numerics.linalg import (
     diagonal,
     inverse_cholesky,
     matmul,
+    scatter,
     triangular_inverse,
     whitened_norms,
 )
@@ -127,6 +128,32 @@ class HierarchicalGaussian(Gaussian):
         plain = jnp.diag(self.factors["metric"])
         whitening = jnp.where(uniform(key) < 0.5, self.factors["shared"], plain)
         return functools.partial(whitened_norms, whitening)
+
+    # Starts. Clusters that share a long axis are found only in a frame that shortens it.
+
+    def _seeding_distance(
+        self, points: Float[Array, "n d"], valid: Bool[Array, " n"], is_whitened: Array | bool
+    ) -> Callable[[Array, Array], Array]:
+        centre = jnp.mean(points, axis=0, keepdims=True, where=valid[:, None])
+        whitening = inverse_cholesky(self._rough_covariance(points - centre, valid))
+        whitening /= jnp.sqrt(self._variances(self.cov_scale))[None]
+        plain = jnp.diag(self.factors["metric"])
+        return functools.partial(whitened_norms, jnp.where(is_whitened, whitening, plain))
+
+    def _started(
+        self, values: Values, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
+    ) -> Values:
+        backwards = self._rough_covariance(offsets, valid)[::-1, ::-1]
+        root = triangular_inverse(inverse_cholesky(backwards))[::-1, ::-1]
+        return values | {"shared_root": root, "diagonal_df": jnp.asarray(self.cov_df.low, float)}
+
+    def _rough_covariance(
+        self, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
+    ) -> Float[Array, "d d"]:
+        """In units of `cov_scale`, to which one more row pulls it, so that it is not singular."""
+        scaled = offsets.T / jnp.sqrt(self._variances(self.cov_scale))[:, None]
+        squares = scatter(scaled, jnp.zeros(self.dim), valid.astype(float))
+        return (squares + jnp.eye(self.dim)) / (valid.sum() + 1)
 
     # The floor.
 
@@ -258,12 +285,12 @@ class HierarchicalGaussian(Gaussian):
 
         def log_targets(dfs: Float[Array, " m"]) -> Array:
             def of_survivor(whitening: Array, moments: Moments) -> Array:
-                scatter = matmul(matmul(inverse, moments.squares), inverse.T)
+                squares = matmul(matmul(inverse, moments.squares), inverse.T)
                 relative = matmul(whitening, frame)
                 misfit = jnp.sum(relative**2) - 2 * _log_det_root(whitening, frame)
 
                 def given_rows(df: Array) -> Array:
-                    log_root = _log_det_root(inverse_cholesky(jnp.eye(dim) + scatter / df))
+                    log_root = _log_det_root(inverse_cholesky(jnp.eye(dim) + squares / df))
                     after = df + moments.rows
                     gain = self._log_gammas(after) - moments.rows * dim / 2 * jnp.log(df)
                     return after * log_root + gain

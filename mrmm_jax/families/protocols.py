@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import total
@@ -180,6 +180,18 @@ class LearnsPrior(Family):
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
         raise NotImplementedError
+
+    def _seeding_distance(
+        self, points: Float[Array, "n d"], valid: Bool[Array, " n"], is_whitened: Array | bool
+    ) -> Callable[[Array, Array], Array]:
+        """Like `squared_distance`: that by which a start spreads its seeds."""
+        return self.squared_distance
+
+    def _started(
+        self, values: dict[str, Array], offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
+    ) -> dict[str, Array]:
+        """Hyperparameters that suit rows which lie at these offsets from their seeds."""
+        return values
 
     def _update_hyperparameters(
         self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned

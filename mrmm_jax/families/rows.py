@@ -25,7 +25,13 @@ from mrmm_jax.families.parts import (
     walked_priors,
     without_noise,
 )
-from mrmm_jax.families.protocols import Covariates, Divisible, MissingCells, ScaleMixture
+from mrmm_jax.families.protocols import (
+    Covariates,
+    Divisible,
+    LearnsPrior,
+    MissingCells,
+    ScaleMixture,
+)
 
 
 class RowWeights(NamedTuple):
@@ -320,3 +326,25 @@ def dividing_distance(key: PRNGKeyArray, family: Family) -> Callable[[Array, Arr
     """The squared distance by which a split first divides the rows."""
     leaf = without_noise(family)
     return leaf._dividing_distance(key) if isinstance(leaf, Divisible) else family.squared_distance
+
+
+# Starts.
+
+
+def seeding_distance(
+    family: Family, points: Float[Array, "n D"], valid: Bool[Array, " n"], is_whitened: Array | bool
+) -> Callable[[Array, Array], Array]:
+    leaf = without_noise(family)
+    if isinstance(leaf, LearnsPrior):
+        return leaf._seeding_distance(points, valid, is_whitened)
+    return family.squared_distance
+
+
+def started(
+    family: Family, values: dict[str, Array], offsets: Float[Array, "n D"], valid: Bool[Array, " n"]
+) -> dict[str, Array]:
+    """The learned parameters, for rows that lie at these offsets from their seeds."""
+    for part in family._parts(family.dim):
+        if isinstance(part.family, LearnsPrior):
+            values = part.family._started(values, offsets[:, part.entries], valid)
+    return values

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import inverse_cholesky, matmul
 from mrmm_jax._numerics.random import log_gamma, wishart_roots
@@ -62,6 +62,15 @@ class TiedGaussian(HierarchicalGaussian):
 
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.zeros(())
+
+    def _started(
+        self, values: Values, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
+    ) -> Values:
+        whitening = inverse_cholesky(self._rough_covariance(offsets, valid))
+        return values | {
+            "shared_whitening": whitening,
+            "cov_df": jnp.asarray(self.cov_df.low, float),
+        }
 
     def _drawn_whitening(self, key: PRNGKeyArray, df: Array, scale: Array) -> Float[Array, "d d"]:
         return matmul(wishart_roots(key, df[None], self.dim)[0], inverse_cholesky(scale))

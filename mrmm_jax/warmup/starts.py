@@ -1,5 +1,7 @@
 """First states: dispersed ones drawn from the data, or draws from the prior."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -9,7 +11,6 @@ from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families import rows as family_rows
-from mrmm_jax.families.base import Family
 from mrmm_jax.model import (
     Model,
     draw_hyperparameters,
@@ -27,6 +28,8 @@ from mrmm_jax.sampler.hyperparameters import intensity_conditional
 from mrmm_jax.sampler.state import Problem, State, roughly_filled, tidied
 from mrmm_jax.warmup.sweep import Aids, aided_sweep, first_log_steps
 from mrmm_jax.warmup.tempering import relaxed
+
+Distance = Callable[[Array, Array], Array]
 
 _USUAL_SEEDS = 12  # at most, unless the prior expects more events
 _STRATA = 4
@@ -46,7 +49,8 @@ def start_from_data(
     """A random number of k-means++ seeds, a component fitted round each, and then thinning.
 
     Successive `start`s take that number from successive quarters of its range, so that some chains
-    come to the count from below and some from above.
+    come to the count from below and some from above. A family that learns its components' shape
+    spreads the seeds of every other start over whitened rows.
     """
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     if family_rows.needs_completion(problem.model.family):
@@ -61,8 +65,15 @@ def start_from_data(
     if start is not None:
         share = (start % _STRATA + share) / _STRATA
     count = jnp.minimum(1 + share * most, most).astype(jnp.int32)
-    seeds = _spread_seeds(seed_key, model.family, problem, count, slots)
-    nearest = _nearest(model.family, seeds, count, problem)
+    is_whitened = start is not None and start % 2 == 1
+    distance = family_rows.seeding_distance(
+        problem.model.family, problem.points, problem.valid, is_whitened
+    )
+    seeds = _spread_seeds(seed_key, distance, problem, count, slots)
+    nearest = _nearest(distance, seeds, count, problem)
+    offsets = problem.points - seeds[nearest]
+    learned = family_rows.started(problem.model.family, learned, offsets, problem.valid)
+    model = given(problem.model, learned)
 
     def fit(slot: Array) -> tuple:
         members = ((nearest == slot) & problem.valid).astype(float)
@@ -87,7 +98,7 @@ def start_from_data(
         law = intensity_conditional(model.intensity, events.size, jnp.zeros(()))
         intensity = law.shape / law.rate
     nobody = Thinned(events.location, events.time, jnp.zeros(slots, bool))
-    assignments = _nearest(model.family, events.location, events.size, problem)
+    assignments = _nearest(distance, events.location, events.size, problem)
     steps = first_log_steps(problem.model)
     return tidied(State(events, nobody, assignments, intensity, learned, steps, jnp.int32(0)))
 
@@ -184,7 +195,11 @@ def _weakened(learned: dict[str, Array], model: Model, events: Survivors) -> dic
 
 
 def _spread_seeds(
-    key: PRNGKeyArray, family: Family, problem: Problem, count: Int[Array, ""], slots: int
+    key: PRNGKeyArray,
+    squared_distance: Distance,
+    problem: Problem,
+    count: Int[Array, ""],
+    slots: int,
 ) -> Float[Array, "slots d"]:
     """Each seed is a row, drawn in proportion to its squared distance from the nearest so far."""
 
@@ -192,7 +207,7 @@ def _spread_seeds(
         seeds, distance = carry
         clocks = -jnp.log(uniform(jax.random.fold_in(key, slot), distance.shape))
         seed = row(problem.points, jnp.argmax(jnp.where(problem.valid, distance / clocks, -1)))
-        new = family.squared_distance(seed, problem.points.T)
+        new = squared_distance(seed, problem.points.T)
         return with_row(seeds, slot, seed), jnp.where(slot == 0, new, jnp.minimum(distance, new))
 
     rows, dim = problem.points.shape
@@ -200,10 +215,13 @@ def _spread_seeds(
 
 
 def _nearest(
-    family: Family, locations: Float[Array, "slots d"], count: Int[Array, ""], problem: Problem
+    squared_distance: Distance,
+    locations: Float[Array, "slots d"],
+    count: Int[Array, ""],
+    problem: Problem,
 ) -> Int[Array, " n"]:
     def compare(slot: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        distance = family.squared_distance(row(locations, slot), problem.points.T)
+        distance = squared_distance(row(locations, slot), problem.points.T)
         return choose((slot < count) & (distance < best[1]), (slot, distance), best)
 
     rows = len(problem.points)

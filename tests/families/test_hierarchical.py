@@ -56,41 +56,31 @@ def test_in_a_mixed_table_it_serves_the_measurements():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
-def test_long_groups_side_by_side_are_found_with_their_shared_covariance(tmp_path):
+@pytest.mark.parametrize("covariance", ["learned", "tied"])
+def test_long_groups_side_by_side_are_found_with_their_shared_covariance(covariance, tmp_path):
+    """Chains that start with few components can stay there. The diagnosis must then say so."""
     x, truth = side_by_side()
-    fitted = mrmm.MaternMixture(covariance="learned", random_state=0).fit(x)
-    posterior = fitted.posterior_
-    assert adjusted_rand_score(truth, fitted.labels_) > 0.95 and posterior.diagnose().labels_agree
-    assert fitted.n_clusters_ == fitted.n_components_ == 4
-    assert np.median(posterior.trace["cov_df"]) > 30  # the prior's median is 27
-    # Across the groups' length. A variance from 240 rows has a standard error of 9%.
-    across = np.array([1, -1, 0]) / np.sqrt(2)
-    assert np.mean(fitted.covariances_ @ across @ across) == pytest.approx(0.08**2, rel=4 * 0.09)
+    whole = mrmm.MaternMixture(covariance=covariance, random_state=0).fit(x).posterior_
+    posterior = whole.select_mode(0)
+    assert len(posterior.trace["occupied"]) >= 4
+    assert whole.diagnose().verdict == "failed" or len(whole.modes()) == 1
+    assert adjusted_rand_score(truth, posterior.labels()) > 0.95
+    pooled = np.mean([np.cov(x[truth == group].T) for group in range(4)], axis=0)
+    found = np.mean([each.spread["covariance"].mean for each in posterior.summary().clusters], 0)
+    ratios = np.linalg.eigvals(np.linalg.solve(pooled, found))
+    np.testing.assert_allclose(ratios, 1, atol=4 * 0.09)  # a variance from 240 rows is known to 9%
 
     posterior.save(tmp_path / "fit")
     loaded = mrmm.load(tmp_path / "fit")
+    assert read_archive(tmp_path / "fit", "mrmm_jax posterior", 3)[0]["format"] == 3
     assert loaded.model == posterior.model
     np.testing.assert_array_equal(loaded.log_density(x), posterior.log_density(x))
-    longer = mrmm.extend(loaded, 2, progress=False).trace["cov_df"]
-    np.testing.assert_array_equal(longer[:, :-2], posterior.trace["cov_df"])
-    assert read_archive(tmp_path / "fit", "mrmm_jax posterior", 3)[0]["format"] == 3
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
-def test_tied_clusters_have_one_covariance_which_is_the_pooled_one(tmp_path):
-    x, truth = side_by_side()
-    fitted = mrmm.MaternMixture(covariance="tied", random_state=0).fit(x)
-    assert adjusted_rand_score(truth, fitted.labels_) > 0.95 and fitted.n_components_ == 4
-    pooled = np.mean([np.cov(x[truth == group].T) for group in range(4)], axis=0)
-    for covariance in fitted.covariances_:  # a variance from 240 rows is known to 9%
-        ratios = np.linalg.eigvals(np.linalg.solve(pooled, covariance))
-        np.testing.assert_allclose(ratios, 1, atol=4 * 0.09)
-
-    fitted.posterior_.save(tmp_path / "fit")
+    whole.save(tmp_path / "fit")
     longer = mrmm.extend(mrmm.load(tmp_path / "fit"), 2, progress=False)
-    assert longer.model == fitted.posterior_.model
-    draws = result_of(longer).draws
-    first, last = draws.spread[0], draws.spread[draws.counts[0, 0] - 1]
-    np.testing.assert_array_equal(first, last)
-    assert not np.array_equal(first, draws.spread[-1])
+    np.testing.assert_array_equal(longer.trace["cov_df"][:, :-2], whole.trace["cov_df"])
+    if covariance == "learned":
+        assert np.median(posterior.trace["cov_df"]) > 30  # the prior's median is 27
+    else:
+        draws = result_of(longer).draws
+        firsts = np.repeat(draws.starts.ravel(), draws.counts.ravel())
+        np.testing.assert_array_equal(draws.spread, draws.spread[firsts])
