@@ -24,7 +24,7 @@ def xie_xu_prior(rng):
 
 def determinantal_prior(rng):
     """Hough et al.'s (2006) algorithm: choose waves by the spectrum, and then one point a wave."""
-    intensity, frequencies = rng.exponential(2), np.arange(-25, 26)
+    intensity, frequencies = rng.exponential(1), np.arange(-25, 26)
     a = np.sqrt(np.pi) / intensity  # π^½ Γ(1/ν + 1) / (ρ Γ(3/2)), at ν = 2
     spectrum = 0.5 * np.exp(-((0.5 * a * frequencies) ** 2))
     while not len(chosen := frequencies[rng.random(51) < spectrum]):
@@ -46,9 +46,9 @@ CASES = {
         [[-1.5, -1.0], [-0.5, -1.4], [1.8, 1.0]],
     ),
     "Bianchini et al.": (
-        Determinantal(-3.0, 3.0, Variances(3.0, 1.0), rate=0.5),
+        Determinantal(-3.0, 3.0, Variances(3.0, 2.0), rate=1.0),
         determinantal_prior,
-        [[-2.2], [-1.6], [0.3], [2.4]],
+        [[-2.2], [-1.2], [1.8]],
     ),
 }
 
@@ -75,7 +75,8 @@ def test_a_tiny_posterior_is_that_of_importance_sampling(name):
         sizes = np.abs(state.means).mean(), np.log(state.variances).mean()
         return len(state.weights), state.intensity, *sizes
 
-    runs = (comparators.chain(model, x, 600, seed)[50:] for seed in range(16))
+    sweeps = 3200 if name == "Bianchini et al." else 700  # its count and intensity hold each other
+    runs = (comparators.chain(model, x, sweeps, seed)[100:] for seed in range(16))
     found = np.array([np.mean([figures_of(state) for state, _ in run], axis=0) for run in runs])
     errors = np.hypot(errors, found.std(axis=0, ddof=1) / np.sqrt(len(found)))
     assert np.all(np.abs(found.mean(axis=0) - truth) <= 4 * errors + 1e-9), (found.mean(0), truth)
