@@ -3,6 +3,7 @@ import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -278,7 +279,8 @@ def test_a_bad_study_is_refused(options, cause):
         mrmm.study(**{"datasets": [GALAXY], "model": STEADY} | options)
 
 
-def test_the_plot_shows_each_settings_mean_and_spread():
+def test_the_plot_shows_each_settings_mean_and_spread(request):
+    request.addfinalizer(partial(plt.close, "all"))
     values = np.random.default_rng(0).normal(size=(2, 3, 40))
     values[0, 0, 0] = np.nan
     rows = [
