@@ -66,7 +66,9 @@ def test_long_groups_side_by_side_are_found_with_their_shared_covariance(covaria
     assert whole.diagnose().verdict == "failed" or len(whole.modes()) == 1
     assert adjusted_rand_score(truth, posterior.labels()) > 0.95
     pooled = np.mean([np.cov(x[truth == group].T) for group in range(4)], axis=0)
-    found = np.mean([each.spread["covariance"].mean for each in posterior.summary().clusters], 0)
+    draws = posterior.component_draws()  # some chains reach the four groups only among their draws
+    has_all = posterior.trace["occupied"][draws["chain"], draws["draw"]] >= 4
+    found = np.average(draws["covariance"], axis=0, weights=draws["weight"] * has_all)
     ratios = np.linalg.eigvals(np.linalg.solve(pooled, found))
     np.testing.assert_allclose(ratios, 1, atol=4 * 0.09)  # a variance from 240 rows is known to 9%
 
