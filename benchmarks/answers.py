@@ -39,7 +39,7 @@ def report(rows: int, chains: int, draws: int) -> None:
     rng = np.random.default_rng(0)
     x = rng.normal(CENTRES[rng.choice(4, rows, p=[0.4, 0.3, 0.2, 0.1])])
     posterior = mrmm.fit(x, MODEL, chains=chains, draws=draws, progress=False)
-    sampling = result_of(posterior).run.seconds - result_of(posterior).run.compile_seconds
+    sampling = posterior.timing.seconds
     print(f"{rows:,} rows, {chains} chains of {draws:,} draws: sampling {sampling:.2f} s")
     _log_terms.clear_cache()
     for title in ("with compilation", "without"):

@@ -10,8 +10,6 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-from mrmm_jax.posterior.posterior import result_of
-
 
 def seconds_on(cores: list[int], chains: int, sweeps: int) -> float:
     os.sched_setaffinity(0, cores)  # before JAX makes its threads
@@ -24,7 +22,7 @@ def seconds_on(cores: list[int], chains: int, sweeps: int) -> float:
     mrmm.fit(x, model, warmup=0, draws=10, **options)  # for the imports that a first fit makes
     began = time.perf_counter()
     posterior = mrmm.fit(x, model, warmup=sweeps // 2, draws=sweeps // 2, **options)
-    return time.perf_counter() - began - result_of(posterior).run.compile_seconds
+    return time.perf_counter() - began - posterior.timing.compile_seconds
 
 
 def main() -> None:

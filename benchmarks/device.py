@@ -24,7 +24,6 @@ import jax
 import mrmm_jax as mrmm
 from benchmarks.harness import blob_model, blobs, machine
 from mrmm_jax.backend import compilation
-from mrmm_jax.posterior.posterior import result_of
 from tests import oracle, table_cases
 from tests.cases import CASES, data_of, model_of, standard_errors_off
 
@@ -72,10 +71,9 @@ def speed(
         lengths = {"warmup": sweeps // 2, "draws": sweeps // 2}
         return mrmm.fit_many(datasets, model, chains=chains, progress=False, **lengths, **options)
 
-    compiling = sum(result_of(each).run.compile_seconds for each in fitted(2))
+    compiling = sum(each.timing.compile_seconds for each in fitted(2))
     with turn():
-        runs = [result_of(each).run for each in fitted(sweeps)]
-    seconds = sum(run.seconds - run.compile_seconds for run in runs)
+        seconds = sum(each.timing.seconds for each in fitted(sweeps))
     lanes = chains * len(datasets)
     return (
         f"{lanes * sweeps / seconds:,.0f} sweeps/s, {lanes:,} chains, compiled in {compiling:.0f} s"

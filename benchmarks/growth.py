@@ -17,8 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrmm_jax.posterior.posterior import result_of
-
 CAP = 4 * 10**9
 
 
@@ -44,7 +42,7 @@ def _fit(rows: int, dim: int, cap: int | None, options: dict[str, Any]) -> Cost:
     began, compiling = time.perf_counter(), 0.0
     try:
         posterior = mrmm.fit(x, model, progress=False, **options)
-        compiling = result_of(posterior).run.compile_seconds
+        compiling = posterior.timing.compile_seconds
         outcome = f"{posterior.trace['occupied'].mean():.1f} clusters"
     except ValueError as error:
         outcome = f"refused: {error}"

@@ -14,7 +14,6 @@ import numpy as np
 
 import mrmm_jax as mrmm
 from mrmm_jax.diagnostics.convergence import ess
-from mrmm_jax.posterior.posterior import result_of
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "6593c22"  # version 0.2.0
@@ -55,7 +54,7 @@ def timed_fit(x: np.ndarray, model: mrmm.Model, **options: Any) -> tuple[mrmm.Po
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         posterior = mrmm.fit(x, model, progress=False, **options)
-    return posterior, result_of(posterior).run.seconds - result_of(posterior).run.compile_seconds
+    return posterior, posterior.timing.seconds
 
 
 def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options: Any) -> Run:
@@ -64,7 +63,7 @@ def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options
     return Run(
         posterior.trace,
         seconds * draws / (warmup + draws),
-        result_of(posterior).run.compile_seconds,
+        posterior.timing.compile_seconds,
     )
 
 

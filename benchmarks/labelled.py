@@ -22,7 +22,6 @@ from sklearn.preprocessing import scale
 
 import mrmm_jax as mrmm
 from benchmarks.harness import machine, print_row
-from mrmm_jax.posterior.posterior import result_of
 
 _PATIENCE = 6
 _MCLUST_SECONDS = 900
@@ -97,7 +96,7 @@ def main() -> None:
         x, truth = table[:, :-1], table[:, -1].astype(int)
         classes, began = len(set(truth) - {0}), time.perf_counter()
         ours = mrmm.MaternMixture(random_state=0, **options).fit(x)
-        seconds = time.perf_counter() - began - result_of(ours.posterior_).run.compile_seconds
+        seconds = time.perf_counter() - began - ours.posterior_.timing.compile_seconds
         diagnosis, repeat = ours.posterior_.diagnose(), np.nan
         passed += diagnosis.ok
         agreed += diagnosis.labels_agree

@@ -10,7 +10,6 @@ import time
 import numpy as np
 
 import mrmm_jax as mrmm
-from mrmm_jax.posterior.posterior import result_of
 
 MODEL = mrmm.Model(mrmm.Gaussian(0.0, 25.0, 6.0, 6.0), mrmm.Hardcore(2.0), mrmm.Gamma(2.0, 0.5))
 
@@ -20,9 +19,7 @@ def sweeps_per_second(datasets: np.ndarray, chains: int, sweeps: int) -> float:
     began = time.perf_counter()
     options = {"warmup": sweeps // 2, "draws": sweeps - sweeps // 2, "progress": False}
     posteriors = mrmm.fit_many(datasets, MODEL, chains=chains, **options)
-    seconds = (
-        time.perf_counter() - began - sum(result_of(p).run.compile_seconds for p in posteriors)
-    )
+    seconds = time.perf_counter() - began - sum(p.timing.compile_seconds for p in posteriors)
     return len(datasets) * chains * sweeps / seconds
 
 

@@ -18,7 +18,6 @@ from benchmarks import harness
 from benchmarks.harness import print_row
 from benchmarks.labelled import bic_scan, mclust
 from mrmm_jax.plan import Plan
-from mrmm_jax.posterior.posterior import result_of
 from tests.mixtures import well_separated
 
 SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
@@ -66,7 +65,7 @@ def million() -> None:
         print_row(
             *(named(rows, 10, 12), ours.posterior_.diagnose().verdict),
             *(adjusted_rand_score(truth, ours.labels_), seconds),
-            result_of(ours.posterior_).run.compile_seconds,
+            ours.posterior_.timing.compile_seconds,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
         )
 
@@ -83,9 +82,8 @@ def sweep_seconds(x: np.ndarray, model: mrmm.Model | None = None) -> float:
     """Of one chain, after the warm-up that an automatic run would have."""
     chains, warmup, *_ = Plan.of(*x.shape)
     start = mrmm.fit(x, model, chains=chains, warmup=warmup, draws=10, progress=False)
-    runs = [result_of(p).run for p in (start, mrmm.extend(start, _TIMED_SWEEPS, progress=False))]
-    before, after = (run.seconds - run.compile_seconds for run in runs)
-    return (after - before) / (_TIMED_SWEEPS * chains)
+    longer = mrmm.extend(start, _TIMED_SWEEPS, progress=False)
+    return (longer.timing.seconds - start.timing.seconds) / (_TIMED_SWEEPS * chains)
 
 
 def sweep() -> None:

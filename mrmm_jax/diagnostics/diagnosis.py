@@ -9,7 +9,7 @@ from mrmm_jax._text import aligned, counted, figure, listed, plain
 from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics import advice
 from mrmm_jax.diagnostics.agreement import LEAST_AGREEMENT, label_agreement
-from mrmm_jax.diagnostics.findings import examine
+from mrmm_jax.diagnostics.findings import examine, verdict_of
 from mrmm_jax.diagnostics.mixing import Mixing
 
 _VERDICTS = {
@@ -74,7 +74,7 @@ class Diagnosis:
     @property
     def verdict(self) -> str:
         """It is "ok", "imprecise" if a check failed but the clusters agree, or "failed"."""
-        return "ok" if self.ok else "imprecise" if self.clusters_agree else "failed"
+        return verdict_of(self.ok, self.clusters_agree)
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON: None stands for a figure that is undefined or infinite."""

@@ -15,6 +15,10 @@ FEWEST_DRAWS_IF_CUT = 50
 _OF_CLUSTERS = ("occupied", "log_likelihood")  # the other traces can lag while the clusters stand
 
 
+def verdict_of(ok: bool, clusters_agree: bool) -> str:
+    return "ok" if ok else "imprecise" if clusters_agree else "failed"
+
+
 class Findings(NamedTuple):
     quantities: dict[str, Mixing]
     faults: dict[str, set[str]]  # of each quantity: see `measure`
@@ -46,7 +50,7 @@ class Findings(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return "ok" if self.ok else "imprecise" if self.clusters_agree else "failed"
+        return verdict_of(self.ok, self.clusters_agree)
 
     @property
     def shortfall(self) -> float:

@@ -63,6 +63,11 @@ class ForeignCheckpoint(ValueError):
         )
 
 
+def check_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
+
+
 def create(folder: Path, jobs: Sequence[Job], batches: Sequence[Batch]) -> None:
     if any(folder.glob("[0-9]*-state.npz")):
         raise ValueError(f"the checkpoint in {folder} has lost its run.npz: name another folder")

@@ -75,8 +75,8 @@ def _batches(
     jobs: Sequence[Job], budget: Budget, keeps_draws: bool, folder: Path | None
 ) -> list[tuple[Batch, BatchFiles | None]]:
     """A run that is resumed keeps its batches, whatever machine it is on now."""
-    if folder is not None and folder.exists() and not folder.is_dir():
-        raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
+    if folder is not None:
+        checkpoints.check_folder(folder)
     files = BatchFiles
     is_new = folder is None or not (folder / MANIFEST).exists()
     manifest = {} if folder is None or is_new else checkpoints.read_file(folder / MANIFEST)[0]

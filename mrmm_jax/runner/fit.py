@@ -10,7 +10,7 @@ import numpy as np
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._text import LIBRARY, Wording
-from mrmm_jax.answers.result import Result, Settings, join_chunks
+from mrmm_jax.answers.result import Result, RunRecord, Settings, join_chunks
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.agreement import between_rounds
@@ -233,15 +233,19 @@ def _further_rounds(result: Result, patience: float) -> Run:
     return run._replace(request=request)
 
 
-def _succeeding(earlier: Result, later: Result) -> Result:
-    """The later draws alone, with all that went before as their warm-up."""
-    old, new = earlier.run, later.run
-    run = new._replace(
+def _carried_on(old: RunRecord, new: RunRecord) -> RunRecord:
+    """The new record, with the time and the lost chains of both."""
+    return new._replace(
         failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
         seconds=old.seconds + new.seconds,
         compile_seconds=old.compile_seconds + new.compile_seconds,
         shares_time=old.shares_time,
     )
+
+
+def _succeeding(earlier: Result, later: Result) -> Result:
+    """The later draws alone, with all that went before as their warm-up."""
+    run = _carried_on(earlier.run, later.run)
     if run.round_agreement is None and not examine(later).clusters_agree:
         run = run._replace(round_agreement=between_rounds(earlier, later))
     warmup = earlier.settings.warmup + earlier.sweeps + later.settings.warmup
@@ -283,13 +287,11 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
         is_kept = np.isin(earlier.run.chain_ids, later.run.chain_ids)
         earlier = earlier.of_chains(np.flatnonzero(is_kept))
     old, new = earlier.run, later.run
-    sums = ("paused", "regrown", "seconds", "compile_seconds")
-    run = new._replace(
-        failed_chains=tuple(sorted(old.failed_chains + new.failed_chains)),
-        shares_time=old.shares_time,
+    run = _carried_on(old, new)._replace(
+        paused=old.paused + new.paused,
+        regrown=old.regrown + new.regrown,
         # An earlier version counted fewer kinds of move.
         acceptance={n: old.acceptance.get(n, 0) + counts for n, counts in new.acceptance.items()},
-        **{name: getattr(old, name) + getattr(new, name) for name in sums},
     )
     trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}
     return Result(trace, join_chunks([earlier.draws, later.draws]), later.dataset, settings, run)

@@ -19,6 +19,7 @@ import numpy as np
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.defaults.origin import digest_of
 from mrmm_jax.model import Model
+from mrmm_jax.runner.checkpoint import check_folder
 from mrmm_jax.runner.request import Options
 from mrmm_jax.storage import archive
 from mrmm_jax.storage.model_json import from_json, to_json
@@ -121,8 +122,7 @@ def _constant(value: Any) -> Any:
 
 def read_rows(folder: Path) -> dict[str, Row]:
     """By their cells' keys. The folder is made now, so that a bad path wastes no sampling."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"checkpoint must be a folder, but {folder} is a file")
+    check_folder(folder)
     folder.mkdir(parents=True, exist_ok=True)
     rows: dict[str, Row] = {}
     for path in sorted(folder.glob("rows-*.npz")):

@@ -108,6 +108,7 @@ def study(
     whole.cells.extend({cell.key: cell for cell in every_cell if cell.key not in rows}.values())
     ending = batches.finished(batches.divided(whole, batch_size), executor, progress)
     bar = tqdm(total=len(whole.cells), unit="fit", disable=not progress, leave=False)
+    failures = 0
     with bar, contextlib.closing(ending):
         for batch, found in ending:
             new = {cell.key: row for cell, row in zip(batch.cells, found, strict=True)}
@@ -115,7 +116,8 @@ def study(
             if folder is not None and sound and Placement.current().is_leader:
                 cells.write_rows(folder, sound)
             rows |= new
-            if failures := sum(row["error"] is not None for row in rows.values()):
+            failures += len(new) - len(sound)
+            if failures:
                 bar.set_postfix_str(f"{failures:,} failed", refresh=False)
             bar.update(len(new))
     return _table(every_cell, rows)
