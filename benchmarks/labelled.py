@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", metavar="NAME", help="only these sets")
     parser.add_argument("--time-limit", type=float, metavar="S", help="for our fits and mclust's")
     parser.add_argument("--save", type=Path, metavar="DIR", help="keep our posteriors here")
-    parser.add_argument("--covariance", default="separate", help="as in `default_model`")
+    parser.add_argument("--covariance", default="learned", help="as in `default_model`")
     parser.add_argument("--twice", action="store_true", help="compare with a second seed's labels")
     parser.add_argument("--alone", action="store_true", help="leave out the scan and mclust")
     args = parser.parse_args()

@@ -12,7 +12,7 @@ from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.gaussian import DiagonalGaussian, FixedCovarianceGaussian, Gaussian
-from mrmm_jax.families.hierarchical import HierarchicalGaussian
+from mrmm_jax.families.hierarchical import HierarchicalGaussian, HierarchicalStudentT
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.families.negative_binomial import NegativeBinomial
@@ -64,6 +64,7 @@ __all__ = [
     "Geometry",
     "Hardcore",
     "HierarchicalGaussian",
+    "HierarchicalStudentT",
     "Info",
     "LogUniform",
     "MissingCells",

@@ -78,7 +78,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         missing: str = "refuse",
         kinds: Mapping[str | int, str] | None = None,
         period: Any = None,
-        covariance: str = "separate",
+        covariance: str = "learned",
         repulsion: float = 1.0,
         thinning: Thinning | None = None,
         model: Model | None = None,

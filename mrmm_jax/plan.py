@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 TILE = 2048  # rows that a CPU keeps in its cache
 MOST_UNTILED = 4 * TILE
 SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
+SHARED_TILE = 256  # and passes over only as many tiles of these as it fills
 USUAL_PATIENCE = 8  # first rounds. On small data it allows rounds of 1, 4 and 16 times the sweeps
 _ROWS_OVER_ALL_DRAWS = 2**20
 

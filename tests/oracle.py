@@ -144,15 +144,21 @@ def _hierarchical_spreads(rng, family, learned, size, dim):
         "diagonal_df": diagonal_df,
         "shared_root": np.linalg.cholesky(shared[:, ::-1, ::-1])[:, ::-1, ::-1],
     }
-    df, root = df[first], np.linalg.cholesky(shared)[first]
-    unit = np.linalg.inv(_wisharts(rng, np.broadcast_to(df[:, None], size), dim))
-    root = (root * np.sqrt(df * family.cov_scale)[:, None, None])[:, None]
+    scale = df[:, None, None] * shared * family.cov_scale + _floors(family, df, dim)
+    root = np.linalg.cholesky(scale)[first, None]
+    unit = np.linalg.inv(_wisharts(rng, np.broadcast_to(df[first, None], size), dim))
     return np.tril(np.linalg.inv(np.linalg.cholesky(root @ unit @ root.mT)))
+
+
+def _floors(family, df, dim):
+    return (df[:, None, None] + 50) * (family.cov_floor or 0) * np.eye(dim)
 
 
 def _tied_spreads(rng, family, learned, size, dim):
     df = learned["cov_df"] = _draw(rng, family.cov_df, size[0])
-    deviations = np.sqrt(rng.exponential(size=(size[0], dim)) * df[:, None])
+    variances = learned["shared_variances"] = rng.exponential(size=(size[0], dim))
+    floors = np.diagonal(_floors(family, df, dim), axis1=1, axis2=2) / family.cov_scale
+    deviations = np.sqrt(variances * df[:, None] + floors)
     shared = np.linalg.inv(_wisharts(rng, df, dim)) * deviations[:, :, None] * deviations[:, None]
     whitening = learned["shared_whitening"] = np.tril(np.linalg.inv(np.linalg.cholesky(shared)))
     whitening = whitening[learned.get("first", slice(None)), None] / np.sqrt(family.cov_scale)
@@ -178,12 +184,12 @@ def _parameters(rng, family, learned, size, dim):
         return np.concatenate([rng.dirichlet(own, size) for own in shapes], axis=-1), nothing
     if isinstance(family, mrmm.NegativeBinomial):
         return _draw(rng, family.mean, shape), np.log(_draw(rng, family.size, shape))
+    if isinstance(family, mrmm.StudentT):
+        learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.HierarchicalGaussian):
         spreads = _tied_spreads if isinstance(family, mrmm.TiedGaussian) else _hierarchical_spreads
         arguments = rng, family, learned, size, dim
         return _hierarchical_locations(*arguments), spreads(*arguments)
-    if isinstance(family, mrmm.StudentT):
-        learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.VonMises):
         return rng.uniform(-np.pi, np.pi, shape), np.log(_draw(rng, family.concentration, shape))
     if isinstance(family, mrmm.Poisson):
@@ -226,8 +232,6 @@ def _observations(rng, family, learned, location, spread):
         return location + noise @ np.linalg.cholesky(cov).T
     if isinstance(family, mrmm.DiagonalGaussian):
         return location + noise / spread
-    if getattr(family, "floor", None):
-        location = rng.normal(location, np.sqrt(family.floor))
     return location + np.linalg.solve(spread, noise[..., None])[..., 0]
 
 
@@ -260,7 +264,6 @@ def density(family, learned, location, spread, row):
     if isinstance(family, mrmm.Gaussian):
         root, dim = np.linalg.inv(spread)[:, seen], seen.sum()
         covariance, offsets = root @ root.mT, (row - location)[:, seen]
-        covariance = covariance + (getattr(family, "floor", None) or 0) * np.eye(dim)
         norms = np.sum(offsets * np.linalg.solve(covariance, offsets[..., None])[..., 0], axis=1)
         height = np.linalg.det(covariance) ** -0.5
         if not isinstance(family, mrmm.StudentT):
@@ -364,7 +367,7 @@ def joint_draws(seed, model, *, count, rows, dim, slots):
     own = np.arange(count)[:, None], assignments
     x = _observations(rng, model.family, learned, survivors.location[own], survivors.spread[own])
     names = {*model.thinning.priors(), *model.family.priors()}
-    names |= {"diagonal_df", "shared_root", "shared_whitening", "location_kind"}
+    names |= {"diagonal_df", "shared_root", "shared_whitening", "shared_variances", "location_kind"}
     state = mrmm.State(
         survivors=survivors,
         thinned=_packed(Thinned, present & ~survived, location, time),

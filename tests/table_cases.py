@@ -6,7 +6,10 @@ import mrmm_jax as mrmm
 
 NAN = np.nan
 STUDENT = mrmm.StudentT(0.0, 2.0, 6.0, 5.0, df=mrmm.Gamma(6.0, 1.5))
-HIERARCHICAL = mrmm.HierarchicalGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, floor=0.3)
+HIERARCHICAL = mrmm.HierarchicalGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.05)
+HEAVY_HIERARCHICAL = mrmm.HierarchicalStudentT(
+    0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.02, df=mrmm.Gamma(6.0, 1.5)
+)
 COUNTS = mrmm.NegativeBinomial(mrmm.Gamma(2.0, 0.4), mrmm.Gamma(3.0, 1.0))
 EVERY_KIND = mrmm.Mixed(
     [
@@ -48,13 +51,17 @@ CASES = {
     "hierarchical": _case(
         HIERARCHICAL, 1.0, [[-1.5, -1, 0.2], [-1, -1.4, 0], [1.2, 0.8, -0.3], [2.0, 1.5, 0.1]]
     ),
-    "hierarchical in a table, noise, missing": _case(
-        _noisy(mrmm.Mixed([HIERARCHICAL, mrmm.Bernoulli()], [[0, 1], [2]]), [-2, -2, 0], [3, 3, 1]),
+    "hierarchical Student-t in a table, noise, missing": _case(
+        _noisy(
+            mrmm.Mixed([HEAVY_HIERARCHICAL, mrmm.Bernoulli()], [[0, 1], [2]]),
+            [-2, -2, 0],
+            [3, 3, 1],
+        ),
         1.0,
         [[-1.9, NAN, 0], [-1, -1.4, 0], [NAN, 1.8, 1], [2.8, 1.5, NAN]],
     ),
     "tied, missing": _case(
-        mrmm.TiedGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, floor=0.3),
+        mrmm.TiedGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.05),
         1.0,
         [[-1.5, -1], [-1, NAN], [1.2, 0.8], [2.0, 1.5], [0.3, 0.9]],
     ),

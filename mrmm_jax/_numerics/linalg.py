@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from mrmm_jax._numerics.loops import as_one_kernel
+
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
 MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
 _LANES = 16  # float32 numbers in a CPU's widest vector
@@ -79,7 +81,18 @@ def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-@jax.jit
+def _in_steps(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function that loops over the rows of a matrix, which it writes out if they are two."""
+
+    @jax.jit
+    @functools.wraps(function)
+    def call(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        return as_one_kernel(function, matrix) if len(matrix) > 2 else function(matrix)
+
+    return call
+
+
+@_in_steps
 def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The lower triangular W with WᵀW = matrix⁻¹, by Gaussian elimination.
 
@@ -107,7 +120,7 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return eliminate(1, eliminate(0, pair))[1]
 
 
-@jax.jit
+@_in_steps
 def triangular_inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """Of a lower triangular matrix, by forward substitution."""
     dim = len(matrix)

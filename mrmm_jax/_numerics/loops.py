@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.scheduling_groups import xla_metadata_call
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 T = TypeVar("T")
@@ -49,6 +50,17 @@ def for_any_platform(function: Callable[..., T]) -> Callable[..., T]:
         return lax.platform_dependent(*arguments, cpu=cpu, default=other)
 
     return call
+
+
+def as_one_kernel(function: Callable[[Array], T], array: Array) -> T:
+    """For a loop of small steps, each of which takes a CPU less time to do than to launch.
+
+    It must hold only arithmetic and slices: no sort, no scatter, and no call to a library. And it
+    takes one array and closes over none, since jaxlib 0.10 can abort if an argument goes unused.
+    """
+    if _IS_ACCELERATOR.value is not False:
+        return function(array)
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")(array)
 
 
 @jax.custom_batching.custom_vmap

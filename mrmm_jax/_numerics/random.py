@@ -19,6 +19,7 @@ _GAMMA_ROUNDS = 16  # each accepts with probability over 0.95
 _VON_MISES_ROUNDS = 48  # over 0.65
 _POISSON_ROUNDS = 40  # over 0.7
 _LEAST_REJECTION_RATE = 10
+_MOST_GATHERED = 2  # columns. With more, normals to spare are cheaper than putting them in place
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -88,6 +89,9 @@ def wishart_roots(key: PRNGKeyArray, df: Float[Array, " m"], dim: int) -> Float[
     """Lower triangular T with TᵀT ~ Wishart(df, I): Bartlett's decomposition, in reverse order."""
     chi_key, normal_key = jax.random.split(key)
     chis = chi(chi_key, df[None] - np.arange(dim)[::-1, None])
+    if dim > _MOST_GATHERED:
+        below = jnp.tril(normal(normal_key, (len(df), dim, dim)), -1)
+        return jnp.where(np.eye(dim, dtype=bool)[None], chis.T[:, None], below)
     entries = jnp.concatenate([jnp.zeros((1, len(df))), chis])
     if dim > 1:
         entries = jnp.concatenate([entries, normal(normal_key, (dim * (dim - 1) // 2, len(df)))])

@@ -71,9 +71,9 @@ def _add_model_flags(group: Any) -> None:
     add(
         "--covariance",
         choices=COVARIANCES,
-        default="separate",
-        help="learned: learn what the clusters' covariances share; tied: one for all"
-        " (default: %(default)s)",
+        default="learned",
+        help="learned: learn what the clusters' covariances share; tied: one for all;"
+        " separate: a fixed prior (default: %(default)s)",
     )
     add("--noise", action="store_true", help="add a background, whose rows get the label -1")
     add(

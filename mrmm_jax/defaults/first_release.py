@@ -32,13 +32,13 @@ class _Mixture(NamedTuple):
 
 
 def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
-    """With each part that is today's default replaced by the default of that version."""
+    """With each part that is the default of version 0.2.0 replaced by that of 0.1.0."""
     if (family := name_of(model.family)) not in _CHANGED or model.missing != "refuse":
         return model
     if getattr(model.family, "period", None) is not None:
         return model
     for thinning in (None, model.thinning):
-        today = models.default_model(x, family, thinning)
+        today = models.default_model(x, family, thinning, covariance="separate")
         if today.family == model.family:
             then = default_model(x, family, thinning)
             parts = (name for name, part in vars(today).items() if part == getattr(model, name))

@@ -16,7 +16,7 @@ from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
 from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.families.layout import TURN, Units
-from mrmm_jax.families.names import KINDS, LEARNED
+from mrmm_jax.families.names import KINDS
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.von_mises import VonMises
@@ -31,7 +31,7 @@ _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
 _FEW_TIES = 10
-_FLOOR, _HIGHEST_FLOOR = 0.002, 0.01  # of a column's variance: in all, and within a cluster
+_FLOOR, _HIGHEST_FLOOR = 0.001, 0.005  # of a column's variance: in all, and within a cluster
 _MOST_SHARED_ROWS = 1000  # covariances are then as good as tied, and more would only mix slowly
 _GAUSSIAN_FIELDS = ("mean", "mean_cov", "cov_df", "cov_scale", "column_scale")
 
@@ -61,19 +61,29 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
     return guess._replace(family=KINDS[kind](**fields))
 
 
-def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], covariance: str) -> Guess:
+def can_learn_from(x: Float[np.ndarray, "n d"]) -> bool:
+    """Not if clusters can be flat in some direction: see `_gaussian` for the prior that suits."""
+    seen = x[:, ~np.isnan(x).all(axis=0)]
+    if seen.size == 0:
+        return True
+    units = robust_units(seen)
+    some = pilot_rows(without_gaps((seen - units.shift) / units.scale))
+    return flat_directions(some, diagonal=False) + _heaped_columns(some) == 0
+
+
+def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any]) -> Guess:
     """The pilot now gives only orders of magnitude, and a radius that presumes less of it."""
     fixed: Any = guess.family
     rows, dim = x.shape
     typical = fixed.cov_scale / fixed.cov_df
     variances = np.diag(typical)
     floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
-    family = LEARNED[covariance](
+    family = kind(
         mean=fixed.mean,
         mean_cov=fixed.mean_cov,
         cov_df=LogUniform(dim, max(10 * dim, min(rows, _MOST_SHARED_ROWS))),
         cov_scale=variances,
-        floor=floor,
+        cov_floor=floor,
         column_scale=fixed.column_scale,
     )
     # Long clusters may lie side by side, so the radius must suit their shortest axis too.
@@ -89,7 +99,7 @@ def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
         return within
     scale = robust_units(cells[:, None]).scale[0]
     rounding = least_variances(cells[:, None] / scale)[0] * scale**2
-    return float(min(_FLOOR * scale**2, _HIGHEST_FLOOR * within) + rounding)
+    return float(min(_FLOOR * scale**2, _HIGHEST_FLOOR * within) + rounding / 2)
 
 
 def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_noise: bool) -> Guess:

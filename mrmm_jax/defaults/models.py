@@ -26,7 +26,7 @@ from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 
 FAMILIES = (*KINDS, "mixed")
-COVARIANCES = "separate", *LEARNED
+COVARIANCES = *LEARNED, "separate"
 
 
 def default_model(
@@ -39,7 +39,7 @@ def default_model(
     sample_weight: Any = None,
     kinds: Mapping[str | int, str] | None = None,
     period: Any = None,
-    covariance: str = "separate",
+    covariance: str = "learned",
 ) -> Model:
     """Priors scaled to the data, and a hard radius to suit them. `fit(x)` uses this model.
 
@@ -55,9 +55,10 @@ def default_model(
         kinds: with "mixed", the families that you choose yourself, by a column's name or position.
             A column of names, of dates, or of numbers with stray text is refused unless it is here.
         period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
-        covariance: the prior of the "gaussian" columns. With "separate" a pilot clustering fixes
-            it. With "learned" it is a `HierarchicalGaussian`, which learns what the clusters share.
-            With "tied" it is a `TiedGaussian`, whose clusters all have one covariance.
+        covariance: the prior of "gaussian" and "student" columns. "learned" learns what the
+            clusters' covariances share. "tied" gives Gaussian clusters one covariance. With
+            "separate" a pilot clustering fixes the prior, as it also does in place of "learned"
+            if a column is constant, is linear in others, or has most rows on two values.
     """
     if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
@@ -67,8 +68,8 @@ def default_model(
         raise ValueError('kinds needs the family "mixed"')
     if not (isinstance(covariance, str) and covariance in COVARIANCES):
         raise ValueError(f"covariance must be one of {COVARIANCES}, not {covariance!r}")
-    if covariance in LEARNED and family not in ("gaussian", "mixed"):
-        raise ValueError(f'a {covariance} covariance needs "gaussian" or "mixed", not {family!r}')
+    if covariance == "tied" and family not in ("gaussian", "mixed"):
+        raise ValueError(f'a tied covariance needs "gaussian" or "mixed", not {family!r}')
     cells = as_cells(x)
     weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
     chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
@@ -86,22 +87,28 @@ def default_model(
     with room_for_repeats(given, weights):
         data = given if weights is None else np.repeat(given, weights, axis=0)
         data = data[canonical_order(data)]
-        parts = []
+        fixed, parts = [], []
         for kind, own in columns.items():
             part = _guess(data[:, own], kind, [levels[at] for at in own], rescale, noise, period)
-            if kind == "gaussian" and covariance in LEARNED:
-                part = guesses.with_learned_prior(part, data[:, own], covariance)
+            fixed.append(part)
+            learning = LEARNED.get(covariance, {}).get(kind)
+            if learning and (covariance == "tied" or guesses.can_learn_from(data[:, own])):
+                part = guesses.with_learned_prior(part, data[:, own], learning)
             parts.append(part)
-    guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
-    guess.family.check_data(given)
-    # It expects a third more events than the clusters seen, and at least 4.
-    shape = max(1.0, guess.clusters - 2.0)
-    intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
-    kernel = Hardcore(guess.radius) if thinning is None else thinning
-    whole = WithNoise(guess.family) if noise else guess.family
+
+    def model_of(parts: list[Guess]) -> Model:
+        guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
+        guess.family.check_data(given)
+        # It expects a third more events than the clusters seen, and at least 4.
+        shape = max(1.0, guess.clusters - 2.0)
+        intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
+        kernel = Hardcore(guess.radius) if thinning is None else thinning
+        whole = WithNoise(guess.family) if noise else guess.family
+        return Model(whole, kernel, intensity, guess.alpha, missing=missing)
+
     asked = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
     origin = *asked, digest_of([given] if weights is None else [given, weights])
-    return marked(Model(whole, kernel, intensity, guess.alpha, missing=missing), origin)
+    return marked(model_of(parts), origin, model_of(fixed) if covariance == "learned" else None)
 
 
 def _guess(

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,37 @@ from mrmm_jax.model import Model
 _MARK = "_default_origin"  # on the family, so that it outlasts a change to the model's other parts
 
 
-def marked(model: Model, origin: Any) -> Model:
-    """`origin` is all that decided the model, in values that a saved file can hold."""
-    return replaced(model, family=replaced(model.family, **{_MARK: (origin, _other_parts(model))}))
+class _Mark(NamedTuple):
+    origin: Any
+    parts: dict[str, Any]  # the model's other ones, as they were made
+    released: Model | None
+
+
+def marked(model: Model, origin: Any, released: Model | None) -> Model:
+    """`origin` is all that decided the model, in values that a saved file can hold.
+
+    `released` is what the same call gave in version 0.2.0, if it could be made then.
+    """
+    mark = _Mark(origin, _other_parts(model), released)
+    return replaced(model, family=replaced(model.family, **{_MARK: mark}))
 
 
 def origin_of(model: Model) -> Any:
     """With the parts that have been changed since. None for a model of the user's own."""
-    if (mark := vars(model.family).get(_MARK)) is None:
-        return None
-    origin, then = mark
-    return origin, {name: part for name, part in _other_parts(model).items() if part != then[name]}
+    mark = vars(model.family).get(_MARK)
+    return None if mark is None else (mark.origin, _changed_parts(model, mark))
+
+
+def as_released(model: Model) -> Model:
+    """With each part that is today's default replaced by the default of version 0.2.0."""
+    mark = vars(model.family).get(_MARK)
+    if mark is None or mark.released is None:
+        return model
+    return replaced(mark.released, **_changed_parts(model, mark))
+
+
+def _changed_parts(model: Model, mark: _Mark) -> dict[str, Any]:
+    return {name: part for name, part in _other_parts(model).items() if part != mark.parts[name]}
 
 
 def _other_parts(model: Model) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Gaussian components that learn what they have in common.
 
-    x ~ N(location, Σ + floor)
-    Σ ~ inverse-Wishart(ν, ν M)          a large ν ties the components' covariances to M
+    x ~ N(location, Σ)
+    Σ ~ inverse-Wishart(ν, ν M + (ν + 50) cov_floor)      a large ν ties the covariances together
     M ~ Wishart(g, Λ / g)                a large g makes M diagonal
     Λ_jj ~ inverse-Gamma(1, cov_scale_jj)      ν, g ~ cov_df
     location_j ~ N(mean_j, τ_j)          τ_j is mean_cov_jj, or one of three narrow variances
@@ -9,8 +9,8 @@
 The chances of the four kinds of τ_j are Dirichlet(1). M and Λ are held as multiples of `cov_scale`,
 so they have no units, and M by its upper triangular root R, since it can be nearly singular.
 
-The floor is the variance of an error in each cell. A sweep draws those errors, as it draws missing
-cells, and given them every update is that of a plain `Gaussian`.
+Given these, every update of a component is that of a plain `Gaussian`. A floor that is added to Σ
+itself would need a latent error in each cell, and those errors block splits and merges.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
@@ -34,18 +34,20 @@ from mrmm_jax._numerics.linalg import (
     triangular_inverse,
     whitened_norms,
 )
-from mrmm_jax._numerics.loops import fold, map_first, row
-from mrmm_jax._numerics.random import log_gamma, normal, uniform, wishart_roots
-from mrmm_jax.families.base import Component, Features
+from mrmm_jax._numerics.loops import map_first
+from mrmm_jax._numerics.random import log_gamma, uniform, wishart_roots
+from mrmm_jax.families.floored_wishart import moved_root
 from mrmm_jax.families.gaussian import Gaussian
-from mrmm_jax.families.layout import Units
 from mrmm_jax.families.moments import Moments
-from mrmm_jax.priors import LogUniform, Prior
+from mrmm_jax.families.student import StudentT
+from mrmm_jax.priors import Gamma, LogUniform, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 
 Values = dict[str, Array]
 
 _NARROW = 1, 1 / 8, 1 / 64  # times `cov_scale`. Near enough to each other for a chain to cross
+_DF_CHOICES = 5
+FLOOR_ROWS = 50  # of a component that the floor holds up in full. Larger ones outweigh it
 _MOST_SUMMED_OUT = 1000  # rows. More fix their Σ anyway, and their terms would cancel in float32
 
 
@@ -60,25 +62,29 @@ class HierarchicalGaussian(Gaussian):
         mean_cov: its variance in each column in which the locations differ.
         cov_df: a `LogUniform` prior, above d − 1, on the number of rows that the shared covariance
             is worth to a component. That of the shared covariance's own diagonal has it too.
+            A number fixes both.
         cov_scale: a low guess at one component's variance in each column.
-        floor: a variance that every component has in each column, besides its own. Without one, a
-            component can narrow onto tied values or onto columns that are functions of others.
+        cov_floor: a least variance in each column. Without one, the shared covariance can narrow
+            onto tied values, or onto columns that are functions of others. It is part of the prior,
+            and a component of far more than 50 rows can go below it.
         column_scale: as in `Gaussian`.
     """
 
-    floor: Any = dataclasses.field(default=None, kw_only=True)
+    cov_floor: Any = dataclasses.field(default=None, kw_only=True)
 
-    learnable = ("cov_df",)
+    learnable: ClassVar[tuple[str, ...]] = ("cov_df",)
     _exactly_updated: ClassVar[tuple[str, ...]] = ("cov_df",)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cov_df, LogUniform):
-            raise ValueError(f"cov_df must be a LogUniform prior, not {self.cov_df!r}")
         for name in ("mean", *self._covariance_fields):
-            if isinstance(getattr(self, name), Prior):
-                raise ValueError(f"{name} takes numbers, not {getattr(self, name)!r}")
+            if isinstance(value := getattr(self, name), Prior) or np.ndim(value) > 1:
+                raise ValueError(
+                    f"{type(self).__name__}'s {name} takes numbers, one for each column. For a"
+                    ' matrix or a prior, use Gaussian, or default_model(x, covariance="separate")'
+                )
         self._set(
             mean=checks.numbers("mean", self.mean, max_rank=1),
+            cov_df=number_or_prior("cov_df", self.cov_df, LogUniform, checks.positive),
             **{
                 name: checks.positive(name, getattr(self, name), max_rank=1)
                 for name in ("column_scale", *self._covariance_fields)
@@ -87,10 +93,20 @@ class HierarchicalGaussian(Gaussian):
 
     @property
     def _covariance_fields(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("mean_cov", "cov_scale") + ("floor",) * self._has_errors
+        return ("mean_cov", "cov_scale") + ("cov_floor",) * (self.cov_floor is not None)
 
     def _variances(self, value: Any) -> Float[Array, " d"]:
         return diagonal(self._matrix(value, self.dim))
+
+    @property
+    def _df_prior(self) -> LogUniform:
+        if isinstance(self.cov_df, LogUniform):
+            return self.cov_df
+        return replaced(LogUniform(1, 2), low=self.cov_df, high=self.cov_df)
+
+    def priors(self) -> dict[str, Any]:
+        is_given = "shared" in (self.factors or {})
+        return {} if is_given else {"cov_df": self._df_prior} | super().priors()
 
     def given(self, values: Values) -> Self:
         if not self.priors():
@@ -103,20 +119,24 @@ class HierarchicalGaussian(Gaussian):
             "root": jnp.diag(deviations),
         }
         return replaced(
-            self,
-            cov_df=values["cov_df"],
+            super().given(values),
             cov_scale=scale,
             factors=self.factors | {"location": law, "shared": shared},
         )
 
     def _covariance_law(self, values: Values) -> tuple[Array, Array]:
         """The inverse-Wishart's scale, and a whitening that suits every component's shape."""
-        root = self._shared_root(values)
-        scale = values["cov_df"] * matmul(root, root.T)
+        root, df = values["shared_root"], values["cov_df"]
+        deviations = jnp.sqrt(self._variances(self.cov_scale))
+        scale = df * matmul(root, root.T) + jnp.diag((df + FLOOR_ROWS) * self._floor())
+        scale *= deviations[:, None] * deviations[None]
         return scale, inverse_cholesky(scale)
 
-    def _shared_root(self, values: Values) -> Float[Array, "d d"]:
-        return jnp.sqrt(self._variances(self.cov_scale))[:, None] * values["shared_root"]
+    def _floor(self) -> Float[Array, " d"]:
+        """In units of `cov_scale`."""
+        if self.cov_floor is None:
+            return jnp.zeros(self.dim)
+        return self._variances(self.cov_floor) / self._variances(self.cov_scale)
 
     def _location_variances(self) -> Float[Array, "kinds d"]:
         wide = self._variances(self.mean_cov)
@@ -145,7 +165,7 @@ class HierarchicalGaussian(Gaussian):
     ) -> Values:
         backwards = self._rough_covariance(offsets, valid)[::-1, ::-1]
         root = triangular_inverse(inverse_cholesky(backwards))[::-1, ::-1]
-        return values | {"shared_root": root, "diagonal_df": jnp.asarray(self.cov_df.low, float)}
+        return values | {"shared_root": root, "diagonal_df": jnp.asarray(self._df_prior.low, float)}
 
     def _rough_covariance(
         self, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
@@ -155,68 +175,11 @@ class HierarchicalGaussian(Gaussian):
         squares = scatter(scaled, jnp.zeros(self.dim), valid.astype(float))
         return (squares + jnp.eye(self.dim)) / (valid.sum() + 1)
 
-    # The floor.
-
-    @property
-    def _has_errors(self) -> bool:
-        return self.floor is not None
-
-    def _completed(self) -> Self:
-        return replaced(super()._completed(), floor=None)
-
-    def _as_observed(self, component: Component) -> Component:
-        """With the whitening of Σ + floor."""
-        if not self._has_errors:
-            return component
-        root = triangular_inverse(component.spread)
-        covariance = matmul(root, root.T) + self._matrix(self.floor, self.dim)
-        return component._replace(spread=inverse_cholesky(covariance))
-
-    def log_density(self, component: Component, x: Features) -> Array:
-        return super().log_density(self._as_observed(component), x)
-
-    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return super().sample(key, self._as_observed(component))
-
-    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
-        floor = self._matrix(self.floor, len(units.scale), np) if self._has_errors else 0
-        return {"covariance": super().describe(spread, units)["covariance"] + floor}
-
-    def _filled(
-        self, key: PRNGKeyArray, components: Component, own: Array, data: Array, precision: Any
-    ) -> Array:
-        return super()._filled(key, jax.vmap(self._as_observed)(components), own, data, precision)
-
-    def _without_errors(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Int[Array, " n"],
-        data: Float[Array, "n d"],
-    ) -> Float[Array, "n d"]:
-        deviations = jnp.sqrt(self._variances(self.floor))
-        noise = normal(key, data.T.shape)
-
-        def errors_in(slot: Array) -> Float[Array, "d n"]:
-            """In units of the floor's deviations, and 0 for the rows of other components."""
-            location, whitening = row(components, slot)
-            scaled = whitening * deviations[None]
-            root = inverse_cholesky(jnp.eye(self.dim) + matmul(scaled.T, scaled))
-            gain = matmul(matmul(root, scaled.T), whitening)
-            errors = matmul(root.T, matmul(gain, data.T - location[:, None]) + noise)
-            return jnp.where((own == slot)[None], errors, 0)
-
-        of_nobody = jnp.where((own < 0)[None], noise, 0)
-        errors = of_nobody + fold(
-            own.max() + 1, len(components.location), errors_in, jnp.add, jnp.zeros_like(noise)
-        )
-        return data - (deviations[:, None] * errors).T
-
     # The hierarchy.
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> Values:
         keys = jax.random.split(key, 4)
-        df, diagonal_df = jax.vmap(self.cov_df._draw)(jax.random.split(keys[0]))
+        df, diagonal_df = jax.vmap(self._df_prior._draw)(jax.random.split(keys[0]))
         variances = jnp.exp(-log_gamma(keys[1], jnp.ones(self.dim)))
         triangle = wishart_roots(keys[2], diagonal_df[None], self.dim)[0]
         return {
@@ -241,22 +204,28 @@ class HierarchicalGaussian(Gaussian):
         log_gammas = log_gamma(gamma_key, shapes)
         precisions = jnp.exp(log_gammas[:dim]) / (1 + df * jnp.sum(root**2, axis=1) / 2)
         relative = jnp.sqrt(precisions)[:, None] * root
-        df = self._moved_wishart_df(df_key, df, relative)
+        misfit = jnp.sum(relative**2) - 2 * _log_det_root(relative)
 
-        # In the frame of the present M, where the sum of the precisions is well conditioned.
-        frame = self._shared_root(values)
+        def log_wishart(df: Array) -> Array:
+            return df / 2 * (dim * jnp.log(df / 2) - misfit) - self._log_gammas(df)
 
-        def precision_of(slot: Array) -> Array:
-            whitening = matmul(row(survivors.spread, slot), frame)
-            return jnp.where(row(survivors.mask, slot), matmul(whitening.T, whitening), 0)
+        df = self._moved_df(df_key, df, jax.vmap(log_wishart), 1)
 
-        slots = len(survivors.mask)
-        summed = fold(survivors.size, slots, precision_of, jnp.add, jnp.zeros((dim, dim)))
-        rate = values["cov_df"] * summed + df * matmul(relative.T, relative)
-        triangle = wishart_roots(root_key, (df + survivors.size * values["cov_df"])[None], dim)[0]
+        deviations = jnp.sqrt(self._variances(self.cov_scale))
+        whitenings = jnp.where(survivors.mask[:, None, None], survivors.spread, 0).reshape(-1, dim)
+        whitenings *= deviations[None]
+        cov_df = values["cov_df"]
+        root = moved_root(
+            root_key,
+            root,
+            own_df=df,
+            floored_df=survivors.size * cov_df,
+            rate=cov_df * matmul(whitenings.T, whitenings) + jnp.diag(df * precisions),
+            floor=(1 + FLOOR_ROWS / cov_df) * self._floor(),
+        )
         return {
             "diagonal_df": df,
-            "shared_root": matmul(root, matmul(triangle, inverse_cholesky(rate)).T),
+            "shared_root": root,
             "location_kind": self._drawn_kinds(kind_key, log_gammas[dim:], survivors, thinned),
         }
 
@@ -280,63 +249,78 @@ class HierarchicalGaussian(Gaussian):
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, statistics: Moments
     ) -> Values:
         """ν, with the Σ summed out. Given them it could hardly move."""
-        dim, frame = self.dim, self._shared_root(values)
-        inverse = triangular_inverse(frame.T).T
+        dim = self.dim
 
         def log_targets(dfs: Float[Array, " m"]) -> Array:
-            def of_survivor(whitening: Array, moments: Moments) -> Array:
-                squares = matmul(matmul(inverse, moments.squares), inverse.T)
-                relative = matmul(whitening, frame)
-                misfit = jnp.sum(relative**2) - 2 * _log_det_root(whitening, frame)
+            laws = jax.vmap(lambda df: self._covariance_law(values | {"cov_df": df}))(dfs)
 
-                def given_rows(df: Array) -> Array:
-                    log_root = _log_det_root(inverse_cholesky(jnp.eye(dim) + squares / df))
-                    after = df + moments.rows
-                    gain = self._log_gammas(after) - moments.rows * dim / 2 * jnp.log(df)
-                    return after * log_root + gain
+            def of_survivor(spread: Array, moments: Moments) -> Array:
+                def term(df: Array, scale: Array, whitening: Array) -> Array:
+                    """Determinants are over the first scale's, or they would cancel in float32."""
+                    unit = 1 / diagonal(laws[1][0])
+                    after = inverse_cholesky(scale + moments.squares) * unit[None]
+                    summed_out = (df + moments.rows) * _log_det_root(after)
+                    summed_out += self._log_gammas(df + moments.rows)
+                    given_spread = df * _log_det_root(spread * unit[None] / np.sqrt(2))
+                    given_spread -= jnp.sum(matmul(spread, scale) * spread) / 2
+                    own = jnp.where(moments.rows > _MOST_SUMMED_OUT, given_spread, summed_out)
+                    return own - df * _log_det_root(whitening * unit[None])
 
-                given_spread = dfs / 2 * (dim * jnp.log(dfs / 2) - misfit)
-                is_large = moments.rows > _MOST_SUMMED_OUT
-                terms = jnp.where(is_large, given_spread, jax.vmap(given_rows)(dfs))
-                terms -= jax.vmap(self._log_gammas)(dfs)
+                terms = jax.vmap(term)(dfs, *laws)
                 return terms - terms[0]
 
             terms = map_first(
                 survivors.size, of_survivor, survivors.spread, statistics, tile=2, numbers=dim**2
             )
+            log_gammas = jax.vmap(self._log_gammas)(dfs)
+            terms -= (log_gammas - log_gammas[0])[None]
             return jnp.sum(jnp.where(survivors.mask[:, None], terms, 0), axis=0)
 
-        return {"cov_df": self._moved_df(key, values["cov_df"], log_targets)}
+        return {"cov_df": self._moved_df(key, values["cov_df"], log_targets, survivors.size)}
 
     def _log_gammas(self, df: Array) -> Array:
         """The multivariate Gamma function of df / 2, without its constant."""
         return jnp.sum(gammaln((df - np.arange(self.dim)) / 2))
 
-    def _moved_wishart_df(self, key: PRNGKeyArray, df: Array, root: Float[Array, "d d"]) -> Array:
-        """Given the triangular root of a matrix that is Wishart(df, I / df)."""
-        misfit = jnp.sum(root**2) - 2 * jnp.sum(jnp.log(diagonal(root)))
-
-        def log_wishart(df: Array) -> Array:
-            return df / 2 * (self.dim * jnp.log(df / 2) - misfit) - self._log_gammas(df)
-
-        return self._moved_df(key, df, jax.vmap(log_wishart))
-
     def _moved_df(
-        self, key: PRNGKeyArray, df: Array, log_likelihoods: Callable[[Array], Array]
+        self,
+        key: PRNGKeyArray,
+        df: Array,
+        log_likelihoods: Callable[[Array], Array],
+        matrices: Array | int,
     ) -> Array:
-        """Gibbs among three values, of which this is any one, at even steps of log(df − d + 1)."""
+        """Gibbs among a few values, of which this is any one, at even steps of log(df − d + 1).
+
+        The steps are some multiple of the least deviation that so many `matrices` could leave it.
+        """
         place_key, choice_key = jax.random.split(key)
-        place, stride = uniform(place_key, (2,))
-        steps = (np.arange(3) - jnp.floor(3 * place)) * jnp.exp(0.5 - 3 * stride)
+        place, multiple = uniform(place_key, (2,))
+        deviation = 2 / jnp.sqrt(matrices * self.dim * (self.dim + 1))
+        stride = jnp.minimum(1.2 * deviation * 5**multiple, 1.2)
+        steps = (np.arange(_DF_CHOICES) - jnp.floor(_DF_CHOICES * place)) * stride
         dfs = df + (df - self.dim + 1) * jnp.expm1(steps)
-        is_allowed = ((dfs >= self.cov_df.low) & (dfs <= self.cov_df.high)) | (steps == 0)
+        is_allowed = ((dfs >= self._df_prior.low) & (dfs <= self._df_prior.high)) | (steps == 0)
         dfs = jnp.where(is_allowed, dfs, df)
         logs = jnp.where(is_allowed, log_likelihoods(dfs) + steps - jnp.log(dfs), -jnp.inf)
         return jnp.sum(dfs * _one_of(choice_key, logs))
 
 
-def _log_det_root(*triangles: Float[Array, "d d"]) -> Array:
-    return jnp.sum(jnp.log(jnp.prod(jnp.stack(list(map(diagonal, triangles))), axis=0)))
+class HierarchicalStudentT(HierarchicalGaussian, StudentT):
+    """Components with heavy tails, whose scale matrices have the prior of `HierarchicalGaussian`.
+
+    Args:
+        df: as in `StudentT`. The other arguments are those of `HierarchicalGaussian`.
+    """
+
+    learnable = ("cov_df", "df")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(df=number_or_prior("df", self.df, Gamma, checks.positive))
+
+
+def _log_det_root(triangle: Float[Array, "d d"]) -> Array:
+    return jnp.sum(jnp.log(diagonal(triangle)))
 
 
 def _one_of(key: PRNGKeyArray, logs: Float[Array, "m ..."]) -> Float[Array, "m ..."]:

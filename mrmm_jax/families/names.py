@@ -9,7 +9,7 @@ from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
-from mrmm_jax.families.hierarchical import HierarchicalGaussian
+from mrmm_jax.families.hierarchical import HierarchicalGaussian, HierarchicalStudentT
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.parts import by_column
 from mrmm_jax.families.poisson import Poisson
@@ -27,13 +27,16 @@ KINDS: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "categorical": Categorical,
 }
-LEARNED = {"learned": HierarchicalGaussian, "tied": TiedGaussian}  # by `covariance`
+LEARNED = {  # by `covariance`, and then by the family's name
+    "learned": {"gaussian": HierarchicalGaussian, "student": HierarchicalStudentT},
+    "tied": {"gaussian": TiedGaussian},
+}
 
 
 def name_of(family: Family) -> str:
     """A family of the user's own goes by the name of its class."""
-    kind = Gaussian if type(family) in LEARNED.values() else type(family)
-    return next((name for name, each in KINDS.items() if each is kind), kind.__name__)
+    named = (pair for table in (KINDS, *LEARNED.values()) for pair in table.items())
+    return next((name for name, kind in named if kind is type(family)), type(family).__name__)
 
 
 def column_families(family: Family) -> tuple[str, ...] | None:

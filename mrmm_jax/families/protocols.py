@@ -75,23 +75,8 @@ class MissingCells(Family):
         """If it ties columns: with those draws, given each row's `own` component."""
         raise NotImplementedError
 
-    @property
-    def _has_errors(self) -> bool:
-        """Whether each cell has an error of its own, which its updates need taken out."""
-        return False
-
-    def _without_errors(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Int[Array, " n"],
-        data: Float[Array, "n d"],
-    ) -> Float[Array, "n d"]:
-        """Less a draw of those. A row whose `own` component is −1 tells nothing of its errors."""
-        raise NotImplementedError
-
     def _completed(self) -> Self:
-        """For the data that those two give."""
+        """For data that are filled."""
         return replaced(self, _has_gaps=False)
 
 

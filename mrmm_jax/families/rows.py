@@ -146,13 +146,11 @@ def _sample_part(key: PRNGKeyArray, leaf: Family, component: Component, given: A
 
 
 def _lacks_cells(leaf: Family) -> bool:
-    if not isinstance(leaf, MissingCells):
-        return False
-    return leaf._has_errors or (leaf._has_gaps and leaf._ties_columns)
+    return isinstance(leaf, MissingCells) and leaf._has_gaps and leaf._ties_columns
 
 
 def needs_completion(family: Family) -> bool:
-    """Whether some updates need a draw for each missing cell, or for each cell's error."""
+    """Whether some updates need a draw for each missing cell."""
     return any(map(_lacks_cells, family._leaves))
 
 
@@ -168,12 +166,6 @@ def completed(family: Family) -> Family:
         return leaf._completed() if isinstance(leaf, MissingCells) and _lacks_cells(leaf) else leaf
 
     return changed(family, of_leaf)
-
-
-def encoded(family: Family, data: Float[Array, "n d"], seen: Float[Array, "n d"]) -> Features:
-    """Of data `without_errors`. The background has none, so it goes by the rows as `seen`."""
-    x = family.encode(data)
-    return x.at[-1].set(log_background(family, seen)) if has_noise(family) else x
 
 
 def filled(
@@ -213,28 +205,6 @@ def filled(
     is_drawn = jnp.isnan(data) & ~jnp.isnan(whole)
     noise = jnp.where(is_drawn, family._background._draw(noise_key, len(data)), data)
     return choose(weights.share > 0, whole, noise)
-
-
-def without_errors(
-    key: PRNGKeyArray,
-    family: Family,
-    components: Component,
-    own: Int[Array, " n"],
-    data: Float[Array, "n d"],
-    weights: RowWeights | None,
-) -> Float[Array, "n d"]:
-    """Of data that are `filled`: less a draw of each cell's error, where the parts have errors."""
-    parts = family._parts(family.dim)
-    own = own if weights is None else jnp.where(weights.share > 0, own, -1)
-
-    def of_part(key: PRNGKeyArray, part: Part) -> Array:
-        leaf, cells = part.family, data[:, part.columns]
-        if isinstance(leaf, MissingCells) and leaf._has_errors:
-            return leaf._without_errors(key, part.component(components), own, cells)
-        return cells
-
-    pieces = map(of_part, jax.random.split(key, len(parts)), parts)
-    return in_order(list(pieces), [part.columns for part in parts])
 
 
 # Sums over groups of rows. Each list has an item for each part, and None where it has no sums.

@@ -1,6 +1,6 @@
 """Gaussian components with one covariance among them.
 
-    x ~ N(location, Σ + floor)      Σ ~ inverse-Wishart(ν, ν Λ)      ν ~ cov_df
+    x ~ N(location, Σ)      Σ ~ inverse-Wishart(ν, ν Λ + (ν + 50) cov_floor)      ν ~ cov_df
     Λ_jj ~ Exponential, with mean cov_scale_jj
 
 The locations' prior and the floor are those of `hierarchical.py`. Σ is a hyperparameter, held as
@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax._numerics.linalg import inverse_cholesky, matmul
-from mrmm_jax._numerics.random import log_gamma, wishart_roots
-from mrmm_jax.families.hierarchical import HierarchicalGaussian, Values
+from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul
+from mrmm_jax._numerics.random import log_gamma, to_normal, uniform, wishart_roots
+from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.process.events import Survivors, Thinned
 
@@ -69,18 +69,26 @@ class TiedGaussian(HierarchicalGaussian):
         whitening = inverse_cholesky(self._rough_covariance(offsets, valid))
         return values | {
             "shared_whitening": whitening,
-            "cov_df": jnp.asarray(self.cov_df.low, float),
+            "cov_df": jnp.asarray(self._df_prior.low, float),
+            "shared_variances": 1 / jnp.sum(whitening**2, axis=0),
         }
+
+    def _scales(self, df: Array, variances: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The diagonal of the inverse-Wishart's scale."""
+        return df * variances + (df + FLOOR_ROWS) * self._floor()
 
     def _drawn_whitening(self, key: PRNGKeyArray, df: Array, scale: Array) -> Float[Array, "d d"]:
         return matmul(wishart_roots(key, df[None], self.dim)[0], inverse_cholesky(scale))
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> Values:
         df_key, gamma_key, whitening_key, kind_key = jax.random.split(key, 4)
-        df, variances = self.cov_df._draw(df_key), jnp.exp(log_gamma(gamma_key, jnp.ones(self.dim)))
+        df = self._df_prior._draw(df_key)
+        variances = jnp.exp(log_gamma(gamma_key, jnp.ones(self.dim)))
+        scale = jnp.diag(self._scales(df, variances))
         return {
             "cov_df": df,
-            "shared_whitening": self._drawn_whitening(whitening_key, df, jnp.diag(df * variances)),
+            "shared_variances": variances,
+            "shared_whitening": self._drawn_whitening(whitening_key, df, scale),
             "location_kind": self._prior_kinds(kind_key),
         }
 
@@ -94,16 +102,34 @@ class TiedGaussian(HierarchicalGaussian):
     def _update_before_spreads(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, statistics: Moments
     ) -> Values:
-        """Λ is drawn afresh, used for ν and then for Σ, and forgotten."""
-        gamma_key, df_key, whitening_key = jax.random.split(key, 3)
-        df, whitening = values["cov_df"], values["shared_whitening"]
-        rates = 1 + df * jnp.sum(whitening**2, axis=0) / 2
-        variances = jnp.exp(log_gamma(gamma_key, jnp.full(self.dim, 1 + df / 2))) / rates
-        df = self._moved_wishart_df(df_key, df, whitening * jnp.sqrt(variances)[None])
+        """Λ by a random walk in each column, then ν, and then Σ."""
+        walk_key, df_key, whitening_key = jax.random.split(key, 3)
+        df, variances, whitening = (
+            values[name] for name in ("cov_df", "shared_variances", "shared_whitening")
+        )
+        precisions = jnp.sum(whitening**2, axis=0)
+
+        def log_terms(df: Array, variances: Array) -> Float[Array, " d"]:
+            """Of Σ's density, by column, without its Gamma functions."""
+            scales = self._scales(df, variances)
+            return (df * jnp.log(scales * diagonal(whitening) ** 2 / 2) - scales * precisions) / 2
+
+        noise, threshold = uniform(walk_key, (2, self.dim))
+        step = 3 * jax.lax.rsqrt(df) * to_normal(noise)
+        proposed = variances * jnp.exp(step)
+        gain = log_terms(df, proposed) - log_terms(df, variances) + step + variances - proposed
+        variances = jnp.where(jnp.log(threshold) < gain, proposed, variances)
+
+        def log_likelihood(df: Array) -> Array:
+            return jnp.sum(log_terms(df, variances)) - self._log_gammas(df)
+
+        df = self._moved_df(df_key, df, jax.vmap(log_likelihood), 1)
 
         rows = jnp.sum(jnp.where(survivors.mask, statistics.rows, 0))
         scatter = jnp.sum(jnp.where(survivors.mask[:, None, None], statistics.squares, 0), axis=0)
         deviations = jnp.sqrt(self._variances(self.cov_scale))
-        scale = jnp.diag(df * variances) + scatter / deviations[:, None] / deviations[None]
+        scale = (
+            jnp.diag(self._scales(df, variances)) + scatter / deviations[:, None] / deviations[None]
+        )
         drawn = self._drawn_whitening(whitening_key, df + rows, scale)
-        return {"cov_df": df, "shared_whitening": drawn}
+        return {"cov_df": df, "shared_variances": variances, "shared_whitening": drawn}

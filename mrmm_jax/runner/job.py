@@ -18,7 +18,7 @@ from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.agreement import between_rounds
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.findings import examine
-from mrmm_jax.plan import Plan, padded_rows
+from mrmm_jax.plan import SHARED_TILE, Plan, padded_rows
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.runner.program import ChunkPlan, Inputs
@@ -249,7 +249,9 @@ def with_fitting_rows(run: Run) -> Run:
         return run
     tight = padded_rows(len(request.dataset.data))
     sweeps = len(run.chains.ids) * run.schedule.draws * run.schedule.thin
-    wasted_rows = request.rows - tight + request.rows // 2 * request.is_brief
+    wasted_rows = request.rows - tight
+    if request.is_brief:  # it passes over whole tiles, in slower code
+        wasted_rows = -tight % SHARED_TILE + request.rows // 2
     if sweeps * wasted_rows * request.dim <= _PADDING_WORTH_A_COMPILATION:
         return run
     return run._replace(request=dataclasses.replace(request, is_coarse=False)).padded_to(tight)

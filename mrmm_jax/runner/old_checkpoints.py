@@ -18,6 +18,8 @@ from mrmm_jax._input.checks import MAX_ROWS
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.dataset import make_dataset
 from mrmm_jax.defaults.first_release import as_it_was
+from mrmm_jax.defaults.origin import as_released
+from mrmm_jax.model import Model
 from mrmm_jax.runner.blocks import Batch, plan_batches
 from mrmm_jax.runner.budget import fixed_jobs_at_once
 from mrmm_jax.runner.checkpoint import MANIFEST, BatchFiles, ForeignCheckpoint, Record, read_file
@@ -53,16 +55,24 @@ def adopt(folder: Path, jobs: Sequence[Job]) -> list[Batch]:
 
 
 def _under_each_default(jobs: Sequence[Job]) -> Iterator[None]:
-    """First the jobs are as given. Then they are changed to the default priors of 0.1.0."""
+    """First the jobs are as given. Then they get the default priors of 0.2.0, and of 0.1.0."""
+    yield
+    for job in jobs:
+        _change_model(job, as_released(job.request.dataset.model), job.request.rows)
     yield
     if any(job.request.is_automatic for job in jobs):  # which that version lacked
         return
     for job in jobs:
-        data, columns, model, *_ = dataset = job.request.dataset
-        dataset = make_dataset(data, columns, as_it_was(data, model), dataset.weighted)
-        run = job.run._replace(request=dataclasses.replace(job.request, dataset=dataset))
-        job.run = (Run.new(run.request) if run.chains.held is None else run).padded_to(len(data))
+        data, _, model, *_ = job.request.dataset
+        _change_model(job, as_it_was(data, model), len(data))
     yield
+
+
+def _change_model(job: Job, model: Model, rows: int) -> None:
+    data, columns, *_ = dataset = job.request.dataset
+    dataset = make_dataset(data, columns, model, dataset.weighted)
+    run = job.run._replace(request=dataclasses.replace(job.request, dataset=dataset))
+    job.run = (Run.new(run.request) if run.chains.held is None else run).padded_to(rows)
 
 
 def _digest(batches: Sequence[Sequence[Run]]) -> str:

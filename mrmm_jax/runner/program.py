@@ -14,7 +14,7 @@ from mrmm_jax._numerics.loops import only_if, with_row
 from mrmm_jax.backend.compilation import Program, shapes_of, signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
-from mrmm_jax.plan import MOST_UNTILED
+from mrmm_jax.plan import MOST_UNTILED, SHARED_TILE
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
@@ -105,7 +105,8 @@ def _key(identity: Identity, purpose: int) -> Array:
 
 def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
     arguments = {name: value for name, value in inputs._asdict().items() if name != "order"}
-    return make_problem(**arguments, moves=spec.moves, is_shuffled=True)
+    tile = SHARED_TILE if spec.is_brief else None
+    return make_problem(**arguments, moves=spec.moves, is_shuffled=True, tile=tile)
 
 
 def _unshuffled(state: State, inputs: Inputs) -> State:

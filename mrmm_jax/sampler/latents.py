@@ -1,7 +1,7 @@
 """What some families draw for each row, given its component, and forget again within the sweep.
 
-Whether it is noise; the precision that makes a Student-t a normal; missing cells; cells' errors.
-Assignments are drawn with all four summed out, so none of them holds a row where it is.
+Whether it is noise; the precision that makes a Student-t a normal; and its missing cells.
+Assignments are drawn with all three summed out, so none of them holds a row where it is.
 """
 
 import jax
@@ -34,18 +34,15 @@ def drawn_weights(
 
 
 def completed(key: PRNGKeyArray, state: State, problem: Problem) -> Problem:
-    """With a draw for each missing cell, and each error, that the updates cannot pass over."""
+    """With a draw for each missing cell that the updates cannot pass over."""
     family = problem.model.family.given(state.learned)
     if not family_rows.needs_completion(family):
         return problem
-    weight_key, cell_key, error_key = jax.random.split(key, 3)
+    weight_key, cell_key = jax.random.split(key)
 
-    def of_tile(tile: Tile, own: Array, weights: RowWeights | None) -> tuple[tuple, None]:
-        given = family, component(state.survivors), own
-        seen = family_rows.filled(tile.own(cell_key), *given, tile.data, weights, everywhere=False)
-        data = family_rows.without_errors(tile.own(error_key), *given, seen, weights)
-        return (data.T, seen.T), None
+    def of_tile(tile: Tile, own: Array, weights: RowWeights | None) -> tuple[Array, None]:
+        given = family, component(state.survivors), own, tile.data, weights
+        return family_rows.filled(tile.own(cell_key), *given, everywhere=False).T, None
 
     weights = drawn_weights(weight_key, family, state, problem)
-    data, seen = over_rows(problem, of_tile, state.assignments, weights)[0]
-    return problem.completed_as(data.T, seen.T)
+    return problem.completed_as(over_rows(problem, of_tile, state.assignments, weights)[0].T)

@@ -12,7 +12,7 @@ from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Features
 from mrmm_jax.model import Model, bound
-from mrmm_jax.plan import Plan
+from mrmm_jax.plan import MOST_UNTILED, TILE, Plan
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 
 MOVES = ("all", "paper")
@@ -104,17 +104,18 @@ class Problem(Frozen):
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
     moves: str = static_field()
     is_shuffled: bool = static_field()  # if so, the first rows are a random sample
+    tile: int = static_field()  # rows that a CPU takes at a time
 
     @property
     def valid(self) -> Bool[Array, " n"]:
         return jnp.arange(len(self.points)) < self.length
 
-    def completed_as(self, data: Float[Array, "n d"], seen: Float[Array, "n d"]) -> Self:
-        """With the draws that `needs_completion` is about. As `seen`, cells keep their errors."""
-        data, seen = _padded(data, self.length), _padded(seen, self.length)
+    def completed_as(self, data: Float[Array, "n d"]) -> Self:
+        """With the draws that `needs_completion` is about."""
+        data = _padded(data, self.length)
         family = family_rows.completed(self.model.family)
         model = replaced(self.model, family=family)
-        return replaced(self, model=model, data=data, x=family_rows.encoded(family, data, seen))
+        return replaced(self, model=model, data=data, x=family.encode(data))
 
 
 def _padded(data: Float[Array, "n d"], length: Int[Array, ""]) -> Float[Array, "n d"]:
@@ -139,6 +140,7 @@ def make_problem(
     move_schedule: MoveSchedule | None = None,
     jump_proposal: Any = None,
     is_shuffled: bool = False,
+    tile: int | None = None,
 ) -> Problem:
     data = jnp.asarray(data, float)
     chex.assert_rank(data, 2)
@@ -161,6 +163,7 @@ def make_problem(
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
         moves=moves,
         is_shuffled=is_shuffled,
+        tile=tile or (TILE if rows > MOST_UNTILED else rows),
     )
 
 

@@ -1,4 +1,4 @@
-"""Passes over the rows. On a CPU long data go by in tiles, each of which stays in cache.
+"""Passes over the rows. On a CPU long or padded data go by in tiles, each of which stays in cache.
 
 The number of tiles is read at run time, so a pass over the first rows alone costs only their share.
 """
@@ -23,7 +23,6 @@ from mrmm_jax._numerics.loops import (
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family, Features
 from mrmm_jax.model import component
-from mrmm_jax.plan import MOST_UNTILED, TILE
 from mrmm_jax.sampler.state import Problem, State
 
 
@@ -41,7 +40,7 @@ class Tile(NamedTuple):
 
 
 def is_tiled(problem: Problem) -> bool:
-    return len(problem.data) > MOST_UNTILED and not is_accelerator()
+    return problem.tile < len(problem.data) and not is_accelerator()
 
 
 def over_rows(
@@ -55,7 +54,9 @@ def over_rows(
     Rows are on the last axis. Returns those values, and the sums over all rows before `stop`. The
     values of later rows mean nothing.
     """
-    rows, stop = len(problem.data), problem.length if stop is None else stop
+    rows = len(problem.data)
+    size = problem.tile
+    stop = problem.length if stop is None else stop
     if not is_tiled(problem):
         whole = Tile(problem.data, problem.points, problem.x, jnp.arange(rows) < stop, jnp.int32(0))
         return function(whole, *arrays)
@@ -63,17 +64,17 @@ def over_rows(
     @jax.jit  # so that eval_shape's trace is used again
     def of_tile(number: Array) -> tuple[Array, Any, Any]:
         # The last tile may reach back into the one before, where its rows do not count.
-        start = jnp.minimum(number * TILE, rows - TILE)
-        index = start + jnp.arange(TILE)
+        start = jnp.minimum(number * size, rows - size)
+        index = start + jnp.arange(size)
 
         def cut(array: Array, axis: int = -1) -> Array:
-            return lax.dynamic_slice_in_dim(array, start, TILE, axis, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
 
-        valid = (number * TILE <= index) & (index < stop)
+        valid = (number * size <= index) & (index < stop)
         tile = Tile(cut(problem.data, 0), cut(problem.points, 0), cut(problem.x), valid, number)
         return start, *function(tile, *jax.tree.map(cut, arrays))
 
-    tiles, needed = -(-rows // TILE), largest_among_chains((stop + TILE - 1) // TILE)
+    tiles, needed = -(-rows // size), largest_among_chains((stop + size - 1) // size)
 
     def step(done: Array, results: tuple[Any, Any]) -> tuple[Any, Any]:
         number = needed - 1 - done  # backwards, so that what the last tile repeats is overwritten

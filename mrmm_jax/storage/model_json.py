@@ -15,7 +15,8 @@ from mrmm_jax.process.thinning import Thinning
 
 _FORMAT_OF_CLASS = {
     **dict.fromkeys(("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise"), 2),
-    **dict.fromkeys(("HierarchicalGaussian", "LogUniform", "TiedGaussian"), 3),
+    **dict.fromkeys(("HierarchicalGaussian", "HierarchicalStudentT", "TiedGaussian"), 3),
+    "LogUniform": 3,
 }
 
 

@@ -1,5 +1,6 @@
 """The columns of a table of fits: the settings that were varied, and each fit's figures."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -11,7 +12,7 @@ import numpy as np
 
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.answers import predictive
-from mrmm_jax.defaults.origin import marked, origin_of
+from mrmm_jax.defaults.origin import as_released, marked, origin_of
 from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.model import Model, read_rows
 from mrmm_jax.posterior.posterior import Posterior, result_of
@@ -67,7 +68,7 @@ def altered(model: Any, choices: dict[str, Any], ignored: Iterable[str]) -> Mode
         own = left & _arguments(part)
         return dataclasses.replace(part, **{name: choices[name] for name in own})
 
-    origin = origin_of(model)
+    origin, released = origin_of(model), as_released(model)
     left = choices.keys() - set(ignored)
     model = with_choices(model)
     for name in ("thinning", "family"):
@@ -79,7 +80,13 @@ def altered(model: Any, choices: dict[str, Any], ignored: Iterable[str]) -> Mode
             f"cannot vary {sorted(unknown)}: it is no argument of Model, of its kernel or of its"
             f" family, which take {sorted(_arguments(model.thinning) | _arguments(model.family))}"
         )
-    return marked(model, (origin, choices)) if origin else model
+    if origin is None:
+        return model
+    then = None
+    if origin_of(released) is None:  # version 0.2.0 had another default, as its checkpoints do
+        with contextlib.suppress(ValueError):
+            then = altered(released, choices, ignored)
+    return marked(model, (origin, choices), then)
 
 
 def check_held_out(test: Any, x: Any, model: Model) -> None:

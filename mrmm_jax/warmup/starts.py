@@ -56,7 +56,7 @@ def start_from_data(
     if family_rows.needs_completion(problem.model.family):
         is_filled = family_rows.completed_columns(problem.model.family)[None]
         filled = jnp.where(is_filled, roughly_filled(problem.data), problem.data)
-        problem = problem.completed_as(filled, filled)
+        problem = problem.completed_as(filled)
     intensity, learned = draw_hyperparameters(hyper_key, problem.model)
     model, index = given(problem.model, learned), jnp.arange(slots)
     room = jnp.clip(problem.capacity * 2 // 3, 1, problem.length)

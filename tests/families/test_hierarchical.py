@@ -23,15 +23,15 @@ def side_by_side(seed=0):
     ("make", "cause"),
     [
         (lambda: mrmm.LogUniform(3, 3), "high must exceed"),
-        (lambda: mrmm.HierarchicalGaussian(0, 1, 5.0, 1), "must be a LogUniform"),
+        (lambda: mrmm.HierarchicalGaussian(0, 1, mrmm.Gamma(1, 1), 1), "LogUniform"),
         (lambda: mrmm.HierarchicalGaussian(0, 1, DF, mrmm.Gamma(1, 1)), "takes numbers"),
-        (lambda: mrmm.HierarchicalGaussian(0, 1, DF, 1, floor=[1, 0]), "floor"),
+        (lambda: mrmm.HierarchicalGaussian(0, 1, DF, 1, cov_floor=[1, 0]), "floor"),
         (
             lambda: mrmm.simulate(mrmm.Model(mrmm.HierarchicalGaussian(0, 1, DF, 1)), 1, dim=5),
             "exceed d - 1",
         ),
         (lambda: mrmm.default_model([1.0, 2.0], covariance="shared"), "covariance must be"),
-        (lambda: mrmm.default_model([1, 2], "poisson", covariance="learned"), "needs"),
+        (lambda: mrmm.default_model([1, 2], "poisson", covariance="tied"), "needs"),
         (lambda: mrmm.default_model([1, 2], "student", covariance="tied"), "tied covariance needs"),
     ],
 )
@@ -43,7 +43,7 @@ def test_bad_arguments_are_refused(make, cause):
 def test_the_default_follows_the_units_of_each_column():
     x, scale = side_by_side()[0], np.array([1e-6, 1.0, 1e6])
     plain, scaled = (mrmm.default_model(each, covariance="learned") for each in (x, x * scale))
-    for name in ("mean_cov", "cov_scale", "floor"):
+    for name in ("mean_cov", "cov_scale", "cov_floor"):
         expected = getattr(plain.family, name) * scale**2
         np.testing.assert_allclose(getattr(scaled.family, name), expected, rtol=1e-6)
 
@@ -51,7 +51,7 @@ def test_the_default_follows_the_units_of_each_column():
 def test_in_a_mixed_table_it_serves_the_measurements():
     frame = pd.DataFrame(side_by_side()[0], columns=[*"abc"]).assign(kind=["x", "y"] * 120)
     measured, _ = mrmm.default_model(frame, "mixed", covariance="learned").family.parts
-    assert isinstance(measured, mrmm.HierarchicalGaussian) and measured.floor.shape == (3,)
+    assert isinstance(measured, mrmm.HierarchicalGaussian) and measured.cov_floor.shape == (3,)
 
 
 @pytest.mark.slow

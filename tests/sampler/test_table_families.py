@@ -33,8 +33,8 @@ FORMS = {
     "tiles": (
         "cpu",
         {
-            "sampler.tiles.TILE": 2,
-            "sampler.tiles.MOST_UNTILED": 2,
+            "sampler.state.TILE": 2,
+            "sampler.state.MOST_UNTILED": 2,
             "sampler.split_proposals.TILE": 2,
             "sampler.split_proposals._ROWS_A_NEIGHBOUR": 1,
             "families.hierarchical._MOST_SUMMED_OUT": 1.5,
@@ -58,7 +58,7 @@ TESTED = [
         ("student, noise, missing", "tiles", True),
         ("gaussian, missing", "crowded accelerator", True),
         ("hierarchical", "plain", True),
-        ("hierarchical in a table, noise, missing", "tiles", True),
+        ("hierarchical Student-t in a table, noise, missing", "tiles", True),
         ("tied, missing", "plain", True),
         ("negative binomial, missing", "plain", True),
         ("mixed, noise, missing", "plain", True),
@@ -82,12 +82,12 @@ def sweeping(name, form):
 
         def step(carry, key):
             (state, x), (sweep_key, data_key) = carry, jax.random.split(key)
-            problem = make_problem(
-                model, x, capacity=SLOTS, move_schedule=MoveSchedule(1, 1, 3), is_shuffled=True
-            )
             with traced_for(platform), pytest.MonkeyPatch.context() as patch:
                 for limit, value in limits.items():
                     patch.setattr(f"mrmm_jax.{limit}", value)
+                problem = make_problem(
+                    model, x, capacity=SLOTS, move_schedule=MoveSchedule(1, 1, 3), is_shuffled=True
+                )
                 state, info = sweep(sweep_key, state, problem)
             chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
             sample = jax.vmap(family.given(state.learned).sample)
