@@ -20,7 +20,7 @@ from mrmm_jax.cli.models import model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, first_release
-from mrmm_jax.defaults.origin import marked
+from mrmm_jax.defaults.origin import as_released, marked
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import column_families, families_text
 from mrmm_jax.model import Model
@@ -72,14 +72,16 @@ def fit_file(args: Namespace) -> None:
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
         model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
+    released = as_released(model)
     others = args.noise, args.missing, args.kind, args.period, args.covariance
-    model = marked(model, ("mrmm fit", *flags, *others))
+    model = marked(model, ("mrmm fit", *flags, *others), released)
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
     except ForeignCheckpoint as foreign:
-        if foreign.differences or earliest_format(to_json(model)) > 1 or table.weights is not None:
+        is_newer = earliest_format(to_json(released)) > 1 or table.weights is not None
+        if foreign.differences or is_newer:
             raise
         # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
         args.draws = 1000 if args.draws == "auto" else args.draws

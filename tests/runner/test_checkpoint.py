@@ -164,7 +164,7 @@ def test_a_checkpoint_with_a_pilot_of_its_own_resumes(is_past_the_pilot, tmp_pat
 
 def test_a_checkpoint_keeps_its_model_and_settings_when_the_defaults_change(tmp_path, monkeypatch):
     def default(alpha):
-        return marked(dataclasses.replace(MODEL, alpha=alpha), "the same call")
+        return marked(dataclasses.replace(MODEL, alpha=alpha), "the same call", None)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         _interrupt_after(patch, 120)
