@@ -19,9 +19,12 @@ from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.noise import WithNoise
 from mrmm_jax.families.poisson import Poisson
 from mrmm_jax.families.protocols import Covariates, Geometry, MissingCells, Rescalable
+from mrmm_jax.families.regression import Regression
+from mrmm_jax.families.sine_von_mises import SineVonMises
 from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.tied import TiedGaussian
 from mrmm_jax.families.von_mises import VonMises
+from mrmm_jax.families.von_mises_fisher import VonMisesFisher
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, Timing, load
 from mrmm_jax.posterior.summary import Summary
@@ -78,9 +81,11 @@ __all__ = [
     "Pool",
     "Posterior",
     "Probabilistic",
+    "Regression",
     "Rescalable",
     "Sampler",
     "Simulation",
+    "SineVonMises",
     "SoftCore",
     "SquaredExponential",
     "State",
@@ -91,6 +96,7 @@ __all__ = [
     "Timing",
     "Units",
     "VonMises",
+    "VonMisesFisher",
     "WithNoise",
     "calibrate",
     "datasets",

@@ -1,5 +1,6 @@
 """Figures as aligned text or as strict JSON, and remedies in the words of each interface."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -70,3 +71,12 @@ class Wording(NamedTuple):
 LIBRARY = Wording("posterior", True, "a smaller radius in the model", 'default_model(x, "{}")')
 ESTIMATOR = Wording("posterior_", False, "repulsion=0.5", 'family="{}"')
 COMMAND = Wording(None, False, "a smaller --radius", "--family {}")
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """A name that comes again gets a number, so that none is lost as the key of a dict."""
+    found: dict[str, None] = {}
+    for name in names:
+        options = (f"{name} ({number})" if number > 1 else name for number in itertools.count(1))
+        found[next(option for option in options if option not in found)] = None
+    return list(found)

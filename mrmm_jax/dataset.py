@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input.frames import with_columns
-from mrmm_jax._input.matrix import as_cells, checked_weights
+from mrmm_jax._input.matrix import Cells, as_cells, as_matrix, checked_weights
 from mrmm_jax._numerics.frozen import Frozen, replaced
+from mrmm_jax._text import distinct
 from mrmm_jax.backend import memory
 from mrmm_jax.families import parts
 from mrmm_jax.families.base import Family, refuse_cells
@@ -64,6 +65,11 @@ class Dataset(NamedTuple):
     def location_names(self) -> tuple[str, ...]:
         return parts.location_names(self.model.family, self.dim, self.columns)
 
+    @property
+    def distinct_names(self) -> list[str]:
+        """Of the columns."""
+        return distinct(self.columns or (f"column {column}" for column in range(self.dim)))
+
     def to_working(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
         return parts.working_rows(self.model.family, x, self.units)
 
@@ -85,6 +91,26 @@ class Dataset(NamedTuple):
             raise ValueError(f"the new rows have {width} column(s), but the data had {dim}{hint}")
         x = read_rows(self.model, cells).values
         _check_cells(self.model, x)
+        return x
+
+    def new_covariates(self, x_new: Any) -> Float[np.ndarray, "m d"]:
+        """As whole rows, whose other cells mean nothing. Those may be given or left out."""
+        given = np.flatnonzero(self.layout.are(COVARIATE))
+        if not len(given):
+            raise ValueError('this model has no covariates: fit the family "regression"')
+        names = self.columns and tuple(self.columns[column] for column in given)
+        cells = as_cells(with_columns(x_new, names))
+        if cells.columns and names and cells.columns != names:
+            raise ValueError(
+                f"the new rows have the columns {list(cells.columns)}, but the covariates are"
+                f" {list(names)}"
+            )
+        if cells.array.shape[1] == self.dim:
+            cells = Cells(cells.array[:, given], None)
+        if (width := cells.array.shape[1]) != len(given):
+            raise ValueError(f"the new rows have {width} column(s), not {len(given)} covariate(s)")
+        x = np.tile(self.units.shift, (len(cells.array), 1))
+        x[:, given] = as_matrix(cells).values
         return x
 
 

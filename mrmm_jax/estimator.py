@@ -43,11 +43,10 @@ class MaternMixture(ClusterMixin, BaseEstimator):
     scikit-learn adds `set_fit_request` and `set_score_request`, which route `sample_weight`.
 
     Args:
-        family: "gaussian", "diagonal", "student", "poisson", "negative_binomial", "von_mises",
-            "bernoulli", "categorical" or "mixed", as in `default_model`.
+        family: "gaussian", "student", "mixed", "regression" or another of `default_model`.
         noise: whether to add a uniform background. Its rows get the label −1.
         missing: "refuse" rows with missing cells, or "model" those cells as missing at random.
-        kinds, period, covariance: as in `default_model`.
+        kinds, period, covariance, response: as in `default_model`.
         repulsion: multiplies the default hard radius; 0 gives an ordinary mixture.
         thinning: a kernel in the data's units, in place of the default hard radius.
         model: a whole `Model`, in place of all the above and of the default priors.
@@ -79,6 +78,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         kinds: Mapping[str | int, str] | None = None,
         period: Any = None,
         covariance: str = "learned",
+        response: str | int | None = None,
         repulsion: float = 1.0,
         thinning: Thinning | None = None,
         model: Model | None = None,
@@ -98,6 +98,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         self.kinds = kinds
         self.period = period
         self.covariance = covariance
+        self.response = response
         self.repulsion = repulsion
         self.thinning = thinning
         self.model = model
@@ -192,14 +193,14 @@ class MaternMixture(ClusterMixin, BaseEstimator):
 
     def _model_for(self, x: Any, sample_weight: Any) -> Model:
         factor = checks.positive("repulsion", self.repulsion, or_zero=True)
-        names = "family", "thinning", "noise", "kinds", "period", "covariance"
+        names = "family", "thinning", "noise", "kinds", "period", "covariance", "response"
         options = {name: getattr(self, name) for name in names}
         if self.model is not None:
             unset = vars(MaternMixture())
             if factor != 1 or not all(np.array_equal(options[name], unset[name]) for name in names):
                 raise ValueError(
                     "with a model, leave family, repulsion and thinning unset, and noise, kinds,"
-                    " period and covariance too"
+                    " period, covariance and response too"
                 )
             if checked_missing(self.missing) == "model" and isinstance(self.model, Model):
                 return dataclasses.replace(self.model, missing="model")

@@ -7,6 +7,8 @@ import mrmm_jax as mrmm
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.warmup.sweep import first_log_steps
 
+COVARIATE = np.array([-1.0, 0.0, 0.5, 2.0, 3.0])  # of every regression
+
 
 def parts_of(mixed):
     """Each with its columns, its entries of a location, and a function that picks its spread.
@@ -39,12 +41,15 @@ def squared_distance(family, a, b):
             squared_distance(part, a[..., entries], b[..., entries]) / scale**2
             for (part, _, entries, _), scale in each
         )
+    if isinstance(family, mrmm.Regression):  # of one covariate
+        height, slope = np.moveaxis(a - b, -1, 0)
+        return (height + slope * family.covariate_mean) ** 2 + slope**2 * family.covariate_cov
     gap = np.abs(a - b)
     if isinstance(family, mrmm.Categorical):
         gap = gap / np.sqrt(2)
     if isinstance(family, mrmm.NegativeBinomial):
         gap = np.log((1 + a) / (1 + b))
-    if isinstance(family, mrmm.VonMises):
+    if isinstance(family, mrmm.VonMises | mrmm.SineVonMises):
         gap = np.arccos(np.cos(gap))
     return np.sum(gap**2, axis=-1)
 
@@ -184,6 +189,18 @@ def _parameters(rng, family, learned, size, dim):
         return np.concatenate([rng.dirichlet(own, size) for own in shapes], axis=-1), nothing
     if isinstance(family, mrmm.NegativeBinomial):
         return _draw(rng, family.mean, shape), np.log(_draw(rng, family.size, shape))
+    if isinstance(family, mrmm.Regression):
+        height, rise = np.sqrt(family.mean_variance) * rng.normal(size=(2, *size))
+        slope = rise / np.sqrt(family.covariate_cov)
+        line = family.mean + np.stack([height - slope * family.covariate_mean, slope], axis=-1)
+        return line, rng.chisquare(family.error_df, (*size, 1)) / family.error_scale
+    if isinstance(family, mrmm.VonMisesFisher):
+        centres = stats.uniform_direction(dim).rvs(size, random_state=rng)
+        return centres, np.log(_draw(rng, family.concentration, (*size, 1)))
+    if isinstance(family, mrmm.SineVonMises):
+        logs = np.log(_draw(rng, family.concentration, shape))
+        spread = np.concatenate([logs, np.arctanh(rng.uniform(-1, 1, (*size, 1)))], axis=-1)
+        return rng.uniform(-np.pi, np.pi, shape), spread
     if isinstance(family, mrmm.StudentT):
         learned["df"] = _draw(rng, family.df, size[0])
     if isinstance(family, mrmm.HierarchicalGaussian):
@@ -197,6 +214,29 @@ def _parameters(rng, family, learned, size, dim):
     if isinstance(family, mrmm.Bernoulli):
         return _draw(rng, family.probability, shape), nothing
     return _gaussian_parameters(rng, family, learned, size, dim)
+
+
+def _sine_exponent(spread, offsets):
+    """At most 0. Its arguments broadcast, but for their last axes."""
+    kappa = np.exp(spread[..., :2])
+    coupling = np.tanh(spread[..., 2]) * np.sqrt(kappa.prod(axis=-1))
+    return np.sum(kappa * (np.cos(offsets) - 1), -1) + coupling * np.sin(offsets).prod(axis=-1)
+
+
+def _sine_normaliser(spread):
+    """The series of Singh, Hnizdo and Demchuk (2002), for small concentrations."""
+    (first, second), m = np.exp(spread[:, :2].T)[..., None], np.arange(12)
+    terms = special.binom(2 * m, m) * (np.tanh(spread[:, 2:]) ** 2 / 4) ** m
+    return 4 * np.pi**2 * np.sum(terms * special.ive(m, first) * special.ive(m, second), axis=1)
+
+
+def _by_rejection(shape, propose, log_chance, rng):
+    """`propose(count)` gives uniform draws, and `log_chance(draws, where)` is at most 0."""
+    x, is_pending = np.empty(shape), np.ones(shape[:-1], bool)
+    while is_pending.any():
+        x[is_pending] = drawn = propose(is_pending.sum())
+        is_pending[is_pending] = np.log(rng.random(len(drawn))) > log_chance(drawn, is_pending)
+    return x
 
 
 def _observations(rng, family, learned, location, spread):
@@ -218,6 +258,24 @@ def _observations(rng, family, learned, location, spread):
         return np.stack([own.argmax(axis=-1) for own in scores], axis=-1)
     if isinstance(family, mrmm.NegativeBinomial):
         return rng.negative_binomial(np.exp(spread), 1 / (1 + location / np.exp(spread)))
+    if isinstance(family, mrmm.Regression):  # the response comes first
+        given = np.broadcast_to(np.resize(COVARIATE, location.shape[1]), location.shape[:2])
+        fitted = location[..., 0] + location[..., 1] * given
+        return np.stack([fitted + noise[..., 0] / np.sqrt(spread[..., 0]), given], axis=-1)
+    if isinstance(family, mrmm.VonMisesFisher):
+        return _by_rejection(
+            location.shape,
+            lambda count: stats.uniform_direction(location.shape[-1]).rvs(count, random_state=rng),
+            lambda x, at: np.exp(spread[at][:, 0]) * (np.sum(x * location[at], axis=1) - 1),
+            rng,
+        )
+    if isinstance(family, mrmm.SineVonMises):
+        return _by_rejection(
+            location.shape,
+            lambda count: rng.uniform(-np.pi, np.pi, (count, 2)),
+            lambda x, at: _sine_exponent(spread[at], x - location[at]),
+            rng,
+        )
     if isinstance(family, mrmm.StudentT):
         df = learned["df"][:, None, None]
         noise /= np.sqrt(rng.chisquare(df, (*noise.shape[:-1], 1)) / df)
@@ -271,6 +329,14 @@ def density(family, learned, location, spread, row):
         df = learned["df"]
         height *= special.poch(df / 2, dim / 2) / (df * np.pi) ** (dim / 2)
         return height * (1 + norms / df) ** (-(df + dim) / 2)
+    if isinstance(family, mrmm.Regression):
+        heights = stats.norm.pdf(row[0], location @ [1, row[1]], spread[:, 0] ** -0.5)
+        return heights if seen[0] else np.ones(len(location))
+    if isinstance(family, mrmm.VonMisesFisher):  # in three columns
+        kappa, cosines = np.exp(spread[:, 0]), location @ row / np.linalg.norm(row)
+        return kappa * np.exp(kappa * cosines) / (4 * np.pi * np.sinh(kappa))
+    if isinstance(family, mrmm.SineVonMises):
+        return np.exp(_sine_exponent(spread, row - location)) / _sine_normaliser(spread)
     cells, centres = row[seen], location[:, seen]
     if isinstance(family, mrmm.Poisson):
         return stats.poisson.pmf(cells, centres).prod(axis=1)

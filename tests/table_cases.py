@@ -3,6 +3,7 @@
 import numpy as np
 
 import mrmm_jax as mrmm
+from tests.oracle import COVARIATE
 
 NAN = np.nan
 STUDENT = mrmm.StudentT(0.0, 2.0, 6.0, 5.0, df=mrmm.Gamma(6.0, 1.5))
@@ -88,6 +89,21 @@ CASES = {
         mrmm.Mixed([mrmm.Poisson(mrmm.Gamma(2.0, 0.5)), mrmm.Bernoulli()], [[0], [1]], [3.0, 0.5]),
         1.0,
         [[0, 1], [1, NAN], [NAN, 0], [7, 0], [9, NAN]],
+    ),
+    "regression, missing": _case(
+        mrmm.Regression(
+            [0.5, -0.3], 1.5, 6.0, 2.0, response=0, covariate_mean=0.7, covariate_cov=2.0
+        ),
+        1.5,
+        np.column_stack([[-1.5, 1.0, NAN, 2.2, -2.0], COVARIATE]),
+    ),
+    "directions": _case(
+        mrmm.VonMisesFisher(mrmm.Gamma(4.0, 0.8)),
+        0.9,
+        [[1, 0.2, 0], [2, -0.3, 0.5], [-1, 1, 0], [-0.2, 0.3, 0.1], [0, -1, 1]],
+    ),
+    "correlated angles": _case(
+        mrmm.SineVonMises(mrmm.Gamma(6.0, 2.0)), 1.8, [[-3, -2.5], [2.6, 3], [0.2, 1], [1.1, 0.1]]
     ),
     "mixed, not conjugate": _case(
         mrmm.Mixed([mrmm.Gaussian(0.0, 2.0, 6.0, 4.0), COUNTS], [[0], [1]], [1.0, 0.5]),

@@ -15,7 +15,10 @@ def groups(centres, rows=600, seed=0):
 
 
 def within(model):
-    return np.diag(model.family.cov_scale) / model.family.cov_df
+    family = model.family
+    if isinstance(family, mrmm.HierarchicalGaussian):
+        return family.cov_scale
+    return np.diag(family.cov_scale) / family.cov_df
 
 
 def reach(model):
@@ -24,11 +27,13 @@ def reach(model):
 
 
 @pytest.mark.smoke
-@pytest.mark.parametrize("family", ["gaussian", "diagonal"])
-def test_the_model_follows_a_shift_and_a_scaling_of_each_column(family):
+@pytest.mark.parametrize(
+    "options", [{}, {"covariance": "separate"}, {"family": "diagonal"}], ids=str
+)
+def test_the_model_follows_a_shift_and_a_scaling_of_each_column(options):
     x, shift, scale = mrmm.datasets.iris(), np.array([1e4, 0, -7, 1]), np.array([1, 1e-6, 1e3, 5])
-    plain, moved = (mrmm.default_model(data, family) for data in (x, x * scale + shift))
-    squares = np.outer(scale, scale) if family == "gaussian" else scale**2
+    plain, moved = (mrmm.default_model(data, **options) for data in (x, x * scale + shift))
+    squares = np.outer(scale, scale) if "covariance" in options else scale**2
     assert (moved.family.mean - shift) / scale == pytest.approx(plain.family.mean)
     assert moved.family.mean_cov / scale**2 == pytest.approx(plain.family.mean_cov)
     assert moved.family.cov_scale / squares == pytest.approx(plain.family.cov_scale)
@@ -47,8 +52,9 @@ def test_the_model_follows_a_shift_and_a_scaling_of_each_column(family):
     ],
     ids=["two", "one far off", "ten in a line", "a grid of 25", "noise columns", "20 columns"],
 )
-def test_the_priors_have_the_size_of_one_cluster_however_many_there_are(centres):
-    model = mrmm.default_model(groups(centres))
+@pytest.mark.parametrize("covariance", ["learned", "separate"])
+def test_the_priors_have_the_size_of_one_cluster_however_many_there_are(centres, covariance):
+    model = mrmm.default_model(groups(centres), covariance=covariance)
     assert within(model) == pytest.approx(1, abs=4 * np.sqrt(2 / 600))
     assert np.all((reach(model) > 3) & (reach(model) < 8))
     assert np.all((np.subtract(centres, model.family.mean[None])) ** 2 < model.family.mean_cov * 4)
@@ -72,12 +78,15 @@ def test_many_rows_are_sampled_evenly():
     assert model.family.mean == pytest.approx([4, 0], abs=4 / np.sqrt(1500))
 
 
-@pytest.mark.parametrize("family", sorted({*mrmm.defaults.FAMILIES} - {"categorical", "mixed"}))
+@pytest.mark.parametrize(
+    "family",
+    ["gaussian", "diagonal", "student", "von_mises", "poisson", "negative_binomial", "bernoulli"],
+)
 @pytest.mark.parametrize("rows", [1, 2, 40])
 def test_data_of_one_shape_give_one_structure(family, rows):
     bits = np.random.default_rng(0).integers(2, size=(rows, 3))
     variants = (bits, np.zeros_like(bits), bits[:, [0, 0, 0]])
-    models = [mrmm.default_model(x, family) for x in variants]
+    models = [mrmm.default_model(x, family, covariance="separate") for x in variants]
     assert len({str(jax.tree.map(np.shape, model)) for model in models}) == 1
 
 
@@ -119,7 +128,7 @@ def test_the_defaults_of_the_first_release_are_as_it_made_them():
 
 def test_only_the_default_parts_of_a_model_go_back_to_the_first_release():
     x, kernel = mrmm.datasets.iris(), mrmm.Hardcore(0.5)
-    today, then = mrmm.default_model(x), first_release.default_model(x)
+    today, then = mrmm.default_model(x, covariance="separate"), first_release.default_model(x)
     assert first_release.as_it_was(x, today) == then != today
     own = {"thinning": kernel, "alpha": 1.0}
     assert first_release.as_it_was(x, replace(today, **own)) == replace(then, **own)

@@ -48,9 +48,10 @@ def test_each_cluster_has_the_moments_of_its_rows(fitted):
     assert fitted.means_ == pytest.approx(
         np.array([rows.mean(axis=0) for rows in groups]), abs=0.05
     )
-    assert fitted.covariances_ == pytest.approx(
-        np.array([np.cov(rows.T) for rows in groups]), abs=0.15
-    )
+    own = np.array([np.cov(rows.T) for rows in groups])
+    pooled = np.average(own, axis=0, weights=sizes)[None]  # towards which the prior draws them
+    low, high = np.minimum(own, pooled), np.maximum(own, pooled)
+    assert np.all((low - 0.1 < fitted.covariances_) & (fitted.covariances_ < high + 0.1))
 
 
 def test_with_no_options_it_samples_until_the_diagnosis_passes():

@@ -8,7 +8,8 @@ import numpy as np
 
 # Past these sizes a request is refused before anything is allocated or compiled.
 MAX_ROWS = 8_000_000  # float32 counts members, and picks rows, exactly up to 2²³
-MAX_COLUMNS = 200
+MAX_COLUMNS = 1024
+MAX_CORRELATED = 200  # the columns of any family that may hold a matrix of them
 MAX_CAPACITY = 4096
 MAX_AUGMENTATION = 10_000
 MAX_CHAINS = 1_000_000

@@ -1,6 +1,7 @@
 """Linear algebra for many small matrices, in operations that XLA can fuse.
 
-What is jitted here is traced and batched once, however many places call it.
+What is jitted here is traced and batched once, however many places call it. In place of a
+square matrix, `matmul`, `matvec`, `diagonal` and `inverse_cholesky` also take a diagonal alone.
 """
 
 import functools
@@ -52,6 +53,8 @@ def whitened_norms(
 
 @jax.jit
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    if a.ndim == 1:
+        return (a if b.ndim == 1 else a[:, None]) * b
     if len(b) <= SMALL:
         return _add([a[:, k, None] * b[None, k] for k in range(len(b))])
     # A GPU would otherwise multiply float32 with a 10-bit mantissa.
@@ -60,7 +63,7 @@ def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"
 
 @jax.jit
 def matvec(a: Float[Array, "i k"], v: Float[Array, " k"]) -> Float[Array, " i"]:
-    return sum_over_rows(operator.mul, a.T, v)
+    return a * v if a.ndim == 1 else sum_over_rows(operator.mul, a.T, v)
 
 
 def scatter(
@@ -78,7 +81,7 @@ def scatter(
 
 
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
-    return matrix.ravel()[:: len(matrix) + 1]
+    return matrix if matrix.ndim == 1 else matrix.ravel()[:: len(matrix) + 1]
 
 
 def _in_steps(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -87,7 +90,8 @@ def _in_steps(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     @jax.jit
     @functools.wraps(function)
     def call(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        return as_one_kernel(function, matrix) if len(matrix) > 2 else function(matrix)
+        has_loop = matrix.ndim == 2 and len(matrix) > 2
+        return as_one_kernel(function, matrix) if has_loop else function(matrix)
 
     return call
 
@@ -100,7 +104,7 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     where LAPACK would return NaN. Any other pivot is left as it is.
     """
     dim = len(matrix)
-    if dim == 1:
+    if dim == 1 or matrix.ndim == 1:
         return lax.rsqrt(matrix)
     index = jnp.arange(dim)
     floor = dim * jnp.finfo(matrix.dtype).eps * diagonal(matrix)

@@ -7,12 +7,13 @@ import numpy as np
 from mrmm_jax._input import checks
 from mrmm_jax._input.checks import import_extra
 from mrmm_jax.answers.density import pointwise_log_likelihood
+from mrmm_jax.answers.replicates import replicates
 from mrmm_jax.answers.result import Result
 
 MOST_POINTWISE_BYTES = 2 * 10**9
 
 
-def to_datatree(result: Result, log_likelihood: bool, thin: int) -> Any:
+def to_datatree(result: Result, log_likelihood: bool, posterior_predictive: bool, thin: int) -> Any:
     xarray = import_extra("xarray", "arviz")
     thin = checks.whole_number("thin", thin, 1)
     (chains, draws), (rows, dim) = result.draws.counts.shape, result.data.shape
@@ -26,21 +27,27 @@ def to_datatree(result: Result, log_likelihood: bool, thin: int) -> Any:
             {"start": ("chain", result.run.start_ids)}, {"chain": axes["chain"]}
         ),
     }
+    flat = axes["chain"][:, None] * draws + axes["draw"]
     if log_likelihood:
-        flat = axes["chain"][:, None] * draws + axes["draw"]
-        _check_size(chains, draws, rows, thin)
+        _check_size("the pointwise log-likelihood", chains * rows, draws, thin, "lpml()")
         values = pointwise_log_likelihood(result, result.data, flat.ravel())
         pointwise = {"x": ((*axes, "row"), values.reshape(*flat.shape, rows))}
         groups["log_likelihood"] = xarray.Dataset(pointwise, axes | {"row": cells["row"]})
+    if posterior_predictive:
+        _check_size("the replicates", chains * rows * dim, draws, thin, "replicate()")
+        tables = replicates(result, flat.ravel(), np.random.default_rng(0))
+        values = np.fromiter(tables, np.dtype((float, (rows, dim))), flat.size)
+        drawn = {"x": ((*axes, *cells), values.reshape(*flat.shape, rows, dim))}
+        groups["posterior_predictive"] = xarray.Dataset(drawn, axes | cells)
     return xarray.DataTree.from_dict(groups)
 
 
-def _check_size(chains: int, draws: int, rows: int, thin: int) -> None:
-    draw_bytes, kept = 8 * chains * rows, -(-draws // thin)
-    room = MOST_POINTWISE_BYTES // draw_bytes
+def _check_size(name: str, numbers: int, draws: int, thin: int, instead: str) -> None:
+    """Each draw has so many `numbers`, over all the chains."""
+    kept, room = -(-draws // thin), MOST_POINTWISE_BYTES // (8 * numbers)
     if kept > room:
-        remedy = f"pass thin={-(-draws // room)}, or use lpml()" if room else "use lpml()"
+        remedy = f"pass thin={-(-draws // room)}, or use {instead}" if room else f"use {instead}"
         raise ValueError(
-            f"the pointwise log-likelihood would take {kept * draw_bytes / 1e9:,.1f} GB, and the"
-            f" limit is {MOST_POINTWISE_BYTES / 1e9:g} GB: {remedy}, which stores none of it"
+            f"{name} would take {kept * 8 * numbers / 1e9:,.1f} GB, and the limit is"
+            f" {MOST_POINTWISE_BYTES / 1e9:g} GB: {remedy}"
         )

@@ -53,6 +53,19 @@ def probabilities(
     return np.hstack([chances * (1 - of_noise), of_noise])
 
 
+def label_draws(result: Result, count: int, rng: np.random.Generator) -> Int[np.ndarray, "count m"]:
+    clustered, x = noise.clustered(result), result.dataset.rows
+    if not len(clustered.data):
+        return np.full((count, len(x)), NOISE)
+    linked = point.cluster_links(clustered, point.LIKELIEST, None)
+    places = (2 * np.arange(count) + 1) * len(linked.draws) // (2 * count)
+    labels = links.drawn_labels(clustered, linked, x, places, rng)
+    if parts.has_noise(result.model.family):
+        chances = noise.noise_given_draws(result, x, linked.draws[places])
+        labels[rng.random(labels.shape) < chances] = NOISE
+    return labels
+
+
 def clusters(result: Result, loss: str, level: float, max_draws: int | None) -> list[links.Cluster]:
     clustered = noise.clustered(result)
     if point.checked_loss(loss) and not len(clustered.data):

@@ -14,6 +14,12 @@ from mrmm_jax.cli.arguments import make_parser
 __all__ = ["main"]
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
+_COMMANDS = {
+    "fit": commands.fit_file,
+    "report": commands.report,
+    "demo": commands.demo,
+    "check": check.run,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,9 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: commands.say(f"warning: {message}")
-            {"fit": commands.fit_file, "demo": commands.demo, "check": check.run}[args.command](
-                args
-            )
+            _COMMANDS[args.command](args)
             sys.stdout.flush()
     except KeyboardInterrupt:
         resumable = getattr(args, "checkpoint", None)

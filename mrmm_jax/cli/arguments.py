@@ -38,6 +38,10 @@ def make_parser() -> argparse.ArgumentParser:
     output.add_argument("--save", metavar="FILE", help="save the posterior, for mrmm_jax.load")
     output.add_argument("--mode", type=int, metavar="I", help="if chains disagree, keep this mode")
 
+    report = commands.add_parser("report", help="write the report of a saved fit")
+    report.add_argument("file", help="from --save, or from Posterior.save")
+    report.add_argument("--out", metavar="FILE", help="(default: the file's name with .html)")
+
     demo = commands.add_parser("demo", help="fit the Galaxy and Old Faithful data")
     demo.add_argument("name", nargs="?", choices=list(DEMOS), help="only this one")
     _add_shared_flags(demo)
@@ -89,8 +93,9 @@ def _add_model_flags(group: Any) -> None:
         metavar="COLUMN=FAMILY",
         help="mixed: choose a column's family yourself",
     )
-    add("--period", type=float, help="von_mises: a whole turn, such as 24 for hours")
-    add("--degrees", action="store_true", help="von_mises: the angles and radius are in degrees")
+    add("--response", metavar="COLUMN", help="regression: the column that the others explain")
+    add("--period", type=float, help="angles: a whole turn, such as 24 for hours")
+    add("--degrees", action="store_true", help="angles: they and the radius are in degrees")
     add("--kernel", choices=KERNELS, default="hardcore", help="default: %(default)s")
     add("--radius", type=float, help="how far apart clusters keep, in the data's units")
     add("--learn-radius", action="store_true", help="learn it, from a prior centred on the radius")

@@ -1,4 +1,4 @@
-"""What `mrmm fit` and `mrmm demo` do."""
+"""What `mrmm fit`, `mrmm report` and `mrmm demo` do."""
 
 import dataclasses
 import functools
@@ -22,9 +22,9 @@ from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, first_release
 from mrmm_jax.defaults.origin import as_released, marked
 from mrmm_jax.families import parts
-from mrmm_jax.families.names import column_families, families_text
+from mrmm_jax.families.names import OF_ANGLES, column_families, families_text
 from mrmm_jax.model import Model
-from mrmm_jax.posterior.posterior import Posterior, result_of
+from mrmm_jax.posterior.posterior import Posterior, load, result_of
 from mrmm_jax.runner.checkpoint import ForeignCheckpoint
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
 from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
@@ -48,8 +48,8 @@ def say(message: str) -> None:
 
 
 def fit_file(args: Namespace) -> None:
-    if args.degrees and args.family != "von_mises":
-        raise ValueError("--degrees needs --family von_mises")
+    if args.degrees and args.family not in OF_ANGLES:
+        raise ValueError("--degrees needs --family von_mises or sine_von_mises")
     if args.degrees and args.period is not None:
         raise ValueError("give --degrees or --period, not both")
     args.keeps_gaps = args.missing == "model"
@@ -68,12 +68,16 @@ def fit_file(args: Namespace) -> None:
         "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
         "period": args.period,
         "covariance": args.covariance,
+        "response": None
+        if args.response is None
+        else find_columns(table.columns, [args.response])[0],
     }
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
         model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
     released = as_released(model)
-    others = args.noise, args.missing, args.kind, args.period, args.covariance
+    others = [args.noise, args.missing, args.kind, args.period, args.covariance]
+    others += [] if args.response is None else [args.response]
     model = marked(model, ("mrmm fit", *flags, *others), released)
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
@@ -115,11 +119,19 @@ def fit_file(args: Namespace) -> None:
         raise KeyboardInterrupt
 
 
+def report(args: Namespace) -> None:
+    posterior = Posterior(result_of(load(args.file)).in_words_of(COMMAND))
+    path = Path(args.file).with_suffix(".html") if args.out is None else Path(args.out)
+    outputs.make_way(path, args.file, "--out")
+    modes = posterior.modes() if posterior.diagnose().modes > 1 else None
+    say(f"wrote {outputs.write_report(path, posterior, modes, args.file, ())}")
+
+
 def demo(args: Namespace) -> None:
     results = {}
     for name in [args.name] if args.name else DEMOS:
-        title, columns, load, model = DEMOS[name]
-        cells = load().reshape(-1, len(columns))
+        title, columns, rows, model = DEMOS[name]
+        cells = rows().reshape(-1, len(columns))
         table = Table(cells, columns, np.arange(1, len(cells) + 1))
         _say_what_is_used(table)
         summary = _fitted(table, model(), args).summary()

@@ -1,6 +1,8 @@
 """The files of `mrmm fit --out DIR`."""
 
+import contextlib
 import csv
+import importlib
 import io
 import itertools
 import json
@@ -9,7 +11,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +19,10 @@ import numpy as np
 
 from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.backend.files import replacing
-from mrmm_jax.cli.report import report
 from mrmm_jax.cli.tables import Table
 from mrmm_jax.diagnostics.modes import Modes
 from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.report import page
 
 LABELS, SUMMARY, REPORT = NAMES = "labels.csv", "summary.json", "report.html"
 _OWN_COLUMNS = ("line", "cluster", "probability")
@@ -36,12 +38,12 @@ def prepare(folder: str | None, saved: str | None, source: str) -> None:
     if saved is not None and Path(saved).resolve() in [path.resolve() for path in results]:
         raise ValueError(f"{saved} is one of the files of --out. Choose another --save")
     for path in results:
-        _make_way(path, source, "--out")
+        make_way(path, source, "--out")
     if saved is not None:
-        _make_way(Path(saved), source, "--save")
+        make_way(Path(saved), source, "--save")
 
 
-def _make_way(path: Path, source: str, flag: str) -> None:
+def make_way(path: Path, source: str, flag: str) -> None:
     if path.exists() and os.path.exists(source) and path.samefile(source):
         raise ValueError(f"{path} is the input, and would be overwritten. Choose another {flag}")
     if path.exists() and not path.is_file():
@@ -77,14 +79,22 @@ def write(
     folder: str, posterior: Posterior, table: Table, modes: Modes | None, result: dict[str, Any]
 ) -> list[Path]:
     """The report comes last: if a plot fails, the other two are there."""
-    summary = json.dumps(result, indent=2, allow_nan=False)
+    summary, source = json.dumps(result, indent=2, allow_nan=False), result["input"]
     labels = labels_csv(table, posterior.partition(LIKELIEST), 1 - posterior.uncertainty(LIKELIEST))
     # Excel needs a byte-order mark to read names as UTF-8, but R would make it part of a name.
     return [
         _save(Path(folder, LABELS), labels if labels.isascii() else f"\ufeff{labels}"),
         _save(Path(folder, SUMMARY), summary + "\n"),
-        _save(Path(folder, REPORT), report(posterior, modes, result["input"])),
+        write_report(Path(folder, REPORT), posterior, modes, source["file"], source["notes"]),
     ]
+
+
+def write_report(
+    path: Path, posterior: Posterior, modes: Modes | None, source: str, notes: Sequence[str]
+) -> Path:
+    with contextlib.suppress(ImportError):  # the report itself says so
+        importlib.import_module("matplotlib").use("agg")  # which needs no display
+    return _save(path, page(posterior, modes, f"Clusters in {Path(source).name}", notes))
 
 
 def labels_csv(table: Table, labels: np.ndarray, probabilities: np.ndarray) -> str:

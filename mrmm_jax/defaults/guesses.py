@@ -175,20 +175,26 @@ def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarra
 
 
 def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
-    """Too wide for one cluster to split along its longest axis, but not for the modes seen."""
     longest = np.sqrt(np.linalg.eigvalsh(modes.pooled / np.outer(units, units))[-1])
-    centres = modes.centres[modes.sizes >= 0.1 * modes.sizes.mean()] / units
+    return radius_among(modes.centres / units, modes.sizes, longest)
+
+
+def radius_among(
+    centres: Float[np.ndarray, "k d"], sizes: Float[np.ndarray, " k"], longest: float
+) -> float:
+    """Too wide for one cluster to split along its `longest` deviation, but not for those seen."""
+    centres = centres[sizes >= 0.1 * sizes.mean()]
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
     if len(gaps) == 0:
         return float(_LENGTH_IF_ALONE * longest)
     return float(min(_LENGTH * longest, _SHARE_OF_GAP * gaps.min()))
 
 
-def for_periodic(x: Float[np.ndarray, "n d"], period: Any) -> Guess:
+def for_periodic(x: Float[np.ndarray, "n d"], period: Any, kind: type[Any]) -> Guess:
     unit = VonMises(period=period).working_units(x).scale
     guess = for_angles(pilot_clusters(cut_open(without_gaps(pilot_rows(x) / unit))))
     family: Any = guess.family
-    family = dataclasses.replace(family, period=period)
+    family = kind(family.concentration, period=period)
     return guess._replace(family=family, radius=float(guess.radius * unit.min()))
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,25 @@ def column_kinds(cells: Cells, family: str, chosen: Any, weights: Weights) -> li
             _check_column(cells, column, family, weights)
             kinds[column] = _suggested(cells, column, weights) if family == "mixed" else family
     return [kinds[column] for column in sorted(kinds)]
+
+
+def response_column(cells: Cells, kinds: list[str], response: Any) -> int | None:
+    """Its position, if some columns are a regression."""
+    own = [column for column, kind in enumerate(kinds) if kind == "regression"]
+    if not own:
+        if response is not None:
+            raise ValueError('a response needs the family "regression"')
+        return None
+    if len(own) < 2:
+        raise ValueError("a regression needs a response and at least one covariate")
+    shown = listed((repr(cells.columns[c]) if cells.columns else str(c) for c in own), 20)
+    if response is None:
+        raise ValueError(f"a regression needs to be told its response: one of {shown}")
+    places: dict[Any, int] = {key: c for c in own for key in (c, c - len(kinds))}
+    places |= {cells.columns[c]: c for c in own} if cells.columns else {}
+    if isinstance(response, bool) or not isinstance(response, Hashable) or response not in places:
+        raise ValueError(f"the response is {response!r}, but the columns are {shown}")
+    return places[response]
 
 
 def _by_position(cells: Cells, chosen: Any) -> dict[int, str]:
@@ -68,7 +87,8 @@ def _check_column(cells: Cells, column: int, family: str, weights: Weights) -> N
     if takes_text and column in cells.declared:
         _warn_of_spellings(cells, column)
     elif cells.holds_numbers(column):
-        _warn_of_index(cells, column, weights)
+        if family != "regression":  # where an index may be time
+            _warn_of_index(cells, column, weights)
     elif takes_text:
         key = column if cells.columns is None else cells.columns[column]
         remedy = f'. If it does hold categories, use "mixed" with kinds={{{key!r}: "categorical"}}'

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax._input.matrix import (
     Levels,
     as_cells,
@@ -16,11 +17,14 @@ from mrmm_jax._input.matrix import (
 from mrmm_jax.dataset import room_for_repeats
 from mrmm_jax.defaults import guesses
 from mrmm_jax.defaults.guesses import Guess
-from mrmm_jax.defaults.kinds import column_kinds
+from mrmm_jax.defaults.kinds import column_kinds, response_column
+from mrmm_jax.defaults.lines import for_regression
 from mrmm_jax.defaults.origin import digest_of, marked
+from mrmm_jax.defaults.wide import for_directions, for_wide_numbers
 from mrmm_jax.families.mixed import Mixed
-from mrmm_jax.families.names import KINDS, LEARNED
+from mrmm_jax.families.names import KINDS, LEARNED, OF_ANGLES
 from mrmm_jax.families.noise import WithNoise
+from mrmm_jax.families.parts import check_width
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
@@ -40,13 +44,16 @@ def default_model(
     kinds: Mapping[str | int, str] | None = None,
     period: Any = None,
     covariance: str = "learned",
+    response: str | int | None = None,
 ) -> Model:
     """Priors scaled to the data, and a hard radius to suit them. `fit(x)` uses this model.
 
     Args:
         family: "gaussian", "diagonal" or "student" for measurements; "poisson" or
-            "negative_binomial" for counts; "von_mises" for angles; "bernoulli" for 0 and 1;
-            "categorical"; or "mixed", which gives each column the family that its type suggests.
+            "negative_binomial" for counts; "von_mises" for angles, or "sine_von_mises" for two
+            that are correlated; "von_mises_fisher" for directions; "bernoulli" for 0 and 1;
+            "categorical"; "regression"; or "mixed", which gives each column the family that its
+            type suggests.
         thinning: replaces the default hard radius. It acts on distances in the data's own units;
             with "mixed", in units of the default radius.
         noise: whether to add a uniform background, for rows that belong to no cluster.
@@ -59,6 +66,7 @@ def default_model(
             clusters' covariances share. "tied" gives Gaussian clusters one covariance. With
             "separate" a pilot clustering fixes the prior, as it also does in place of "learned"
             if a column is constant, is linear in others, or has most rows on two values.
+        response: with "regression", the name or position of the column that the others explain.
     """
     if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
@@ -73,8 +81,12 @@ def default_model(
     cells = as_cells(x)
     weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
     chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
-    if period is not None and "von_mises" not in chosen:
+    if period is not None and not set(OF_ANGLES) & set(chosen):
         raise ValueError('a period needs angles: use the family "von_mises"')
+    columns = {kind: np.flatnonzero(np.array(chosen) == kind) for kind in chosen}
+    for kind, own in columns.items():
+        check_width(KINDS[kind], len(own))
+    explained = response_column(cells, chosen, response)
     levels = [
         cells.levels(column, weights) if kind == "categorical" else None
         for column, kind in enumerate(chosen)
@@ -82,18 +94,27 @@ def default_model(
     allows_missing = checked_missing(missing) == "model"
     given = as_matrix(cells, levels=lambda dim: levels, allows_missing=allows_missing).values
 
-    columns = {kind: np.flatnonzero(np.array(chosen) == kind) for kind in chosen}
+    if "von_mises_fisher" in columns:  # now, while a row still has its number
+        KINDS["von_mises_fisher"]().check_data(given[:, columns["von_mises_fisher"]])
+    # Learned parameters go by name, so only one part can learn its covariances' prior.
+    able = [kind for kind in LEARNED.get(covariance, {}) if kind in columns]
+    learner = max(able, key=lambda kind: len(columns[kind]), default=None)
     rescale = thinning is None or family == "mixed"
     with room_for_repeats(given, weights):
         data = given if weights is None else np.repeat(given, weights, axis=0)
         data = data[canonical_order(data)]
         fixed, parts = [], []
         for kind, own in columns.items():
-            part = _guess(data[:, own], kind, [levels[at] for at in own], rescale, noise, period)
+            if kind == "regression":
+                names = [cells.name(column) for column in own]
+                part = for_regression(data[:, own], own.tolist().index(explained), names)
+            else:
+                part = _guess(
+                    data[:, own], kind, [levels[at] for at in own], rescale, noise, period
+                )
             fixed.append(part)
-            learning = LEARNED.get(covariance, {}).get(kind)
-            if learning and (covariance == "tied" or guesses.can_learn_from(data[:, own])):
-                part = guesses.with_learned_prior(part, data[:, own], learning)
+            if kind == learner and (covariance == "tied" or guesses.can_learn_from(data[:, own])):
+                part = guesses.with_learned_prior(part, data[:, own], LEARNED[covariance][kind])
             parts.append(part)
 
     def model_of(parts: list[Guess]) -> Model:
@@ -106,7 +127,8 @@ def default_model(
         whole = WithNoise(guess.family) if noise else guess.family
         return Model(whole, kernel, intensity, guess.alpha, missing=missing)
 
-    asked = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
+    asked: tuple = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
+    asked += () if explained is None else (explained,)
     origin = *asked, digest_of([given] if weights is None else [given, weights])
     return marked(model_of(parts), origin, model_of(fixed) if covariance == "learned" else None)
 
@@ -120,8 +142,12 @@ def _guess(
     period: Any,
 ) -> Guess:
     match kind:
-        case "von_mises":
-            return guesses.for_periodic(x, period)
+        case "von_mises" | "sine_von_mises":
+            return guesses.for_periodic(x, period, KINDS[kind])
+        case "von_mises_fisher":
+            return for_directions(x)
+        case "diagonal" if x.shape[1] > MAX_CORRELATED:
+            return for_wide_numbers(x, rescale)
         case "poisson":
             return guesses.for_poisson(x)
         case "negative_binomial":

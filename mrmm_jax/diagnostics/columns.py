@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax._text import Wording, listed
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
@@ -55,7 +56,7 @@ def _degenerate(dataset: Dataset) -> Iterator[str]:
     is_constant = np.ptp(dataset.data, axis=0) == 0
     findings = [f"{_named(dataset, column)} is constant" for column in np.flatnonzero(is_constant)]
     varying = np.flatnonzero(~is_constant)
-    if len(varying) > 1 and rows > dim + 1:  # with fewer rows, any columns are collinear
+    if 1 < len(varying) <= MAX_CORRELATED and rows > dim + 1:  # fewer rows are always collinear
         pieces = np.split(dataset.data, range(_ROWS_AT_ONCE, rows, _ROWS_AT_ONCE))
         is_collinear = depends_on_earlier(dataset.to_working(part)[:, varying] for part in pieces)
         findings += [

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import acceptance, normal, uniform
@@ -79,6 +80,7 @@ class Family(Learnable):
 
     # "normal" (perhaps with heavy tails) or "poisson", for the checks that assume such components.
     _law: ClassVar[str | None] = None
+    _most_columns: ClassVar[int] = MAX_CORRELATED
     _random_methods = (
         "draw_locations",
         "draw_spreads",
@@ -144,7 +146,7 @@ class Family(Learnable):
         if component.spread.size == 0:
             return component.spread, None
         walk_key, accept_key = jax.random.split(key)
-        proposal = component._replace(spread=_walk(walk_key, component.spread, members, step))
+        proposal = component._replace(spread=walk(walk_key, component.spread, members, step))
         chance = acceptance(self._log_posterior_ratio(proposal, component, x, members))
         return jnp.where(uniform(accept_key) < chance, proposal.spread, component.spread), chance
 
@@ -152,7 +154,7 @@ class Family(Learnable):
         self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
     ) -> Move:
         """A move from the current location."""
-        proposal = component._replace(location=_walk(key, component.location, members, step))
+        proposal = component._replace(location=walk(key, component.location, members, step))
         return Move(proposal.location, self._log_posterior_ratio(proposal, component, x, members))
 
     def redraw_location(
@@ -240,7 +242,7 @@ def log_prior(family: Family, component: Component) -> Float[Array, ""]:
     return family.log_prior_location(component.location) + family.log_prior_spread(component.spread)
 
 
-def _walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:
+def walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:
     # A posterior narrows as 1/√count, so one tuned step suits components of every size.
     return value + step / jnp.sqrt(1 + jnp.sum(members)) * normal(key, value.shape)
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import is_ours
 from mrmm_jax._numerics.keys import standard_key, with_converted_arguments
-from mrmm_jax._numerics.loops import map_first
-from mrmm_jax._numerics.random import to_normal, uniform
-from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Move
+from mrmm_jax._numerics.loops import choose, map_first
+from mrmm_jax._numerics.random import acceptance, to_normal, uniform
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Move, walk
+from mrmm_jax.priors import Gamma
 
 Statistics = Any  # a pytree of arrays
 
@@ -31,6 +32,21 @@ class Law(Protocol):
 
     def log_density(self, value: Array) -> Array:
         """Normalised. If it has several terms, they are added."""
+
+
+class LogGammaLaw(NamedTuple):
+    """Of the logarithm of a Gamma."""
+
+    law: Gamma
+
+    def centre(self) -> Array:
+        return jnp.log(self.law.centre())
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return jnp.log(self.law.sample(key))
+
+    def log_density(self, value: Array) -> Array:
+        return self.law._log_density_free(value)
 
 
 class Summed(NamedTuple):
@@ -61,7 +77,9 @@ class Conjugate(Family):
     """
 
     spread_law_is_exact: ClassVar[bool] = False
-    """Whether `spread_law` is the conditional itself. If not, spreads move by a random walk."""
+    """Whether `spread_law` is the conditional itself. If not, spreads move by Metropolis."""
+    location_law_is_exact: ClassVar[bool] = True
+    """Likewise. If it is not, the family must define `log_likelihood_ratio`."""
 
     def __init_subclass__(cls) -> None:
         """An update that a subclass writes for itself gets plain members, as in any family."""
@@ -105,27 +123,72 @@ class Conjugate(Family):
         """Where the members lie, for proposing a spread before a location. By default, `origin`."""
         return origin
 
+    def log_likelihood_ratio(
+        self, statistics: Statistics, new: Component, old: Component
+    ) -> Float[Array, ""]:
+        """The members' log-likelihood under `new`, less that under `old`, about which they are.
+
+        With it, a law that is not exact serves as a proposal, and no update reads the rows.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define log_likelihood_ratio")
+
     # What the sampler asks of any family.
 
     def update_spread(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
     ) -> tuple[Array, Array | None]:
-        if not self.spread_law_is_exact:
+        if self._walks_over_rows:
             return super().update_spread(key, component, x, _plain(members), step)
         statistics = self._about(component.location, x, members)
-        return _draw(key, self.spread_law(statistics, component.location)), None
+        law = self.spread_law(statistics, component.location)
+        if self.spread_law_is_exact:
+            return _draw(key, law), None
+
+        def log_ratio(new: Array, old: Array) -> Array:
+            ends = (component._replace(spread=spread) for spread in (new, old))
+            gain = self.log_likelihood_ratio(statistics, *ends)
+            return gain + self.log_prior_spread(new) - self.log_prior_spread(old)
+
+        # A fresh draw from the law, and then a walk, which is sure to leave the law's far tails.
+        draw_key, walk_key, accept_key = jax.random.split(key, 3)
+        spread, fresh, tests = component.spread, _draw(draw_key, law), uniform(accept_key, (2,))
+        bias = jnp.sum(law.log_density(fresh) - law.log_density(spread))
+        spread = jnp.where(tests[0] < acceptance(log_ratio(fresh, spread) - bias), fresh, spread)
+        near = walk(walk_key, spread, _plain(members), step)
+        chance = acceptance(log_ratio(near, spread))
+        return jnp.where(tests[1] < chance, near, spread), chance
+
+    @property
+    def _walks_over_rows(self) -> bool:
+        has_ratio = type(self).log_likelihood_ratio is not Conjugate.log_likelihood_ratio
+        return not (self.spread_law_is_exact or has_ratio)
 
     def propose_location(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
     ) -> Move:
-        law = self.location_law(self._about(component.location, x, members), component)
-        if hasattr(law, "nudge"):
-            return law.nudge(_key_for(law, key), component.location)
-        return random_walk(key, law, component.location)
+        statistics = self._about(component.location, x, members)
+        law = self.location_law(statistics, component)
+        if self.location_law_is_exact:
+            return _nudge(key, law, component.location)
+        nudge_key, draw_key, coin_key = jax.random.split(key, 3)
+        moves = (
+            _nudge(nudge_key, law, component.location),
+            Move(_draw(draw_key, law), jnp.zeros(())),
+        )
+        new, log_ratio = choose(uniform(coin_key) < 0.25, *moves)
+        log_ratio += self.log_likelihood_ratio(
+            statistics, component._replace(location=new), component
+        )
+        log_ratio += self.log_prior_location(new) - self.log_prior_location(component.location)
+        return Move(
+            new, log_ratio - jnp.sum(law.log_density(new) - law.log_density(component.location))
+        )
 
     def redraw_location(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any
-    ) -> Array:
+    ) -> Array | None:
+        if not self.location_law_is_exact:
+            return None
         statistics = self._about(component.location, x, members)
         return _draw(key, self.location_law(statistics, component))
 
@@ -206,6 +269,12 @@ def _key_for(law: Law, key: PRNGKeyArray) -> PRNGKeyArray:
 
 def _draw(key: PRNGKeyArray, law: Law) -> Array:
     return law.sample(_key_for(law, key))
+
+
+def _nudge(key: PRNGKeyArray, law: Law, location: Float[Array, " D"]) -> Move:
+    if hasattr(law, "nudge"):
+        return law.nudge(_key_for(law, key), location)
+    return random_walk(key, law, location)
 
 
 def _plain(argument: Any) -> Any:

@@ -20,6 +20,8 @@ from mrmm_jax._numerics.random import to_normal, uniform
 
 Matrix = Float[Array, "d d"]
 
+_STEEP = 10.0
+
 
 class _Point(NamedTuple):
     position: Matrix
@@ -47,8 +49,7 @@ def moved_root(
 
     uniforms = uniform(key, (dim * dim + 2,))
     momentum = jnp.where(is_upper, to_normal(uniforms[2:]).reshape(dim, dim), 0)
-    # A leapfrog's error grows as the entries' number times its fourth power. A short one must come
-    # now and then, to leave a start at which the force is steep.
+    # A leapfrog's error grows as the entries' number times its fourth power.
     stride = 1.2 / math.sqrt(dim + 1) * jnp.sqrt(uniforms[0])
     steps = math.ceil(1.4 * math.sqrt(dim + 1))
 
@@ -61,6 +62,8 @@ def moved_root(
         whitening = inverse_cholesky(matmul(position, position.T) + lift)
         outward = floored_df * matmul(whitening.T, matmul(whitening, position))
         force = jnp.where(is_upper, outward - position, 0) + jnp.diag(powers / diagonal(position))
+        # Any force is exact. The whole of a steep one would overshoot, and be refused for ever.
+        force = jnp.clip(force, -_STEEP - jnp.abs(position), _STEEP + jnp.abs(position))
         point = _Point(position, halfway + length / 2 * force, force, diagonal(whitening))
         return point, jnp.where(step == 0, point.pivots, first_pivots)
 

@@ -27,7 +27,7 @@ from mrmm_jax._numerics.linalg import (
 )
 from mrmm_jax._numerics.random import chi, normal, wishart_roots
 from mrmm_jax.families.base import Component, Features
-from mrmm_jax.families.gaussian_location import GaussianLocation, log_normal
+from mrmm_jax.families.gaussian_location import GaussianLocation, is_wide, log_normal
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.priors import Gamma, LogUniform, number_or_prior
@@ -35,7 +35,10 @@ from mrmm_jax.process.events import Survivors, Thinned
 
 
 def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
-    return location + solve_triangular(whitening, normal(key, location.shape), lower=True)
+    noise = normal(key, location.shape)
+    if whitening.ndim == 1:
+        return location + noise / whitening
+    return location + solve_triangular(whitening, noise, lower=True)
 
 
 class _CovarianceLaw(NamedTuple):
@@ -199,9 +202,13 @@ class Gaussian(_LearnedCovariance):
 
 
 class DiagonalGaussian(_LearnedCovariance):
-    """Gaussian components whose columns are independent. The arguments are those of `Gaussian`."""
+    """Gaussian components whose columns are independent. The arguments are those of `Gaussian`.
+
+    It takes up to 1,024 columns. With over 200, results have a `variance` and no `covariance`.
+    """
 
     _ties_columns = False
+    _most_columns = checks.MAX_COLUMNS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -226,10 +233,12 @@ class DiagonalGaussian(_LearnedCovariance):
 
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         variances = (units.scale / spread.astype(np.float64)) ** 2
+        if is_wide(len(units.scale)):
+            return {"variance": variances}
         return {"covariance": variances[..., None] * np.eye(len(units.scale))}
 
     def _precision(self, spread: Array) -> Array:
-        return jnp.diag(spread**2)
+        return spread**2 if is_wide(self.dim) else jnp.diag(spread**2)
 
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return (dim,)
@@ -255,11 +264,15 @@ class DiagonalGaussian(_LearnedCovariance):
 
 
 class FixedCovarianceGaussian(GaussianLocation):
-    """Gaussian components that all have the known covariance `cov`. See `Gaussian` for the rest."""
+    """Gaussian components that all have the known covariance `cov`. See `Gaussian` for the rest.
+
+    It takes up to 1,024 columns. With over 200, `cov` must be diagonal and no cell may be missing.
+    """
 
     cov: Any
 
     learnable = ("mean",)
+    _most_columns = checks.MAX_COLUMNS
     _covariance_fields = ("mean_cov", "cov")
 
     def __post_init__(self) -> None:
@@ -270,6 +283,8 @@ class FixedCovarianceGaussian(GaussianLocation):
         return (0,)
 
     def _bind(self, dim: int) -> Self:
+        if self._has_gaps and is_wide(dim):
+            raise ValueError("with missing cells in so many columns, use DiagonalGaussian")
         bound = super()._bind(dim)
         whitening = inverse_cholesky(bound._matrix(self.cov, dim))
         return replaced(bound, factors=bound.factors | {"whitening": whitening})
@@ -282,10 +297,12 @@ class FixedCovarianceGaussian(GaussianLocation):
 
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         cov = self._matrix(self.cov, len(units.scale), np)
-        return {"covariance": np.broadcast_to(cov, (len(spread), *cov.shape))}
+        name = "variance" if cov.ndim == 1 else "covariance"
+        return {name: np.broadcast_to(cov, (len(spread), *cov.shape))}
 
     def _precision(self, spread: Array) -> Array:
         return matmul(self.factors["whitening"].T, self.factors["whitening"])
 
     def _whitening_blocks(self, spread: Array) -> Array:
-        return self.factors["whitening"][None]
+        whitening = self.factors["whitening"]
+        return whitening[:, None, None] if is_wide(self.dim) else whitening[None]

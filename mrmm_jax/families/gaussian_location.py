@@ -1,6 +1,7 @@
 """What the Gaussian families share: location ~ N(mean, mean_cov), and working units.
 
-A covariance Σ is held as its whitening matrix: the lower triangular W with WᵀW = Σ⁻¹.
+A covariance Σ is held as its whitening matrix: the lower triangular W with WᵀW = Σ⁻¹. In data
+too wide for matrices every covariance is diagonal, and is held as a vector.
 """
 
 import dataclasses
@@ -75,6 +76,10 @@ class NormalLaw(NamedTuple):
         return Move(self.mean + offset, jnp.zeros(()))
 
 
+def is_wide(dim: int) -> bool:
+    return dim > checks.MAX_CORRELATED
+
+
 def robust_units(x: Float[np.ndarray, "n d"]) -> Units:
     """Each column's median and standard deviation, the latter without far outliers."""
     shift, scale = np.zeros(x.shape[1]), np.ones(x.shape[1])
@@ -127,20 +132,26 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         for name, value in sized.items():
             if not isinstance(value, Prior):
                 checks.fits_dimension(name, value, dim)
+                if np.ndim(value) == 2 and is_wide(dim):
+                    raise ValueError(
+                        f"with over {checks.MAX_CORRELATED} columns, {name} must be a number or a"
+                        " vector, and not a matrix"
+                    )
 
     def _matrix(self, value: Any, dim: int, xp: Any = jnp) -> Any:
         """A covariance written out. A number stands for that multiple of diag(column_scale²)."""
         if np.ndim(value) == 2:
             return xp.asarray(value, dtype=float)
         entries = value if np.ndim(value) else value * self.column_scale**2
-        return xp.diag(xp.asarray(xp.broadcast_to(entries, (dim,)), dtype=float))
+        entries = xp.asarray(xp.broadcast_to(entries, (dim,)), dtype=float)
+        return entries if is_wide(dim) else xp.diag(entries)
 
     def working_units(self, x: np.ndarray) -> Units:
         dim = x.shape[1]
         self._check_dimension(dim)
         units = robust_units(x)
         # A column with no spread of its own is measured against the prior's.
-        prior_scale = np.sqrt(np.diag(self._matrix(self.mean_cov, dim, np)))
+        prior_scale = np.sqrt(diagonal(self._matrix(self.mean_cov, dim, np)))
         low, high = np.fmin.reduce(x), np.fmax.reduce(x)
         centre = self.mean.mean if isinstance(self.mean, Normal) else self.mean
         shift = np.where(np.isnan(low), centre, units.shift)
@@ -155,6 +166,8 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         def matrix(value: Any) -> Any:
             if isinstance(value, Prior):  # a multiple of diag(column_scale²), in any units
                 return value
+            if is_wide(dim):
+                return self._matrix(value, dim, np) / units.scale**2
             return self._matrix(value, dim, np) / units.scale[:, None] / units.scale[None]
 
         mean = self.mean
@@ -214,7 +227,8 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         prior = self.factors["location"]["precision"]
         precision = self._precision(component.spread)
         pull = matvec(prior, self.mean - point) + matvec(precision, statistics.sum)
-        return NormalLaw.about(point, prior + statistics.size.reshape(-1, 1) * precision, pull)
+        size = statistics.size if is_wide(self.dim) else statistics.size.reshape(-1, 1)
+        return NormalLaw.about(point, prior + size * precision, pull)
 
     # Moments.
 

@@ -292,11 +292,12 @@ class HierarchicalGaussian(Gaussian):
         """Gibbs among a few values, of which this is any one, at even steps of log(df − d + 1).
 
         The steps are some multiple of the least deviation that so many `matrices` could leave it.
+        Some are far shorter, since a posterior that is pressed against the prior's end is narrower.
         """
         place_key, choice_key = jax.random.split(key)
         place, multiple = uniform(place_key, (2,))
         deviation = 2 / jnp.sqrt(matrices * self.dim * (self.dim + 1))
-        stride = jnp.minimum(1.2 * deviation * 5**multiple, 1.2)
+        stride = jnp.minimum(6 * deviation, 1.2) * 25 ** -(multiple**2)
         steps = (np.arange(_DF_CHOICES) - jnp.floor(_DF_CHOICES * place)) * stride
         dfs = df + (df - self.dim + 1) * jnp.expm1(steps)
         is_allowed = ((dfs >= self._df_prior.low) & (dfs <= self._df_prior.high)) | (steps == 0)

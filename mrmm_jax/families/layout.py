@@ -17,6 +17,7 @@ REAL = "real"
 COUNT = "count"
 ANGLE = "angle"  # in radians, once in working units
 CATEGORY = "category"
+DIRECTION = "direction"  # with the other columns of its family
 COVARIATE = "covariate"  # given, and not modelled
 TURN = 2 * np.pi
 
@@ -26,6 +27,13 @@ Numbers = TypeVar("Numbers", np.ndarray, jax.Array)  # on the host, or traced
 def wrapped(angles: Numbers) -> Numbers:
     """In [−π, π]."""
     return angles - TURN * (angles / TURN).round()
+
+
+def unit_length(vectors: Numbers) -> Numbers:
+    """Along the last axis. Zeros stay zeros."""
+    xp = vectors.__array_namespace__()
+    squares = xp.sum(vectors**2, axis=-1, keepdims=True)
+    return vectors / xp.sqrt(xp.where(squares > 0, squares, 1))
 
 
 class Units(NamedTuple):

@@ -13,9 +13,12 @@ from mrmm_jax.families.hierarchical import HierarchicalGaussian, HierarchicalStu
 from mrmm_jax.families.negative_binomial import NegativeBinomial
 from mrmm_jax.families.parts import by_column
 from mrmm_jax.families.poisson import Poisson
+from mrmm_jax.families.regression import Regression
+from mrmm_jax.families.sine_von_mises import SineVonMises
 from mrmm_jax.families.student import StudentT
 from mrmm_jax.families.tied import TiedGaussian
 from mrmm_jax.families.von_mises import VonMises
+from mrmm_jax.families.von_mises_fisher import VonMisesFisher
 
 KINDS: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -26,7 +29,11 @@ KINDS: dict[str, type[Family]] = {
     "student": StudentT,
     "negative_binomial": NegativeBinomial,
     "categorical": Categorical,
+    "regression": Regression,
+    "von_mises_fisher": VonMisesFisher,
+    "sine_von_mises": SineVonMises,
 }
+OF_ANGLES = ("von_mises", "sine_von_mises")
 LEARNED = {  # by `covariance`, and then by the family's name
     "learned": {"gaussian": HierarchicalGaussian, "student": HierarchicalStudentT},
     "tied": {"gaussian": TiedGaussian},

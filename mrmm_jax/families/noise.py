@@ -19,7 +19,7 @@ from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Component, Family, Features, Part
-from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, TURN, Units
+from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, DIRECTION, TURN, Units
 from mrmm_jax.families.parts import has_noise, layout_of
 from mrmm_jax.priors import Beta, number_or_prior
 
@@ -91,7 +91,7 @@ class WithNoise(Family):
         return self.family._features(x[:-1])
 
     def _bind(self, dim: int) -> Self:
-        self._require_bounds(dim)
+        self._check_box(dim, is_without_data=True)
         return replaced(self, dim=dim, family=self.family._bind(dim))
 
     # So are the priors and the updates, whose members are already without the rows of noise.
@@ -157,14 +157,22 @@ class WithNoise(Family):
         is_whole = layout_of(self, self.dim).are(COUNT, CATEGORY)
         return low[None] + jnp.where(is_whole[None], whole, offsets)
 
-    def _require_bounds(self, dim: int) -> None:
-        if self.low is None and not layout_of(self, dim).are(ANGLE, CATEGORY).all():
+    def _check_box(self, dim: int, *, is_without_data: bool) -> None:
+        if DIRECTION in layout_of(self, dim).kinds:
+            raise ValueError(
+                "noise is uniform in a box, which does not suit directions. Do without it: a"
+                " component of low concentration takes the stray rows"
+            )
+        if (
+            is_without_data
+            and self.low is None
+            and not layout_of(self, dim).are(ANGLE, CATEGORY).all()
+        ):
             raise ValueError("without data to take them from, the noise needs low and high")
 
     def _over(self, x: Float[np.ndarray, "n d"], units: Units) -> Self:
         """With its corners in working units."""
-        if np.isnan(x).all():
-            self._require_bounds(x.shape[1])
+        self._check_box(x.shape[1], is_without_data=bool(np.isnan(x).all()))
         ends = np.fmin.reduce(x), np.fmax.reduce(x)
         if self.low is not None:
             for name in ("low", "high"):

@@ -12,9 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._numerics.frozen import is_ours, replaced
 from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Part
-from mrmm_jax.families.layout import ANGLE, COVARIATE, Layout, Numbers, Units, own_units, units_of
+from mrmm_jax.families.layout import (
+    ANGLE,
+    COVARIATE,
+    DIRECTION,
+    Layout,
+    Numbers,
+    Units,
+    own_units,
+    unit_length,
+    units_of,
+)
 from mrmm_jax.families.layout import wrapped as within_a_turn
 from mrmm_jax.families.protocols import (
     Covariates,
@@ -74,6 +85,15 @@ def overrides(family: Family, *methods: str) -> bool:
 def own_dim(family: Family) -> int | None:
     """The number of columns, if its arguments say so in another way than by their shapes."""
     return family._own_dim
+
+
+def check_width(kind: type[Family], dim: int) -> None:
+    if dim > kind._most_columns:
+        raise ValueError(
+            f"the data have {dim:,} columns, and the limit for {kind.__name__} is"
+            f" {kind._most_columns}. Rows must be observations: transpose the data, or reduce their"
+            f' dimension, or use "diagonal" or "von_mises_fisher", which take {MAX_COLUMNS:,}'
+        )
 
 
 def bound(family: Family, dim: int) -> Family:
@@ -165,6 +185,8 @@ def mean_location(
 
 def working_units(family: Family, x: Float[np.ndarray, "n d"]) -> Units:
     parts = family._parts(x.shape[1])
+    for part in parts:
+        check_width(type(part.family), part.dim)
     each = [
         part.family.working_units(x[:, part.columns])
         if isinstance(part.family, Rescalable)
@@ -192,8 +214,13 @@ def working_rows(
 ) -> Float[np.ndarray, "n d"]:
     rows = (x - units.shift) / units.scale
     for part in family._parts(x.shape[1]):
-        if isinstance(part.family, Rescalable) and ANGLE in part.family._layout(part.dim).kinds:
+        kinds = part.family._layout(part.dim).kinds
+        if isinstance(part.family, Rescalable) and ANGLE in kinds:
             rows[:, part.columns] = within_a_turn(rows[:, part.columns])
+        if DIRECTION in kinds:  # first scaled so that no square overflows
+            own = rows[:, part.columns]
+            largest = np.abs(own).max(axis=1, keepdims=True)
+            rows[:, part.columns] = unit_length(own / np.where(largest > 0, largest, 1))
     return rows
 
 

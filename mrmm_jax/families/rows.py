@@ -278,7 +278,7 @@ def updates_read_rows(family: Family) -> bool:
     """Whether the sums leave some update a pass over the rows of its own."""
     return not all(
         isinstance(leaf, Conjugate)
-        and (leaf.spread_law_is_exact or leaf._spread_shape(leaf.dim) == (0,))
+        and (not leaf._walks_over_rows or leaf._spread_shape(leaf.dim) == (0,))
         and not overrides(leaf, *OF_MEMBERS)
         for leaf in family._leaves
     )

@@ -20,7 +20,7 @@ from mrmm_jax._numerics.frozen import later_field, replaced
 from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
 from mrmm_jax._numerics.random import uniform, von_mises
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
-from mrmm_jax.families.conjugate import Conjugate, Law, random_walk
+from mrmm_jax.families.conjugate import Conjugate, Law, LogGammaLaw, random_walk
 from mrmm_jax.families.layout import TURN, Units, own_units, wrapped
 from mrmm_jax.families.protocols import MissingCells, Rescalable
 from mrmm_jax.priors import Gamma, number_or_prior
@@ -30,7 +30,7 @@ def _log_normaliser(concentration: Array) -> Array:
     return jnp.log(TURN * i0e(concentration))
 
 
-def _versine(cosines: Array, sines: Array, cosine: Array, sine: Array) -> Array:
+def versine(cosines: Array, sines: Array, cosine: Array, sine: Array) -> Array:
     """1 − cos of the angles between some directions and one."""
     return ((cosines - cosine) ** 2 + (sines - sine) ** 2) / 2
 
@@ -65,19 +65,6 @@ class _VonMisesLaw(NamedTuple):
         return move._replace(location=wrapped(move.location))
 
 
-class _LogGammaLaw(NamedTuple):
-    law: Gamma
-
-    def centre(self) -> Array:
-        return jnp.log(self.law.centre())
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return jnp.log(self.law.sample(key))
-
-    def log_density(self, value: Array) -> Array:
-        return self.law._log_density_free(value)
-
-
 class _Resultant(NamedTuple):
     """Sums over some rows of their angles from an origin."""
 
@@ -90,27 +77,15 @@ class _Resultant(NamedTuple):
         return jnp.arctan2(self.sines, self.rows - self.versines)
 
 
-class VonMises(Conjugate, MissingCells, Rescalable):
-    """Angles, any number of columns. Distances are measured on the torus.
+class Torus(Rescalable):
+    """Columns of angles, with uniform locations and distances along the shorter arcs."""
 
-    Args:
-        concentration: a `Gamma` prior gives each component and column its own; a number fixes all.
-        period: a whole turn in the data's units, such as 360 for degrees or 24 for hours; one
-            number, or one for each column. By default the angles are in radians.
-    """
-
-    concentration: Any = Gamma(10.0, 1.0)
     period: Any = later_field(None)
     _radian: Any = dataclasses.field(default=None, init=False, repr=False)  # in the data's units
 
     periodic = True
 
     def __post_init__(self) -> None:
-        self._set(
-            concentration=number_or_prior(
-                "concentration", self.concentration, Gamma, checks.positive
-            )
-        )
         if self.period is not None:
             period = checks.positive("period", self.period, max_rank=1)
             self._set(period=tuple(period.tolist()) if np.ndim(period) else period)
@@ -138,6 +113,51 @@ class VonMises(Conjugate, MissingCells, Rescalable):
             raise ValueError("gibbs takes angles in radians: convert them, and give no period")
         return super()._bind(dim)
 
+    def check_data(self, x: np.ndarray) -> None:
+        expected = "angles between minus its period and its period"
+        if self.period is None:
+            expected = (
+                "radians between -2π and 2π, unless it is given a period (such as 360 for degrees"
+                " or 24 for hours)"
+            )
+        requirement = f"{type(self).__name__} takes {expected}"
+        # It allows 2π rounded up, as 6.3.
+        refuse_cells(x, np.abs(x) > 1.0032 * self._periods(x.shape[1]), requirement)
+
+    def encode(self, x: Array) -> Features:
+        return jnp.concatenate([jnp.cos(x.T), jnp.sin(x.T)])
+
+    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
+        return TURN * (uniform(key, (self.dim, count)).T - 0.5)
+
+    def log_prior_location(self, location: Array) -> Array:
+        is_inside = jnp.all(jnp.abs(location) <= np.pi * (1 + 1e-6))  # wrapping can round past π
+        return jnp.where(is_inside, -self.dim * np.log(TURN), -jnp.inf)
+
+    def squared_distance(self, location: Array, others: Array) -> Array:
+        units = jnp.ones(len(location)) if self._radian is None else jnp.asarray(self._radian)
+        return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
+
+
+class VonMises(Conjugate, MissingCells, Torus):
+    """Angles, any number of columns. Distances are measured on the torus.
+
+    Args:
+        concentration: a `Gamma` prior gives each component and column its own; a number fixes all.
+        period: a whole turn in the data's units, such as 360 for degrees or 24 for hours; one
+            number, or one for each column. By default the angles are in radians.
+    """
+
+    concentration: Any = Gamma(10.0, 1.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            concentration=number_or_prior(
+                "concentration", self.concentration, Gamma, checks.positive
+            )
+        )
+
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return (dim * self._is_learned,)
 
@@ -150,30 +170,10 @@ class VonMises(Conjugate, MissingCells, Rescalable):
             jnp.exp(spread) if self._is_learned else jnp.full(self.dim, self.concentration, float)
         )
 
-    def check_data(self, x: np.ndarray) -> None:
-        requirement = "VonMises takes angles between minus its period and its period"
-        if self.period is None:
-            requirement = (
-                "VonMises takes radians between -2π and 2π, unless it is given a period (such as"
-                " 360 for degrees or 24 for hours)"
-            )
-        # It allows 2π rounded up, as 6.3.
-        refuse_cells(x, np.abs(x) > 1.0032 * self._periods(x.shape[1]), requirement)
-
-    def encode(self, x: Array) -> Features:
-        return jnp.concatenate([jnp.cos(x.T), jnp.sin(x.T)])
-
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         if self._is_learned:
             return {"concentration": np.exp(spread.astype(np.float64))}
         return {"concentration": np.full((len(spread), len(units.scale)), self.concentration)}
-
-    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        return TURN * (uniform(key, (self.dim, count)).T - 0.5)
-
-    def log_prior_location(self, location: Array) -> Array:
-        is_inside = jnp.all(jnp.abs(location) <= np.pi * (1 + 1e-6))  # wrapping can round past π
-        return jnp.where(is_inside, -self.dim * np.log(TURN), -jnp.inf)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         if not self._is_learned:
@@ -190,12 +190,12 @@ class VonMises(Conjugate, MissingCells, Rescalable):
         if self._has_gaps:
 
             def term(kappa: Array, cosines: Array, *others: Array) -> Array:
-                exponent = kappa * _versine(cosines, *others) + _log_normaliser(kappa)
+                exponent = kappa * versine(cosines, *others) + _log_normaliser(kappa)
                 return self.where_seen(cosines, exponent)
 
             return -sum_over_rows(term, concentration, *_directions(x, component.location))
         exponent = sum_over_rows(
-            lambda kappa, *pair: kappa * _versine(*pair),
+            lambda kappa, *pair: kappa * versine(*pair),
             concentration,
             *_directions(x, component.location),
         )
@@ -204,13 +204,9 @@ class VonMises(Conjugate, MissingCells, Rescalable):
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _VonMisesLaw(component.location, self._concentrations(component.spread)).sample(key)
 
-    def squared_distance(self, location: Array, others: Array) -> Array:
-        units = jnp.ones(len(location)) if self._radian is None else jnp.asarray(self._radian)
-        return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
-
     def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> _Resultant:
         cosines, sines, cosine, sine = _directions(x, origin)
-        rows, versines = self.seen_totals(jax.vmap(_versine)(cosines, sines, cosine, sine), members)
+        rows, versines = self.seen_totals(jax.vmap(versine)(cosines, sines, cosine, sine), members)
         across = sines * cosine[:, None] - cosines * sine[:, None]
         return _Resultant(rows, versines, self.seen_totals(across, members)[1])
 
@@ -235,4 +231,4 @@ class VonMises(Conjugate, MissingCells, Rescalable):
             return super().spread_law(statistics, location)
         shape = self.concentration.shape + jnp.maximum(statistics.rows - 1, 0) / 2
         rate = self.concentration.rate + jnp.maximum(statistics.versines, 0)
-        return _LogGammaLaw(replaced(self.concentration, shape=shape, rate=rate))
+        return LogGammaLaw(replaced(self.concentration, shape=shape, rate=rate))

@@ -4,8 +4,17 @@ Where a plot shows clusters, they are those of the summary, unless `loss` names 
 `Posterior.partition`.
 """
 
+from mrmm_jax.plots.checking import replicates
 from mrmm_jax.plots.draws import counts, similarity, trace, traces
-from mrmm_jax.plots.mixtures import contours, density, pairs, profiles, ramachandran
+from mrmm_jax.plots.mixtures import (
+    contours,
+    density,
+    directions,
+    lines,
+    pairs,
+    profiles,
+    ramachandran,
+)
 from mrmm_jax.plots.repulsion import radius
 from mrmm_jax.plots.studies import study
 
@@ -13,10 +22,13 @@ __all__ = [
     "contours",
     "counts",
     "density",
+    "directions",
+    "lines",
     "pairs",
     "profiles",
     "radius",
     "ramachandran",
+    "replicates",
     "similarity",
     "study",
     "trace",

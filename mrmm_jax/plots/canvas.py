@@ -1,5 +1,6 @@
 """What the plots share: axes, colours, and labels that stay text."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -68,3 +69,13 @@ def column_names(posterior: Posterior) -> tuple[str, ...]:
 def spaced(total: int, most: int) -> np.ndarray:
     """At most this many indices, evenly spaced from the first to the last."""
     return np.linspace(0, total - 1, min(total, most)).round().astype(int)
+
+
+def column_indices(columns: Sequence[int | str], names: tuple[str, ...]) -> list[int]:
+    known: dict[int | str, int] = {key: j for j, name in enumerate(names) for key in (j, name)}
+    if isinstance(columns, str) or not len(columns) or any(key not in known for key in columns):
+        raise ValueError(
+            f"columns must be a list of indices below {len(names)} or of names among"
+            f" {list(names)}, not {columns!r}"
+        )
+    return [known[key] for key in columns]

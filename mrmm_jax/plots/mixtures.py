@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax.answers.classes import column_importance
 from mrmm_jax.answers.labels import NOISE, repeated_partition
-from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT
+from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, DIRECTION
 from mrmm_jax.plots.canvas import (
     BLUE,
     COLOURS,
@@ -16,6 +17,7 @@ from mrmm_jax.plots.canvas import (
     Axes,
     as_label,
     axes_or_new,
+    column_indices,
     column_names,
     grid_or_new,
     label,
@@ -46,7 +48,9 @@ def density(
     (grid,) = _grids(posterior, 400)
     mean, lower, upper = posterior.density(grid, level=level, max_draws=max_draws)
     ax = axes_or_new(ax)
-    ax.hist(x, _bins(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data")
+    ax.hist(
+        x, histogram_edges(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data"
+    )
     band = f"{100 * level:g}% band"
     if is_discrete:
         ax.vlines(grid, lower, upper, color=BLUE, alpha=0.35, linewidth=4, label=band)
@@ -109,9 +113,11 @@ def pairs(
     """
     (x, labels), names = _labelled(posterior, loss), column_names(posterior)
     numeric = np.flatnonzero(~result_of(posterior).dataset.layout.are(CATEGORY))
-    chosen: Any = (
-        numeric[_separating(x[:, numeric], labels)] if columns is None else _indices(columns, names)
-    )
+    if columns is None:
+        order = np.argsort(-column_importance(result_of(posterior))[numeric], kind="stable")
+        chosen = np.sort(numeric[order[:_MOST_PAIRED]]).tolist()
+    else:
+        chosen = column_indices(columns, names)
     if not len(chosen) or not np.isin(chosen, numeric).all():
         raise ValueError("pairs is for columns of numbers: for categories, use profiles")
     side = max(4.0, 1.9 * len(chosen))
@@ -154,6 +160,58 @@ def profiles(posterior: Posterior, ax: Axes | None = None, *, loss: str = "likel
     ax.set_xticks(range(len(clusters)), sizes, size="small")
     left_out = len(entries) - len(shown)
     label(ax, "cluster (rows)", f"{left_out:,} more levels are not shown" if left_out else None)
+    return ax
+
+
+def lines(
+    posterior: Posterior,
+    ax: Axes | None = None,
+    *,
+    covariate: int | str | None = None,
+    level: float = 0.95,
+) -> Axes:
+    """For a regression: the response against a covariate, and each cluster's line and its band.
+
+    Other covariates are held at their means in the cluster, and the band is for a new response.
+
+    Args:
+        covariate: its index among the columns, or its name. By default, the first.
+    """
+    is_given, names = result_of(posterior).dataset.layout.are(COVARIATE), column_names(posterior)
+    if not is_given.any() or np.sum(~is_given) != 1:
+        raise ValueError("lines is for a regression, with one response and no other columns")
+    across = is_given.argmax() if covariate is None else column_indices([covariate], names)[0]
+    if not is_given[across]:
+        raise ValueError(f"{covariate!r} is the response, and no covariate")
+    (x, labels), up = _labelled(posterior, "likeliest"), is_given.argmin()
+    ax = axes_or_new(ax, (6.8, 4.4))
+    _scatter(ax, x[:, [across, up]], labels, 1.0)
+    for cluster in range(labels.max() + 1):
+        own, colour = x[labels == cluster], _colour(cluster)
+        grid = np.tile(own.mean(axis=0), (32, 1))
+        grid[:, across] = np.linspace(own[:, across].min(), own[:, across].max(), len(grid))
+        mean, lower, upper = posterior.predict_response(grid, cluster=cluster, level=level)
+        ax.plot(grid[:, across], mean, color=colour)
+        ax.fill_between(grid[:, across], lower, upper, color=colour, alpha=0.15, linewidth=0)
+    label(ax, names[across], names[up])
+    _legend(ax, ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def directions(posterior: Posterior, ax: Axes | None = None) -> Axes:
+    """For directions: the unit rows by cluster, on their two leading principal axes."""
+    dataset = result_of(posterior).dataset
+    if not dataset.layout.are(DIRECTION).all():
+        raise ValueError("directions is for rows that were fitted with VonMisesFisher: use pairs")
+    x, labels = _labelled(posterior, "likeliest")
+    units = dataset.to_working(x)
+    sample = units[spaced(len(units), _MOST_POINTS)]
+    axes = np.linalg.eigh(np.cov(sample.T, ddof=0))[1][:, [-1, -2]]
+    ax = axes_or_new(ax, (6.8, 5.0))
+    _scatter(ax, units @ axes, labels, 1.0)
+    ax.set_aspect("equal", "datalim")
+    label(ax, "first principal axis", "second principal axis")
+    _legend(ax, ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -208,7 +266,7 @@ def _colour(cluster: int) -> str:
     return GREY if cluster == NOISE else COLOURS[cluster % len(COLOURS)]
 
 
-def _bins(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarray:
+def histogram_edges(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarray:
     if not is_discrete:
         return np.histogram_bin_edges(x, int(np.clip(3 * np.sqrt(len(x)), 10, most)))
     width = np.ceil((np.ptp(x) + 1) / most)
@@ -255,7 +313,7 @@ def _histograms(
     ax: Axes, x: Float[np.ndarray, " n"], labels: Int[np.ndarray, " n"], is_discrete: bool
 ) -> None:
     x, labels = x[~np.isnan(x)], labels[~np.isnan(x)]
-    edges = _bins(x if len(x) else np.zeros(1), is_discrete, 30)
+    edges = histogram_edges(x if len(x) else np.zeros(1), is_discrete, 30)
     for cluster in np.unique(labels):
         heights = np.histogram(x[labels == cluster], edges)[0]
         ax.stairs(heights, edges, fill=True, alpha=0.55, color=_colour(cluster))
@@ -280,23 +338,3 @@ def _contours(
         ax.set(xlim=unit[0] * across[0, [0, -1]], ylim=unit[1] * up[[0, -1], 0])
     _legend(ax, ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
-
-
-def _separating(x: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"]) -> list[int]:
-    """The columns with the largest share of their variance between clusters, in their order."""
-    centred = np.ma.masked_invalid(x).anom(axis=0).filled(0)
-    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    between = np.array([np.sum(np.bincount(labels, column) ** 2 / sizes) for column in centred.T])
-    total = np.sum(centred**2, axis=0)
-    shares = between / np.where(total > 0, total, 1)
-    return sorted(np.argsort(-shares, kind="stable")[:_MOST_PAIRED].tolist())
-
-
-def _indices(columns: Sequence[int | str], names: tuple[str, ...]) -> list[int]:
-    known: dict[int | str, int] = {key: j for j, name in enumerate(names) for key in (j, name)}
-    if isinstance(columns, str) or not len(columns) or any(key not in known for key in columns):
-        raise ValueError(
-            f"columns must be a list of indices below {len(names)} or of names among"
-            f" {list(names)}, not {columns!r}"
-        )
-    return [known[key] for key in columns]

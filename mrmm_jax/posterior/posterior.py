@@ -8,19 +8,22 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.checks import MAX_ROWS
-from mrmm_jax.answers import imputation, labels, predictive
+from mrmm_jax.answers import checking, classes, imputation, labels, predictive, replicates
 from mrmm_jax.answers.datatree import to_datatree
 from mrmm_jax.answers.density import Interval, density_band, log_predictive_density
 from mrmm_jax.answers.partitions import links, losses, memberships
 from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result
-from mrmm_jax.backend.files import PathLike
+from mrmm_jax.backend.files import PathLike, replacing
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
 from mrmm_jax.diagnostics.stacking import Stack, stack_chains
 from mrmm_jax.model import Model
+from mrmm_jax.posterior.html import for_notebook
 from mrmm_jax.posterior.summary import Summary, summarise
 from mrmm_jax.storage.results import read_result, write_result
+
+_MOST_CELLS = 250_000_000  # of a stack of tables: 2 GB
 
 
 class Timing(NamedTuple):
@@ -52,6 +55,9 @@ class Posterior:
         chains, draws = self._result.draws.counts.shape
         shape = self._result.dataset.rows.shape
         return f"<Posterior: {chains} chains of {draws} draws, data of shape {shape}>"
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self.summary(), self.location_names)
 
     # What was fitted, and what was drawn.
 
@@ -128,6 +134,10 @@ class Posterior:
         """Whether the run can be trusted (`.ok`) and, if not, what to do (`.problems`)."""
         return diagnose(self._result)
 
+    def predictive_check(self) -> checking.PredictiveCheck:
+        """p-values for whether each column, and each pair, looks like those of `replicate`."""
+        return checking.predictive_check(self._result)
+
     def modes(self) -> Modes:
         """The groups of chains that stay apart, the highest log-likelihood first.
 
@@ -153,6 +163,37 @@ class Posterior:
         It is `partition("likeliest")`. `diagnose().labels_agree` says whether to rely on it.
         """
         return self.partition(LIKELIEST)
+
+    def cluster_table(self, *, level: float = 0.95) -> list[dict[str, Any]]:
+        """A dict for each cluster of `labels()`, ready for `pandas.DataFrame`.
+
+        It has the `cluster`, its `rows`, its `share` of the mixture, each of `location_names`, and
+        other parameters that are one number. `name lower` and `name upper` bound a credible
+        interval. `clusters("likeliest")` has the covariances too.
+        """
+        return classes.cluster_table(self._result, checks.credible_level(level))
+
+    def column_importance(self) -> dict[str, float]:
+        """For each column, the share of its variance that lies between the clusters, from 0 to 1.
+
+        Rows count in each cluster by their probability. A category is taken as an indicator for
+        each level, and an angle as its cosine and sine. Each column is judged alone, so columns
+        that part the clusters only together can all score low.
+        """
+        shares = classes.column_importance(self._result).tolist()
+        return dict(zip(self._result.dataset.distinct_names, shares, strict=True))
+
+    def classification(self) -> classes.Classification:
+        """The `relative_entropy` and the classification `table` that latent class papers print."""
+        return classes.classification(self._result)
+
+    def label_draws(self, n: int = 100, seed: int = 0) -> Int[np.ndarray, "n rows"]:
+        """`n` labellings of the rows, each drawn given one draw, and numbered as in `labels()`.
+
+        Repeat an analysis on each, to carry the labels' doubt into it.
+        """
+        n = checks.whole_number("n", n, 1, max(_MOST_CELLS // len(self._result.dataset.rows), 1))
+        return labels.label_draws(self._result, n, _generator(seed))
 
     def partition(
         self, loss: str = "binder", *, max_draws: int | None = None
@@ -261,10 +302,43 @@ class Posterior:
         return float(ordinates.log_density.sum())
 
     def sample(self, n: int = 1, seed: int = 0) -> Float[np.ndarray, "n d"]:
-        """Independent rows from the posterior predictive distribution, each from its own draw."""
+        """Independent rows from the posterior predictive distribution, each from its own draw.
+
+        Together they vary less than a new data set would. To check the model, use `replicate`.
+        """
         n = checks.whole_number("n", n, 1, MAX_ROWS)
-        rng = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
-        return self._result.dataset.layout.decoded(predictive.predictive_rows(self._result, n, rng))
+        rows = replicates.predictive_rows(self._result, n, _generator(seed))
+        return self._result.dataset.layout.decoded(rows)
+
+    def replicate(self, n: int = 100, seed: int = 0) -> Float[np.ndarray, "n rows d"]:
+        """`n` data sets like the one that was fitted, each from one draw.
+
+        They have the data's covariates, if any, and no missing cell. A row with a weight counts so
+        many times.
+        """
+        result = self._result
+        n = checks.whole_number("n", n, 1, max(_MOST_CELLS // result.data.size, 1))
+        tables = replicates.replicates(
+            result, np.resize(result.draws.spaced(n), n), _generator(seed)
+        )
+        return result.dataset.layout.decoded(np.fromiter(tables, (float, result.data.shape), n))
+
+    def predict_response(
+        self, x_new: Any, *, cluster: int | None = None, level: float = 0.95
+    ) -> Interval:
+        """For a regression: each new row's expected response, and an interval that will hold it.
+
+        They are estimated from 8,192 responses for each row, drawn with a fixed seed.
+
+        Args:
+            x_new: the covariates, with or without a response, which is ignored.
+            cluster: suppose that the rows belong to this cluster of `labels()`. By default each
+                cluster counts by its weight, so the mean may lie between the lines.
+        """
+        x = self._result.dataset.new_covariates(x_new)
+        if cluster is not None:
+            cluster = checks.whole_number("cluster", cluster, 0, self.labels().max())
+        return replicates.responses(self._result, x, cluster, checks.credible_level(level))
 
     def impute(self, x_new: Any = None, *, n: int | None = None, seed: int = 0) -> np.ndarray:
         """The rows with their missing cells filled in. It needs a model with `missing="model"`.
@@ -277,7 +351,7 @@ class Posterior:
         """
         result, dataset = self._result, self._result.dataset
         x = dataset.rows if x_new is None else dataset.new_rows(x_new)
-        rng = np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
+        rng = _generator(seed)
         if n is None:
             return dataset.layout.decoded(imputation.best_guess(result, x, rng))
         n = checks.whole_number("n", n, 1, max(MAX_ROWS // len(x), 100))
@@ -285,16 +359,28 @@ class Posterior:
 
     # Taking it elsewhere.
 
-    def to_datatree(self, *, log_likelihood: bool = False, thin: int = 1) -> Any:
+    def to_datatree(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False, thin: int = 1
+    ) -> Any:
         """The traces and the data as an `xarray.DataTree`, for ArviZ.
 
         ArviZ 1 takes it as it is. For ArviZ 0.23, pass it through `arviz.from_datatree`.
 
         Args:
             log_likelihood: add each row's log-likelihood under each draw, which `arviz.loo` needs.
+            posterior_predictive: add a replicate of the data from each draw.
             thin: keep one draw in this many.
         """
-        return to_datatree(self._result, log_likelihood, thin)
+        return to_datatree(self._result, log_likelihood, posterior_predictive, thin)
+
+    def report(self, path: PathLike, *, title: str = "Clusters") -> None:
+        """Write the summary, the checks and the plots to one HTML page that needs no other file."""
+        from mrmm_jax.report import page  # it builds on the plots, which build on this class
+
+        modes = self.modes() if self.diagnose().modes > 1 else None
+        text = page(self, modes, title, ())
+        with replacing(path) as file:
+            file.write(text.encode(errors="backslashreplace"))
 
     def save(self, path: PathLike) -> None:
         """Write everything, the data included, to one file that `mrmm.load` reads.
@@ -303,6 +389,10 @@ class Posterior:
         a failure leaves an earlier file of that name as it was.
         """
         write_result(path, self._result)
+
+
+def _generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(checks.whole_number("seed", seed, 0, 2**64 - 1))
 
 
 def load(path: PathLike) -> Posterior:

@@ -124,7 +124,9 @@ class Options(NamedTuple):
     def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
         rows, dim = dataset.data.shape
         if self.moves == "jumps" and not jumps.suit(dataset.model.family, dim):
-            raise ValueError('moves="jumps" does not apply to columns of categories: use "all"')
+            raise ValueError(
+                'moves="jumps" does not apply to columns of categories, or to directions: use "all"'
+            )
         length = padded_rows(rows, coarse=True) if coarse_rows else rows
         if coarse_rows and self.is_automatic:  # its sweeps are few beside a compilation
             length = max(length, SHARED_ROWS)

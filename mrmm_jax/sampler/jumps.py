@@ -21,7 +21,7 @@ from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import acceptance, normal, uniform
 from mrmm_jax.families import parts
 from mrmm_jax.families.base import Family, log_prior
-from mrmm_jax.families.layout import CATEGORY
+from mrmm_jax.families.layout import CATEGORY, DIRECTION
 from mrmm_jax.model import Model, component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, Thinned, gathered, oldest_first
 from mrmm_jax.process.matern import arrival_times
@@ -54,8 +54,8 @@ class JumpProposal(NamedTuple):
 
 
 def suit(family: Family, dim: int) -> bool:
-    """A normal proposal cannot keep a category's probabilities adding up to 1."""
-    return CATEGORY not in parts.layout_of(family, dim).kinds
+    """A normal proposal cannot keep a category's probabilities adding up to 1, nor a length."""
+    return not parts.layout_of(family, dim).are(CATEGORY, DIRECTION).any()
 
 
 def jump(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:

@@ -16,7 +16,7 @@ from mrmm_jax.process.thinning import Thinning
 _FORMAT_OF_CLASS = {
     **dict.fromkeys(("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise"), 2),
     **dict.fromkeys(("HierarchicalGaussian", "HierarchicalStudentT", "TiedGaussian"), 3),
-    "LogUniform": 3,
+    **dict.fromkeys(("LogUniform", "Regression", "SineVonMises", "VonMisesFisher"), 3),
 }
 
 

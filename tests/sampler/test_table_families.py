@@ -1,4 +1,4 @@
-"""Heavy tails, noise, missing cells, categories and mixed tables, against NumPy and SciPy.
+"""Heavy tails, noise, missing cells, mixed tables, lines and directions, against NumPy and SciPy.
 
 One program serves both tests of a case: with the data redrawn after each sweep it is Geweke's
 test, and with the data held it samples their posterior.
@@ -17,6 +17,7 @@ from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.families.parts import layout_of, with_gaps
+from mrmm_jax.families.rows import sample_row
 from mrmm_jax.model import bound, component
 from mrmm_jax.sampler.kernel import sweep
 from mrmm_jax.sampler.state import MoveSchedule, make_problem
@@ -63,6 +64,9 @@ TESTED = [
         ("negative binomial, missing", "plain", True),
         ("mixed, noise, missing", "plain", True),
         ("counts and bits, missing", "plain", True),
+        ("regression, missing", "plain", True),
+        ("directions", "plain", True),
+        ("correlated angles", "plain", True),
     ]
 ]
 
@@ -90,9 +94,9 @@ def sweeping(name, form):
                 )
                 state, info = sweep(sweep_key, state, problem)
             chosen = jax.tree.map(lambda a: a[state.assignments], component(state.survivors))
-            sample = jax.vmap(family.given(state.learned).sample)
+            sample, keys = jax.vmap(sample_row, (0, None, 0, 0)), jax.random.split(data_key, len(x))
             redrawn = jnp.where(
-                is_missing, np.nan, sample(jax.random.split(data_key, len(x)), chosen)
+                is_missing, np.nan, sample(keys, family.given(state.learned), chosen, x)
             )
             return (state, jnp.where(is_redrawn, redrawn, x)), (state, x, info)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax.answers.partitions import links, memberships
 from mrmm_jax.answers.partitions.links import Tail
 from mrmm_jax.answers.result import Result
@@ -21,7 +22,7 @@ def join_components(
 ) -> Float[np.ndarray, "n fewer"]:
     """Each row's probabilities, added up over the components that make one cluster."""
     groups = np.eye(chances.shape[1])
-    if by_shape and parts.assumes(result.model.family, "normal"):
+    if by_shape and _has_shapes(result):
         groups = groups[_one_shape_each(result, chances)]
     return chances @ _joined_where_arbitrary(result, linked, chances, groups)
 
@@ -34,7 +35,7 @@ def with_tails(
     Repulsion forbids a wide and a narrow component at one place, so clusters with heavy tails that
     lie side by side come to share one wide component.
     """
-    if not parts.assumes(result.model.family, "normal"):
+    if not _has_shapes(result):
         return None
     z, shares = _whole_rows(result, chances)
     if not (tails := tails_among(z, shares) if len(z) else {}):
@@ -46,6 +47,11 @@ def with_tails(
     kept = np.setdiff1d(np.arange(linked.clusters), list(tails))
     renamed = (t._replace(clusters=np.searchsorted(kept, t.clusters)) for t in shared.values())
     return linked._replace(held=held[:, [*kept, *shared]], tails=tuple(renamed))
+
+
+def _has_shapes(result: Result) -> bool:
+    """They are judged by each cluster's covariance matrix."""
+    return parts.assumes(result.model.family, "normal") and result.dataset.dim <= MAX_CORRELATED
 
 
 def _whole_rows(result: Result, chances: Float[np.ndarray, "n clusters"]) -> tuple[Rows, Shares]:

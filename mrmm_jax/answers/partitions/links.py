@@ -119,9 +119,35 @@ def cluster_probabilities(
         memberships = block.memberships().reshape(-1, ROWS)[:, : block.length].astype(np.float64)
         total[block.rows] += memberships.T @ shares[lines_of(block, first).ravel()]
     total /= total.sum(axis=1, keepdims=True)
+    return _with_tails_divided(result, links, total, x)
+
+
+def _with_tails_divided(
+    result: Result, links: Links, chances: Float[np.ndarray, "... n columns"], x: np.ndarray
+) -> Float[np.ndarray, "... n clusters"]:
     for column, tail in enumerate(links.tails, links.clusters):
-        total[:, tail.clusters] += total[:, [column]] * tail.division(result.dataset.to_working(x))
-    return total[:, : links.clusters]
+        division = tail.division(result.dataset.to_working(x))
+        chances[..., tail.clusters] += chances[..., [column]] * division
+    return chances[..., : links.clusters]
+
+
+def drawn_labels(
+    result: Result,
+    links: Links,
+    x: Float[np.ndarray, "n d"],
+    places: Int[np.ndarray, " m"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "m n"]:
+    """Each row's cluster, drawn given each of the draws at these places in `links.draws`."""
+    first, shares = first_lines(result, links.draws)[places], links.shares
+    labels = np.empty((len(places), len(x)), np.int32)
+    for block in blocks(result, x, links.draws[places]):
+        memberships = block.memberships()[..., : block.length].transpose(1, 2, 0)
+        chances = memberships @ shares[lines_of(block, first).T]
+        below = _with_tails_divided(result, links, chances, x[block.rows]).cumsum(axis=-1)
+        thresholds = rng.random(below.shape[:2]) * below[..., -1]
+        labels[block.places, block.rows] = np.sum(below < thresholds[..., None], axis=-1)
+    return labels
 
 
 def describe_cluster(

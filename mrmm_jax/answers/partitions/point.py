@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax.answers.partitions import links, losses, memberships
 from mrmm_jax.answers.partitions.likeliest import likeliest_clusters
@@ -53,7 +54,9 @@ def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, "
 def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
     """Each costs a pass over the rows, and holds a covariance: large or wide data get fewer."""
     rows, dim = result.data.shape
-    usual = min(affordable_draws(rows, 200), _MOST_HELD // dim**2)
+    usual = min(
+        affordable_draws(rows, 200), _MOST_HELD // (dim**2 if dim <= MAX_CORRELATED else dim)
+    )
     return result.draws.spaced(usual if max_draws is None else max_draws)
 
 

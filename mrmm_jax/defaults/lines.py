@@ -1,0 +1,130 @@
+"""Default priors for a regression, from a pilot mixture of lines that EM fits and BIC chooses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from mrmm_jax.defaults.guesses import Guess, radius_among
+from mrmm_jax.defaults.pilot import pilot_rows
+from mrmm_jax.families.regression import Regression
+from mrmm_jax.shapes.moments import least_variances
+
+_MOST_LINES, _STARTS, _ROUNDS = 10, 8, 40
+_ERROR_DF = 3.0
+_VARIANCE_OF_LINES = 8.0  # in all their coefficients, over that of the pooled line's residuals
+_LEAST_UNEXPLAINED = 1e-7  # of a covariate's variance. With less, float32 loses its slope
+
+
+class _Lines(NamedTuple):
+    sizes: Float[np.ndarray, " k"]
+    coefficients: Float[np.ndarray, "k d"]
+    variances: Float[np.ndarray, " k"]
+    score: float
+
+
+def for_regression(x: Float[np.ndarray, "n d"], response: int, names: Sequence[str]) -> Guess:
+    given = np.delete(np.arange(x.shape[1]), response)
+    covariates = x[:, given]
+    centre, cov = _moments(covariates, [names[column] for column in given])
+    is_seen = ~np.isnan(x[:, response])
+    y = x[is_seen, response]
+    if len(y) <= x.shape[1]:
+        raise ValueError(
+            f"a line has {x.shape[1]} coefficients, so its default priors need more rows than that"
+            f" with a value in {names[response]}, and there are {len(y)}"
+        )
+    root = np.linalg.cholesky(cov)
+    whitened = np.linalg.solve(root, (covariates[is_seen] - centre).T).T
+    design = np.column_stack([np.ones(len(y)), whitened])
+    pooled = np.linalg.lstsq(design, y)[0]
+    residuals = y - design @ pooled
+    unit = float(residuals.std())
+    if np.ptp(y) == 0 or not unit > 1e-6 * y.std():
+        raise ValueError(
+            f"the response, {names[response]}, is constant or exactly linear in the covariates, so"
+            " there are no errors to model"
+        )
+    some = pilot_rows(np.column_stack([design, residuals / unit, y / unit]))
+    floor = max(least_variances(some[:, -1:])[0], 1e-6)
+    lines = _best_lines(some[:, :-2], some[:, -2], floor)
+    typical = unit**2 / np.average(1 / lines.variances, weights=lines.sizes)
+    slopes = np.linalg.solve(root.T, pooled[1:])
+    family = Regression(
+        mean=np.append(pooled[0] - slopes @ centre, slopes),
+        mean_variance=unit**2 * max(_VARIANCE_OF_LINES / x.shape[1], 1),
+        error_df=_ERROR_DF,
+        error_scale=_ERROR_DF * typical,
+        response=response,
+        covariate_mean=centre,
+        covariate_cov=cov,
+    )
+    radius = radius_among(unit * lines.coefficients, lines.sizes, np.sqrt(typical))
+    # Any d rows lie on a line, so a cluster is expected to have more.
+    return Guess(family, radius, len(lines.sizes), x.shape[1] + 2.0)
+
+
+def _moments(
+    covariates: Float[np.ndarray, "n p"], names: Sequence[str]
+) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+    """Their mean and covariance, if they can all have slopes."""
+    for name, cells in zip(names, covariates.T, strict=True):
+        if np.isnan(cells).any():
+            raise ValueError(f"a covariate must not be missing, but {name} has missing cells")
+        if np.ptp(cells) == 0:
+            raise ValueError(f"{name} is constant: leave it out, as each line has an intercept")
+    scale = covariates.std(axis=0)
+    standard = (covariates - covariates.mean(axis=0)) / scale
+    correlation = standard.T @ standard / len(standard)
+    for last, name in enumerate(names[1:], 1):
+        earlier = correlation[:last, last]
+        if 1 - earlier @ np.linalg.solve(correlation[:last, :last], earlier) < _LEAST_UNEXPLAINED:
+            raise ValueError(
+                f"the covariates are collinear: {name} is a linear combination of earlier ones, so"
+                " it has no slope of its own. Leave it out, or if it is a power, centre it first"
+            )
+    return covariates.mean(axis=0), correlation * np.outer(scale, scale)
+
+
+def _best_lines(
+    design: Float[np.ndarray, "n d"], y: Float[np.ndarray, " n"], floor: float
+) -> _Lines:
+    """More lines are tried until two more have not helped."""
+    rng, (rows, dim) = np.random.default_rng(0), design.shape
+    best = _by_em(design, y, np.ones((1, rows)), floor)
+    for count in range(2, min(_MOST_LINES, rows // (3 * dim)) + 1):
+        if count > len(best.sizes) + 2:
+            break
+        for _ in range(_STARTS):
+            chosen = rng.integers(rows, size=(count, dim + 1))
+            seeds = np.linalg.pinv(design[chosen]) @ y[chosen, None]
+            nearest = np.abs(y - seeds[..., 0] @ design.T).argmin(axis=0)
+            lines = _by_em(design, y, 1.0 * (nearest == np.arange(count)[:, None]), floor)
+            if lines.score > best.score and lines.sizes.min() > 2 * dim:
+                best = lines
+    return best
+
+
+def _by_em(
+    design: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, " n"],
+    shares: Float[np.ndarray, "k n"],
+    floor: float,
+) -> _Lines:
+    """Each variance leans on the pooled one, so that no line narrows onto a few rows."""
+    rows, dim = design.shape
+    for _ in range(_ROUNDS):
+        sizes, weighted = shares.sum(axis=1) + 1e-6, design.T * shares[:, None]
+        products = weighted @ design + 1e-4 * np.eye(dim)
+        coefficients = np.linalg.solve(products, weighted @ y[:, None])[..., 0]
+        squares = (y - coefficients @ design.T) ** 2
+        sums = np.sum(shares * squares, axis=1)
+        freedoms = np.maximum(sizes - dim, 0) + _ERROR_DF
+        variances = (sums + _ERROR_DF * sums.sum() / rows) / freedoms + floor
+        logs = np.log(sizes / rows / np.sqrt(variances))[:, None] - squares / variances[:, None] / 2
+        mixture = logsumexp(logs, axis=0)
+        shares = np.exp(logs - mixture)
+    score = mixture.sum() - len(sizes) * (dim + 2) / 2 * np.log(rows)
+    return _Lines(sizes, coefficients, variances, float(score))
