@@ -35,7 +35,7 @@ oldest:
 
 # Compiles for an A100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
 cuda: .venv-cuda/.cuda
-	.venv-cuda/bin/python -m benchmarks.cuda $(ARGS)
+	.venv-cuda/bin/python -m benchmarks cuda $(ARGS)
 
 .venv-cuda/.cuda: pyproject.toml
 	$(PYTHON) -m venv .venv-cuda
@@ -46,7 +46,7 @@ cuda: .venv-cuda/.cuda
 	touch $@
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks yardstick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -231,10 +231,11 @@ def short() -> Iterator[bool]:
 
 PARTS = {part.__name__: part for part in (short, kernel, steps, families, devices, study, memory)}
 
-if __name__ == "__main__":
+
+def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
-    names, within_limits = parser.parse_args().parts or list(PARTS)[1:], []
+    names, within_limits = parser.parse_args(argv).parts or list(PARTS)[1:], []
     if unknown := set(names) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
     for name in names:

@@ -135,12 +135,12 @@ def tasks(parts: list[Callable], is_cpu: bool) -> list[tuple[Callable, str, Sett
     ]
 
 
-def main() -> int:
+def main(argv: list[str] | None = None) -> int:
     by_name = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(by_name)}; by default all")
     parser.add_argument("--minutes", type=float, default=8.0)
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     if unknown := set(args.parts) - by_name.keys():
         parser.error(f"there is no part {unknown.pop()}")
     began = time.monotonic()

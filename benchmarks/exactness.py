@@ -1,18 +1,10 @@
-"""Tiny posteriors that are known without MCMC, matched to 0.1%.  python -m benchmarks.exactness
+"""Tiny posteriors that are known without MCMC."""
 
-Run it after every change to the sampler. Each case is fitted with both pools and both sets of
-moves, and the exit status is 1 if any mean is 4 combined standard errors from its reference.
-`--tables` takes the cases of the families for whole tables, and finds their truths as it goes.
-"""
-
-import argparse
 import itertools
 import json
 import multiprocessing
 import os
-import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +16,7 @@ from tests.cases import REFERENCE, count_error, data_in, model_in, standard_erro
 
 SAMPLERS = list(itertools.product((None, 5.0), ("all", "paper")))
 RUN = {"chains": 128, "warmup": 500, "draws": 2500, "progress": False}
-MOST_COUNT_ERROR, MOST_STANDARD_ERRORS = 0.001, 4
+MOST_STANDARD_ERRORS = 4
 
 
 def chain_means(posterior: mrmm.Posterior) -> dict[str, np.ndarray]:
@@ -33,7 +25,9 @@ def chain_means(posterior: mrmm.Posterior) -> dict[str, np.ndarray]:
     return {name: values.mean(axis=1, keepdims=True) for name, values in posterior.trace.items()}
 
 
-def measured(case: dict[str, Any], augmentation: float | None, moves: str) -> tuple[dict, dict]:
+def measured(
+    case: dict[str, Any], augmentation: float | None, moves: str, error: float
+) -> tuple[dict, dict]:
     """Independent chains are added until their means give the count finely enough.
 
     Returns the case with its truth, and each chain's means.
@@ -42,13 +36,13 @@ def measured(case: dict[str, Any], augmentation: float | None, moves: str) -> tu
         model, x = model_in(case), data_in(case)
     else:
         model, x = table_cases.CASES[case["name"]]
-        case = case | {"truth": oracle.posterior_means(model, x, MOST_COUNT_ERROR)}
+        case = case | {"truth": oracle.posterior_means(model, x, error)}
     runs: list[dict[str, np.ndarray]] = []
     while True:
         options = RUN | {"augmentation": augmentation, "moves": moves, "seed": len(runs)}
         runs += mrmm.fit_many([x], model, keep=chain_means, **options)
         means = {name: np.vstack([run[name] for run in runs]) for name in runs[0]}
-        if count_error(means) < MOST_COUNT_ERROR:
+        if count_error(means) < error:
             return case, means
 
 
@@ -57,21 +51,19 @@ def take_a_core(cores: Any) -> None:
     os.sched_setaffinity(0, {cores.get()})
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path, default=REFERENCE / "exact.json")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="only these cases")
-    parser.add_argument("--tables", action="store_true", help="with the default sampler alone")
-    parser.add_argument("--default", action="store_true", help="only the default sampler")
-    args = parser.parse_args()
-    cases = (
-        [{"name": n} for n in table_cases.CASES]
-        if args.tables
-        else json.loads(args.file.read_text())
-    )
-    cases = [case for case in cases if case["name"] in (args.only or [case["name"]])]
-    samplers = SAMPLERS[:1] if args.tables or args.default else SAMPLERS
-    tasks = [(case, *sampler) for sampler in samplers for case in cases]
+def exactness(
+    default: bool = False, tables: bool = False, only: str = "", error: float = 0.001
+) -> bool:
+    """The precision run. It fails if any mean is 4 combined standard errors from its reference.
+
+    Each case is fitted with both pools and both sets of moves, or with the --default alone, until
+    the count has this relative error. --tables takes the cases of the other families. --only takes
+    the cases whose names hold this text.
+    """
+    cases = json.loads((REFERENCE / "exact.json").read_text())
+    cases = [{"name": name} for name in table_cases.CASES] if tables else cases
+    samplers = SAMPLERS[:1] if tables or default else SAMPLERS
+    tasks = [(c, *sampler, error) for sampler in samplers for c in cases if only in c["name"]]
 
     context, options = multiprocessing.get_context("spawn"), {"max_workers": 1}
     if hasattr(os, "sched_getaffinity"):
@@ -83,7 +75,7 @@ def main() -> int:
     scores = []
     with ProcessPoolExecutor(mp_context=context, **options) as pool:
         results = pool.map(measured, *zip(*tasks, strict=True))
-        for (_, factor, moves), (case, means) in zip(tasks, results, strict=True):
+        for (_, factor, moves, _), (case, means) in zip(tasks, results, strict=True):
             off, counts = standard_errors_off(case, means), means["components"]
             scores += off.values()
             print_row(
@@ -99,8 +91,4 @@ def main() -> int:
             )
     worst, typical = np.max(np.abs(scores)), np.sqrt(np.mean(np.square(scores)))
     print(f"{len(scores)} means: the farthest is {worst:.1f} off, root mean square {typical:.2f}")
-    return int(not worst < MOST_STANDARD_ERRORS)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    return bool(worst < MOST_STANDARD_ERRORS)

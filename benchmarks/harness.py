@@ -1,11 +1,14 @@
-"""What the speed benchmarks share: one core, the C++ yardstick, and timing `fit`."""
+"""What the benchmarks share: one core, timing, R, and the C++ yardstick."""
 
 import functools
 import os
 import platform
+import shutil
 import subprocess
 import tempfile
+import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,7 +39,10 @@ class Run(NamedTuple):
 
 
 def use_one_core() -> None:
-    """Call this before JAX starts its threads."""
+    """Call this before JAX starts its threads. With more threads, scikit-learn is far slower."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
@@ -47,6 +53,30 @@ def machine() -> str:
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.processor()
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind}; host {processor}"
+
+
+def timed(function: Callable, *arguments: object) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def read_csv(path: Path) -> np.ndarray:
+    """Numbers under a header. An empty cell is NaN."""
+    return np.genfromtxt(path, delimiter=",", skip_header=1)
+
+
+def from_r(script: str, x: np.ndarray, seconds: float = 900) -> np.ndarray | None:
+    """The numbers that it prints, given the frame `x`. None if R lacks a package, or the time."""
+    if shutil.which("Rscript") is None:
+        return None
+    data, code = Path(_SCRATCH.name, "x.csv"), Path(_SCRATCH.name, "script.R")
+    np.savetxt(data, x, delimiter=",")
+    code.write_text(f"x <- read.csv(commandArgs(TRUE)[1], header = FALSE){script}")
+    try:
+        printed = subprocess.check_output(["Rscript", code, data], text=True, timeout=seconds)
+    except subprocess.SubprocessError:
+        return None
+    return np.array(printed.split(), float) if printed.strip() else None
 
 
 def timed_fit(x: np.ndarray, model: mrmm.Model, **options: Any) -> tuple[mrmm.Posterior, float]:
@@ -92,7 +122,7 @@ def _yardstick_options(model: mrmm.Model, dim: int) -> dict[str, Any]:
     return options
 
 
-def yardstick(
+def in_cpp(
     x: np.ndarray, model: mrmm.Model, *, chains: int, warmup: int, draws: int, seed: int = 0
 ) -> Run:
     """The paper's sampler in C++, with its augmentation factor of 5, one chain after another."""
@@ -128,7 +158,9 @@ def blob_model(dim: int) -> mrmm.Model:
 def print_row(*cells: Any) -> None:
     """One row of a Markdown table."""
     texts = [
-        (f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
+        (f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}")
+        if isinstance(cell, float)
+        else str(cell)
         for cell in cells
     ]
     print("| " + " | ".join(texts) + " |", flush=True)

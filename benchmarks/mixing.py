@@ -1,16 +1,15 @@
-"""Do chains find the modes, and stay finite?  python -m benchmarks.mixing PART [CHICAGO.csv]"""
+"""Do chains find the modes, and stay finite? The file is that of the paper's Chicago data."""
 
-import argparse
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
+from scipy import stats
 from scipy.special import logsumexp
 
 import mrmm_jax as mrmm
-from benchmarks import harness
-from benchmarks.harness import print_row, timed_fit
+from benchmarks.harness import print_row, read_csv, timed_fit
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.diagnostics.convergence import rank_rhat, scored_halves
@@ -32,54 +31,47 @@ def chicago_model(radius: float) -> mrmm.Model:
     return mrmm.Model(family, mrmm.Hardcore(radius))
 
 
-def chains_with_the_truth(posterior: mrmm.Posterior, centres: np.ndarray) -> int:
-    """Chains whose components of 1% or more are one for each centre, and within 1 of it."""
-    draws, right = posterior.component_draws(), 0
-    for chain in np.unique(draws["chain"]):
-        found = draws["location"][(draws["chain"] == chain) & (draws["weight"] >= 0.01)]
-        is_near = np.linalg.norm(found[:, None] - centres, axis=2) < 1
-        right += len(found) == len(centres) and bool(np.all(is_near.sum(axis=0) == 1))
-    return right
-
-
-def clusters(path: str | None) -> None:
-    """Chains, of 32, that hold six true clusters after 500 sweeps. A file holds such data."""
-    sets = {f"{dim} columns": harness.blobs(1200, dim, seed=dim) for dim in (10, 20)}
-    if path:
-        x = np.loadtxt(path, delimiter=",", skiprows=1)
-        sets["the file"] = x, fcluster(linkage(x, "ward"), 6, "maxclust") - 1
-    for name, (x, labels) in sets.items():
-        centres = np.array([x[labels == label].mean(axis=0) for label in range(6)])
-        posterior, _ = timed_fit(x, harness.blob_model(x.shape[1]), warmup=499, draws=1)
-        print_row(name, chains_with_the_truth(posterior, centres))
-
-
-def chicago(path: str) -> None:
-    """64 chains of 2,000 + 2,000 sweeps. The last columns are the draws above the divide."""
-    x = np.loadtxt(path, delimiter=",", skiprows=1)
+def modes(file: Path, chains: int = 64, sweeps: int = 4000, radii: tuple = (*DIVIDES,)) -> None:
+    """Chicago, with and without jumps. The last columns are the draws above the divide."""
+    x = read_csv(file)
     print_row("radius", "moves", "R-hat", "mean log-likelihood", "divide", "share", "error", "s")
-    for radius, divide in DIVIDES.items():
+    for radius in radii:
+        divide = DIVIDES[radius]
         for moves in ("all", "jumps"):
-            options = {"chains": 64, "warmup": 2000, "draws": 2000, "moves": moves}
+            options = {
+                "chains": chains,
+                "warmup": sweeps // 2,
+                "draws": sweeps // 2,
+                "moves": moves,
+            }
             posterior, seconds = timed_fit(x, chicago_model(radius), **options)
             values = posterior.trace["log_likelihood"]
             shares = (values > divide).mean(axis=1)
             figures = f"{rank_rhat(scored_halves(values)):.3f}", f"{values.mean():.1f}", divide
-            print_row(radius, moves, *figures, f"{shares.mean():.5f}", shares.std() / 8, seconds)
+            print_row(radius, moves, *figures, f"{shares.mean():.5f}", stats.sem(shares), seconds)
 
 
-def masses(path: str) -> None:
+def masses(
+    file: Path,
+    chains: int = 64,
+    sweeps: int = 2000,
+    draws: int = 30_000,
+    radii: tuple = (*DIVIDES,),
+) -> None:
     """The modes' masses by importance sampling, with a proposal fitted to a pilot run."""
-    x = np.loadtxt(path, delimiter=",", skiprows=1)
+    x = read_csv(file)
     print_row("radius", "divide", "log(mass above / mass below)", "error", "ESS above", "below")
-    for radius, divide in DIVIDES.items():
+    for radius in radii:
+        divide = DIVIDES[radius]
         # Any proposal is valid. One from chains that cross gives the evenest weights.
-        options = {"chains": 64, "warmup": 1000, "draws": 1000, "moves": "jumps"}
+        options = {"chains": chains, "warmup": sweeps // 2, "draws": sweeps // 2, "moves": "jumps"}
         pilot, _ = timed_fit(x, chicago_model(radius), **options)
         dataset = result_of(pilot).dataset
-        modes = fit_jump_proposal(result_of(pilot).draws, dataset.model)
-        inputs = jax.tree.map(device_typed, (dataset.working_model, dataset.to_working(x), modes))
-        keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (20, 30_000))
+        proposal = fit_jump_proposal(result_of(pilot).draws, dataset.model)
+        inputs = jax.tree.map(
+            device_typed, (dataset.working_model, dataset.to_working(x), proposal)
+        )
+        keys = jax.random.split(jax.random.key(0, impl="philox4x32"), (20, draws))
         log_weights, fits = np.stack([_importance_draws(*inputs, batch) for batch in keys], axis=1)
         is_above = fits + dataset.log_jacobians(x).sum() > divide
         sides = np.where([is_above, ~is_above], log_weights.astype(float), -np.inf)
@@ -116,38 +108,22 @@ def _importance_draws(
     return jax.lax.map(draw, keys, batch_size=100)
 
 
-def precision(path: str | None) -> None:
-    """256 chains of 20,000 sweeps: chains lost, then float32 against float64."""
-    options = {"chains": 256, "warmup": 1000, "draws": 950, "thin": 20}
+def precision(chains: int = 256, sweeps: int = 20_000) -> None:
+    """Old Faithful under a heavy-tailed prior: the chains lost in float32, and float64's means."""
+    options = {"chains": chains, "warmup": sweeps // 20, "draws": sweeps // 20, "thin": 19}
     x, model = data_of("faithful_none"), model_of("faithful_hardcore_learned")
     single, _ = timed_fit(x, model, **options)
     _print_losses("Old Faithful", single)
     with jax.enable_x64(True):
-        double, _ = timed_fit(x, model, **options | {"chains": 64, "seed": 1, "draws": 200})
+        double, _ = timed_fit(x, model, **options | {"chains": chains // 4, "seed": 1})
     print_row("", "float32", "float64", "standard errors apart")
     for name in single.trace:
         a, b = (each.trace[name].mean(axis=1) for each in (single, double))
         score = (a.mean() - b.mean()) / np.sqrt(a.var(ddof=1) / len(a) + b.var(ddof=1) / len(b))
         print_row(name, f"{a.mean():.4f}", f"{b.mean():.4f}", score)
-    if path:
-        raw = np.loadtxt(path, delimiter=",", skiprows=1)
-        _print_losses("Chicago", timed_fit(raw, chicago_model(0.1), **options)[0])
 
 
 def _print_losses(name: str, posterior: mrmm.Posterior) -> None:
     arrays = [*posterior.trace.values(), *posterior.component_draws().values()]
     bad = sum(int(np.sum(~np.isfinite(array))) for array in arrays)
     print_row(name, f"{len(posterior.failed_chains)} chains lost", f"{bad} non-finite values")
-
-
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clusters, chicago, masses, precision)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("path", nargs="?", help="a CSV file with a header")
-    arguments = parser.parse_args()
-    if arguments.part in ("chicago", "masses") and not arguments.path:
-        parser.error("give the path of the Chicago data; docs/paper.md says where to get them")
-    mrmm.enable_compilation_cache()
-    print(parts[arguments.part].__doc__)
-    parts[arguments.part](arguments.path)

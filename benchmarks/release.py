@@ -1,19 +1,18 @@
-"""This checkout beside an earlier commit, each in processes of its own.
+"""This checkout beside an earlier commit, each in processes of its own."""
 
-python -m benchmarks.release [startup] [factor] [--commit COMMIT]
-"""
-
-import argparse
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.harness import RELEASE, ROOT, machine, print_row
+from benchmarks.harness import RELEASE, ROOT, print_row
 
+FITS = ("none", 300), ("that fit's", 300), ("that fit's", 5000)
 FIRST_FIT = """
 import mrmm_jax as mrmm
 from tests.mixtures import well_separated
@@ -45,41 +44,33 @@ class Checkout(NamedTuple):
         return time.perf_counter() - began, len(list(self.cache.glob("*/programs/*"))) - before
 
 
-def startup(ours: Checkout, theirs: Checkout) -> None:
-    """Seconds to `MaternMixture`'s labels in a new process."""
-    print_row("programs on disk", "rows", "seconds", "compiled", "earlier", "compiled", "ratio")
-    for on_disk, rows in ("none", 300), ("that fit's", 300), ("that fit's", 5000):
-        now, earlier = (each.timed(FIRST_FIT.format(rows=rows)) for each in (ours, theirs))
-        print_row(on_disk, rows, *now, *earlier, now[0] / earlier[0])
-
-
-def factor(ours: Checkout, theirs: Checkout) -> None:
-    """Milliseconds for one chain's sweep of Galaxy, on one core."""
-    print_row("augmentation factor", "ms", "earlier", "ratio")
-    for value, draws in (1, 1000), (5, 500), (100, 50):
-        code = SWEEPS.format(factor=value, draws=draws)
-        now, earlier = (float(each.output_of(code)) for each in (ours, theirs))
-        print_row(value, now, earlier, now / earlier)
-
-
-PARTS = {"startup": startup, "factor": factor}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--commit", default=RELEASE)
-    options = parser.parse_args()
-    if unknown := set(options.parts) - PARTS.keys():
-        parser.error(f"there is no part {unknown.pop()}")
-    print(machine())
+@contextlib.contextmanager
+def checkouts(commit: str) -> Iterator[list[Checkout]]:
+    """This one and, unless it is empty, that commit. Each has an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", "--prefix=earlier/", options.commit]
-        archive = subprocess.check_output(command, cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        ours = Checkout(ROOT, Path(folder, "our cache"))
-        theirs = Checkout(Path(folder, "earlier"), Path(folder, "their cache"))
-        for each in ours, theirs:  # as an installation would have done
+        both = [Checkout(ROOT, Path(folder, "our cache"))]
+        if commit:
+            archive = subprocess.check_output(["git", "archive", "--prefix=old/", commit], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            both.append(Checkout(Path(folder, "old"), Path(folder, "their cache")))
+        for each in both:  # as an installation would have done
             subprocess.run([sys.executable, "-m", "compileall", "-q", each.root / "mrmm_jax"])
-        for name in options.parts or PARTS:
-            print(f"\n{PARTS[name].__doc__}")
-            PARTS[name](ours, theirs)
+        yield both
+
+
+def startup(commit: str = RELEASE, fits: tuple = FITS) -> None:
+    """Seconds to `MaternMixture`'s labels in a new process, beside an earlier commit."""
+    print_row("programs on disk", "rows", "seconds", "compiled", "earlier", "compiled")
+    with checkouts(commit) as both:
+        for on_disk, rows in fits:
+            runs = [each.timed(FIRST_FIT.format(rows=rows)) for each in both]
+            print_row(on_disk, rows, *sum(runs, ()))
+
+
+def factor(commit: str = RELEASE, factors: tuple = ((1, 1000), (5, 500), (100, 50))) -> None:
+    """Milliseconds for a sweep of Galaxy at each augmentation factor, beside an earlier commit."""
+    print_row("augmentation factor", "ms", "earlier")
+    with checkouts(commit) as both:
+        for value, draws in factors:
+            code = SWEEPS.format(factor=value, draws=draws)
+            print_row(value, *(float(each.output_of(code)) for each in both))

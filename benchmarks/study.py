@@ -1,6 +1,5 @@
-"""What a study of many small data sets costs besides its sweeps.  python -m benchmarks.study"""
+"""What a study of many small data sets costs besides its sweeps."""
 
-import argparse
 import multiprocessing
 import resource
 import tempfile
@@ -10,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import machine, print_row
+from benchmarks.harness import print_row
 
 MODEL = mrmm.Model(mrmm.Gaussian(0.0, 25.0, 6.0, 6.0), mrmm.Hardcore(2.0), mrmm.Gamma(2.0, 0.5))
 RADII = [1.0, 2.0, 3.0]
@@ -48,21 +47,13 @@ def measured(count: int, radii: list[float], sweeps: int, folder: str) -> tuple:
     return len(timings), seconds, sweeping, seconds / sweeping, peak
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--sweeps", type=int, default=400)
-    args = parser.parse_args()
-    print(machine())
+def study(datasets: int = 1000, sweeps: int = 400) -> None:
+    """Many small data sets under three radii, a tenth as many, and then those under a fourth."""
     print_row("data sets", "radii", "cells run", "seconds", "of them sweeping", "ratio", "GB")
-    context, few = multiprocessing.get_context("spawn"), max(args.datasets // 10, 1)
+    context, few = multiprocessing.get_context("spawn"), max(datasets // 10, 1)
     with tempfile.TemporaryDirectory() as small, tempfile.TemporaryDirectory() as large:
-        runs = (few, RADII, small), (args.datasets, RADII, large), (few, [*RADII, 4.0], small)
+        runs = (few, RADII, small), (datasets, RADII, large), (few, [*RADII, 4.0], small)
         for count, radii, folder in runs:  # each in a new process, whose peak is then its own
             with ProcessPoolExecutor(1, context) as pool:
-                figures = pool.submit(measured, count, radii, args.sweeps, folder).result()
+                figures = pool.submit(measured, count, radii, sweeps, folder).result()
             print_row(count, len(radii), *figures)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,22 +1,17 @@
-"""The wait for an answer on large data.  python -m benchmarks.waiting answer|million|sweep"""
+"""The wait for an answer."""
 
-import argparse
 import resource
 import subprocess
 import tempfile
-import time
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
-from threadpoolctl import threadpool_limits
 
 import mrmm_jax as mrmm
-from benchmarks import harness
-from benchmarks.harness import print_row
-from benchmarks.labelled import bic_scan, mclust
+from benchmarks import release
+from benchmarks.harness import print_row, timed
+from benchmarks.labelled import bic_scan, labelled, mclust
 from mrmm_jax.plan import Plan
 from tests.mixtures import well_separated
 
@@ -25,23 +20,18 @@ _MCLUST_SECONDS = 120
 _TIMED_SWEEPS = 128  # every move gets its turns, however seldom it runs
 
 
-def timed(function: Callable, *arguments: object) -> tuple:
-    began = time.perf_counter()
-    return function(*arguments), time.perf_counter() - began
-
-
 def named(rows: int, dim: int, clusters: int) -> str:
     return f"{rows:,} × {dim}, {clusters}"
 
 
-def answer() -> None:
+def answer(sizes: tuple = SIZES) -> None:
     """Seconds to labels once compiled, and their adjusted Rand index, with one core and thread."""
     print_row("size", "verdict", "ours", "index", "BIC", "index", "mclust", "index", "ours / BIC")
     ratios = []
-    for size in SIZES:
+    for size in sizes:
         x, truth = well_separated(*size)
-        mrmm.MaternMixture(random_state=1).fit(x)
         ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
+        seconds -= ours.posterior_.timing.compile_seconds
         runs = (
             (ours.labels_, seconds),
             timed(bic_scan, x),
@@ -56,14 +46,14 @@ def answer() -> None:
     print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
 
 
-def million() -> None:
+def million(sizes: tuple = ((100_000, 10, 12), (1_000_000, 10, 12))) -> None:
     """Ten times the rows. Seconds include compilation, and memory is the whole process's peak."""
     print_row("size", "verdict", "index", "seconds", "of them compiling", "GB")
-    for rows in (100_000, 1_000_000):
-        x, truth = well_separated(rows, 10, 12)
+    for size in sizes:
+        x, truth = well_separated(*size)
         ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
         print_row(
-            *(named(rows, 10, 12), ours.posterior_.diagnose().verdict),
+            *(named(*size), ours.posterior_.diagnose().verdict),
             *(adjusted_rand_score(truth, ours.labels_), seconds),
             ours.posterior_.timing.compile_seconds,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
@@ -86,26 +76,20 @@ def sweep_seconds(x: np.ndarray, model: mrmm.Model | None = None) -> float:
     return (longer.timing.seconds - start.timing.seconds) / (_TIMED_SWEEPS * chains)
 
 
-def sweep() -> None:
+def sweep(sizes: tuple = SIZES) -> None:
     """An average sweep after warm-up on one core, in ms, beside one pass over the data in C++."""
     print_row("size", "sweep", "one pass", "ratio")
     ratios = []
-    for size in SIZES:
+    for size in sizes:
         each, floor = sweep_seconds(well_separated(*size)[0]), one_pass(*size)
         ratios.append(each / floor)
         print_row(named(*size), 1000 * each, 1000 * floor, ratios[-1])
     print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
 
 
-PARTS = {part.__name__: part for part in (answer, million, sweep)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=PARTS)
-    part = PARTS[parser.parse_args().part]
-    if part is not million:
-        harness.use_one_core()
-        threadpool_limits(1)  # with more, scikit-learn's scan is several times slower
-    warnings.simplefilter("ignore")  # the tables give the verdicts
-    print(harness.machine(), part.__doc__, sep="\n")
-    part()
+def readme(files: list[Path], small: bool = False) -> None:
+    """The README's figures, given the ten real tables of docs/accuracy.md, in under half an hour."""
+    labelled(files, alone=small)
+    if not small:
+        answer(SIZES[2:])
+        release.startup(commit="", fits=release.FITS[:2])

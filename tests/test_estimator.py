@@ -170,5 +170,5 @@ def test_padding_is_never_short_and_little_for_large_data():
 )
 @pytest.mark.slow
 def test_scikit_learn_checks_on_narrow_data(name):
-    """benchmarks/check_estimator.py runs them all, which compiles for many more widths."""
+    """The benchmark `estimator` runs them all, which compiles for many more widths."""
     getattr(estimator_checks, name)("MaternMixture", short(warmup=20, draws=20))

@@ -23,7 +23,7 @@ EXPERIMENTS = (*cases.OWN_DATA, "kernels", *cases.BUILDERS, "augmentation")
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks paper", description=__doc__)
     parser.add_argument(
         "--full", action="store_true", help="20,000 sweeps at every augmentation factor: days"
     )

@@ -101,20 +101,20 @@ def _residuals(x: Tables, y: Tables) -> Tables:
     return y - np.cov(across, up)[0, 1] / across.var(ddof=1) * x
 
 
-def bin_edges(cells: Float[np.ndarray, " n"], bins: int) -> Float[np.ndarray, " m"]:
-    """The inner ones. Each lies midway between two values, so that rounding moves no count."""
-    cells = np.sort(cells[~np.isnan(cells)]).astype(float)
-    values = np.unique(cells)
+def _edges(column: Tables, bins: int) -> Float[np.ndarray, " m"]:
+    """The replicates' quantiles, moved midway between the data's values, for fair rounding."""
+    values, drawn = (each[~np.isnan(each)].astype(float) for each in (column[0], column[1:21]))
+    values = np.unique(values)
     middles = (values[1:] + values[:-1]) / 2
     if len(values) <= bins:
         return middles
-    above = np.searchsorted(middles, cells[np.arange(1, bins) * len(cells) // bins])
-    return np.unique(middles[np.minimum(above, len(middles) - 1)])
+    gaps = np.searchsorted(values, np.quantile(drawn, np.arange(1, bins) / bins)) - 1
+    return np.unique(middles[np.clip(gaps, 0, len(middles) - 1)])
 
 
 def _binned(column: Tables, kind: str, bins: int) -> Int[np.ndarray, "tables n"]:
     """A missing cell is in bin −1."""
-    found = column if kind == CATEGORY else np.searchsorted(bin_edges(column[0], bins), column)
+    found = column if kind == CATEGORY else np.searchsorted(_edges(column, bins), column)
     return np.where(np.isnan(column), -1, found).astype(np.int32)
 
 

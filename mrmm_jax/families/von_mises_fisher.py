@@ -2,10 +2,11 @@
 
     x ~ peak(κ) exp(−κ ‖x − μ‖² / 2)      μ uniform      κ ~ concentration
 
-The spread is log κ. Chords take the place of the usual cosines, which cancel at large κ. The peak
-is e^κ κ^ν / ((2π)^(d/2) I_ν(κ)), with ν = d/2 − 1.
+The spread is log κ. Chords take the place of the usual cosines, which cancel if κ is large. The
+peak is e^κ κ^ν / ((2π)^(d/2) I_ν(κ)), with ν = d/2 − 1.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.linalg import sum_over_rows, sum_rows
+from mrmm_jax._numerics.linalg import MOST_WRITTEN_OUT, matmul, sum_over_rows, sum_rows
+from mrmm_jax._numerics.loops import only_if
 from mrmm_jax._numerics.random import log_gamma, normal, uniform
 from mrmm_jax.families.base import Component, Features, Members, Move
 from mrmm_jax.families.conjugate import Conjugate, LogGammaLaw, stride_and_noise
@@ -38,6 +40,7 @@ _OF_SLOPE = (
     np.array([-455, 594, -135]) / 1152,
     np.array([475475, -883575, 451737, -42525]) / 414720,
 )
+_MOST_FOR_COSINES = 3000.0  # concentration. Their rounding then costs a row under 0.001 nats
 _ROUNDS = 48  # of rejection. Each accepts with probability over 0.65
 
 
@@ -116,7 +119,12 @@ class _FisherLaw(NamedTuple):
     def log_densities(self, values: Float[Array, "d m"]) -> Float[Array, " m"]:
         dim = len(self.direction)
         log_peak = _log_peak_ratio(self.concentration, jnp.zeros(()), dim) - _log_area(dim)
-        return log_peak - self.concentration * _squared_chords(self.direction, values) / 2
+        chords = functools.partial(_squared_chords, self.direction, values)
+        if dim <= MOST_WRITTEN_OUT or values.shape[1] == 1:
+            return log_peak - self.concentration * chords() / 2
+        by_cosines = 2 - 2 * matmul(self.direction[None], values)[0]  # four times as fast
+        squares = only_if(self.concentration > _MOST_FOR_COSINES, chords, by_cosines)
+        return log_peak - self.concentration * squares / 2
 
     def log_density(self, value: Array) -> Array:
         return self.log_densities(value[:, None])[0]

@@ -1,6 +1,7 @@
 """`Posterior`, the result of a fit as users see it. Its methods check and delegate."""
 
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -379,7 +380,7 @@ class Posterior:
 
         modes = self.modes() if self.diagnose().modes > 1 else None
         text = page(self, modes, title, ())
-        with replacing(path) as file:
+        with replacing(Path(path)) as file:
             file.write(text.encode(errors="backslashreplace"))
 
     def save(self, path: PathLike) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax._text import COMMAND
 from mrmm_jax.cli import commands, main
 from mrmm_jax.cli.models import model_for
 from mrmm_jax.cli.tables import Hints, read_table
@@ -95,7 +96,8 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, 
     assert printed["data"]["columns"] == HOSTILE
     assert [cluster["size"] for cluster in summary["clusters"]] == np.bincount(SIDES).tolist()
     assert summary == printed
-    assert mrmm.load(out / "fit.npz").summary().to_dict().items() <= printed.items()
+    loaded = mrmm.Posterior(result_of(mrmm.load(out / "fit.npz")).in_words_of(COMMAND))
+    assert loaded.summary().to_dict().items() <= printed.items()
 
     header, *rows = csv.reader((out / "labels.csv").read_text().splitlines())
     assert header == ["line", "cluster", "probability", f"'{HOSTILE[0]}", HOSTILE[1], "site"]
@@ -108,7 +110,7 @@ def test_fit_prints_json_alone_and_writes_labels_summary_and_report(run, blobs, 
     assert all(text in page.text for text in [*HOSTILE, "Diagnosis", "Dropped 1 row"])
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == 4
+    assert len(sources) == 5
     assert all(source.startswith("data:image/png") for source in sources)
 
 

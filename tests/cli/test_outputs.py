@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax import report
 from mrmm_jax.cli import outputs
-from mrmm_jax.cli.report import report
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from tests.cli.tables.reading import SAMPLES
 from tests.posterior.test_tables import written
@@ -52,5 +52,5 @@ def test_a_table_with_no_complete_row_gets_a_report_with_its_plots():
     x = read_table(SAMPLES / "no_complete_row.csv", Hints(keeps_gaps=True))
     model = mrmm.Model(mrmm.Gaussian(0.0, 100.0, 4.0, 1.0), missing="model")
     posterior = written(x, model, [[0.0, 0.0], [8.0, 8.0]], [np.eye(2)] * 2, [0.5, 0.5])
-    page = report(posterior, None, {"file": "x.csv", "notes": x.notes})
-    assert "in pairs of columns" in page and page.count("<img") == 4
+    page = report.page(posterior, None, "x.csv", x.notes)
+    assert "in pairs of columns" in page and page.count("<img") == 5

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax import report
 from mrmm_jax.answers.result import Draws
-from mrmm_jax.cli.report import report
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.parts import convert_events
 from mrmm_jax.posterior.posterior import result_of
@@ -169,7 +169,7 @@ def test_they_are_saved_as_format_2_and_reported(make, tmp_path):
     posterior.save(tmp_path / "fit")
     assert json.loads(zipfile.ZipFile(tmp_path / "fit").read("header.json"))["format"] == 2
     assert mrmm.load(tmp_path / "fit").summary().to_dict() == posterior.summary().to_dict()
-    page = report(posterior, None, {"file": "x.csv", "notes": [], "columns": posterior.columns})
+    page = report.page(posterior, None, "x.csv", ())
     assert "<b>" not in page and all(
         name.replace("<b>", "&lt;b&gt;") in page for name in posterior.location_names
     )

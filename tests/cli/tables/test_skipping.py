@@ -147,8 +147,8 @@ def test_a_wide_file_is_refused_from_its_first_lines(mixed, monkeypatch, cell):
     made = []
     row = splitting.Row
     monkeypatch.setattr(splitting, "Row", lambda *parts: made.append(1) or row(*parts))
-    lines = [",".join(f"v{i}" for i in range(1000)), *[",".join([cell] * 1000)] * 2000]
-    with pytest.raises(ValueError, match=r"1,000 columns.*--columns"):
+    lines = [",".join(f"v{i}" for i in range(1100)), *[",".join([cell] * 1100)] * 2000]
+    with pytest.raises(ValueError, match=r"1,100 columns.*--columns"):
         mixed(*lines)
     assert len(made) < 300
     assert mixed(*lines[:30], columns=["v1,v2"]).cells.shape == (29, 2)
@@ -157,10 +157,10 @@ def test_a_wide_file_is_refused_from_its_first_lines(mixed, monkeypatch, cell):
 def test_a_wide_sheet_is_refused_from_its_first_rows(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
     for _ in range(100):
-        book.active.append([1] * 250)
+        book.active.append([1] * 1100)
     book.save(tmp_path / "wide.xlsx")
     seen = []
     monkeypatch.setattr(binary, "_as_text", lambda value: seen.append(value) or str(value))
-    with pytest.raises(ValueError, match="250 columns"):
+    with pytest.raises(ValueError, match="1,100 columns"):
         read_mixed(tmp_path / "wide.xlsx")
-    assert len(seen) <= 40 * 250
+    assert len(seen) <= 40 * 1100
