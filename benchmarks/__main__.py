@@ -29,7 +29,7 @@ BENCHMARKS = {
     # Accuracy.
     "labelled": Benchmark("labelled", {"alone": True}, on_one_core=True),
     "hard": Benchmark("simulated", {"sets": 1, "kinds": 1}),
-    "assorted": Benchmark("simulated", {"sets": 1, "first": 4}),
+    "assorted": Benchmark("simulated", {"sets": 1, "first": 28}),
     "classes": Benchmark("tables", {}),
     "votes": Benchmark("tables", {"folds": 2, "most_classes": 2}),
     "outliers": Benchmark("tables", {"models": ("noise",)}),

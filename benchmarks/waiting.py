@@ -88,7 +88,7 @@ def sweep(sizes: tuple = SIZES) -> None:
 
 
 def readme(files: list[Path], small: bool = False) -> None:
-    """The README's figures, given the ten real tables of docs/accuracy.md, in under half an hour."""
+    """The README's figures in under half an hour, given the ten tables of docs/accuracy.md."""
     labelled(files, alone=small)
     if not small:
         answer(SIZES[2:])

@@ -41,6 +41,7 @@ class Guess(NamedTuple):
     radius: float
     clusters: int = 1
     alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
+    width: float = np.inf  # a cluster's deviation along its shortest axis, in the radius's units
 
 
 def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
@@ -75,8 +76,7 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
     """The pilot now gives only orders of magnitude, and a radius that presumes less of it."""
     fixed: Any = guess.family
     rows, dim = x.shape
-    typical = fixed.cov_scale / fixed.cov_df
-    variances = np.diag(typical)
+    variances = np.diag(fixed.cov_scale) / fixed.cov_df
     floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
     family = kind(
         mean=fixed.mean,
@@ -87,9 +87,7 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
         column_scale=fixed.column_scale,
     )
     # Long clusters may lie side by side, so the radius must suit their shortest axis too.
-    scaled = (typical + np.diag(floor)) / np.outer(fixed.column_scale, fixed.column_scale)
-    shortest = float(np.sqrt(np.linalg.eigvalsh(scaled)[0]))
-    return guess._replace(family=family, radius=min(guess.radius, _LENGTH * shortest))
+    return guess._replace(family=family, radius=min(guess.radius, _LENGTH * guess.width))
 
 
 def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
@@ -153,7 +151,9 @@ def for_normals(
         cov_scale=cov_df * (np.diag(within) if diagonal else within),
         column_scale=deviations / unit if rescale else np.ones(dim),
     )
-    return Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes))
+    correlation = modes.pooled * np.outer(scale / deviations, scale / deviations)
+    width = unit * float(np.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0)))
+    return Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes), width=width)
 
 
 def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:

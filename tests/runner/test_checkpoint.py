@@ -35,6 +35,9 @@ from tests.shapes import (
     short_fit,
 )
 
+FIRST = first_release.default_model
+SEPARATE = functools.partial(mrmm.default_model, covariance="separate")
+
 
 def _interrupt_after(monkeypatch, sweeps):
     absorb = Job.absorb
@@ -122,8 +125,8 @@ def released(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "defaults"),
     [
-        ("checkpoint_default_0.1.0", {"chains": 4, "warmup": 20, "draws": 150}, first_release),
-        ("checkpoint_automatic_0.2.0", {"draws": "auto"}, mrmm),
+        ("checkpoint_default_0.1.0", {"chains": 4, "warmup": 20, "draws": 150}, FIRST),
+        ("checkpoint_automatic_0.2.0", {"draws": "auto"}, SEPARATE),
     ],
 )
 @pytest.mark.xdist_group("default model")
@@ -133,7 +136,7 @@ def test_a_checkpoint_that_a_release_began_with_its_default_priors_resumes(
     monkeypatch.setattr("mrmm_jax.runner.job.next_step", lambda *_: Step())  # one round will do
     folder, kept = released(name, tmp_path)
     then = from_json(json.loads((ROOT / f"tests/reference/{name}.json").read_text()))
-    again = defaults.default_model(GALAXY)
+    again = defaults(GALAXY)
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-9), again, then)
     # Another processor rounds the priors otherwise, and there the release would refuse it too.
     model = None if again == then else then
