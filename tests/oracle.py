@@ -134,7 +134,8 @@ def _hierarchical_locations(rng, family, learned, size, dim):
     scores = np.log(rng.dirichlet(np.ones(4), (count, 1))) + rng.gumbel(size=(count, dim, 4))
     kinds = scores.argmax(axis=2)
     learned["location_kind"] = np.eye(4)[kinds].mT
-    variances = np.minimum([np.inf, *family.cov_scale / np.array([1, 8, 64])], family.mean_cov)
+    variances = np.array([np.inf, *family.cov_scale / np.array([1, 8, 64])])
+    variances = np.clip(variances, family.mean_cov_floor or 0, family.mean_cov)
     return family.mean + np.sqrt(variances[kinds[first]])[:, None] * rng.normal(size=(*size, dim))
 
 

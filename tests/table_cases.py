@@ -7,7 +7,9 @@ from tests.oracle import COVARIATE
 
 NAN = np.nan
 STUDENT = mrmm.StudentT(0.0, 2.0, 6.0, 5.0, df=mrmm.Gamma(6.0, 1.5))
-HIERARCHICAL = mrmm.HierarchicalGaussian(0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.05)
+HIERARCHICAL = mrmm.HierarchicalGaussian(
+    0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.05, mean_cov_floor=0.1
+)
 HEAVY_HIERARCHICAL = mrmm.HierarchicalStudentT(
     0.0, 2.0, mrmm.LogUniform(5, 40), 0.4, cov_floor=0.02, df=mrmm.Gamma(6.0, 1.5)
 )

@@ -98,3 +98,11 @@ def test_a_flat_or_skewed_group_is_kept_whole(law):
     x = np.random.default_rng(0).normal(size=(256, 2))
     x[:, 0] = getattr(np.random.default_rng(1), law)(size=256)
     assert mrmm.MaternMixture(random_state=0).fit(x).n_clusters_ == 1
+
+
+@pytest.mark.slow
+def test_clusters_on_either_side_of_the_centre_do_not_stay_merged():
+    """Merged, each pair has a mean of 0, and the prior could learn that no column matters."""
+    centres, truth = np.vstack([np.zeros(2), 3 * np.eye(2), -3 * np.eye(2)]), np.arange(200) % 5
+    x = np.random.default_rng(0).normal(centres[truth], np.where(truth, 0.4, 0.07)[:, None])
+    assert adjusted_rand_score(truth, fitted(x, 5, 0).labels_) > 0.98

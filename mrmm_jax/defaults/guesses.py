@@ -42,6 +42,7 @@ class Guess(NamedTuple):
     clusters: int = 1
     alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
     width: float = np.inf  # a cluster's deviation along its shortest axis, in the radius's units
+    between: Any = 0.0  # each column's variance between the pilot's modes
 
 
 def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
@@ -59,7 +60,9 @@ def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise
                 fields[name] = np.append(fields[name], np.full(empty, fill))[places]
             else:
                 fields[name] = block_diag(fields[name], fill * np.eye(empty))[places][:, places]
-    return guess._replace(family=KINDS[kind](**fields))
+    between = np.zeros(x.shape[1])
+    between[is_seen | ~is_seen.any()] = guess.between
+    return guess._replace(family=KINDS[kind](**fields), between=between)
 
 
 def can_learn_from(x: Float[np.ndarray, "n d"]) -> bool:
@@ -84,6 +87,7 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
         cov_df=LogUniform(dim, max(10 * dim, min(rows, _MOST_SHARED_ROWS))),
         cov_scale=variances,
         cov_floor=floor,
+        mean_cov_floor=np.maximum(guess.between / 4, variances / 100),
         column_scale=fixed.column_scale,
     )
     # Long clusters may lie side by side, so the radius must suit their shortest axis too.
@@ -153,7 +157,10 @@ def for_normals(
     )
     correlation = modes.pooled * np.outer(scale / deviations, scale / deviations)
     width = unit * float(np.sqrt(max(np.linalg.eigvalsh(correlation)[0], 0)))
-    return Guess(family, unit * _radius(modes, deviations / scale), len(modes.sizes), width=width)
+    offsets = modes.centres - np.average(modes.centres, axis=0, weights=modes.sizes)
+    between = np.average(offsets**2, axis=0, weights=modes.sizes) * scale**2
+    radius = unit * _radius(modes, deviations / scale)
+    return Guess(family, radius, len(modes.sizes), width=width, between=between)
 
 
 def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:

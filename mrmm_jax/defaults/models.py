@@ -161,6 +161,6 @@ def _guess(
 
 def _joined(parts: list[Guess], columns: list[np.ndarray]) -> Guess:
     """Two components are too near only if they are so in every part."""
-    families, radii, clusters, alphas, _ = zip(*parts, strict=True)
+    families, radii, clusters, alphas, *_ = zip(*parts, strict=True)
     scales = np.array([radius or 1.0 for radius in radii])
     return Guess(Mixed(families, columns, scales), 1.0, max(clusters), max(alphas))

@@ -67,10 +67,13 @@ class HierarchicalGaussian(Gaussian):
         cov_floor: a least variance in each column. Without one, the shared covariance can narrow
             onto tied values, or onto columns that are functions of others. It is part of the prior,
             and a component of far more than 50 rows can go below it.
+        mean_cov_floor: a least variance of the locations in each column. Set it where clusters are
+            known to differ. Otherwise a chain that has merged them can learn that none do.
         column_scale: as in `Gaussian`.
     """
 
     cov_floor: Any = dataclasses.field(default=None, kw_only=True)
+    mean_cov_floor: Any = dataclasses.field(default=None, kw_only=True)
 
     learnable: ClassVar[tuple[str, ...]] = ("cov_df",)
     _exactly_updated: ClassVar[tuple[str, ...]] = ("cov_df",)
@@ -93,7 +96,10 @@ class HierarchicalGaussian(Gaussian):
 
     @property
     def _covariance_fields(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("mean_cov", "cov_scale") + ("cov_floor",) * (self.cov_floor is not None)
+        floors = (
+            name for name in ("cov_floor", "mean_cov_floor") if getattr(self, name) is not None
+        )
+        return "mean_cov", "cov_scale", *floors
 
     def _variances(self, value: Any) -> Float[Array, " d"]:
         return diagonal(self._matrix(value, self.dim))
@@ -141,6 +147,8 @@ class HierarchicalGaussian(Gaussian):
     def _location_variances(self) -> Float[Array, "kinds d"]:
         wide = self._variances(self.mean_cov)
         narrow = np.array(_NARROW)[:, None] * self._variances(self.cov_scale)[None]
+        if self.mean_cov_floor is not None:
+            narrow = jnp.maximum(narrow, self._variances(self.mean_cov_floor)[None])
         return jnp.concatenate([wide[None], jnp.minimum(narrow, wide[None])])
 
     def _dividing_distance(self, key: PRNGKeyArray) -> Callable[[Array, Array], Array]:
@@ -165,7 +173,12 @@ class HierarchicalGaussian(Gaussian):
     ) -> Values:
         backwards = self._rough_covariance(offsets, valid)[::-1, ::-1]
         root = triangular_inverse(inverse_cholesky(backwards))[::-1, ::-1]
-        return values | {"shared_root": root, "diagonal_df": jnp.asarray(self._df_prior.low, float)}
+        df = jnp.asarray(self._df_prior.low, float)
+        return values | self._wide_kinds() | {"shared_root": root, "diagonal_df": df}
+
+    def _wide_kinds(self) -> Values:
+        """Under a narrow one, a start's components would not follow their seeds."""
+        return {"location_kind": jnp.zeros((1 + len(_NARROW), self.dim)).at[0].set(1)}
 
     def _rough_covariance(
         self, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]

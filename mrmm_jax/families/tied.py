@@ -67,11 +67,15 @@ class TiedGaussian(HierarchicalGaussian):
         self, values: Values, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
     ) -> Values:
         whitening = inverse_cholesky(self._rough_covariance(offsets, valid))
-        return values | {
-            "shared_whitening": whitening,
-            "cov_df": jnp.asarray(self._df_prior.low, float),
-            "shared_variances": 1 / jnp.sum(whitening**2, axis=0),
-        }
+        return (
+            values
+            | self._wide_kinds()
+            | {
+                "shared_whitening": whitening,
+                "cov_df": jnp.asarray(self._df_prior.low, float),
+                "shared_variances": 1 / jnp.sum(whitening**2, axis=0),
+            }
+        )
 
     def _scales(self, df: Array, variances: Float[Array, " d"]) -> Float[Array, " d"]:
         """The diagonal of the inverse-Wishart's scale."""
