@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-all lint site smoke oldest cuda benchmark
+.PHONY: demo test test-all lint site smoke oldest cuda benchmark dist
 
 demo: $(VENV)/.core
 	$(BIN)/mrmm demo
@@ -44,6 +44,11 @@ cuda: .venv-cuda/.cuda
 	  .venv-cuda/bin/python -m pip install --quiet --no-deps nvidia-cuda-nvcc-cu12 \
 	  jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version
 	touch $@
+
+dist: $(VENV)/.dev
+	rm -rf dist
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks yardstick

@@ -11,6 +11,8 @@ theme:
     primary: blue grey
 
 extra_css: [site.css]
+extra:
+  polyfills: [iframe-worker.js]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -20,6 +22,8 @@ markdown_extensions:
       toc_depth: 3
 
 plugins:
+  - search
+  - offline  # so that the search works from a folder too
   - mkdocstrings:
       handlers:
         python:
@@ -46,6 +50,7 @@ validation:
 nav:
   - Getting started: index.md
   - The model in pictures: repulsion.md
+  - Coming from other programs: translating.md
   - Worked examples:
       - A survey with missing answers: examples/survey.md
       - Hundreds of chains: examples/many-chains.md
@@ -59,11 +64,11 @@ nav:
       - Draw the results: plots.md
       - Choose priors and a radius: priors.md
       - Fit whole tables: tables.md
+      - Fit lines, directions and angles: families.md
       - Use the command: command.md
       - Use scikit-learn: scikit-learn.md
       - Run studies: studies.md
-      - Use a GPU: gpu.md
-      - Use several devices: scaling.md
+      - Use GPUs and several devices: scaling.md
       - Save and resume: storage.md
       - Write a family: extending.md
   - Background:
@@ -73,7 +78,7 @@ nav:
       - Accuracy: accuracy.md
       - Performance: performance.md
       - The paper, reproduced: paper.md
-      - Limits: limits.md
+      - Glossary: glossary.md
   - Reference:
       - Fitting and results: reference/fitting.md
       - Models: reference/models.md

@@ -46,7 +46,7 @@ from mrmm_jax.studies.grid import grid
 from mrmm_jax.studies.many import FailedFit, fit_many
 from mrmm_jax.studies.study import study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bernoulli",

@@ -22,6 +22,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import mrmm_jax as mrmm
+from benchmarks.__main__ import BENCHMARKS, PROGRAMS
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -40,7 +41,9 @@ EXAMPLE = re.compile(
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d*)?")
 MACHINE = re.compile(r"(?<=of warm-up), on .*|, after growing .*")
 # Effective sizes, their errors and the like are themselves known only to within a factor of 2.
-MIXING = re.compile(r"(components|occupied|intensity|log_likelihood|radius)  |Acceptance|Capacity")
+MIXING = re.compile(
+    r"(components|occupied|intensity|log_likelihood|radius|cov_df)  |Acceptance|Capacity"
+)
 
 
 def has_examples(page):
@@ -181,6 +184,32 @@ def test_the_links_lead_somewhere(page):
             titles = re.findall(r"^#+ (.*)", text, re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
             assert anchor in anchors or f"::: {anchor}\n" in text
+
+
+def files_named(text):
+    """Paths within the project, and modules run with `python -m`."""
+    folders = "|".join(
+        path.name for path in ROOT.iterdir() if path.is_dir() and path.name[0] != "."
+    )
+    folders += "|" + "|".join(path.name for path in (ROOT / "mrmm_jax").iterdir() if path.is_dir())
+    yield from re.findall(rf"(?<![\w/.-])((?:{folders}|\.ci)/[\w./-]*\w)", text)
+    yield from re.findall(r"(?:`|python )(\w+\.py)\b", text)
+    modules = re.findall(r"python -m ((?:benchmarks|tests)[\w.]*\w|benchmarks)", text)
+    yield from (module.replace(".", "/") for module in modules)
+
+
+def is_in_project(name):
+    places = ROOT / name, ROOT / f"{name}.py", *(ROOT / "mrmm_jax").rglob(name)
+    is_made = name.startswith(("results/", "site/", "mrmm_jax/programs"))
+    return is_made or any(place.exists() for place in places)
+
+
+def test_every_file_and_benchmark_that_the_manual_names_exists():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    assert [name for name in files_named(text) if not is_in_project(name)] == []
+    assert {*re.findall(r"-m benchmarks (\w+)", text)} <= {*BENCHMARKS, *PROGRAMS}
+    lacking = "srun python gone.py, `tests/gone.py`, python -m benchmarks.gone and `runner/gone.py`"
+    assert [is_in_project(name) for name in files_named(lacking)] == [False] * 4
 
 
 def test_the_readme_lists_every_page():
