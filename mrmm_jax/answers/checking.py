@@ -61,7 +61,7 @@ def predictive_check(result: Result) -> PredictiveCheck:
     columns = np.moveaxis(with_replicates(result), 2, 0)
     statistics: dict[tuple[int, ...], np.ndarray] = {
         (column,): _distances(_binned(columns[column], layout.kinds[column], _BINS))
-        for column in np.flatnonzero(~layout.are(COVARIATE))
+        for column in np.flatnonzero(~layout.are(COVARIATE)).tolist()
     }
     if len(columns) <= _MOST_PAIRED:
         statistics |= dict(_of_pairs(columns, layout.kinds))

@@ -31,7 +31,8 @@ def cluster_table(result: Result, level: float) -> list[dict[str, Any]]:
     for label, cluster in enumerate(labels.clusters(result, LIKELIEST, level, None)):
         entries = zip(result.dataset.location_names, np.transpose(cluster.location), strict=True)
         single = [(name, ends) for name, ends in cluster.spread.items() if np.ndim(ends.mean) == 0]
-        names, values = ["cluster", "rows"], [label, cluster.size]
+        names = ["cluster", "rows"]
+        values: list[float] = [label, cluster.size]
         for name, ends in [("share", cluster.weight), *entries, *single]:
             names += [name, f"{name} lower", f"{name} upper"]
             values += map(float, ends)

@@ -28,7 +28,7 @@ class _Lines(NamedTuple):
 def for_regression(x: Float[np.ndarray, "n d"], response: int, names: Sequence[str]) -> Guess:
     given = np.delete(np.arange(x.shape[1]), response)
     covariates = x[:, given]
-    centre, cov = _moments(covariates, [names[column] for column in given])
+    centre, cov = _moments(covariates, [names[column] for column in given.tolist()])
     is_seen = ~np.isnan(x[:, response])
     y = x[is_seen, response]
     if len(y) <= x.shape[1]:

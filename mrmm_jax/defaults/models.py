@@ -106,7 +106,8 @@ def default_model(
         fixed, parts = [], []
         for kind, own in columns.items():
             if kind == "regression":
-                names = [cells.name(column) for column in own]
+                assert explained is not None
+                names = [cells.name(column) for column in own.tolist()]
                 part = for_regression(data[:, own], own.tolist().index(explained), names)
             else:
                 part = _guess(

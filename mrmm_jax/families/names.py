@@ -1,6 +1,7 @@
 """The built-in families, by the names that `default_model` and the command take."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ KINDS: dict[str, type[Family]] = {
     "sine_von_mises": SineVonMises,
 }
 OF_ANGLES = ("von_mises", "sine_von_mises")
-LEARNED = {  # by `covariance`, and then by the family's name
+# By `covariance`, and then by the family's name.
+LEARNED: dict[str, dict[str, Any]] = {
     "learned": {"gaussian": HierarchicalGaussian, "student": HierarchicalStudentT},
     "tied": {"gaussian": TiedGaussian},
 }

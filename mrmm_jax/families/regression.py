@@ -141,7 +141,8 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
         line, centre, cov = self._written_out(dim, xp)
         lower = xp.concatenate([xp.zeros((dim - 1, 1)), xp.linalg.cholesky(cov).T], axis=1)
         forward = xp.concatenate([xp.append(1.0, centre)[None], lower])
-        return replaced(self, mean=line, _basis=_Basis(forward, xp.linalg.inv(forward), unit))
+        basis = _Basis(forward, xp.linalg.inv(forward), xp.asarray(unit, forward.dtype))
+        return replaced(self, mean=line, _basis=basis)
 
     def working_units(self, x: np.ndarray) -> Units:
         return robust_units(x)

@@ -6,7 +6,7 @@ The priors of the location and of Σ are those of `Gaussian`. Given every u, so 
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class StudentT(Gaussian, ScaleMixture):
 
     df: Any = dataclasses.field(default=Gamma(2.0, 0.1), kw_only=True)
 
-    learnable = ("mean", "cov_scale", "df")
+    learnable: ClassVar[tuple[str, ...]] = ("mean", "cov_scale", "df")
     _of_precisions = ("df",)
 
     def __post_init__(self) -> None:

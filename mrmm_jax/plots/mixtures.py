@@ -180,10 +180,10 @@ def lines(
     is_given, names = result_of(posterior).dataset.layout.are(COVARIATE), column_names(posterior)
     if not is_given.any() or np.sum(~is_given) != 1:
         raise ValueError("lines is for a regression, with one response and no other columns")
-    across = is_given.argmax() if covariate is None else column_indices([covariate], names)[0]
+    across = int(is_given.argmax()) if covariate is None else column_indices([covariate], names)[0]
     if not is_given[across]:
         raise ValueError(f"{covariate!r} is the response, and no covariate")
-    (x, labels), up = _labelled(posterior, "likeliest"), is_given.argmin()
+    (x, labels), up = _labelled(posterior, "likeliest"), int(is_given.argmin())
     ax = axes_or_new(ax, (6.8, 4.4))
     _scatter(ax, x[:, [across, up]], labels, 1.0)
     for cluster in range(labels.max() + 1):

@@ -200,7 +200,7 @@ def npy_claiming(shape):
         ("a,b\nc,d\n", "no column holds numbers"),
         ("x,y\n", "no rows"),
         ("", "empty"),
-        (",".join(["1.5"] * 500), "500 columns.*transpose"),
+        (",".join(["1.5"] * 1500), "1,500 columns.*transpose"),
         (bytes(range(256)), "not a text table"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old or encrypted Excel"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
