@@ -89,6 +89,22 @@ def rare_group(seed, rows=2000):
     return _groups(seed, [rows // 2, rows * 49 // 100, rows // 100], [[0, 0], [7, 0], [0, 8]], 1)
 
 
+def wider_than_long(seed):
+    """Three groups of 20 rows in 25 columns, of which a fifth tell them apart."""
+    return _groups(seed, [20] * 3, np.outer([-2, 0, 2], np.arange(25) < 5), 1)
+
+
+def year_classes(seed):
+    """Ever wider groups, less than three deviations apart."""
+    return _groups(seed, [60, 240, 150, 50], [23, 33, 41, 51], [2.4, 3, 4, 5])
+
+
+def touching_squares(seed, rows=800):
+    """Flat on top, and all but meeting at a corner."""
+    labels = np.arange(rows) % 2
+    return np.random.default_rng(seed).random((rows, 2)) + 1.025 * labels[:, None], labels
+
+
 def heavy_tailed(seed, rows=600):
     """Three Student-t clusters with 3 degrees of freedom."""
     rng, labels = np.random.default_rng(seed), np.arange(rows) % 3

@@ -6,6 +6,8 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
+from mrmm_jax.plan import USUAL_PATIENCE, Plan
+from mrmm_jax.posterior.posterior import result_of
 from tests import mixtures
 
 pytestmark = pytest.mark.xdist_group("default model")
@@ -106,3 +108,36 @@ def test_clusters_on_either_side_of_the_centre_do_not_stay_merged():
     centres, truth = np.vstack([np.zeros(2), 3 * np.eye(2), -3 * np.eye(2)]), np.arange(200) % 5
     x = np.random.default_rng(0).normal(centres[truth], np.where(truth, 0.4, 0.07)[:, None])
     assert adjusted_rand_score(truth, fitted(x, 5, 0).labels_) > 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
+@pytest.mark.parametrize("make", [mixtures.wider_than_long, mixtures.touching_squares])
+def test_awkward_groups_get_their_labels_within_the_usual_patience(make):
+    x, truth = make(0)
+    mixture = mrmm.MaternMixture(random_state=0).fit(x)
+    assert adjusted_rand_score(truth, mixture.labels_) > 0.9
+    plan, settings = Plan.of(*x.shape), result_of(mixture.posterior_).settings
+    first_round = plan.warmup + plan.draws_of_each(plan.chains)
+    assert settings.warmup + settings.draws * settings.thin <= USUAL_PATIENCE * first_round
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
+def test_classes_that_overlap_in_every_item_keep_a_label_each():
+    truth = np.arange(900) % 2
+    x = np.random.default_rng(0).binomial(1, np.where(truth, 2 / 3, 1 / 3)[:, None], (900, 6))
+    mixture = mrmm.MaternMixture(family="bernoulli", random_state=0).fit(x)
+    assert mixture.n_clusters_ == 2
+    best_rate = stats.binom.cdf(2, 6, 1 / 3) + stats.binom.pmf(3, 6, 1 / 3) / 2
+    assert_labels_as_well_as_the_best_rule(mixture, truth, best_rate)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("make", "is_pressed"), [(mixtures.year_classes, True), (mixtures.rare_group, False)]
+)
+def test_a_note_says_when_the_radius_decides_the_count(make, is_pressed):
+    notes = mrmm.MaternMixture(random_state=0).fit(make(0)[0]).posterior_.diagnose().notes
+    assert any("may decide the count" in note for note in notes) == is_pressed
