@@ -63,7 +63,9 @@ def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Ste
     bearable = _most_thinning(result)
     most = int(min(bearable, rounds_left))
     # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.
-    needed = last.thinning * max(shortfall / 2, 2) if last.thinning > 1 else 2
+    # One rare excursion of the count inflates it, so a lower one in the last round stands.
+    hope = min(shortfall, last.shortfall or math.inf)
+    needed = last.thinning * max(hope / 2, 2) if last.thinning > 1 else 2
     is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
     if is_stuck or needed > most:
         if not findings.clusters_agree and _are_jumps_worthwhile(result, rounds_left, settling):

@@ -74,6 +74,12 @@ def test_chains_that_could_not_pass_in_time_are_given_up_long_before_the_limit()
     assert step.stopped in ("too slow", "no progress") and rounds[-1].thinning <= 16
 
 
+def test_a_run_that_had_nearly_passed_is_not_given_up_for_one_worse_round():
+    result = result_of(scripted(autoregressive(8, 500, np.exp(-1 / 300))))
+    assert next_step(result, Round(4, shortfall=1000.0), 17).stopped
+    assert next_step(result, Round(4, shortfall=3.0), 17).round.thinning == 16
+
+
 def test_chains_that_stay_apart_get_jumps_and_then_are_given_up():
     def stuck(thin):
         return scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER)
