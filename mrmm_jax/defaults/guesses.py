@@ -81,13 +81,15 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
     rows, dim = x.shape
     variances = np.diag(fixed.cov_scale) / fixed.cov_df
     floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
+    # Among few columns, narrow locations in all of them would only bar every split.
+    least = variances / min(dim, 10) ** 2
     family = kind(
         mean=fixed.mean,
         mean_cov=fixed.mean_cov,
         cov_df=LogUniform(dim, max(10 * dim, min(rows, _MOST_SHARED_ROWS))),
         cov_scale=variances,
         cov_floor=floor,
-        mean_cov_floor=np.maximum(guess.between / 4, variances / 100),
+        mean_cov_floor=np.maximum(guess.between / 4, least),
         column_scale=fixed.column_scale,
     )
     # Long clusters may lie side by side, so the radius must suit their shortest axis too.

@@ -46,7 +46,7 @@ from mrmm_jax.process.events import Survivors, Thinned
 Values = dict[str, Array]
 
 _NARROW = 1, 1 / 8, 1 / 64  # times `cov_scale`. Near enough to each other for a chain to cross
-_DF_CHOICES = 5
+_DF_CHOICES = 8
 FLOOR_ROWS = 50  # of a component that the floor holds up in full. Larger ones outweigh it
 _MOST_SUMMED_OUT = 1000  # rows. More fix their Σ anyway, and their terms would cancel in float32
 
@@ -302,21 +302,20 @@ class HierarchicalGaussian(Gaussian):
         log_likelihoods: Callable[[Array], Array],
         matrices: Array | int,
     ) -> Array:
-        """Gibbs among a few values, of which this is any one, at even steps of log(df − d + 1).
+        """A move among a few values, of which this is any one, at even steps of log(df − d + 1).
 
         The steps are some multiple of the least deviation that so many `matrices` could leave it.
         Some are far shorter, since a posterior that is pressed against the prior's end is narrower.
         """
-        place_key, choice_key = jax.random.split(key)
-        place, multiple = uniform(place_key, (2,))
+        place, multiple, within = uniform(key, (3,))
         deviation = 2 / jnp.sqrt(matrices * self.dim * (self.dim + 1))
-        stride = jnp.minimum(6 * deviation, 1.2) * 25 ** -(multiple**2)
+        stride = jnp.minimum(4 * deviation, 1.2) * 25 ** -(multiple**2)
         steps = (np.arange(_DF_CHOICES) - jnp.floor(_DF_CHOICES * place)) * stride
         dfs = df + (df - self.dim + 1) * jnp.expm1(steps)
         is_allowed = ((dfs >= self._df_prior.low) & (dfs <= self._df_prior.high)) | (steps == 0)
         dfs = jnp.where(is_allowed, dfs, df)
         logs = jnp.where(is_allowed, log_likelihoods(dfs) + steps - jnp.log(dfs), -jnp.inf)
-        return jnp.sum(dfs * _one_of(choice_key, logs))
+        return dfs[_half_turned(logs, jnp.argmin(jnp.abs(steps)), within)]
 
 
 class HierarchicalStudentT(HierarchicalGaussian, StudentT):
@@ -335,6 +334,17 @@ class HierarchicalStudentT(HierarchicalGaussian, StudentT):
 
 def _log_det_root(triangle: Float[Array, "d d"]) -> Array:
     return jnp.sum(jnp.log(diagonal(triangle)))
+
+
+def _half_turned(logs: Float[Array, " m"], current: Array, within: Array) -> Array:
+    """The choice opposite the current one on a wheel whose sectors are as wide as exp(logs).
+
+    Like a fresh draw it keeps their law, but it stays in place far less often.
+    """
+    widths = jnp.exp(logs - jnp.max(logs))
+    ends = jnp.cumsum(widths)
+    point = (ends[current] - within * widths[current] + ends[-1] / 2) % ends[-1]
+    return jnp.argmax(ends > point)
 
 
 def _one_of(key: PRNGKeyArray, logs: Float[Array, "m ..."]) -> Float[Array, "m ..."]:

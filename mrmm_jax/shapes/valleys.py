@@ -123,10 +123,13 @@ class Pair(NamedTuple):
         return bool(rim - floor < 2 * np.sqrt(rim + floor))
 
 
-def shapes(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
+def shapes(
+    z: Rows, shares: Shares, floor: Floor, *, joins_tails: bool = True
+) -> Int[np.ndarray, " k"]:
     """For each component, one that stands for all those that make one shape with it.
 
     Peaks are joined first, each to one wider component, since that is needed to show the valleys.
+    A low, wide neighbour may be a tail, which suits a first guess, or a small group of its own.
     """
     groups, pieces = np.arange(len(shares)), moments(z, shares, floor)
     for of_peaks in (True, False, False):  # the last round sees what the one before has joined
@@ -140,7 +143,8 @@ def shapes(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
         for both in touching[np.argsort(-overlap[*touching.T])]:
             narrow, wide = both[np.argsort(widths[both])]
             pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
-            tests = [pair.is_one_peak] if of_peaks else [pair.is_one_tail, pair.is_one_hump]
+            tests = [pair.is_one_peak] if of_peaks else [pair.is_one_hump]
+            tests += [pair.is_one_tail] * (joins_tails and not of_peaks)
             if not is_placed[narrow] and any(test() for test in tests):
                 joins.append((narrow, wide))
                 is_placed[narrow] = of_peaks

@@ -1,11 +1,14 @@
 """The learned prior as users meet it. sampler/test_table_families.py shows that it is exact."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
+from mrmm_jax.families import hierarchical
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.archive import read_archive
 
@@ -38,6 +41,16 @@ def side_by_side(seed=0):
 def test_bad_arguments_are_refused(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("chances", [[0.1, 0, 0.6, 0.3], [0.25] * 4, [0, 0, 1.0, 0]])
+def test_half_a_turn_keeps_the_law_of_the_choices(chances):
+    within = (np.arange(2000) + 0.5) / 2000
+    turned = jax.vmap(hierarchical._half_turned, (None, None, 0))
+    logs = jnp.log(jnp.array(chances))
+    moves = [np.bincount(turned(logs, each, within), minlength=4) / 2000 for each in range(4)]
+    np.testing.assert_allclose(np.dot(chances, moves), chances, atol=1 / 2000)
+    assert np.dot(chances, np.diag(moves)) <= max(2 * max(chances) - 1, 0) + 1 / 2000
 
 
 def test_the_default_follows_the_units_of_each_column():

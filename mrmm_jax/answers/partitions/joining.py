@@ -68,7 +68,7 @@ def _one_shape_each(
     z, shares = _whole_rows(result, chances)
     if len(z) == 0 or np.all(np.triu(overlaps(shares), 1) <= TOUCHING):
         return np.arange(chances.shape[1])
-    return shapes(z, shares, least_variances(z))
+    return shapes(z, shares, least_variances(z), joins_tails=False)
 
 
 def _joined_where_arbitrary(
