@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 _SMALL = {"sizes": ((256, 2, 2),)}
 _FEW = {"chains": 16, "sweeps": 60}
+_FEW_JUMPS = {"chains": 16, "sweeps": 400, "radii": (0.1,)}
 
 
 class Benchmark(NamedTuple):
@@ -40,8 +41,8 @@ BENCHMARKS = {
     "exactness": Benchmark("exactness", {"default": True, "error": 0.05, "only": "torus_hardcore"}),
     "calibration": Benchmark("checks", {"datasets": 100, "cases": 1}),
     "estimator": Benchmark("checks", {"only": "check_fit_idempotent"}),
-    "modes": Benchmark("mixing", _FEW | {"radii": (0.1,)}),
-    "masses": Benchmark("mixing", _FEW | {"radii": (0.1,), "draws": 100}),
+    "modes": Benchmark("mixing", _FEW_JUMPS),
+    "masses": Benchmark("mixing", _FEW_JUMPS | {"draws": 100}),
     "precision": Benchmark("mixing", _FEW),
     # Speed.
     "answer": Benchmark("waiting", _SMALL, on_one_core=True),
