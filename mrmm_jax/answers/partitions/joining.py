@@ -18,11 +18,11 @@ _ENOUGH_ROWS = 2048
 
 
 def join_components(
-    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"], *, by_shape: bool
+    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"]
 ) -> Float[np.ndarray, "n fewer"]:
     """Each row's probabilities, added up over the components that make one cluster."""
     groups = np.eye(chances.shape[1])
-    if by_shape and _has_shapes(result):
+    if _has_shapes(result):
         groups = groups[_one_shape_each(result, chances)]
     return chances @ _joined_where_arbitrary(result, linked, chances, groups)
 

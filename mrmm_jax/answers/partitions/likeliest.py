@@ -13,8 +13,6 @@ from mrmm_jax.answers.partitions.joining import join_components, with_tails
 from mrmm_jax.answers.result import Result
 from mrmm_jax.plan import affordable_draws
 
-_MATCHINGS = 2
-
 
 def likeliest_clusters(
     result: Result, draws: Int[np.ndarray, " m"], stride: int
@@ -44,12 +42,9 @@ def _settled_labels(result: Result) -> Int[np.ndarray, " n"]:
     matched = affordable_draws(len(result.data), 4, 100, passes=8)
     typical = typical[:: -(-len(typical) // matched)]
     labels = _compact(memberships.probabilities(result, result.data, best).argmax(axis=0))
-    for matching in range(_MATCHINGS):
-        linked = links.link(result, labels, typical)
-        chances = links.cluster_probabilities(result, linked, result.data)
-        chances = join_components(result, linked, chances, by_shape=matching == 0)
-        labels = _compact(chances.argmax(axis=1))
-    return labels
+    linked = links.link(result, labels, typical)
+    chances = links.cluster_probabilities(result, linked, result.data)
+    return _compact(join_components(result, linked, chances).argmax(axis=1))
 
 
 def _compact(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
