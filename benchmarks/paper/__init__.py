@@ -1,1 +1,1 @@
-"""The experiments of Sun, Zhang, Kim and Rao. Run `python -m benchmarks.paper --help`."""
+"""The experiments of Sun, Zhang, Kim and Rao. Run `python -m benchmarks paper --help`."""
