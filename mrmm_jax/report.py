@@ -78,7 +78,7 @@ def page(posterior: Posterior, modes: Modes | None, title: str, notes: Sequence[
         picture(plots.similarity, "The probability that two rows share a cluster."),
         tag("h2", "Does the model fit?"),
         _misfits(posterior.predictive_check()),
-        picture(plots.replicates, "The data, over the band that holds 90% of the replicates."),
+        picture(plots.replicates, "The data, and 90% of the replicates. End bins hold all beyond."),
         tag("h2", "How many?"),
         tag("p", f"{headline(summary)}."),
         table(count_rows(summary)),
