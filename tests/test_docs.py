@@ -199,7 +199,7 @@ def files_named(text):
 
 
 def is_in_project(name):
-    places = ROOT / name, ROOT / f"{name}.py", *(ROOT / "mrmm_jax").rglob(name)
+    places = ROOT / name, DOCS / name, ROOT / f"{name}.py", *(ROOT / "mrmm_jax").rglob(name)
     is_made = name.startswith(("results/", "site/", "mrmm_jax/programs"))
     return is_made or any(place.exists() for place in places)
 
