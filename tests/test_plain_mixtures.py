@@ -73,9 +73,15 @@ def test_a_narrow_group_beside_a_wide_one_keeps_its_own_deviation(seed):
 
 @pytest.mark.slow
 @SEEDS
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
 def test_one_round_cloud_is_one_cluster(seed):
-    mixture = fitted(mixtures.cloud(seed, rows=2000)[0], 1, seed)
-    assert mixture.posterior_.counts()["occupied"][1] > 0.9
+    """One cluster says little of `cov_df`, whose wandering can outlast the usual patience."""
+    mixture = mrmm.MaternMixture(random_state=seed).fit(mixtures.cloud(seed, rows=2000)[0])
+    posterior = mixture.posterior_
+    assert mixture.n_clusters_ == 1 and posterior.diagnose().clusters_agree
+    assert posterior.counts()["occupied"][1] > 0.9
+    if not mixture.converged_:
+        assert mrmm.extend(posterior, draws="auto", patience=np.inf).diagnose().ok
 
 
 @pytest.mark.slow
