@@ -14,8 +14,8 @@ pytestmark = pytest.mark.xdist_group("default model")
 SEEDS = pytest.mark.parametrize("seed", range(5))
 
 
-def fitted(x, clusters, seed):
-    mixture = mrmm.MaternMixture(random_state=seed).fit(x)
+def fitted(x, clusters, seed, **options):
+    mixture = mrmm.MaternMixture(random_state=seed, **options).fit(x)
     assert mixture.converged_ and mixture.n_clusters_ == clusters
     return mixture
 
@@ -73,15 +73,10 @@ def test_a_narrow_group_beside_a_wide_one_keeps_its_own_deviation(seed):
 
 @pytest.mark.slow
 @SEEDS
-@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
 def test_one_round_cloud_is_one_cluster(seed):
-    """One cluster says little of `cov_df`, whose wandering can outlast the usual patience."""
-    mixture = mrmm.MaternMixture(random_state=seed).fit(mixtures.cloud(seed, rows=2000)[0])
-    posterior = mixture.posterior_
-    assert mixture.n_clusters_ == 1 and posterior.diagnose().clusters_agree
-    assert posterior.counts()["occupied"][1] > 0.9
-    if not mixture.converged_:
-        assert mrmm.extend(posterior, draws="auto", patience=np.inf).diagnose().ok
+    """Its chains can need more than the usual patience to agree."""
+    mixture = fitted(mixtures.cloud(seed, rows=2000)[0], 1, seed, patience=np.inf)
+    assert mixture.posterior_.counts()["occupied"][1] > 0.9
 
 
 @pytest.mark.slow
