@@ -74,8 +74,7 @@ def test_a_narrow_group_beside_a_wide_one_keeps_its_own_deviation(seed):
 @pytest.mark.slow
 @SEEDS
 def test_one_round_cloud_is_one_cluster(seed):
-    """Its chains can need more than the usual patience to agree."""
-    mixture = fitted(mixtures.cloud(seed, rows=2000)[0], 1, seed, patience=np.inf)
+    mixture = fitted(mixtures.cloud(seed, rows=2000)[0], 1, seed)
     assert mixture.posterior_.counts()["occupied"][1] > 0.9
 
 

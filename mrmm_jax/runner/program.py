@@ -81,7 +81,7 @@ class ChunkStats(NamedTuple):
     components: Int[Array, ""]  # after the last
     paused: Int[Array, ""]  # sweeps
     overflow: Bool[Array, ""]
-    lost_survivor: Bool[Array, ""]  # to the end of tempering
+    lost_survivor: Bool[Array, ""]  # to the end of tempering, in spite of greedy merges
     finite: Bool[Array, ""]
     acceptance: dict[str, Acceptance]
 
@@ -153,7 +153,7 @@ def _advance(
             survivors.log_weight,
         )
         count = info.components
-        flags = info.overflow, lost_survivor, finite
+        flags = info.overflow, lost_survivor & ~is_spared, finite
         stats = ChunkStats(count, count, count, paused, *flags, info.acceptance)
         return Chunk(state, record, stats), info.capacity_used
 
