@@ -13,12 +13,11 @@ from scipy.special import digamma, gammaln
 from mrmm_jax.defaults.em import Fit, fitted, merged
 from mrmm_jax.shapes.moments import (
     Mixture,
-    Shares,
     joined,
     least_variances,
     moments,
-    overlaps,
 )
+from mrmm_jax.shapes.slopes import summits
 from mrmm_jax.shapes.valleys import UNLIKE, Pair, shapes
 
 _FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
@@ -29,7 +28,6 @@ _LONGEST_FALL = 100  # nats of evidence below the best, at which merging stops
 _FAR = 10.0  # in robust standard deviations
 _VALLEY_ERRORS = 1.0  # a valley is this many standard errors deep,
 _EMPTY = 0.02  # or has less than this share of the density of its lower rim
-_NEIGHBOURS, _TOUCHING = 4, 0.01
 
 
 def some_rows(
@@ -80,7 +78,7 @@ def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
     elif _ROWS_A_COMPONENT * count > _FIRST_ROWS < len(z):
         some, floor, fit = _fit_of_sample(z, _ROWS_A_COMPONENT * count, 3 * count)
     shares = joined(fit.shares, shapes(some, fit.shares, floor))
-    return moments(some, joined(shares, _climb(some, shares, floor)), floor)
+    return moments(some, joined(shares, summits(some, shares, floor, _is_shoulder)), floor)
 
 
 def _fit_of_sample(
@@ -155,27 +153,6 @@ def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarr
     spacings = (ordered[span:] - ordered[:-span]) * len(z) / span
     entropy = np.log(np.maximum(spacings, 4 * np.sqrt(floor))).mean(axis=0)
     return np.minimum(z.std(axis=0) / np.exp(entropy), 1)
-
-
-def _climb(z: Float[np.ndarray, "n d"], shares: Shares, floor: np.ndarray) -> Int[np.ndarray, " k"]:
-    """The mode of each component.
-
-    A component joins only the nearest higher one that no valley parts it from, so a low, wide
-    component cannot bridge two modes.
-    """
-    mixture = moments(z, shares, floor)
-    heights = np.log(mixture.sizes) - np.linalg.slogdet(mixture.covariances)[1] / 2
-    order, modes = np.argsort(-heights), np.arange(len(heights))
-    overlap = overlaps(shares)
-    for rank, low in enumerate(order):
-        higher = order[:rank][np.argsort(-overlap[low, order[:rank]])[:_NEIGHBOURS]]
-        for high in higher[overlap[low, higher] > _TOUCHING]:
-            both = [high, low]
-            pair = Pair.of(z, shares[both], mixture.centres[both], mixture.covariances[both])
-            if _is_shoulder(pair):
-                modes[low] = modes[high]
-                break
-    return modes
 
 
 def _is_shoulder(pair: Pair) -> bool:

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score
 
+from mrmm_jax.shapes.slopes import chance_if_normal
 from mrmm_jax.shapes.valleys import shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
 
@@ -112,3 +113,31 @@ def test_a_tail_that_two_peaks_share_is_divided_between_them():
 def test_two_tight_clusters_inside_a_wide_one_leave_it_a_cluster():
     truth = [0.6, 0.2, 0.2], [[0, 0], [3, 0], [-3, 0]], np.outer([5, 0.3, 0.3], [1, 1])
     assert built(rows_from(truth, 600), shuffled([truth] * 20)).partition("likeliest").max() == 2
+
+
+@pytest.mark.parametrize(("degrees", "clusters"), [(np.inf, 2), (4, 1)])
+def test_components_with_no_valley_between_them_are_joined_only_if_their_rows_are_not_normal(
+    degrees, clusters
+):
+    """The tails are heavy across the line between them, so nothing along it is amiss."""
+    truth = [0.6, 0.4], [[0, 0, 0], [2, 0, 0]], np.ones((2, 3))
+    x = rows_from(truth, 1000)
+    if degrees < np.inf:
+        x[:, 1:] = stats.t.rvs(degrees, size=(1000, 2), random_state=0) / np.sqrt(2)
+    assert built(x, shuffled([truth] * 20)).labels().max() + 1 == clusters
+
+
+def test_a_valley_parts_components_whose_rows_are_not_normal():
+    truth = [0.6, 0.4], [[0, 0, 0], [3.5, 0, 0]], np.ones((2, 3))
+    x = rows_from(truth, 1000)
+    x[:, 1:] = stats.t.rvs(4, size=(1000, 2), random_state=0) / np.sqrt(2)
+    assert built(x, shuffled([truth] * 20)).labels().max() == 1
+
+
+@pytest.mark.parametrize("dim", [2, 10])
+def test_normal_rows_are_doubted_no_more_often_than_the_chance_says(dim):
+    rng, whole, floor = np.random.default_rng(0), np.ones((1, 300)), np.full(dim, 1e-6)
+    rows = rng.normal(size=(1000, 300, dim)) @ rng.normal(size=(dim, dim))
+    alarms = np.mean([chance_if_normal(z, whole, floor) < 0.1 for z in rows])
+    assert 0.02 < alarms < 0.1 + 3 * np.sqrt(0.1 * 0.9 / 1000)
+    assert chance_if_normal(np.exp(rows[0] / rows[0].std() / 2), whole, floor) < 1e-4

@@ -8,12 +8,15 @@ from mrmm_jax.answers.partitions import links, memberships
 from mrmm_jax.answers.partitions.links import Tail
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
-from mrmm_jax.shapes.moments import Rows, Shares, least_variances, moments, overlaps
-from mrmm_jax.shapes.valleys import TOUCHING, Pair, shapes
+from mrmm_jax.shapes.moments import Floor, Rows, Shares, joined, least_variances, moments, overlaps
+from mrmm_jax.shapes.slopes import chance_if_normal, summits
+from mrmm_jax.shapes.valleys import TOUCHING, UNLIKE, Pair, shapes
 
 _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
 _LEAST_OVERLAP = 0.2  # that of equal normals 3.6 deviations apart
+_VALLEY_ERRORS, _VALLEY_DEPTH = 2.0, 0.5  # either suffices: standard errors, or a share of the rim
+_CHANCE = 1e-4  # with which normal components are taken for something else
 _ENOUGH_ROWS = 2048
 
 
@@ -68,7 +71,30 @@ def _one_shape_each(
     z, shares = _whole_rows(result, chances)
     if len(z) == 0 or np.all(np.triu(overlaps(shares), 1) <= TOUCHING):
         return np.arange(chances.shape[1])
-    return shapes(z, shares, least_variances(z), joins_tails=False)
+    floor = least_variances(z)
+    groups = shapes(z, shares, floor, joins_tails=False)
+    # In one column that has seen the whole shape. In more, it has looked along one line.
+    return groups if z.shape[1] == 1 else _joined_where_not_normal(z, shares, floor, groups)
+
+
+def _joined_where_not_normal(
+    z: Rows, shares: Shares, floor: Floor, groups: Int[np.ndarray, " k"]
+) -> Int[np.ndarray, " k"]:
+    """Components that do not fit their rows only trace a density, and a valley must part them."""
+
+    def is_shoulder(pair: Pair) -> bool:
+        errors, depth = pair.valley()
+        return pair.width_ratio < UNLIKE and errors < _VALLEY_ERRORS and depth < _VALLEY_DEPTH
+
+    own, joint = np.unique(groups, return_inverse=True)[1], joined(shares, groups)
+    modes = np.arange(len(joint))
+    free = np.setdiff1d(modes, list(tails_among(z, joint)))  # a tail may have several summits
+    modes[free] = free[summits(z, joint[free], floor, is_shoulder)]
+    modes, result = modes[own], own.copy()
+    for mode in np.unique(modes[modes != own]):
+        if chance_if_normal(z, shares[modes == mode], floor) < _CHANCE:
+            result[modes == mode] = mode
+    return result
 
 
 def _joined_where_arbitrary(

@@ -1,0 +1,58 @@
+"""Components on the slopes of one summit, and whether their rows are normal at all."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Int
+from scipy.special import chdtrc
+
+from mrmm_jax.shapes.moments import Floor, Rows, Shares, moments, overlaps, prior_rows
+from mrmm_jax.shapes.valleys import Pair
+
+_NEIGHBOURS, _TOUCHING = 4, 0.01
+
+
+def summits(
+    z: Rows, shares: Shares, floor: Floor, is_shoulder: Callable[[Pair], bool]
+) -> Int[np.ndarray, " k"]:
+    """The component that each one climbs to.
+
+    A component joins only the nearest higher one that no valley parts it from, so a low, wide
+    component cannot bridge two modes.
+    """
+    mixture = moments(z, shares, floor)
+    heights = np.log(mixture.sizes) - np.linalg.slogdet(mixture.covariances)[1] / 2
+    order, modes = np.argsort(-heights), np.arange(len(heights))
+    overlap = overlaps(shares)
+    for rank, low in enumerate(order):
+        higher = order[:rank][np.argsort(-overlap[low, order[:rank]])[:_NEIGHBOURS]]
+        for high in higher[overlap[low, higher] > _TOUCHING]:
+            both = [high, low]
+            if is_shoulder(
+                Pair.of(z, shares[both], mixture.centres[both], mixture.covariances[both])
+            ):
+                modes[low] = modes[high]
+                break
+    return modes
+
+
+def chance_if_normal(z: Rows, shares: Shares, floor: Floor) -> float:
+    """A p-value for the components all being normal. It is too high where they overlap.
+
+    It adds up the skewness of Móri, Rohatgi and Székely (1994) and the kurtosis of Mardia (1970).
+    """
+    dim, statistic = z.shape[1], 0.0
+    testable = shares[shares.sum(axis=1) >= prior_rows(dim)]
+    for share in testable:
+        size, is_member = share.sum(), share > 1e-3
+        rows, weights = z[is_member], share[is_member] / share[is_member].sum()
+        offsets = rows - weights @ rows
+        covariance = (offsets.T * weights) @ offsets + np.diag(floor)
+        white = np.linalg.solve(np.linalg.cholesky(covariance), offsets.T)
+        squares = np.sum(white**2, axis=0)
+        skewness = np.sum((white @ (weights * squares)) ** 2) / (2 * (dim + 2))
+        # Over the mean square, or the floor would make a rounded column look flat on top.
+        kurtosis = weights @ squares**2 / max(weights @ squares / dim, 1e-12) ** 2
+        excess = kurtosis - dim * (dim + 2) * (size - 1) / (size + 1)
+        statistic += size * (skewness + excess**2 / (8 * dim * (dim + 2)))
+    return float(chdtrc(len(testable) * (dim + 1), statistic)) if len(testable) else 1.0
