@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple, Self
 
+from mrmm_jax._input.checks import MAX_CORRELATED
+
 TILE = 2048  # rows that a CPU keeps in its cache
 MOST_UNTILED = 4 * TILE
 SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
@@ -57,7 +59,8 @@ def draws_per_chunk(rows: int, dim: int) -> int:
 
 def rows_to_search(rows: int, dim: int, components: float, platform: str) -> int | None:
     """Enough for each component to show its shape, or None for all. Only a CPU gains by fewer."""
-    sample = TILE * max(math.ceil(components * (200 + 20 * dim) / TILE), 2)
+    for_covariance = 20 * dim if dim <= MAX_CORRELATED else 0  # no wider family has one
+    sample = TILE * max(math.ceil(components * (200 + for_covariance) / TILE), 2)
     return sample if rows > max(MOST_UNTILED, 2 * sample) and platform == "cpu" else None
 
 

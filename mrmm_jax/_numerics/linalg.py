@@ -7,7 +7,7 @@ square matrix, `matmul`, `matvec`, `diagonal` and `inverse_cholesky` also take a
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._numerics.loops import as_one_kernel
+from mrmm_jax._numerics.loops import as_one_kernel, is_accelerator
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
 MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
+_MOST_UNROLLED = 16  # rows of a sum. With more, a CPU takes one number at a time, ten times slower
+_LONG = 128  # numbers in a row, from which that matters
 _LANES = 16  # float32 numbers in a CPU's widest vector
 
 
@@ -34,9 +36,22 @@ def sum_rows(rows: Float[Array, "k ..."]) -> Float[Array, "..."]:
 
 def sum_over_rows(term: Callable[..., Array], *arrays: Array) -> Float[Array, "..."]:
     """Σ_k term(a[k], b[k], ...). XLA vectorises this, but not slices of an intermediate result."""
-    if len(arrays[0]) > SMALL:
-        return jnp.sum(jax.vmap(term)(*arrays), axis=0)
-    return _add([term(*(array[k] for array in arrays)) for k in range(len(arrays[0]))])
+    rows = len(arrays[0])
+    if rows <= SMALL:
+        return _add([term(*(array[k] for array in arrays)) for k in range(rows)])
+
+    def summed(parts: Sequence[Array]) -> Array:
+        return jnp.sum(jax.vmap(term)(*parts), axis=0)
+
+    is_long = max(array[0].size for array in arrays) >= _LONG
+    if rows <= _MOST_UNROLLED or not is_long or is_accelerator():
+        return summed(arrays)
+    blocks, size = (rows - 1) // _MOST_UNROLLED, _MOST_UNROLLED
+
+    def add_block(index: Array, so_far: Array) -> Array:
+        return so_far + summed([lax.dynamic_slice_in_dim(a, index * size, size) for a in arrays])
+
+    return lax.fori_loop(0, blocks, add_block, summed([a[blocks * size :] for a in arrays]))
 
 
 @jax.jit
@@ -45,7 +60,7 @@ def whitened_norms(
 ) -> Float[Array, " n"]:
     """‖W(x − location)‖² for a lower triangular W."""
     if len(x) > MOST_WRITTEN_OUT:
-        return jnp.sum(matmul(whitening, x - location[:, None]) ** 2, axis=0)
+        return sum_over_rows(jnp.square, matmul(whitening, x - location[:, None]))
     offsets = [x[k] - location[k] for k in range(len(x))]
     rows = [_add([whitening[j, k] * offsets[k] for k in range(j + 1)]) for j in range(len(x))]
     return _add([row**2 for row in rows])

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._numerics.linalg import scatter, total
+from mrmm_jax._numerics.linalg import matmul, scatter, total
 from mrmm_jax._numerics.loops import is_accelerator, map_first
 
 _MOST_SCATTERED_PRODUCTS = 400  # of a row. With more, a matrix product for each group is faster
@@ -70,7 +70,7 @@ def moments_by_group(
     (rows, dim), groups = data.shape, len(origins)
     share = jnp.ones(rows) if shares is None else shares
     # An accelerator adds scattered numbers in no fixed order, so a seed would not repeat its draws.
-    if is_accelerator() or (is_full and (dim + 1) ** 2 > _MOST_SCATTERED_PRODUCTS):
+    if is_accelerator():
 
         def of_group(index: Array, origin: Array) -> Moments:
             members = jnp.where(group == index, share, 0.0)
@@ -90,14 +90,24 @@ def moments_by_group(
 
     offsets = data - origins.at[jnp.maximum(group, 0)].get(mode="promise_in_bounds")
     weight = (share if precision is None else share * precision)[:, None]
-    if is_full:
+    if is_full and (dim + 1) ** 2 > _MOST_SCATTERED_PRODUCTS:
+        by_column = offsets.T * weight.T  # once, since a transpose costs more than the product
+
+        def products(index: Array) -> tuple[Array, Array]:
+            own = jnp.where((group == index)[None], by_column, 0)
+            return total(own), matmul(own, offsets)
+
+        size = by_group(weight[:, 0])
+        first, second = map_first(count, products, jnp.arange(groups), tile=1)
+    elif is_full:
         terms = jnp.concatenate([jnp.ones((rows, 1)), offsets], axis=1)
         sums = by_group((weight * terms)[:, :, None] * terms[:, None])
         size, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
     else:
-        is_seen = ~jnp.isnan(data) if has_gaps else jnp.ones(data.shape, bool)
-        offsets, weight = jnp.where(is_seen, offsets, 0), weight * is_seen
-        sums = by_group(jnp.stack([weight, weight * offsets, weight * offsets**2], axis=1))
-        size, first, second = sums[:, 0] if has_gaps else sums[:, 0, 0], sums[:, 1], sums[:, 2]
+        if has_gaps:
+            offsets, weight = jnp.nan_to_num(offsets), weight * ~jnp.isnan(data)
+        # Three scatters, since stacking their terms takes several times as long as all of them.
+        size = by_group(weight if has_gaps else weight[:, 0])
+        first, second = by_group(weight * offsets), by_group(weight * offsets**2)
     is_plain = precision is None and not has_gaps
     return Moments(size, first, second, size if is_plain else by_group(share))

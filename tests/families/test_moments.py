@@ -32,3 +32,21 @@ def test_moments_far_from_zero_are_those_of_the_rows(is_full, is_scattered):
     assert size == len(rows)
     np.testing.assert_allclose(mean, rows.mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(squares, scatter if is_full else np.diag(scatter), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dim", "is_full"), [(24, True), (5, True), (24, False)])
+def test_weighted_moments_are_those_of_each_groups_rows(dim, is_full):
+    rng = np.random.default_rng(0)
+    group, origins = rng.integers(-1, 3, 200), np.float32(rng.normal(size=(4, dim)))
+    points, (shares, precision) = np.float32(rng.normal(size=(200, dim))), rng.random((2, 200))
+    arguments = points, points.T, group, origins, 3, shares, precision
+    found = jax.jit(moments.moments_by_group, static_argnames="is_full")(
+        *arguments, is_full=is_full
+    )
+    for index in range(3):
+        offsets, weights = points - origins[index], shares * precision * (group == index)
+        squares = (offsets.T * weights) @ offsets
+        squares = squares if is_full else np.diag(squares)
+        expected = weights.sum(), weights @ offsets, squares, shares @ (group == index)
+        for ours, theirs in zip(row(found, index), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)

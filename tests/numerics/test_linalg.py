@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from mrmm_jax._numerics.linalg import total_log
+from mrmm_jax._numerics.linalg import sum_over_rows, total_log
 from tests.compiling import as_fit_compiles
 
 
@@ -20,3 +20,9 @@ def test_shared_logarithms_keep_nan_and_double_precision():
     assert np.isnan(total_log(np.where(np.arange(96) == 50, np.nan, 2).astype(np.float32)))
     with jax.enable_x64(True):
         assert total_log(np.full(96, 1e300)) == pytest.approx(96 * np.log(1e300), rel=1e-14)
+
+
+@pytest.mark.parametrize("rows", [3, 16, 17, 32, 45])
+def test_a_sum_in_blocks_takes_every_row_once(rows):
+    x, scales = np.arange(rows * 128.0).reshape(rows, 128) % 7, np.arange(1.0, rows + 1)
+    np.testing.assert_array_equal(sum_over_rows(jax.numpy.multiply, x, scales), scales @ x)
