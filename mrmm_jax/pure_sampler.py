@@ -177,7 +177,7 @@ class Sampler(Frozen):
 
         Those are its chances of being a survivor, thinned and augmented, given the labels of all
         the others. They are 0 in empty slots. Of a Poisson pool that outnumbers the capacity, this
-        is the oldest part.
+        is the oldest part. From a factor of 16 on, it may lack events that would stay augmented.
         """
         pool, augmentation = pools.first_pool(fast_keys(key, 2)[0], state, self._problem)
         events, is_in_f = pool.events, pool.label != AUGMENTED

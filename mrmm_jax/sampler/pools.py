@@ -1,7 +1,8 @@
 """Update 2. Augment F with prior events, relabel them all, and drop the augmented ones.
 
 The full pool fills every free place up to the capacity. The paper's pool is Poisson with mean γλ;
-it is revealed in order of birth, one array-full at a time, so its size needs no memory.
+it is revealed in order of birth, one array-full at a time, so its size needs no memory. Of a
+large one, the arrays hold only the events that pass `screening`.
 """
 
 from collections.abc import Callable
@@ -12,14 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.loops import choose, is_accelerator, repeat_while
+from mrmm_jax._numerics.linalg import running_count
+from mrmm_jax._numerics.loops import choose, is_accelerator, only_if, repeat_while
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.model import draw_events, given
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.events import Thinned, gathered, oldest_first, packed
 from mrmm_jax.process.matern import arrival_times
+from mrmm_jax.sampler import screening
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
 from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel_pool
+from mrmm_jax.sampler.screening import Candidates, may_join
 from mrmm_jax.sampler.state import Problem, State
 
 _UNUSED = 2.0  # the birth time of a slot that is not in the pool
@@ -27,13 +31,14 @@ _MOST_WINDOWS = 100_000
 
 
 class _Window(NamedTuple):
-    """New events born at `times`, to be relabelled with the events of F born in (start, end]."""
+    """New events in the slots that F leaves free, to be relabelled with F's in (start, end]."""
 
-    keys: PRNGKeyArray  # for the events, their labels, and the sample that an accelerator visits
-    times: Float[Array, " slots"]
+    new: Candidates
+    sample_key: PRNGKeyArray  # for the events that an accelerator visits
     augmentation: Callable[[Array], Array]
     start: Array | float
     end: Array | float
+    is_screened: Bool[Array, ""] | None = None
 
 
 def relabel(
@@ -47,7 +52,7 @@ def relabel(
     if problem.augmentation is not None:
         return _relabel_poisson_pool(key, state, problem)
     window = _full_pool(key, state, problem, empty_draws)
-    state = _relabel_window(window, state, problem)
+    state, _ = _relabel_window(window, state, problem)
     return state, state.survivors.size >= problem.capacity
 
 
@@ -59,7 +64,7 @@ def first_pool(
         window = _full_pool(key, state, problem, None)
     else:
         window = _poisson_window(jax.random.fold_in(key, 0), state, problem, 0.0)
-    return _pool_in(window, state, problem), window.augmentation
+    return _pool_in(window, state, problem)[0], window.augmentation
 
 
 def _full_pool(
@@ -69,7 +74,15 @@ def _full_pool(
     index = jnp.arange(len(state.survivors.mask))
     times = jnp.where(index < problem.capacity, uniform(time_key, index.shape), _UNUSED)
     augmentation = _full_pool_augmentation(scale_key, state, problem, empty_draws)
-    return _Window(jax.random.split(pass_key, 3), times, augmentation, -1.0, 1.0)
+    keys = jax.random.split(pass_key, 3)
+    return _Window(_candidates(keys, times, state, problem), keys[2], augmentation, -1.0, 1.0)
+
+
+def _candidates(
+    keys: PRNGKeyArray, times: Float[Array, " m"], state: State, problem: Problem
+) -> Candidates:
+    events = draw_events(keys[0], given(problem.model, state.learned), times)
+    return Candidates(events, uniform(keys[1], (2, len(times))).T)
 
 
 def _full_pool_augmentation(
@@ -97,8 +110,7 @@ def _relabel_poisson_pool(
     def next_window(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         current, start = carry
         window = _poisson_window(jax.random.fold_in(key, number), current, problem, start)
-        after = _relabel_window(window, current, problem)
-        return choose(start < 1, (after, jnp.asarray(window.end)), carry)
+        return choose(start < 1, _relabel_window(window, current, problem), carry)
 
     start = state, jnp.where(state.size < problem.capacity, 0.0, 1.0)
     state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
@@ -115,45 +127,78 @@ def _poisson_window(
     def augmentation(events: Array) -> Array:
         return jnp.where(events < room, factor, jnp.inf)
 
-    time_key, pass_key = jax.random.split(key)
-    arrivals = arrival_times(time_key, factor * state.intensity, len(index))
-    times = start + arrivals[jnp.maximum(index - state.size, 0)]
-    end = jnp.minimum(times[room], 1)
-    times = jnp.where((index <= room) & (times < 1), times, _UNUSED)
-    return _Window(jax.random.split(pass_key, 3), times, augmentation, start, end)
+    keys, place = jax.random.split(key, 7), jnp.maximum(index - state.size, 0)
+    arrivals = start + arrival_times(keys[3], factor * state.intensity, len(index))
+    new = _candidates(keys, arrivals[place], state, problem)
+
+    def screened() -> tuple[Candidates, Array]:
+        run = _run_after(start, keys[4:], state, problem)
+        passed = running_count(may_join(run, state, given(problem.model, state.learned), problem))
+        source = jnp.sum(passed[None] <= place[:, None], axis=1)
+        kept = gathered(run, jnp.minimum(source, len(passed) - 1))
+        times = jnp.where(source < len(passed), kept.events.time, _UNUSED)
+        kept = kept._replace(events=kept.events._replace(time=times))
+        return choose(index < state.size, new, kept), run.events.time[-1]
+
+    horizon = jnp.ones(())
+    if (screens := screening.applies(problem, len(index))) is not None:
+        new, horizon = only_if(screens, screened, (new, horizon))
+    times = new.events.time
+    end = jnp.minimum(jnp.minimum(times[room], horizon), 1)
+    is_used = (index <= room) & (times < 1)
+    events = new.events._replace(time=jnp.where(is_used, times, _UNUSED), mask=is_used)
+    return _Window(new._replace(events=events), keys[2], augmentation, start, end, screens)
 
 
-def _pool_in(window: _Window, state: State, problem: Problem) -> Pool:
-    model, index = given(problem.model, state.learned), jnp.arange(len(window.times))
+def _run_after(
+    start: Array | float, keys: PRNGKeyArray, state: State, problem: Problem
+) -> Candidates:
+    assert problem.augmentation is not None
+    rate, count = problem.augmentation * state.intensity, screening.run_length(problem)
+    return _candidates(keys, start + arrival_times(keys[2], rate, count), state, problem)
+
+
+def _pool_in(
+    window: _Window, state: State, problem: Problem
+) -> tuple[Pool, Float[Array, "slots 2"]]:
+    """With each event's uniforms."""
+    events, uniforms = window.new
+    index = jnp.arange(len(events.mask))
     survivors, in_f = state.survivors, index < state.size
 
     # A thinned event keeps its place and time, and takes its other parameters from the prior.
-    events = draw_events(window.keys[0], model, window.times)
     thinned = gathered(state.thinned, jnp.maximum(index - survivors.size, 0))
     placed = events._replace(location=thinned.location, time=thinned.time, mask=in_f)
     events = choose(survivors.mask, survivors, choose(in_f, placed, events))
     label = jnp.where(survivors.mask, SURVIVOR, jnp.where(in_f, THINNED, AUGMENTED))
     is_inside = (window.start < events.time) & (events.time <= window.end)
     visit = jnp.where(in_f, is_inside, events.mask)
-    return Pool(*gathered((events, label.astype(jnp.int32), visit), oldest_first(events.time)))
+    order = oldest_first(events.time)
+    if problem.augmentation is not None:  # screening may have used them already
+        uniforms = gathered(uniforms, order)
+    return Pool(*gathered((events, label.astype(jnp.int32), visit), order)), uniforms
 
 
-def _relabel_window(window: _Window, state: State, problem: Problem) -> State:
-    model, pool = given(problem.model, state.learned), _pool_in(window, state, problem)
-    index = jnp.arange(len(pool.label), dtype=jnp.int32)
+def _relabel_window(window: _Window, state: State, problem: Problem) -> tuple[State, Array]:
+    """Also returns the birth time up to which the labels are now new."""
+    model, (pool, uniforms) = given(problem.model, state.learned), _pool_in(window, state, problem)
+    index, end = jnp.arange(len(pool.label), dtype=jnp.int32), jnp.asarray(window.end)
     if is_accelerator() and problem.augmentation is None and problem.moves != "paper":
-        pool = _sampled(window.keys[2], pool, problem.capacity)
-    uniforms = uniform(window.keys[1], (2, len(index)))
-    label = relabel_pool(pool, uniforms, window.augmentation, model, problem)
+        pool = _sampled(window.sample_key, pool, problem.capacity)
+    label = relabel_pool(pool, uniforms.T, window.augmentation, model, problem)
     events = pool.events
     if pool.rank is not None:  # thinned events must stay oldest first
         events, label = gathered((events, label), jnp.zeros_like(index).at[pool.rank].set(index))
+    if window.is_screened is not None:  # only until the survivors first change
+        is_stop = window.is_screened & ((label == SURVIVOR) != (pool.label == SURVIVOR))
+        label = jnp.where(index > jnp.min(jnp.where(is_stop, index, len(index))), pool.label, label)
+        end = jnp.min(jnp.where(is_stop, events.time, end))
 
     state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
     if model.thinning.repels:
         thinned = packed(Thinned(events.location, events.time, label == THINNED))
         state = state._replace(thinned=thinned)
-    return state
+    return state, end
 
 
 def most_visited(slots: int) -> int:

@@ -91,9 +91,8 @@ def relabel_pool(
     problem: Problem,
 ) -> Int[Array, " slots"]:
     """The new labels. γ may depend on the number of events in F other than e."""
-    # The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
-    bars = uniforms[0] / (1 - uniforms[0]) if problem.moves == "paper" else uniforms[0]
-    bars = jnp.where(pool.label == SURVIVOR, -jnp.log(bars), jnp.log(bars))
+    bars = survival_bars(uniforms[0], problem.moves)
+    bars = jnp.where(pool.label == SURVIVOR, -bars, bars)
     thresholds = bars, uniforms[1]
 
     def draw(slot: Array, odds: _Odds, label: Array) -> tuple[Array, Array]:
@@ -107,6 +106,14 @@ def relabel_pool(
         return _one_pass(LogDensities, *arguments)[0]
     labels, is_doubtful = _one_pass(Densities, *arguments)
     return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
+
+
+def survival_bars(uniforms: Float[Array, " m"], moves: str) -> Float[Array, " m"]:
+    """The log odds above which an event that is no survivor becomes one.
+
+    The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
+    """
+    return jnp.log(uniforms / (1 - uniforms) if moves == "paper" else uniforms)
 
 
 def label_probabilities(

@@ -92,6 +92,13 @@ CASES = {
         dim=2,
         augmentation=12.0,  # several windows a sweep
     ),
+    "gaussian, probabilistic, screened pool": case(
+        mrmm.Gaussian(0.0, 3.0, 4.0, 2.0),
+        mrmm.Probabilistic(mrmm.Gamma(4.0, 2.0), mrmm.Beta(4.0, 2.0)),
+        dim=1,
+        augmentation=80.0,  # some runs end at a change of the survivors, and some run out
+        moves="paper",
+    ),
     "known covariance, soft core, fixed intensity": case(
         mrmm.FixedCovarianceGaussian(mrmm.Normal(0.0, 1.0), 3.0, 0.7),
         mrmm.SoftCore(mrmm.Gamma(2.0, 1.0)),

@@ -77,12 +77,13 @@ def test_full_pool(name):
     assert_matches_reference(name, trace_of(name, model))
 
 
+@pytest.mark.parametrize("factor", [5.0, 50.0])  # the larger pool is screened
 @pytest.mark.parametrize("name", cases("poisson"))
-def test_poisson_pool(name):
+def test_poisson_pool(name, factor):
     # From one component, the paper's moves alone do not find Old Faithful's clusters in time.
     moves = "paper" if data_of(name).shape[1] == 1 else "all"
     model = as_probabilistic(model_of(name))
-    assert_matches_reference(name, trace_of(name, model, augmentation=5.0, moves=moves))
+    assert_matches_reference(name, trace_of(name, model, augmentation=factor, moves=moves))
 
 
 @pytest.mark.smoke

@@ -1,0 +1,84 @@
+"""Judging a run of events at once, against a pass that visits each with the same uniforms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.sampler import pools, screening
+from mrmm_jax.sampler.state import make_problem
+from tests import oracle
+from tests.compiling import as_fit_compiles
+
+CHAINS, SLOTS, FACTOR = 256, 32, 40.0
+FAMILY = mrmm.FixedCovarianceGaussian(0.0, 4.0, 0.7)
+KERNELS = {
+    "none": mrmm.NoThinning(),
+    "hard": mrmm.Hardcore(1.0),
+    "probabilistic": mrmm.Probabilistic(2.0, 0.3),
+    "squared exponential": mrmm.SquaredExponential(1.0),
+    "soft core": mrmm.SoftCore(mrmm.Gamma(2.0, 2.0)),
+}
+
+
+def both_ways(model, moves, state, x, key):
+    """The state and the time reached after one window: screened, and with the whole run visited."""
+    problem = make_problem(model, x, capacity=SLOTS, augmentation=FACTOR, moves=moves)
+    window = pools._poisson_window(key, state, problem, 0.2)
+    run = pools._run_after(0.2, jax.random.split(key, 7)[4:], state, problem)
+    extra = len(run.uniforms)
+
+    def lengthened(tree):
+        return jax.tree.map(lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)), tree)
+
+    index = jnp.arange(SLOTS + extra)
+    following = jax.tree.map(lambda a: a[jnp.clip(index - state.size, 0, extra - 1)], run)
+    new = pools.choose(index < state.size, lengthened(window.new), following)
+    is_used = (index < state.size + extra) & (new.events.time <= window.end)
+    events = new.events._replace(mask=is_used, time=jnp.where(is_used, new.events.time, 2))
+    roomy = state._replace(survivors=lengthened(state.survivors), thinned=lengthened(state.thinned))
+    whole = window._replace(new=new._replace(events=events))
+    counts = window.new.events.size - state.size, events.size - state.size
+    screened, visited = (
+        pools._relabel_window(*each, problem) for each in ((window, state), (whole, roomy))
+    )
+    return screened, visited, counts
+
+
+@pytest.mark.parametrize(
+    ("kernel", "moves", "platform"),
+    [
+        ("probabilistic", "all", "cpu"),
+        *(pytest.param(name, "paper", "cpu", marks=pytest.mark.slow) for name in KERNELS),
+        pytest.param("soft core", "all", "gpu", marks=pytest.mark.slow),
+    ],
+)
+def test_judging_at_once_gives_the_labels_of_the_sequential_pass(kernel, moves, platform):
+    model = mrmm.Model(FAMILY, KERNELS[kernel], intensity=6.0)
+    states, x = oracle.joint_draws(0, model, count=CHAINS, rows=8, dim=1, slots=SLOTS)
+    states, keys = jax.tree.map(device_typed, states), jax.random.split(jax.random.key(0), CHAINS)
+    with traced_for(platform):
+        function = as_fit_compiles(jax.vmap(functools.partial(both_ways, model, moves)))
+        (screened, end), (visited, true_end), (kept, seen) = function(states, x, keys)
+    np.testing.assert_array_equal(end, true_end)
+    for name in ("survivors", "thinned"):
+        ours, theirs = getattr(screened, name), getattr(visited, name)
+        np.testing.assert_array_equal(ours.size, theirs.size)
+        np.testing.assert_array_equal(ours.time[ours.mask], theirs.time[theirs.mask])
+    assert np.mean(screened.survivors.size > states.survivors.size) > 0.2
+    assert kept.sum() < seen.sum() / 10
+
+
+def test_large_data_are_not_screened():
+    def screens(rows, factor):
+        model = mrmm.Model(FAMILY, KERNELS["hard"])
+        problem = make_problem(model, np.zeros((rows, 1)), capacity=SLOTS, augmentation=factor)
+        return screening.applies(problem, SLOTS)
+
+    assert screens(100, 100.0) and not screens(100, 5.0)
+    assert screens(100, None) is None and screens(5000, 100.0) is None
