@@ -33,7 +33,7 @@ oldest:
 	  $$(sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\).*/\1~=\2.0/p' pyproject.toml)
 	.venv-oldest/bin/python -m tests.core_alone
 
-# Compiles for an A100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
+# Compiles for an H100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
 cuda: .venv-cuda/.cuda
 	.venv-cuda/bin/python -m benchmarks cuda $(ARGS)
 
@@ -41,8 +41,8 @@ cuda: .venv-cuda/.cuda
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/python -m pip install --quiet --editable .
 	version=$$(.venv-cuda/bin/python -c "import jax; print(jax.__version__)"); \
-	  .venv-cuda/bin/python -m pip install --quiet --no-deps nvidia-cuda-nvcc-cu12 \
-	  jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version
+	  .venv-cuda/bin/python -m pip install --quiet --no-deps 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*' \
+	  jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
 	touch $@
 
 dist: $(VENV)/.dev

@@ -1,12 +1,13 @@
-"""The programs of a run, compiled for an NVIDIA A100 by XLA's CUDA compiler. No GPU is needed.
+"""The programs of a run, compiled for an NVIDIA H100 by XLA's CUDA compiler. No GPU is needed.
 
-    make cuda ARGS="short|kernel|steps|families|devices|study|memory"
+    make cuda ARGS="short|kernel|steps|factor|families|devices|study|memory"
 
 It gives kernels, loops and memory, and never a time. It fails if a limit is passed. `make cuda`
 puts the CUDA packages in an environment of their own, where they cannot disturb a CPU's runs.
 """
 
 import argparse
+import functools
 import os
 import re
 from collections import defaultdict
@@ -31,31 +32,33 @@ from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Clock, Job
 from mrmm_jax.runner.program import traced
 from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.sampler.pools import WINDOWS
 from mrmm_jax.sampler.thinned import Drawn
 
-# From NVIDIA's data sheet of the A100-SXM4-40GB, and the limits of compute capability 8.0.
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "device_memory_size": 40 * 10**9,
-    "memory_bandwidth": 1555 * 10**9,
-    "l2_cache_size": 40 * 2**20,
+# From NVIDIA's data sheet of the H100 SXM, and the limits of compute capability 9.0.
+_H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 80 * 10**9,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 * 2**20,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 65535,
     "block_dim_limit_z": 65535,
-    "cuda_compute_capability": "{ major: 8 }",
+    "cuda_compute_capability": "{ major: 9 }",
 }
-_USABLE_BYTES = 30 * 10**9  # JAX takes three quarters of a card
+_USABLE_BYTES = 60 * 10**9  # JAX takes three quarters of a card
 _LAUNCHED = ("fusion", "custom-call", "copy", "sort")
+_MOST_GROWTH = 2  # in launches, for a pool ten times as large
 _MOST_UNKNOWN_LOOPS, _MOST_LONG_SHARE, _MOST_SCRATCH = 2, 0.25, 5e9
 
 
@@ -68,11 +71,12 @@ class Work(NamedTuple):
     branches: int = 0  # like a step of such a loop, each waits for the host
 
 
-def work_of(text: str) -> Work:
+def work_of(text: str, windows: float = 1) -> Work:
+    """The loop over the windows of a Poisson pool is taken to make so many steps."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*\{\n((?:.+\n)*?)\}", text, re.M))
 
     def count(name: str) -> np.ndarray:
-        total = np.zeros(4, int)
+        total = np.zeros(4)
         for line in bodies[name].splitlines():
             operation = re.search(r" ([a-z-]+)\(", line.partition(" = ")[2])
             if operation is None:
@@ -82,19 +86,20 @@ def work_of(text: str) -> Work:
             elif operation[1] == "while":
                 steps = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 body = count(re.search(r"body=%([^\s,]+)", line)[1])
-                total += body * (1, int(steps[1]) if steps else 1, 1, 1) + (0, 0, not steps, 0)
+                times = int(steps[1]) if steps else windows if f'{WINDOWS}/while"' in line else 1
+                total += body * (1, times, 1, 1) + (0, 0, not steps, 0)
             elif operation[1] in ("conditional", "call"):
                 called = line.partition("), ")[2].partition("metadata=")[0]
                 total += sum(map(count, re.findall(r"%([^\s,}]+)", called)))
                 total += 0, 0, 0, operation[1] == "conditional"
         return total
 
-    return Work(*count(re.search(r"^ENTRY %(\S+)", text, re.M)[1]).tolist())
+    return Work(*count(re.search(r"^ENTRY %(\S+)", text, re.M)[1]).round().astype(int).tolist())
 
 
 def cards(count: int) -> tuple[Any, ...]:
-    facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
-    target = 'platform_name: "CUDA" device_description_str: "A100"'
+    facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    target = 'platform_name: "CUDA" device_description_str: "H100"'
     target += f" dnn_version_info {{ major: 9 minor: 10 }} gpu_device_info {{ {facts} }}"
     found = topologies.get_topology_desc("", "cuda", target_config=target, topology=f"1x1x{count}")
     return tuple(found.devices)
@@ -109,14 +114,18 @@ def heading(*first: str) -> None:
     print_row(*first, "kernels", "launches", "unknown loops", "branches", "GB")
 
 
-def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
-    sampler, keys = mrmm.gibbs(model, x, capacity=48), jax.random.split(jax.random.key(0), 512)
+def compiled_kernel(sampler: mrmm.Sampler) -> jax.stages.Compiled:
+    keys = jax.random.split(jax.random.key(0), 512)
     on_card = sharding_on(cards(1)[0])
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_card),
         (jax.eval_shape(jax.vmap(sampler.init), keys), keys),
     )
-    program = jax.jit(jax.vmap(sampler.kernel)).lower(*shapes).compile()
+    return jax.jit(jax.vmap(sampler.kernel)).lower(*shapes).compile()
+
+
+def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
+    program = compiled_kernel(mrmm.gibbs(model, x, capacity=48))
     work, scratch = work_of(program.as_text()), program.memory_analysis().temp_size_in_bytes
     print_row(name, *work, scratch / 1e9)
     return work.unknown_loops <= _MOST_UNKNOWN_LOOPS and scratch <= _MOST_SCRATCH
@@ -156,8 +165,23 @@ def kernel() -> Iterator[bool]:
     yield pure_kernel("12,000 × 16", x := clusters(12_000, 16), mrmm.default_model(x))
 
 
-def steps() -> Iterator[bool]:
-    """The steps of those loops in 100 sweeps of Galaxy, after 100 more. The CPU runs this form."""
+def galaxy_sampler(**options: Any) -> mrmm.Sampler:
+    return mrmm.gibbs(mrmm.datasets.galaxy_model(), mrmm.datasets.galaxy(), capacity=48, **options)
+
+
+@functools.cache
+def warm_states() -> mrmm.State:
+    sampler = galaxy_sampler()
+
+    def chain(key: jax.Array) -> mrmm.State:
+        return jax.lax.scan(sampler.kernel, sampler.init(key), jax.random.split(key, 100))[0]
+
+    with traced_for("cpu"):
+        return jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 512))
+
+
+def steps_taken(sampler: mrmm.Sampler, sweeps: int) -> dict[str, list[int]]:
+    """By each loop of unknown length in 512 warm chains. The CPU runs the GPU's form."""
     counts, while_loop = defaultdict(list), jax.lax.while_loop
 
     def counted(unfinished: Any, step: Any, start: Any) -> Any:
@@ -166,24 +190,38 @@ def steps() -> Iterator[bool]:
 
         taken, end = while_loop(lambda loop: unfinished(loop[1]), counting, (0, start))
         name = "thinned events" if isinstance(end[1], Drawn) else "splits and merges"
+        name = WINDOWS if isinstance(end[1][0], mrmm.State) else name
         jax.debug.callback(lambda taken: counts[name].append(int(taken)), taken)
         return end
 
-    sampler = mrmm.gibbs(mrmm.datasets.galaxy_model(), mrmm.datasets.galaxy(), capacity=48)
-    keys, sweep = jax.random.split(jax.random.key(0), (201, 512)), jax.jit(jax.vmap(sampler.kernel))
-    with traced_for("gpu"):
-        state = jax.vmap(sampler.init)(keys[0])
-        with mock.patch.object(jax.lax, "while_loop", counted):
-            for half in (keys[1:101], keys[101:]):
-                counts.clear()
-                for own in half:
-                    state, _ = sweep(state, own)
-                jax.block_until_ready(state), jax.effects_barrier()
+    state, keys = warm_states(), jax.random.split(jax.random.key(1), (sweeps, 512))
+    sweep = jax.jit(jax.vmap(sampler.kernel))
+    with traced_for("gpu"), mock.patch.object(jax.lax, "while_loop", counted):
+        for own in keys:
+            state, _ = sweep(state, own)
+        jax.block_until_ready(state), jax.effects_barrier()
+    return counts
+
+
+def steps() -> Iterator[bool]:
+    """The steps of those loops in 100 sweeps of Galaxy."""
     print_row("loop", "runs", "with a second step", "most steps")
-    for name, taken in counts.items():
+    for name, taken in steps_taken(galaxy_sampler(), 100).items():
         longer = sum(each > 1 for each in taken)
         print_row(name, len(taken), longer, max(taken))
         yield longer <= _MOST_LONG_SHARE * len(taken)
+
+
+def factor() -> Iterator[bool]:
+    """The launches of a Galaxy sweep with a Poisson pool, by the windows that 512 chains need."""
+    print_row("augmentation factor", "windows", "launches")
+    launches = []
+    for value in (5.0, 50.0):
+        sampler = galaxy_sampler(augmentation=value)
+        windows = np.mean(steps_taken(sampler, 5)[WINDOWS])
+        launches.append(work_of(compiled_kernel(sampler).as_text(), windows).launches)
+        print_row(value, windows, launches[-1])
+    yield launches[1] <= _MOST_GROWTH * launches[0]
 
 
 def families() -> Iterator[bool]:
@@ -229,7 +267,9 @@ def short() -> Iterator[bool]:
     yield planned("512 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 512)
 
 
-PARTS = {part.__name__: part for part in (short, kernel, steps, families, devices, study, memory)}
+PARTS = {
+    part.__name__: part for part in (short, kernel, steps, factor, families, devices, study, memory)
+}
 
 
 def main(argv: list[str]) -> None:

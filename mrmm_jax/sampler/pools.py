@@ -26,6 +26,7 @@ from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel
 from mrmm_jax.sampler.screening import Candidates, may_join
 from mrmm_jax.sampler.state import Problem, State
 
+WINDOWS = "windows"  # the loop over a Poisson pool, in profiles and compiled code
 _UNUSED = 2.0  # the birth time of a slot that is not in the pool
 _MOST_WINDOWS = 100_000
 
@@ -113,7 +114,8 @@ def _relabel_poisson_pool(
         return choose(start < 1, _relabel_window(window, current, problem), carry)
 
     start = state, jnp.where(state.size < problem.capacity, 0.0, 1.0)
-    state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
+    with jax.named_scope(WINDOWS):
+        state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
     return state, (end < 1) | (state.survivors.size >= problem.capacity - 1)
 
 
