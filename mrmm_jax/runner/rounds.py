@@ -21,7 +21,6 @@ SETTLING_SWEEPS = 200  # for chains that were restarted, or that can now jump
 JUMP_COST = 3  # about how many plain sweeps one with jumps is worth
 _MOST_WORK = 2.5e10  # in a round: see `_most_thinning`. Minutes of one core
 _LEAST_PROGRESS = 1.25  # by which a round that is four times as long must lessen the shortfall
-_NEARLY_THERE = 4  # a shortfall that one more round may make up, whatever the last one did
 _MOST_JUMP_NUMBERS = 64  # in a draw. One normal seldom fits more well enough to be accepted
 
 
@@ -59,7 +58,7 @@ def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Ste
         return Step()
     is_apart, shortfall = len(findings.modes) > 1, findings.shortfall
     stays_apart = is_apart and last.was_apart
-    is_no_nearer = shortfall > max((last.shortfall or math.inf) / _LEAST_PROGRESS, _NEARLY_THERE)
+    is_no_nearer = shortfall > (last.shortfall or math.inf) / _LEAST_PROGRESS
     bearable = _most_thinning(result)
     most = int(min(bearable, rounds_left))
     # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.

@@ -80,6 +80,19 @@ def test_a_run_that_had_nearly_passed_is_not_given_up_for_one_worse_round():
     assert next_step(result, Round(4, shortfall=3.0), 17).round.thinning == 16
 
 
+def test_a_near_miss_doubles_the_round(monkeypatch):
+    result = result_of(scripted(autoregressive(8, 500, np.exp(-1 / 300))))
+    monkeypatch.setattr(findings.Findings, "shortfall", 1.2)
+    assert next_step(result, Round()).round.thinning == 2
+
+
+def test_chains_still_apart_in_the_third_round_are_given_up_though_they_draw_nearer(monkeypatch):
+    result = result_of(scripted(autoregressive(8, 500, 0.0) + 40 * UPPER, 12))
+    monkeypatch.setattr(findings.Findings, "shortfall", 2.0)
+    assert next_step(result, Round(4, 100.0, was_apart=True)).round.thinning == 16
+    assert next_step(result, Round(16, 100.0, was_apart=True)).stopped == "no progress"
+
+
 def test_chains_that_stay_apart_get_jumps_and_then_are_given_up():
     def stuck(thin):
         return scripted(autoregressive(8, 500, 0.0, thin) + 40 * UPPER)
