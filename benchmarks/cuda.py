@@ -200,6 +200,7 @@ def steps_taken(sampler: mrmm.Sampler, sweeps: int) -> dict[str, list[int]]:
         for own in keys:
             state, _ = sweep(state, own)
         jax.block_until_ready(state), jax.effects_barrier()
+    jax.clear_caches()  # or later traces would count into these lists
     return counts
 
 
