@@ -10,6 +10,7 @@ from mrmm_jax.shapes.moments import Floor, Rows, Shares, moments, overlaps, prio
 from mrmm_jax.shapes.valleys import Pair
 
 _NEIGHBOURS, _TOUCHING = 4, 0.01
+_FEWEST_ROWS = 20  # among fewer, a small share of one stray row makes any kurtosis look certain
 
 
 def summits(
@@ -42,7 +43,7 @@ def chance_if_normal(z: Rows, shares: Shares, floor: Floor) -> float:
     It adds up the skewness of Móri, Rohatgi and Székely (1994) and the kurtosis of Mardia (1970).
     """
     dim, statistic = z.shape[1], 0.0
-    testable = shares[shares.sum(axis=1) >= prior_rows(dim)]
+    testable = shares[shares.sum(axis=1) >= max(prior_rows(dim), _FEWEST_ROWS)]
     for share in testable:
         size, is_member = share.sum(), share > 1e-3
         rows, weights = z[is_member], share[is_member] / share[is_member].sum()

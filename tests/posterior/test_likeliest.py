@@ -141,3 +141,8 @@ def test_normal_rows_are_doubted_no_more_often_than_the_chance_says(dim):
     alarms = np.mean([chance_if_normal(z, whole, floor) < 0.1 for z in rows])
     assert 0.02 < alarms < 0.1 + 3 * np.sqrt(0.1 * 0.9 / 1000)
     assert chance_if_normal(np.exp(rows[0] / rows[0].std() / 2), whole, floor) < 1e-4
+
+
+def test_a_stray_row_does_not_prove_that_a_handful_of_rows_are_not_normal():
+    z = np.vstack([np.random.default_rng(0).normal(size=(9, 2)), [20, 0]])
+    assert chance_if_normal(z, np.array([[1] * 9 + [0.02]]), np.full(2, 1e-6)) > 0.01
