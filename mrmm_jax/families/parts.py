@@ -297,6 +297,10 @@ def walked_priors(family: Family) -> dict[str, Prior]:
     return {name: prior for name, prior in family.priors().items() if name not in exact}
 
 
+def learns_prior(family: Family) -> bool:
+    return bool(_learning(family, family.dim))
+
+
 def _learning(family: Family, dim: int) -> list[tuple[int, Part, LearnsPrior]]:
     """The parts that have exact updates for their priors, each with its place among all parts."""
     return [

@@ -10,6 +10,7 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._numerics.random import uniform
+from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.model import (
     Model,
@@ -64,7 +65,11 @@ def start_from_data(
     share = uniform(count_key)
     if start is not None:
         share = (start % _STRATA + share) / _STRATA
-    count = jnp.minimum(1 + share * most, most).astype(jnp.int32)
+    # If every component held several clusters, a prior could learn that shape and bar all splits.
+    skipped = (
+        jnp.maximum(most - _USUAL_SEEDS, 0) / 3 if parts.learns_prior(problem.model.family) else 0
+    )
+    count = jnp.minimum(1 + skipped + share * (most - skipped), most).astype(jnp.int32)
     is_whitened = start is not None and start % 2 == 1
     distance = family_rows.seeding_distance(
         problem.model.family, problem.points, problem.valid, is_whitened
