@@ -18,10 +18,16 @@ from jaxtyping import Array, Bool, Float, Int
 from mrmm_jax._numerics.loops import as_one_kernel, is_accelerator
 
 SMALL = 4  # up to this size, written-out arithmetic beats a library call
-MOST_WRITTEN_OUT = 12  # columns of a density: far faster, but its code grows as their square
+MOST_WRITTEN_OUT = 16  # columns of a density: far faster, but its code grows as their square
+_MOST_FUSED = 16  # columns of a product. A CPU's library takes over a microsecond for any pair
 _MOST_UNROLLED = 16  # rows of a sum. With more, a CPU takes one number at a time, ten times slower
 _LONG = 128  # numbers in a row, from which that matters
 _LANES = 16  # float32 numbers in a CPU's widest vector
+
+
+def whole_vectors(columns: int) -> int:
+    """A width to pad a small matrix to. A CPU takes the numbers left over one at a time."""
+    return columns if columns < 8 else -(-columns // 8) * 8
 
 
 def _add(terms: list[Array]) -> Array:
@@ -70,7 +76,7 @@ def whitened_norms(
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if a.ndim == 1:
         return (a if b.ndim == 1 else a[:, None]) * b
-    if len(b) <= SMALL:
+    if len(b) <= SMALL or max(b.shape) <= _MOST_FUSED:
         return _add([a[:, k, None] * b[None, k] for k in range(len(b))])
     # A GPU would otherwise multiply float32 with a 10-bit mantissa.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -121,22 +127,21 @@ def inverse_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     dim = len(matrix)
     if dim == 1 or matrix.ndim == 1:
         return lax.rsqrt(matrix)
-    index = jnp.arange(dim)
+    index = jnp.arange(whole_vectors(dim))
     floor = dim * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
-    def eliminate(j: Array | int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, factor = pair
-        is_sound = rest[j, j] > floor[j]
-        scale = lax.rsqrt(jnp.maximum(rest[j, j], floor[j]))
-        column = jnp.where((index > j) & is_sound, rest[j] * scale, 0)
-        finished = (factor[j] * scale)[None]
-        factor = jnp.where((index == j)[:, None], finished, factor - column[:, None] * finished)
-        return rest - column[:, None] * column[None], factor
+    def eliminate(j: Array | int, both: Array) -> Array:
+        """The columns before j already hold W, and the others what is left of the matrix."""
+        pivot = both[j, j]
+        finished = jnp.where(index == j, 1, both[j]) * lax.rsqrt(jnp.maximum(pivot, floor[j]))
+        column = jnp.where((index > j) & (pivot > floor[j]), finished, 0)[:dim, None]
+        others = jnp.where((index == j)[None], 0, both) - column * finished[None]
+        return jnp.where((index[:dim] == j)[:, None], finished[None], others)
 
-    pair = matrix, jnp.eye(dim, dtype=matrix.dtype)
-    if dim > 2:
-        return lax.fori_loop(0, dim, eliminate, pair)[1]
-    return eliminate(1, eliminate(0, pair))[1]
+    if dim == 2:
+        return jnp.tril(eliminate(1, eliminate(0, matrix)))
+    padded = jnp.pad(matrix, [(0, 0), (0, len(index) - dim)])
+    return jnp.tril(lax.fori_loop(0, dim, eliminate, padded)[:, :dim])
 
 
 @_in_steps

@@ -1,6 +1,7 @@
 """Exact samplers that JAX lacks or runs slowly."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.keys import standard_key
-from mrmm_jax._numerics.loops import is_accelerator, repeat_while
+from mrmm_jax._numerics.loops import as_one_kernel, is_accelerator, repeat_while
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
 # All of a sampler's rounds fail with probability under 1e-20.
@@ -90,7 +91,9 @@ def wishart_roots(key: PRNGKeyArray, df: Float[Array, " m"], dim: int) -> Float[
     chi_key, normal_key = jax.random.split(key)
     chis = chi(chi_key, df[None] - np.arange(dim)[::-1, None])
     if dim > _MOST_GATHERED:
-        below = jnp.tril(normal(normal_key, (len(df), dim, dim)), -1)
+        # Fused with the choice below, the normals would be made one at a time.
+        normals = as_one_kernel(to_normal, uniform(normal_key, (len(df) * dim * dim,)))
+        below = jnp.tril(normals.reshape(-1, dim, dim), -1)
         return jnp.where(np.eye(dim, dtype=bool)[None], chis.T[:, None], below)
     entries = jnp.concatenate([jnp.zeros((1, len(df))), chis])
     if dim > 1:
@@ -119,12 +122,30 @@ def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Ar
     return _first_accepted(attempt, width, _VON_MISES_ROUNDS)
 
 
+def _stirling_series(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`stirling_gap` from 10 on, to within 1e-10."""
+    return jnp.log(2 * jnp.pi * x) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
+
+
 def stirling_gap(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log x! − (x log x − x), without the cancellation of computing it that way."""
-    large = jnp.maximum(x, 10)
-    series = jnp.log(2 * jnp.pi * large) / 2 + 1 / (12 * large) - 1 / (360 * large**3)
-    series += 1 / (1260 * large**5)
+    series = _stirling_series(jnp.maximum(x, 10))
     return jnp.where(x < 10, gammaln(x + 1) - jax.scipy.special.xlogy(x, x) + x, series)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def log_wishart_gammas(df: Float[Array, ""], dim: int) -> Float[Array, ""]:
+    """Σ log Γ((df − j) / 2) over j < dim, for df > dim − 1.
+
+    JAX's `gammaln` allows for negative numbers, and its sine makes it ten times as slow.
+    """
+    halves = (df - np.arange(dim)) / 2
+    is_small = halves < 10
+    raised = jnp.where(is_small, halves + 10, halves)
+    steps = jnp.where(is_small, math.prod(halves + step for step in range(10)), 1)
+    return jnp.sum(
+        raised * (jnp.log(raised) - 1) + _stirling_series(raised) - jnp.log(steps * raised)
+    )
 
 
 def half_deviance(counts: Array, rate: Array) -> Array:

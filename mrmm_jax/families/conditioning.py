@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.linalg import MOST_WRITTEN_OUT, diagonal, matmul, triangular_inverse
+from mrmm_jax._numerics.linalg import diagonal, matmul, triangular_inverse
 from mrmm_jax._numerics.loops import is_accelerator
 from mrmm_jax._numerics.random import normal
 
@@ -20,6 +20,8 @@ _NUMBERS_AT_ONCE = 2**17  # of the rows' matrices, so that they stay in cache
 
 
 Entries = dict[tuple[int, int], Array]  # of a lower triangle: a number, or one for each row
+
+MOST_WRITTEN_OUT = 12  # columns: far faster, but the code grows as their cube
 
 
 def _is_written_out(dim: int) -> bool:

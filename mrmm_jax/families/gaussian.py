@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
@@ -25,7 +24,7 @@ from mrmm_jax._numerics.linalg import (
     sum_over_rows,
     sum_rows,
 )
-from mrmm_jax._numerics.random import chi, normal, wishart_roots
+from mrmm_jax._numerics.random import chi, log_wishart_gammas, normal, wishart_roots
 from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.gaussian_location import GaussianLocation, is_wide, log_normal
 from mrmm_jax.families.layout import Units
@@ -190,9 +189,7 @@ class Gaussian(_LearnedCovariance):
         dim = self.dim
         log_whitening = jnp.sum(jnp.log(diagonal(spread)))
         log_scale_root = -jnp.sum(jnp.log(diagonal(inverse_cholesky(scale))))
-        normaliser = jnp.sum(gammaln((df - np.arange(dim)) / 2)) + dim * (dim - 1) / 4 * np.log(
-            np.pi
-        )
+        normaliser = log_wishart_gammas(df, dim) + dim * (dim - 1) / 4 * np.log(np.pi)
         return (
             df * (log_whitening + log_scale_root - dim * np.log(2) / 2)
             - (dim + 1) * log_whitening

@@ -21,7 +21,6 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
@@ -35,7 +34,7 @@ from mrmm_jax._numerics.linalg import (
     whitened_norms,
 )
 from mrmm_jax._numerics.loops import map_first
-from mrmm_jax._numerics.random import log_gamma, uniform, wishart_roots
+from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, uniform, wishart_roots
 from mrmm_jax.families.floored_wishart import moved_root
 from mrmm_jax.families.gaussian import Gaussian
 from mrmm_jax.families.moments import Moments
@@ -220,7 +219,7 @@ class HierarchicalGaussian(Gaussian):
         misfit = jnp.sum(relative**2) - 2 * _log_det_root(relative)
 
         def log_wishart(df: Array) -> Array:
-            return df / 2 * (dim * jnp.log(df / 2) - misfit) - self._log_gammas(df)
+            return df / 2 * (dim * jnp.log(df / 2) - misfit) - log_wishart_gammas(df, dim)
 
         df = self._moved_df(df_key, df, jax.vmap(log_wishart), 1)
 
@@ -273,7 +272,7 @@ class HierarchicalGaussian(Gaussian):
                     unit = 1 / diagonal(laws[1][0])
                     after = inverse_cholesky(scale + moments.squares) * unit[None]
                     summed_out = (df + moments.rows) * _log_det_root(after)
-                    summed_out += self._log_gammas(df + moments.rows)
+                    summed_out += log_wishart_gammas(df + moments.rows, dim)
                     given_spread = df * _log_det_root(spread * unit[None] / np.sqrt(2))
                     given_spread -= jnp.sum(matmul(spread, scale) * spread) / 2
                     own = jnp.where(moments.rows > _MOST_SUMMED_OUT, given_spread, summed_out)
@@ -285,15 +284,11 @@ class HierarchicalGaussian(Gaussian):
             terms = map_first(
                 survivors.size, of_survivor, survivors.spread, statistics, tile=2, numbers=dim**2
             )
-            log_gammas = jax.vmap(self._log_gammas)(dfs)
+            log_gammas = jax.vmap(log_wishart_gammas, (0, None))(dfs, dim)
             terms -= (log_gammas - log_gammas[0])[None]
             return jnp.sum(jnp.where(survivors.mask[:, None], terms, 0), axis=0)
 
         return {"cov_df": self._moved_df(key, values["cov_df"], log_targets, survivors.size)}
-
-    def _log_gammas(self, df: Array) -> Array:
-        """The multivariate Gamma function of df / 2, without its constant."""
-        return jnp.sum(gammaln((df - np.arange(self.dim)) / 2))
 
     def _moved_df(
         self,

@@ -3,15 +3,18 @@
 They are taken about a point near the rows, since about a far one they would cancel in float32.
 """
 
+import functools
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._numerics.linalg import matmul, scatter, total
-from mrmm_jax._numerics.loops import is_accelerator, map_first
+from mrmm_jax._numerics.linalg import matmul, scatter, total, whole_vectors
+from mrmm_jax._numerics.loops import is_accelerator, map_first, repeat
 
-_MOST_SCATTERED_PRODUCTS = 400  # of a row. With more, a matrix product for each group is faster
+_MOST_SCATTERED = 8  # columns. With more, sorting the rows costs less than it saves
+_BLOCK, _BLOCKS_AT_ONCE = 64, 4  # rows of one group in a matrix product, and products in a step
 _ROWS_IN_A_SUM = 2048  # that are added one after another, each with a rounding error
 _LEAST_SIZE = 1e-3
 
@@ -80,34 +83,77 @@ def moments_by_group(
 
         return map_first(count, of_group, jnp.arange(groups), origins, tile=1, numbers=x.size // 4)
 
-    parts = -(-rows // _ROWS_IN_A_SUM)
-    place = jnp.arange(rows, dtype=jnp.int32) // _ROWS_IN_A_SUM * (groups + 1) + group + 1
-
-    def by_group(terms: Float[Array, "n ..."]) -> Float[Array, "groups ..."]:
-        sums = jnp.zeros((parts * (groups + 1), *terms.shape[1:]))
-        sums = sums.at[place].add(terms, mode="promise_in_bounds")
-        return sums.reshape(parts, groups + 1, *terms.shape[1:])[:, 1:].sum(axis=0)
-
-    offsets = data - origins.at[jnp.maximum(group, 0)].get(mode="promise_in_bounds")
-    weight = (share if precision is None else share * precision)[:, None]
-    if is_full and (dim + 1) ** 2 > _MOST_SCATTERED_PRODUCTS:
-        by_column = offsets.T * weight.T  # once, since a transpose costs more than the product
-
-        def products(index: Array) -> tuple[Array, Array]:
-            own = jnp.where((group == index)[None], by_column, 0)
-            return total(own), matmul(own, offsets)
-
-        size = by_group(weight[:, 0])
-        first, second = map_first(count, products, jnp.arange(groups), tile=1)
-    elif is_full:
-        terms = jnp.concatenate([jnp.ones((rows, 1)), offsets], axis=1)
-        sums = by_group((weight * terms)[:, :, None] * terms[:, None])
+    by_group = functools.partial(_scattered, group, groups)
+    weight = share if precision is None else share * precision
+    if is_full:
+        products = _products_by_row if dim <= _MOST_SCATTERED else _products_by_block
+        sums = products(data, weight, group, origins)
         size, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
     else:
+        offsets, weights = data - _taken(origins, group), weight[:, None]
         if has_gaps:
-            offsets, weight = jnp.nan_to_num(offsets), weight * ~jnp.isnan(data)
+            offsets, weights = jnp.nan_to_num(offsets), weights * ~jnp.isnan(data)
         # Three scatters, since stacking their terms takes several times as long as all of them.
-        size = by_group(weight if has_gaps else weight[:, 0])
-        first, second = by_group(weight * offsets), by_group(weight * offsets**2)
+        size = by_group(weights if has_gaps else weight)
+        first, second = by_group(weights * offsets), by_group(weights * offsets**2)
     is_plain = precision is None and not has_gaps
     return Moments(size, first, second, size if is_plain else by_group(share))
+
+
+def _taken(array: Array, index: Int[Array, "..."]) -> Array:
+    """A negative index takes the first row."""
+    return array.at[jnp.maximum(index, 0)].get(mode="promise_in_bounds")
+
+
+def _scattered(
+    group: Int[Array, " n"], groups: int, terms: Float[Array, "n ..."]
+) -> Float[Array, "groups ..."]:
+    parts = -(-len(group) // _ROWS_IN_A_SUM)
+    place = jnp.arange(len(group), dtype=jnp.int32) // _ROWS_IN_A_SUM * (groups + 1) + group + 1
+    sums = jnp.zeros((parts * (groups + 1), *terms.shape[1:]))
+    sums = sums.at[place].add(terms, mode="promise_in_bounds")
+    return sums.reshape(parts, groups + 1, *terms.shape[1:])[:, 1:].sum(axis=0)
+
+
+def _products_by_row(
+    data: Float[Array, "n d"],
+    weight: Float[Array, " n"],
+    group: Int[Array, " n"],
+    origins: Float[Array, "groups d"],
+) -> Float[Array, "groups d+1 d+1"]:
+    """Each group's weighted sum of t tᵀ, where t is 1 and then a row's offset from its origin."""
+    terms = jnp.concatenate([jnp.ones((len(data), 1)), data - _taken(origins, group)], axis=1)
+    return _scattered(group, len(origins), (weight[:, None] * terms)[:, :, None] * terms[:, None])
+
+
+def _products_by_block(
+    data: Float[Array, "n d"],
+    weight: Float[Array, " n"],
+    group: Int[Array, " n"],
+    origins: Float[Array, "groups d"],
+) -> Float[Array, "groups d+1 d+1"]:
+    """The same, with the rows sorted by group, so that a block of them is one matrix product."""
+    (rows, dim), groups = data.shape, len(origins)
+    width, group = whole_vectors(dim + 1), jnp.where(group < 0, groups, group)
+    # A sort of plain numbers is many times as fast as `argsort`. Rows come in tiles, so they fit.
+    order = jnp.sort(group * rows + jnp.arange(rows, dtype=jnp.int32), stable=False) % rows
+    sizes = jnp.zeros(groups, jnp.int32).at[group].add(1, mode="drop")
+    row_ends, block_ends = jnp.cumsum(jnp.stack([sizes, -(-sizes // _BLOCK)]), axis=1)
+    margins = (0, 0), (1, width - dim - 1)
+    data, origins = jnp.pad(data, margins, constant_values=1), jnp.pad(origins, margins)
+
+    def of_block(block: Array) -> tuple[Array, Array]:
+        own = jnp.minimum(jnp.sum(block_ends <= block), groups - 1)
+        places = row_ends[own] - (block_ends[own] - block) * _BLOCK + jnp.arange(_BLOCK)
+        is_member = (row_ends[own] - sizes[own] <= places) & (places < row_ends[own])
+        members = _taken(order, jnp.where(is_member, places, 0))
+        terms = jnp.where(is_member[:, None], _taken(data, members) - origins[own][None], 0)
+        weights = jnp.where(is_member, _taken(weight, members), 0)
+        return own, matmul((weights[:, None] * terms).T, terms)
+
+    def add_blocks(step: Array, sums: Array) -> Array:
+        own, products = jax.vmap(of_block)(step * _BLOCKS_AT_ONCE + jnp.arange(_BLOCKS_AT_ONCE))
+        return sums.at[own].add(products, mode="promise_in_bounds")
+
+    steps = -(-block_ends[-1] // _BLOCKS_AT_ONCE)
+    return repeat(steps, add_blocks, jnp.zeros((groups, width, width)))[:, : dim + 1, : dim + 1]

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from mrmm_jax._numerics.linalg import MOST_WRITTEN_OUT
-from mrmm_jax.families.conditioning import filled, seen_norms
+from mrmm_jax.families.conditioning import MOST_WRITTEN_OUT, filled, seen_norms
 from tests.compiling import as_fit_compiles
 
 WIDTHS = [5, MOST_WRITTEN_OUT + 1]
