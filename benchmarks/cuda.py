@@ -1,6 +1,6 @@
 """The programs of a run, compiled for an NVIDIA H100 by XLA's CUDA compiler. No GPU is needed.
 
-    make cuda ARGS="short|kernel|steps|factor|families|devices|study|memory"
+    make cuda ARGS="short|kernel|launches|families|devices|study|memory"
 
 It gives kernels, loops and memory, and never a time. It fails if a limit is passed. `make cuda`
 puts the CUDA packages in an environment of their own, where they cannot disturb a CPU's runs.
@@ -9,10 +9,8 @@ puts the CUDA packages in an environment of their own, where they cannot disturb
 import argparse
 import functools
 import os
-import re
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
@@ -24,6 +22,7 @@ from jax.experimental import topologies
 
 import mrmm_jax as mrmm
 from benchmarks.harness import print_row
+from benchmarks.launches import marking_sites, work_of
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
@@ -32,8 +31,6 @@ from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Clock, Job
 from mrmm_jax.runner.program import traced
 from mrmm_jax.runner.request import Options, checked_dataset
-from mrmm_jax.sampler.pools import WINDOWS
-from mrmm_jax.sampler.thinned import Drawn
 
 # From NVIDIA's data sheet of the H100 SXM, and the limits of compute capability 9.0.
 _H100 = {
@@ -57,44 +54,10 @@ _H100 = {
     "cuda_compute_capability": "{ major: 9 }",
 }
 _USABLE_BYTES = 60 * 10**9  # JAX takes three quarters of a card
-_LAUNCHED = ("fusion", "custom-call", "copy", "sort")
+_SWEEPS_OF_ALL_MOVES = 32  # in which each kind of split has its share of the turns
 _MOST_GROWTH = 2  # in launches, for a pool ten times as large
-_MOST_UNKNOWN_LOOPS, _MOST_LONG_SHARE, _MOST_SCRATCH = 2, 0.25, 5e9
-
-
-class Work(NamedTuple):
-    """Of one run of a computation, if every branch is taken and an unknown loop runs once."""
-
-    kernels: int = 0  # that are written out
-    launches: int = 0
-    unknown_loops: int = 0
-    branches: int = 0  # like a step of such a loop, each waits for the host
-
-
-def work_of(text: str, windows: float = 1) -> Work:
-    """The loop over the windows of a Poisson pool is taken to make so many steps."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*\{\n((?:.+\n)*?)\}", text, re.M))
-
-    def count(name: str) -> np.ndarray:
-        total = np.zeros(4)
-        for line in bodies[name].splitlines():
-            operation = re.search(r" ([a-z-]+)\(", line.partition(" = ")[2])
-            if operation is None:
-                continue
-            if operation[1] in _LAUNCHED:
-                total += 1, 1, 0, 0
-            elif operation[1] == "while":
-                steps = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                body = count(re.search(r"body=%([^\s,]+)", line)[1])
-                times = int(steps[1]) if steps else windows if f'{WINDOWS}/while"' in line else 1
-                total += body * (1, times, 1, 1) + (0, 0, not steps, 0)
-            elif operation[1] in ("conditional", "call"):
-                called = line.partition("), ")[2].partition("metadata=")[0]
-                total += sum(map(count, re.findall(r"%([^\s,}]+)", called)))
-                total += 0, 0, 0, operation[1] == "conditional"
-        return total
-
-    return Work(*count(re.search(r"^ENTRY %(\S+)", text, re.M)[1]).round().astype(int).tolist())
+_MOST_UNKNOWN_LOOPS = 5  # thinned events, birth times, locations, splits and relabelling
+_MOST_SCRATCH = 5e9
 
 
 def cards(count: int) -> tuple[Any, ...]:
@@ -180,49 +143,33 @@ def warm_states() -> mrmm.State:
         return jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 512))
 
 
-def steps_taken(sampler: mrmm.Sampler, sweeps: int) -> dict[str, list[int]]:
-    """By each loop of unknown length in 512 warm chains. The CPU runs the GPU's form."""
-    counts, while_loop = defaultdict(list), jax.lax.while_loop
-
-    def counted(unfinished: Any, step: Any, start: Any) -> Any:
-        def counting(loop: tuple) -> tuple:
-            return loop[0] + 1, step(loop[1])
-
-        taken, end = while_loop(lambda loop: unfinished(loop[1]), counting, (0, start))
-        name = "thinned events" if isinstance(end[1], Drawn) else "splits and merges"
-        name = WINDOWS if isinstance(end[1][0], mrmm.State) else name
-        jax.debug.callback(lambda taken: counts[name].append(int(taken)), taken)
-        return end
-
+@functools.cache
+def mean_turns(augmentation: float | None, sweeps: int) -> dict[str, float]:
+    """Of each loop and branch, among 512 warm chains. The CPU runs the GPU's form."""
     state, keys = warm_states(), jax.random.split(jax.random.key(1), (sweeps, 512))
-    sweep = jax.jit(jax.vmap(sampler.kernel))
-    with traced_for("gpu"), mock.patch.object(jax.lax, "while_loop", counted):
+    with marking_sites(counts_turns=True) as turns:
+        sweep = jax.jit(jax.vmap(galaxy_sampler(augmentation=augmentation).kernel))
         for own in keys:
             state, _ = sweep(state, own)
-        jax.block_until_ready(state), jax.effects_barrier()
-    jax.clear_caches()  # or later traces would count into these lists
-    return counts
+        jax.block_until_ready(state)
+    return {site: float(np.mean(each)) for site, each in turns.items()}
 
 
-def steps() -> Iterator[bool]:
-    """The steps of those loops in 100 sweeps of Galaxy."""
-    print_row("loop", "runs", "with a second step", "most steps")
-    for name, taken in steps_taken(galaxy_sampler(), 100).items():
-        longer = sum(each > 1 for each in taken)
-        print_row(name, len(taken), longer, max(taken))
-        yield longer <= _MOST_LONG_SHARE * len(taken)
-
-
-def factor() -> Iterator[bool]:
-    """The launches of a Galaxy sweep with a Poisson pool, by the windows that 512 chains need."""
-    print_row("augmentation factor", "windows", "launches")
-    launches = []
-    for value in (5.0, 50.0):
-        sampler = galaxy_sampler(augmentation=value)
-        windows = np.mean(steps_taken(sampler, 5)[WINDOWS])
-        launches.append(work_of(compiled_kernel(sampler).as_text(), windows).launches)
-        print_row(value, windows, launches[-1])
-    yield launches[1] <= _MOST_GROWTH * launches[0]
+def launches() -> Iterator[bool]:
+    """The launches of an average Galaxy sweep, with the full pool and with Poisson pools."""
+    print_row("augmentation factor", "launches", "mean steps of the loops")
+    found = {}
+    for value in (None, 5.0, 50.0):
+        turns = mean_turns(None, _SWEEPS_OF_ALL_MOVES)
+        if value is not None:  # a CPU is slow at these, and only relabelling differs
+            own = mean_turns(value, 4).items()
+            turns = turns | {site: n for site, n in own if site.startswith(("pools", "relabel"))}
+        with marking_sites(counts_turns=False):
+            program = compiled_kernel(galaxy_sampler(augmentation=value))
+        found[value] = work_of(program.as_text(), turns).launches
+        steps = ", ".join(f"{site} {mean:.1f}" for site, mean in turns.items() if mean > 1)
+        print_row(value or "none", found[value], steps)
+    yield found[50.0] <= _MOST_GROWTH * found[5.0]
 
 
 def families() -> Iterator[bool]:
@@ -269,7 +216,7 @@ def short() -> Iterator[bool]:
 
 
 PARTS = {
-    part.__name__: part for part in (short, kernel, steps, factor, families, devices, study, memory)
+    part.__name__: part for part in (short, kernel, launches, families, devices, study, memory)
 }
 
 
@@ -283,4 +230,4 @@ def main(argv: list[str]) -> None:
         print(f"\n{PARTS[name].__doc__}")
         within_limits += PARTS[name]()
     if not all(within_limits):
-        raise SystemExit("A program waits too often for its host, or needs too much memory.")
+        raise SystemExit("A program has too many loops or launches, or needs too much memory.")

@@ -4,8 +4,8 @@
 Here the bound is the largest among the chains, so the loop stays a plain one. The price is that
 steps beyond a chain's own count must change nothing.
 
-An accelerator waits for its host at every step of a loop whose length it does not know. So each
-loop has a second form for accelerators, which has a fixed length and takes many slots in a step.
+On an accelerator a step costs its launches, whatever their size. So most loops have a second form
+there, which takes many slots in a step. It changes the rounding, and nothing else.
 """
 
 import functools
@@ -156,6 +156,22 @@ def fold(
     return add_terms(0, start) if size == slots else repeat(count, add_terms, start, slots // size)
 
 
+def running_fold(terms: T, combine: Any, start: T) -> T:
+    """Row r combines the terms before r. It takes half the launches of `lax.associative_scan`."""
+    slots = len(jax.tree.leaves(terms)[0])
+
+    def delayed(rows: T, steps: int) -> T:
+        def shift(array: Array, neutral: Array) -> Array:
+            return jnp.concatenate([jnp.broadcast_to(neutral, array[:steps].shape), array[:-steps]])
+
+        return jax.tree.map(shift, rows, start)
+
+    terms = delayed(terms, 1)
+    for doubling in range(max(slots - 2, 0).bit_length()):
+        terms = jax.vmap(combine)(delayed(terms, 2**doubling), terms)
+    return terms
+
+
 def fold_tails(
     count: Int[Array, ""], slots: int, term: Callable[[Array], T], combine: Any, start: T
 ) -> T:
@@ -164,11 +180,10 @@ def fold_tails(
     if is_accelerator() and _slots_at_once(slots, _numbers_in(start)) == slots:
         terms: Any = _all_terms(slots, term)
         if combine is jnp.multiply:  # one kernel, where a scan has one for each doubling
-            tails = lax.cumprod(terms, reverse=True)
-        else:
-            tails = lax.associative_scan(jax.vmap(combine), terms, reverse=True)
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b[-1:]]), tails, table)
-    top = slots if is_accelerator() else largest_among_chains(count)
+            return jnp.concatenate([lax.cumprod(terms, reverse=True), jnp.asarray(start)[None]])
+        backwards = jax.tree.map(lambda a, b: jnp.concatenate([a[::-1], b[None]]), terms, start)
+        return jax.tree.map(lambda a: a[::-1], running_fold(backwards, combine, start))
+    top = largest_among_chains(count)
 
     def step(done: Array, carry: tuple[T, T]) -> tuple[T, T]:
         slot = top - 1 - done

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.loops import fold, fold_tails, is_accelerator, repeat, row, with_row
+from mrmm_jax._numerics.loops import fold, fold_tails, repeat, row, with_row
 from mrmm_jax.process.events import Survivors, Thinned, gathered, random_order
 from mrmm_jax.process.thinning import Thinning
 
@@ -76,14 +76,6 @@ def log_repulsion(repulsion: Repulsion, survivors: Survivors, thinned: Thinned) 
     return jnp.sum(jnp.log(spared) + jnp.log(jnp.where(thinned.mask, 1 - light, 1)))
 
 
-def most_revised(slots: int) -> int:
-    """An accelerator's loop has a fixed length, so there a sweep revises only so many survivors.
-
-    Slots are seldom fewer than 32, however few the survivors, and grow beyond 48 only for many.
-    """
-    return min(max(slots - 36, 12), slots) if is_accelerator() else slots
-
-
 def revise_each_survivor(
     key: PRNGKeyArray,
     repulsion: Repulsion,
@@ -125,7 +117,7 @@ def revise_each_survivor(
         return events._replace(**{field: value})
 
     start = getattr(shuffled, field), full_light, totals
-    values, _, totals = repeat(survivors.size, step, start, most_revised(slots))
+    values, _, totals = repeat(survivors.size, step, start)
     return holding(survivors, jnp.zeros_like(values).at[order].set(values)), totals
 
 

@@ -15,7 +15,7 @@ from mrmm_jax.families import parts
 from mrmm_jax.families.base import Component, Move
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
-from mrmm_jax.process.shadow import most_revised, repulsion_factors, revise_each_survivor
+from mrmm_jax.process.shadow import repulsion_factors, revise_each_survivor
 from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.latents import drawn_weights
 from mrmm_jax.sampler.state import Acceptance, Problem, State
@@ -130,7 +130,7 @@ def _accept_in_turn(
         moves,
         dict.fromkeys(names, jnp.zeros(())),
     )
-    tried = jnp.minimum(survivors.size, most_revised(len(survivors.mask))).astype(float)
+    tried = survivors.size.astype(float)
     return state._replace(survivors=survivors), {n: Acceptance(totals[n], tried) for n in names}
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import running_count
-from mrmm_jax._numerics.loops import choose, is_accelerator, only_if, repeat_while
+from mrmm_jax._numerics.loops import choose, only_if, repeat_while
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.model import draw_events, given
 from mrmm_jax.priors import Gamma
@@ -26,7 +26,6 @@ from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel
 from mrmm_jax.sampler.screening import Candidates, may_join
 from mrmm_jax.sampler.state import Problem, State
 
-WINDOWS = "windows"  # the loop over a Poisson pool, in profiles and compiled code
 _UNUSED = 2.0  # the birth time of a slot that is not in the pool
 _MOST_WINDOWS = 100_000
 
@@ -35,7 +34,6 @@ class _Window(NamedTuple):
     """New events in the slots that F leaves free, to be relabelled with F's in (start, end]."""
 
     new: Candidates
-    sample_key: PRNGKeyArray  # for the events that an accelerator visits
     augmentation: Callable[[Array], Array]
     start: Array | float
     end: Array | float
@@ -71,19 +69,19 @@ def first_pool(
 def _full_pool(
     key: PRNGKeyArray, state: State, problem: Problem, empty_draws: Array | None
 ) -> _Window:
-    time_key, scale_key, pass_key = jax.random.split(key, 3)
+    time_key, scale_key, event_key = jax.random.split(key, 3)
     index = jnp.arange(len(state.survivors.mask))
     times = jnp.where(index < problem.capacity, uniform(time_key, index.shape), _UNUSED)
     augmentation = _full_pool_augmentation(scale_key, state, problem, empty_draws)
-    keys = jax.random.split(pass_key, 3)
-    return _Window(_candidates(keys, times, state, problem), keys[2], augmentation, -1.0, 1.0)
+    return _Window(_candidates(event_key, times, state, problem), augmentation, -1.0, 1.0)
 
 
 def _candidates(
-    keys: PRNGKeyArray, times: Float[Array, " m"], state: State, problem: Problem
+    key: PRNGKeyArray, times: Float[Array, " m"], state: State, problem: Problem
 ) -> Candidates:
-    events = draw_events(keys[0], given(problem.model, state.learned), times)
-    return Candidates(events, uniform(keys[1], (2, len(times))).T)
+    event_key, label_key = jax.random.split(key)
+    events = draw_events(event_key, given(problem.model, state.learned), times)
+    return Candidates(events, uniform(label_key, (2, len(times))).T)
 
 
 def _full_pool_augmentation(
@@ -114,8 +112,7 @@ def _relabel_poisson_pool(
         return choose(start < 1, _relabel_window(window, current, problem), carry)
 
     start = state, jnp.where(state.size < problem.capacity, 0.0, 1.0)
-    with jax.named_scope(WINDOWS):
-        state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
+    state, end = repeat_while(lambda carry: carry[1] < 1, next_window, start, _MOST_WINDOWS)
     return state, (end < 1) | (state.survivors.size >= problem.capacity - 1)
 
 
@@ -129,12 +126,14 @@ def _poisson_window(
     def augmentation(events: Array) -> Array:
         return jnp.where(events < room, factor, jnp.inf)
 
-    keys, place = jax.random.split(key, 7), jnp.maximum(index - state.size, 0)
-    arrivals = start + arrival_times(keys[3], factor * state.intensity, len(index))
-    new = _candidates(keys, arrivals[place], state, problem)
+    time_key, event_key, run_key = jax.random.split(key, 3)
+    place = jnp.maximum(index - state.size, 0)
+    arrivals = start + arrival_times(time_key, factor * state.intensity, len(index))
+    # Even if these are then screened, the thinned events take their other parameters from them.
+    new = _candidates(event_key, arrivals[place], state, problem)
 
     def screened() -> tuple[Candidates, Array]:
-        run = _run_after(start, keys[4:], state, problem)
+        run = _run_after(start, run_key, state, problem)
         passed = running_count(may_join(run, state, given(problem.model, state.learned), problem))
         source = jnp.sum(passed[None] <= place[:, None], axis=1)
         kept = gathered(run, jnp.minimum(source, len(passed) - 1))
@@ -149,15 +148,16 @@ def _poisson_window(
     end = jnp.minimum(jnp.minimum(times[room], horizon), 1)
     is_used = (index <= room) & (times < 1)
     events = new.events._replace(time=jnp.where(is_used, times, _UNUSED), mask=is_used)
-    return _Window(new._replace(events=events), keys[2], augmentation, start, end, screens)
+    return _Window(new._replace(events=events), augmentation, start, end, screens)
 
 
 def _run_after(
-    start: Array | float, keys: PRNGKeyArray, state: State, problem: Problem
+    start: Array | float, key: PRNGKeyArray, state: State, problem: Problem
 ) -> Candidates:
     assert problem.augmentation is not None
     rate, count = problem.augmentation * state.intensity, screening.run_length(problem)
-    return _candidates(keys, start + arrival_times(keys[2], rate, count), state, problem)
+    time_key, event_key = jax.random.split(key)
+    return _candidates(event_key, start + arrival_times(time_key, rate, count), state, problem)
 
 
 def _pool_in(
@@ -185,12 +185,8 @@ def _relabel_window(window: _Window, state: State, problem: Problem) -> tuple[St
     """Also returns the birth time up to which the labels are now new."""
     model, (pool, uniforms) = given(problem.model, state.learned), _pool_in(window, state, problem)
     index, end = jnp.arange(len(pool.label), dtype=jnp.int32), jnp.asarray(window.end)
-    if is_accelerator() and problem.augmentation is None and problem.moves != "paper":
-        pool = _sampled(window.sample_key, pool, problem.capacity)
     label = relabel_pool(pool, uniforms.T, window.augmentation, model, problem)
     events = pool.events
-    if pool.rank is not None:  # thinned events must stay oldest first
-        events, label = gathered((events, label), jnp.zeros_like(index).at[pool.rank].set(index))
     if window.is_screened is not None:  # only until the survivors first change
         is_stop = window.is_screened & ((label == SURVIVOR) != (pool.label == SURVIVOR))
         label = jnp.where(index > jnp.min(jnp.where(is_stop, index, len(index))), pool.label, label)
@@ -201,18 +197,3 @@ def _relabel_window(window: _Window, state: State, problem: Problem) -> tuple[St
         thinned = packed(Thinned(events.location, events.time, label == THINNED))
         state = state._replace(thinned=thinned)
     return state, end
-
-
-def most_visited(slots: int) -> int:
-    """On an accelerator. It is no fewer than a CPU's smallest pool holds."""
-    return min(max(slots * 2 // 5, 20), slots)
-
-
-def _sampled(key: PRNGKeyArray, pool: Pool, size: Array) -> Pool:
-    """For a loop of fixed length: only some events, evenly spaced in age, are visited."""
-    slots = len(pool.label)
-    most, index = most_visited(slots), jnp.arange(slots, dtype=jnp.int32)
-    phase = (uniform(key) * size).astype(jnp.int32)
-    is_chosen = (index < size) & ((index * most + phase) % size < most)
-    rank = oldest_first(jnp.where(is_chosen, index, index + slots))
-    return Pool(*gathered((pool.events, pool.label, pool.visit & is_chosen), rank), rank, most)

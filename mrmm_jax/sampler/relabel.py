@@ -9,20 +9,21 @@ With e taken out, and S and l_i the weight and the mixture of the other survivor
 Events are visited oldest first. That order does not depend on the labels, and it means that e is
 shaded only by events already visited and shades only events still to come. So the others' mixture
 is (what the visited survivors have added) + (a table of the survivors to come), and likewise their
-light. Nothing is ever subtracted, which in float32 would cancel. The likelihood matrix L is never
-stored: each column is computed when its event is visited.
+light. Nothing is ever subtracted, which in float32 would cancel.
 
 Two densities of a row can differ by more than a float holds. A pass is first made with plain
 numbers, which know when their range may have changed a choice. Only then, which is seldom, is it
-made again with logarithms and the same random numbers. An accelerator has only that pass.
+made again with logarithms and the same random numbers. An accelerator has only that pass, and where
+the likelihood matrix L is small it judges all events at once. The labels are the same.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from mrmm_jax._numerics.linalg import running_count, total
 from mrmm_jax._numerics.loops import (
@@ -31,7 +32,9 @@ from mrmm_jax._numerics.loops import (
     is_accelerator,
     only_if,
     repeat,
+    repeat_while,
     row,
+    running_fold,
     with_row,
 )
 from mrmm_jax.model import Model, component, repulsion_of
@@ -41,16 +44,17 @@ from mrmm_jax.sampler.mixture import largest_log_column
 from mrmm_jax.sampler.state import Problem
 
 SURVIVOR, THINNED, AUGMENTED = range(3)
+_MOST_CELLS_AT_ONCE = 2**13  # of L. With more, a round's arithmetic outlasts the launches it saves
+
+Labels = Int[Array, " slots"]
 
 
 class Pool(NamedTuple):
-    """Events with their labels. Those marked `visit` come oldest first; the rest keep theirs."""
+    """Events with their labels, oldest first. Only those marked `visit` may change."""
 
     events: Survivors
     label: Int[Array, " slots"]
     visit: Bool[Array, " slots"]
-    rank: Int[Array, " slots"] | None = None  # in order of birth, if that is not their order here
-    most_visited: int | None = None  # all that are marked `visit` are among the first so many
 
 
 class Group(NamedTuple):
@@ -70,17 +74,20 @@ class _Odds(NamedTuple):
     thinned: Float[Array, ""]  # out of `rest`
     rest: Float[Array, ""]
     is_free: Bool[Array, ""]  # if not, it keeps its label
+    is_doubtful: Bool[Array, ""]  # the range of a float may have changed them
+
+    def drawn(self, label: Array, bar: Array, place: Array) -> Int[Array, ""]:
+        other = jnp.where(place * self.rest < self.thinned, THINNED, AUGMENTED)
+        return jnp.where(self.is_free, jnp.where(self.log_survivor > bar, SURVIVOR, other), label)
 
 
-# From a slot, its odds and its label: its label from now on, and what to note of it.
-_Decide = Callable[[Array, _Odds, Array], tuple[Array, Array]]
+class _Judge(NamedTuple):
+    """What a pass over one pool needs, in whichever way it goes."""
 
-
-class _Progress(NamedTuple):
-    visited: Group  # the survivors among the events so far
-    size: Int[Array, ""]  # of F
-    notes: Shaped[Array, "slots ..."]
-    is_doubtful: Bool[Array, ""]
+    nobody: Group
+    alone: Callable[[Array], Group]  # the event in a slot
+    odds: Callable[[Array, Group, Group, Array], _Odds]  # from a slot, it alone, the older ones, γ
+    augmentation: Callable[[Array], Array]
 
 
 def relabel_pool(
@@ -89,23 +96,19 @@ def relabel_pool(
     augmentation: Callable[[Array], Array],
     model: Model,
     problem: Problem,
-) -> Int[Array, " slots"]:
+) -> Labels:
     """The new labels. γ may depend on the number of events in F other than e."""
     bars = survival_bars(uniforms[0], problem.moves)
-    bars = jnp.where(pool.label == SURVIVOR, -bars, bars)
-    thresholds = bars, uniforms[1]
-
-    def draw(slot: Array, odds: _Odds, label: Array) -> tuple[Array, Array]:
-        bar, place = row(thresholds, slot)
-        drawn = jnp.where(place * odds.rest < odds.thinned, THINNED, AUGMENTED)
-        label = jnp.where(odds.is_free, jnp.where(odds.log_survivor > bar, SURVIVOR, drawn), label)
-        return label, label
-
-    arguments = pool, draw, pool.label, augmentation, model, problem
-    if is_accelerator():
-        return _one_pass(LogDensities, *arguments)[0]
-    labels, is_doubtful = _one_pass(Densities, *arguments)
-    return only_if(is_doubtful, lambda: _one_pass(LogDensities, *arguments)[0], labels)
+    thresholds = jnp.where(pool.label == SURVIVOR, -bars, bars), uniforms[1]
+    judge = functools.partial(_judge, pool, augmentation, model, problem)
+    if not is_accelerator():
+        labels, is_doubtful = _in_turn(judge(Densities), pool, thresholds)
+        return only_if(
+            is_doubtful, lambda: _in_turn(judge(LogDensities), pool, thresholds)[0], labels
+        )
+    if len(pool.label) * len(problem.data) <= _MOST_CELLS_AT_ONCE:
+        return _at_once(judge(LogDensities), pool, thresholds)
+    return _in_turn(judge(LogDensities), pool, thresholds)[0]
 
 
 def survival_bars(uniforms: Float[Array, " m"], moves: str) -> Float[Array, " m"]:
@@ -119,31 +122,85 @@ def survival_bars(uniforms: Float[Array, " m"], moves: str) -> Float[Array, " m"
 def label_probabilities(
     pool: Pool, augmentation: Callable[[Array], Array], model: Model, problem: Problem
 ) -> Float[Array, "slots 3"]:
-    """By the same pass, in which no label changes."""
-
-    def note(slot: Array, odds: _Odds, label: Array) -> tuple[Array, Array]:
-        survivor, other = jax.nn.sigmoid(jnp.stack([odds.log_survivor, -odds.log_survivor]))
-        thinned = odds.thinned / odds.rest
-        chances = jnp.stack([survivor, other * thinned, other * (1 - thinned)])
-        return label, jnp.where(odds.is_free, chances, jax.nn.one_hot(label, 3))
-
-    notes = jax.nn.one_hot(pool.label, 3)
-    return _one_pass(LogDensities, pool, note, notes, augmentation, model, problem)[0]
+    """Of each event, given the labels of the others."""
+    judge = _judge(pool, augmentation, model, problem, LogDensities)
+    each = jax.vmap(judge.alone)(jnp.arange(len(pool.label)))
+    odds = _all_odds(judge, each, *_seen_by_each(judge, pool, pool.label))
+    other, thinned = jax.nn.sigmoid(-odds.log_survivor), odds.thinned / odds.rest
+    chances = [jax.nn.sigmoid(odds.log_survivor), other * thinned, other * (1 - thinned)]
+    return choose(odds.is_free, jnp.stack(chances, axis=1), jax.nn.one_hot(pool.label, 3))
 
 
-def _one_pass(
-    form: type[Densities | LogDensities],
+def _in_turn(
+    judge: _Judge, pool: Pool, thresholds: tuple[Array, Array]
+) -> tuple[Labels, Bool[Array, ""]]:
+    """Also returns whether they are in doubt. No column of L outlives its event's visit."""
+    matters = pool.visit | (pool.label == SURVIVOR)
+
+    def visit(slot: Array, progress: tuple[Labels, Group, Array, Array]) -> tuple:
+        (labels, visited, size, is_doubtful), old = progress, row(pool.label, slot)
+        own, size = judge.alone(slot), size - (old != AUGMENTED)
+        odds = judge.odds(slot, own, visited, judge.augmentation(size))
+        label = odds.drawn(old, *row(thresholds, slot))
+        return (
+            with_row(labels, slot, label),
+            choose(label == SURVIVOR, visited.joined(own), visited),
+            size + (label != AUGMENTED),
+            is_doubtful | (row(matters, slot) & odds.is_doubtful),
+        )
+
+    size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
+    last = jnp.max(jnp.where(matters, jnp.arange(len(matters), dtype=jnp.int32), -1))
+    start = pool.label, judge.nobody, size, jnp.array(False)
+    labels, visited, _, is_doubtful = repeat(last + 1, visit, start)
+    return labels, is_doubtful | ~visited.mixture.is_sound()
+
+
+def _at_once(judge: _Judge, pool: Pool, thresholds: tuple[Array, Array]) -> Labels:
+    """Each round judges every event, taking the last round's labels for those of the older ones.
+
+    If those were right up to some event, the new ones are right one further at least. So the rounds
+    settle on the labels of `_in_turn`, and soon, since a pass changes the survivors once or twice.
+    """
+    slots = len(pool.label)
+    each = jax.vmap(judge.alone)(jnp.arange(slots))
+
+    def judged(_: Array, carry: tuple[Labels, tuple[Array, Array], Array]) -> tuple:
+        _, assumed, _ = carry
+        labels = _all_odds(judge, each, *assumed).drawn(pool.label, *thresholds)
+        seen = _seen_by_each(judge, pool, labels)
+        return labels, seen, jnp.any((seen[0] != assumed[0]) | (seen[1] != assumed[1]))
+
+    start = pool.label, _seen_by_each(judge, pool, pool.label), pool.visit.any()
+    return repeat_while(lambda carry: carry[2], judged, start, slots)[0]
+
+
+def _seen_by_each(
+    judge: _Judge, pool: Pool, labels: Labels
+) -> tuple[Bool[Array, " slots"], Float[Array, " slots"]]:
+    """All that new labels tell the younger events: which are survivors, and so each one's γ."""
+    was_in_f, is_in_f = pool.label != AUGMENTED, labels != AUGMENTED
+    sizes = running_count(is_in_f) - is_in_f + was_in_f.sum() - running_count(was_in_f)
+    return labels == SURVIVOR, jax.vmap(judge.augmentation)(sizes)
+
+
+def _all_odds(
+    judge: _Judge, each: Group, is_survivor: Bool[Array, " slots"], factors: Float[Array, " slots"]
+) -> _Odds:
+    nobody = jax.tree.map(lambda a: a[None], judge.nobody)
+    older = running_fold(choose(is_survivor, each, nobody), Group.joined, judge.nobody)
+    return jax.vmap(judge.odds)(jnp.arange(len(factors)), each, older, factors)
+
+
+def _judge(
     pool: Pool,
-    decide: _Decide,
-    notes: Shaped[Array, "slots ..."],
     augmentation: Callable[[Array], Array],
     model: Model,
     problem: Problem,
-) -> tuple[Shaped[Array, "slots ..."], Bool[Array, ""]]:
-    """The notes on each event, and whether the range of `form` puts them in doubt."""
+    form: type[Densities | LogDensities],
+) -> _Judge:
     slots, repels = len(pool.label), model.thinning.repels
-    rank = jnp.arange(slots) if pool.rank is None else pool.rank
-    events = pool.events._replace(time=rank.astype(float))  # only the order matters, with no ties
+    events = pool.events._replace(time=jnp.arange(slots, dtype=float))  # the order, with no ties
     log_total = jax.nn.logsumexp(jnp.where(pool.label == SURVIVOR, events.log_weight, -jnp.inf))
     events = events._replace(log_weight=events.log_weight - log_total)
     originals = packed(events._replace(mask=pool.label == SURVIVOR))
@@ -161,34 +218,23 @@ def _one_pass(
         return choose(event.mask, alone(event), nobody)
 
     to_come = fold_tails(originals.size, slots, original, Group.joined, nobody)
-    passed = running_count(pool.label == SURVIVOR)
-    matters = pool.visit | (pool.label == SURVIVOR)
-    steps = (events, pool.label, pool.visit), matters, passed
+    steps = pool.label, pool.visit, running_count(pool.label == SURVIVOR)
 
-    def visit(slot: Array, progress: _Progress) -> _Progress:
-        (event, label, is_visited), matters, passed = row(steps, slot)
-        visited, size = progress.visited, progress.size - (label != AUGMENTED)
-        own, others = alone(event), visited.joined(row(to_come, passed))
+    def odds(slot: Array, own: Group, older: Group, factor: Array) -> _Odds:
+        label, is_visited, passed = row(steps, slot)
+        others = older.joined(row(to_come, passed))
         log_survivor = others.mixture.log_gain(own.mixture, label == SURVIVOR, problem)
-        is_doubtful = progress.is_doubtful | (matters & jnp.isnan(log_survivor))
-        is_free = is_visited & (others.mixture.weight > 0)  # the last survivor stays
+        is_doubtful = jnp.isnan(log_survivor)
         light = row(others.light, slot) if repels else jnp.ones(())
         if repels:
             log_survivor += _log_repulsion_gain(own, others, pool.label)
         thinned = 1 - light
-        rest = thinned + augmentation(size)
-        is_free &= ~jnp.isnan(log_survivor)
-        odds = _Odds(log_survivor + jnp.log(light / rest), thinned, rest, is_free)
-        label, note = decide(slot, odds, label)
-        visited = choose(label == SURVIVOR, visited.joined(own), visited)
-        notes = with_row(progress.notes, slot, note)
-        return _Progress(visited, size + (label != AUGMENTED), notes, is_doubtful)
+        rest = thinned + factor
+        # The last survivor stays.
+        is_free = is_visited & (others.mixture.weight > 0) & ~jnp.isnan(log_survivor)
+        return _Odds(log_survivor + jnp.log(light / rest), thinned, rest, is_free, is_doubtful)
 
-    size = jnp.sum(pool.label != AUGMENTED, dtype=jnp.int32)
-    start = _Progress(nobody, size, notes, jnp.array(False))
-    last = jnp.max(jnp.where(matters, jnp.arange(slots, dtype=jnp.int32), -1))
-    end = repeat(last + 1, visit, start, pool.most_visited or slots)
-    return end.notes, end.is_doubtful | ~end.visited.mixture.is_sound()
+    return _Judge(nobody, lambda slot: alone(row(events, slot)), odds, augmentation)
 
 
 def _log_repulsion_gain(

@@ -1,6 +1,7 @@
-"""Judging a run of events at once, against a pass that visits each with the same uniforms."""
+"""Judging many events at once, against a pass that visits each with the same uniforms."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.loops import traced_for
-from mrmm_jax.sampler import pools, screening
+from mrmm_jax.sampler import pools, relabel, screening
 from mrmm_jax.sampler.state import make_problem
 from tests import oracle
 from tests.compiling import as_fit_compiles
@@ -30,7 +31,7 @@ def both_ways(model, moves, state, x, key):
     """The state and the time reached after one window: screened, and with the whole run visited."""
     problem = make_problem(model, x, capacity=SLOTS, augmentation=FACTOR, moves=moves)
     window = pools._poisson_window(key, state, problem, 0.2)
-    run = pools._run_after(0.2, jax.random.split(key, 7)[4:], state, problem)
+    run = pools._run_after(0.2, jax.random.split(key, 3)[2], state, problem)
     extra = len(run.uniforms)
 
     def lengthened(tree):
@@ -72,6 +73,34 @@ def test_judging_at_once_gives_the_labels_of_the_sequential_pass(kernel, moves, 
         np.testing.assert_array_equal(ours.time[ours.mask], theirs.time[theirs.mask])
     assert np.mean(screened.survivors.size > states.survivors.size) > 0.2
     assert kept.sum() < seen.sum() / 10
+
+
+@pytest.mark.parametrize(
+    ("kernel", "augmentation"),
+    [
+        pytest.param(name, factor, marks=[pytest.mark.slow] * ((name, factor) != ("hard", None)))
+        for name in KERNELS
+        for factor in (None, 3.0)
+    ],
+)
+def test_an_accelerator_judges_a_whole_pool_at_once_and_gets_a_cpus_labels(kernel, augmentation):
+    model = mrmm.Model(FAMILY, KERNELS[kernel], intensity=6.0)
+    states, x = oracle.joint_draws(0, model, count=CHAINS, rows=8, dim=1, slots=SLOTS)
+
+    def on_both(state, x, key):
+        problem = make_problem(model, x, capacity=SLOTS, augmentation=augmentation)
+        pool, factor = pools.first_pool(key, state, problem)
+        arguments = pool, jax.random.uniform(key, (2, SLOTS)), factor, problem.model, problem
+        with traced_for("gpu"), mock.patch.object(relabel, "_in_turn", None):
+            at_once = relabel.relabel_pool(*arguments)
+        with traced_for("cpu"):
+            return pool.label, at_once, relabel.relabel_pool(*arguments)
+
+    states, keys = jax.tree.map(device_typed, states), jax.random.split(jax.random.key(0), CHAINS)
+    before, at_once, in_turn = as_fit_compiles(jax.vmap(on_both))(states, x, keys)
+    np.testing.assert_array_equal(at_once, in_turn)
+    changes = np.sum((before == relabel.SURVIVOR) != (in_turn == relabel.SURVIVOR), axis=1)
+    assert np.mean(changes >= 2) > 0.3, "or one round would do"
 
 
 def test_large_data_are_not_screened():

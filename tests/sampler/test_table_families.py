@@ -44,11 +44,7 @@ FORMS = {
     "accelerator": ("gpu", {}),
     "crowded accelerator": (
         "gpu",
-        {
-            "_numerics.loops.NUMBERS_AT_ONCE": 60,
-            "process.shadow.most_revised": lambda slots: 2,
-            "sampler.pools.most_visited": lambda slots: 7,
-        },
+        {"_numerics.loops.NUMBERS_AT_ONCE": 60, "sampler.relabel._MOST_CELLS_AT_ONCE": 0},
     ),
 }
 TESTED = [
