@@ -74,7 +74,8 @@ def marking_sites(*, counts_turns: bool) -> Iterator[dict[str, list[int]]]:
 
     def marked(primitive: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            frame = [f for f in traceback.extract_stack()[:-1] if f.filename != loops.__file__][-1]
+            frames = traceback.extract_stack()
+            frame = [each for each in frames if each.filename not in (loops.__file__, __file__)][-1]
             site = f"{Path(frame.filename).stem}_{frame.lineno}"
             with jax.named_scope(_MARK + site):
                 taken, result = primitive(*arguments)
@@ -84,9 +85,15 @@ def marking_sites(*, counts_turns: bool) -> Iterator[dict[str, list[int]]]:
 
         return call
 
-    def while_loop(*arguments: Any) -> tuple[Any, Any]:
-        end = lax.while_loop(*arguments)
-        return end[0], end
+    def while_loop(unfinished: Any, step: Any, start: Any) -> tuple[Any, Any]:
+        return lax.while_loop(
+            lambda loop: unfinished(loop[1]), lambda loop: (loop[0] + 1, step(loop[1])), (0, start)
+        )
+
+    def fori_loop(low: Any, high: Any, *rest: Any) -> Any:
+        if not isinstance(high, jax.core.Tracer):
+            return lax.fori_loop(low, high, *rest)
+        return marked(lambda: (high - low, lax.fori_loop(low, high, *rest)))()
 
     class Marked:
         def __getattr__(self, name: str) -> Any:
@@ -94,7 +101,7 @@ def marking_sites(*, counts_turns: bool) -> Iterator[dict[str, list[int]]]:
 
     replacements = {
         "while_loop": marked(while_loop),
-        "fori_loop": marked(lambda low, high, *rest: (high, lax.fori_loop(low, high, *rest))),
+        "fori_loop": fori_loop,
         "cond": marked(lambda is_taken, *rest: (is_taken, lax.cond(is_taken, *rest))),
     }
     jax.clear_caches()  # or earlier traces would be used, and afterwards these

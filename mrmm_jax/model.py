@@ -18,10 +18,10 @@ from mrmm_jax._input import checks
 from mrmm_jax._input.matrix import Matrix, as_matrix
 from mrmm_jax._numerics.frozen import Frozen, later_field, replaced
 from mrmm_jax._numerics.random import log_gamma
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning, parts
 from mrmm_jax.families.base import Component, Family
 from mrmm_jax.families.layout import Units
-from mrmm_jax.families.parts import walked_priors
+from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.priors import Beta, Gamma, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.process.matern import arrival_times, matern_thin
@@ -131,7 +131,7 @@ def draw_hyperparameters(
     intensity = model.intensity
     if isinstance(intensity, Gamma):
         intensity = intensity.sample(intensity_key)
-    return jnp.asarray(intensity, float), learned | parts.draw_hyperparameters(
+    return jnp.asarray(intensity, float), learned | learning.draw_hyperparameters(
         family_key, model.family
     )
 
@@ -141,7 +141,7 @@ def learned_traces(
 ) -> dict[str, np.ndarray]:
     """Draws of the kernel's and the family's parameters as users see them, in the data's units."""
     traces = {name: values[name] for name in model.thinning.priors()}
-    return traces | parts.hyperparameter_traces(model.family, values, units, axes)
+    return traces | learning.hyperparameter_traces(model.family, values, units, axes)
 
 
 def draw_events(key: PRNGKeyArray, model: Model, time: Float[Array, " slots"]) -> Survivors:

@@ -16,7 +16,7 @@ from mrmm_jax._input import checks
 from mrmm_jax._input.checks import MAX_CAPACITY, MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning, parts
 from mrmm_jax.families.base import Component
 from mrmm_jax.families.layout import COVARIATE, Units, own_units
 from mrmm_jax.model import (
@@ -86,7 +86,7 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     if parts.has_noise(family):  # the rows of noise are chosen here, to be labelled
         is_noise = rng.random(n) < learned.get("noise", parts.noise_share(family))
         pure = (
-            replaced(working, family=parts.with_values(family, {"noise": share}))
+            replaced(working, family=learning.with_values(family, {"noise": share}))
             for share in (1.0, 0.0)
         )
         x = np.where(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning, parts
 from mrmm_jax.families.base import Component, Family
 
 ROWS = 128
@@ -80,7 +80,7 @@ class StoredComponents(NamedTuple):
         """`function(family, component, *entries)` of each, with the family as in its draw."""
 
         def one(values: dict[str, Array], *arguments: Any) -> Array:
-            return function(parts.with_values(family, values), *arguments)
+            return function(learning.with_values(family, values), *arguments)
 
         return jax.vmap(one)(self.family_values, self.components, *arrays)
 

@@ -12,7 +12,7 @@ from mrmm_jax._numerics.loops import row
 from mrmm_jax.answers.blocks import StoredComponents, family_for, on_device
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning, parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.layout import CATEGORY
@@ -27,7 +27,7 @@ def _filled(
 ) -> Float[Array, "n d"]:
     """Given one draw."""
     keys = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"), 3)
-    family = parts.with_values(parts.bound(family, x.shape[1]), row(stored.family_values, 0))
+    family = learning.with_values(parts.bound(family, x.shape[1]), row(stored.family_values, 0))
     features = family.encode(x)
     terms = jax.vmap(lambda one: family_rows.row_terms(family, one, features))(stored.components)
     logs = jax.vmap(lambda each: family_rows.log_density_of(family, each, features))(terms)

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from mrmm_jax._input.checks import whole_number
 from mrmm_jax._text import LIBRARY, Wording
 from mrmm_jax.dataset import Dataset
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning, parts
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.layout import Units
-from mrmm_jax.families.parts import walked_priors
+from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.model import Model
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State
@@ -210,5 +210,5 @@ def reexpressed_state(state: State, family: Family, old: Units, new: Units) -> S
     return state._replace(
         survivors=parts.convert_events(family, state.survivors, old, new),
         thinned=parts.convert_events(family, state.thinned, old, new),
-        learned=parts.convert_hyperparameters(family, state.learned, old, new),
+        learned=learning.convert_hyperparameters(family, state.learned, old, new),
     )

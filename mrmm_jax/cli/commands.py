@@ -25,8 +25,8 @@ from mrmm_jax.families import parts
 from mrmm_jax.families.names import OF_ANGLES, column_families, families_text
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, load, result_of
-from mrmm_jax.runner.checkpoint import ForeignCheckpoint
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
+from mrmm_jax.runner.manifest import ForeignCheckpoint
 from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
 from mrmm_jax.storage.model_json import earliest_format, to_json
 

@@ -1,4 +1,4 @@
-"""What the package asks of a whole family, on the host: its layout, its units and its priors.
+"""What the package asks of a whole family, on the host: its layout, its units and its gaps.
 
 Any family is some parts, each with columns of its own, and perhaps a background of noise. Each
 function here asks every part for what it has opted into, so that `Mixed` and `WithNoise` need not.
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._numerics.frozen import is_ours, replaced
@@ -30,12 +30,10 @@ from mrmm_jax.families.layout import wrapped as within_a_turn
 from mrmm_jax.families.protocols import (
     Covariates,
     Geometry,
-    LearnsPrior,
     MissingCells,
     Rescalable,
 )
 from mrmm_jax.priors import Prior
-from mrmm_jax.process.events import Survivors, Thinned
 
 
 def in_order(pieces: Sequence[Numbers], places: Sequence[Any]) -> Numbers:
@@ -281,110 +279,6 @@ def _leaf_with_gaps(leaf: Family) -> Family:
 
 def has_gaps(family: Family) -> bool:
     return family._has_gaps
-
-
-# Learned parameters.
-
-
-def walked_priors(family: Family) -> dict[str, Prior]:
-    """Of the family's learned parameters, those that move by a random walk."""
-    exact = [
-        name
-        for leaf in family._leaves
-        if isinstance(leaf, LearnsPrior)
-        for name in leaf.priors().keys() & leaf._exactly_updated
-    ]
-    return {name: prior for name, prior in family.priors().items() if name not in exact}
-
-
-def learns_prior(family: Family) -> bool:
-    return bool(_learning(family, family.dim))
-
-
-def _learning(family: Family, dim: int) -> list[tuple[int, Part, LearnsPrior]]:
-    """The parts that have exact updates for their priors, each with its place among all parts."""
-    return [
-        (place, part, part.family)
-        for place, part in enumerate(family._parts(dim))
-        if isinstance(part.family, LearnsPrior)
-        and part.family.priors().keys() & part.family._exactly_updated
-    ]
-
-
-def with_values(family: Family, values: dict[str, Any]) -> Family:
-    """As `given`, for only some of the learned parameters."""
-
-    def with_own(leaf: Family) -> Family:
-        return replaced(leaf, **{name: values[name] for name in leaf.priors() if name in values})
-
-    family = changed(family, with_own)
-    has_share = has_noise(family) and "noise" in values
-    return replaced(family, noise=values["noise"]) if has_share else family
-
-
-def draw_hyperparameters(key: PRNGKeyArray, family: Family) -> dict[str, Array]:
-    """Those that do not walk."""
-    values: dict[str, Array] = {}
-    for place, _, leaf in _learning(family, family.dim):
-        values |= leaf._draw_hyperparameters(jax.random.fold_in(key, place))
-    return values
-
-
-def update_hyperparameters(
-    key: PRNGKeyArray,
-    family: Family,
-    values: dict[str, Array],
-    survivors: Survivors,
-    thinned: Thinned,
-) -> dict[str, Array]:
-    for place, part, leaf in _learning(family, family.dim):
-        events = _own(part, survivors), thinned._replace(location=thinned.location[:, part.entries])
-        values = values | leaf._update_hyperparameters(
-            jax.random.fold_in(key, place), values, *events
-        )
-    return values
-
-
-def update_before_spreads(
-    key: PRNGKeyArray,
-    family: Family,
-    values: dict[str, Array],
-    survivors: Survivors,
-    sums: Sequence[Any],
-) -> dict[str, Array]:
-    """`sums` are each part's statistics of the survivors' members."""
-    for place, part, leaf in _learning(family, family.dim):
-        values = values | leaf._update_before_spreads(
-            jax.random.fold_in(key, place), values, _own(part, survivors), sums[place]
-        )
-    return values
-
-
-def _own(part: Part, survivors: Survivors) -> Survivors:
-    location, spread = part.component(Component(survivors.location, survivors.spread))
-    return survivors._replace(location=location, spread=spread)
-
-
-def convert_hyperparameters(
-    family: Family, values: dict[str, Any], old: Units, new: Units
-) -> dict[str, Any]:
-    for _, part, leaf in _learning(family, len(old.scale)):
-        units = units_of(old, part.columns), units_of(new, part.columns)
-        values = leaf._convert_hyperparameters(values, *units)
-    return values
-
-
-def hyperparameter_traces(
-    family: Family, values: dict[str, np.ndarray], units: Units, axes: int
-) -> dict[str, np.ndarray]:
-    """In the data's units. Beyond its leading `axes`, a vector has a trace for each entry."""
-    values = {name: np.asarray(values[name], np.float64) for name in family.priors()}
-    values = convert_hyperparameters(family, values, units, own_units(len(units.scale)))
-    traces = {name: draws for name, draws in values.items() if draws.ndim == axes}
-    for name, draws in values.items():
-        if draws.ndim > axes:
-            traces |= {f"{name}[{at}]": draws[..., at] for at in range(draws.shape[-1])}
-    return traces
 
 
 # Spreads as plain vectors, for jumps.

@@ -15,6 +15,7 @@ from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part
 from mrmm_jax.families.conjugate import Conjugate, Statistics, Summed
+from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.families.parts import (
     by_column,
@@ -22,7 +23,6 @@ from mrmm_jax.families.parts import (
     has_noise,
     in_order,
     overrides,
-    walked_priors,
     without_noise,
 )
 from mrmm_jax.families.protocols import (

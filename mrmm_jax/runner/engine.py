@@ -19,12 +19,13 @@ from mrmm_jax._text import counted
 from mrmm_jax.backend.compilation import Program, fetched, is_out_of_memory
 from mrmm_jax.backend.devices import Placement, thread_pool, unused_gpu
 from mrmm_jax.backend.files import PathLike
-from mrmm_jax.runner import checkpoint as checkpoints
+from mrmm_jax.runner import manifest as manifests
 from mrmm_jax.runner import old_checkpoints
 from mrmm_jax.runner.blocks import FIXED_INPUTS, Batch, Block, plan_batches, plan_blocks
 from mrmm_jax.runner.budget import Budget, footprint, held_bytes
-from mrmm_jax.runner.checkpoint import MANIFEST, BatchFiles
+from mrmm_jax.runner.checkpoint import BatchFiles, read_file
 from mrmm_jax.runner.job import Clock, Job
+from mrmm_jax.runner.manifest import MANIFEST
 from mrmm_jax.runner.program import Chunk, ChunkPlan, ChunkStats, Record, traced
 from mrmm_jax.runner.resident import BlockState, Outcome, Resident, join_outcomes, stored_of
 from mrmm_jax.user_code import notice_edits
@@ -76,12 +77,12 @@ def _batches(
 ) -> list[tuple[Batch, BatchFiles | None]]:
     """A run that is resumed keeps its batches, whatever machine it is on now."""
     if folder is not None:
-        checkpoints.check_folder(folder)
+        manifests.check_folder(folder)
     files = BatchFiles
     is_new = folder is None or not (folder / MANIFEST).exists()
-    manifest = {} if folder is None or is_new else checkpoints.read_file(folder / MANIFEST)[0]
+    manifest = {} if folder is None or is_new else read_file(folder / MANIFEST)[0]
     if folder is not None and "members" in manifest:
-        batches = checkpoints.adopt(folder, manifest, jobs)
+        batches = manifests.adopt(folder, manifest, jobs)
     elif folder is not None and (manifest or (folder / old_checkpoints.PILOT / MANIFEST).exists()):
         batches = old_checkpoints.adopt(folder, jobs)
         files = old_checkpoints.OldFiles
@@ -93,7 +94,7 @@ def _batches(
     if folder is None:
         return [(batch, None) for batch in batches]
     if is_new and files is BatchFiles and budget.placement.is_leader:
-        checkpoints.create(folder, jobs, batches)
+        manifests.create(folder, jobs, batches)
     return [(batch, files(folder, number, batch.jobs)) for number, batch in enumerate(batches)]
 
 

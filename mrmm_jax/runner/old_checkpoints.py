@@ -22,9 +22,10 @@ from mrmm_jax.defaults.origin import as_released
 from mrmm_jax.model import Model
 from mrmm_jax.runner.blocks import Batch, plan_batches
 from mrmm_jax.runner.budget import fixed_jobs_at_once
-from mrmm_jax.runner.checkpoint import MANIFEST, BatchFiles, ForeignCheckpoint, Record, read_file
+from mrmm_jax.runner.checkpoint import BatchFiles, Record, read_file
 from mrmm_jax.runner.job import Job
 from mrmm_jax.runner.jump_proposal import fit_jump_proposal
+from mrmm_jax.runner.manifest import MANIFEST, ForeignCheckpoint
 from mrmm_jax.runner.resident import Stored
 from mrmm_jax.runner.run import Run
 from mrmm_jax.runner.schedule import EXPLORE, SAMPLE_GROWTH, TEMPER, TUNE, WIDEN, Schedule, Stage

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning
 from mrmm_jax.families.base import Component, Move
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors
@@ -31,7 +31,7 @@ def update_components(
     weight_key, prior_key, propose_key, accept_key, reach_key, reach_accept_key = keys
     groups = _members(weight_key, state, problem, terms)
     arguments = problem.model.family, state.learned, state.survivors, groups.sums
-    state = state._replace(learned=parts.update_before_spreads(prior_key, *arguments))
+    state = state._replace(learned=learning.update_before_spreads(prior_key, *arguments))
     spread, spread_chance, moves = _propose(propose_key, state, problem, groups)
     state = state._replace(survivors=state.survivors._replace(spread=spread))
     state, rates = _accept_in_turn(accept_key, state, problem, "location", moves)

@@ -8,10 +8,10 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import choose, fold, row
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Family, log_prior
-from mrmm_jax.families.parts import walked_priors
+from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.model import component, given, repulsion_of, walked_parameters
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
@@ -41,7 +41,7 @@ def update_intensity(
 
 def update_base_measure(key: PRNGKeyArray, state: State, problem: Problem) -> State:
     arguments = problem.model.family, state.learned, state.survivors, state.thinned
-    return state._replace(learned=parts.update_hyperparameters(key, *arguments))
+    return state._replace(learned=learning.update_hyperparameters(key, *arguments))
 
 
 def update_by_walking(

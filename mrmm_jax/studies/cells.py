@@ -19,7 +19,7 @@ import numpy as np
 from mrmm_jax._input.matrix import as_cells
 from mrmm_jax.defaults.origin import digest_of
 from mrmm_jax.model import Model
-from mrmm_jax.runner.checkpoint import check_folder
+from mrmm_jax.runner.manifest import check_folder
 from mrmm_jax.runner.request import Options
 from mrmm_jax.storage import archive
 from mrmm_jax.storage.model_json import from_json, to_json

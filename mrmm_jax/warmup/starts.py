@@ -10,7 +10,7 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families import parts
+from mrmm_jax.families import learning
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.model import (
     Model,
@@ -67,7 +67,9 @@ def start_from_data(
         share = (start % _STRATA + share) / _STRATA
     # If every component held several clusters, a prior could learn that shape and bar all splits.
     skipped = (
-        jnp.maximum(most - _USUAL_SEEDS, 0) / 3 if parts.learns_prior(problem.model.family) else 0
+        jnp.maximum(most - _USUAL_SEEDS, 0) / 3
+        if learning.learns_prior(problem.model.family)
+        else 0
     )
     count = jnp.minimum(1 + skipped + share * (most - skipped), most).astype(jnp.int32)
     is_whitened = start is not None and start % 2 == 1
