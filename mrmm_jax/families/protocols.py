@@ -1,8 +1,7 @@
 """What a family can opt into, by inheriting from it. `Conjugate` has a file of its own.
 
 A family states each of these for its own columns. `parts.py`, `rows.py` and `learning.py` put them
-together for
-a family of several parts or with noise. The last three are not yet public.
+together for a family of several parts or with noise. The last three are not yet public.
 """
 
 from collections.abc import Callable
