@@ -180,7 +180,8 @@ def fold_tails(
     if is_accelerator() and _slots_at_once(slots, _numbers_in(start)) == slots:
         terms: Any = _all_terms(slots, term)
         if combine is jnp.multiply:  # one kernel, where a scan has one for each doubling
-            return jnp.concatenate([lax.cumprod(terms, reverse=True), jnp.asarray(start)[None]])
+            tails = lax.cumprod(terms, reverse=True)
+            return jax.tree.map(lambda last: jnp.concatenate([tails, last[None]]), start)
         backwards = jax.tree.map(lambda a, b: jnp.concatenate([a[::-1], b[None]]), terms, start)
         return jax.tree.map(lambda a: a[::-1], running_fold(backwards, combine, start))
     top = largest_among_chains(count)

@@ -124,7 +124,9 @@ def von_mises(key: PRNGKeyArray, concentration: Float[Array, "..."]) -> Float[Ar
 
 def _stirling_series(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`stirling_gap` from 10 on, to within 1e-10."""
-    return jnp.log(2 * jnp.pi * x) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
+    # Not log(2πx): in a long sum that also holds log x, jaxlib 0.10 takes the two for the same.
+    leading = (math.log(2 * math.pi) + jnp.log(x)) / 2
+    return leading + (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
 
 
 def stirling_gap(x: Float[Array, "..."]) -> Float[Array, "..."]:

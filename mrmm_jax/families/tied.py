@@ -16,7 +16,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul
-from mrmm_jax._numerics.random import log_gamma, to_normal, uniform, wishart_roots
+from mrmm_jax._numerics.random import (
+    log_gamma,
+    log_wishart_gammas,
+    to_normal,
+    uniform,
+    wishart_roots,
+)
 from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.process.events import Survivors, Thinned
@@ -125,7 +131,7 @@ class TiedGaussian(HierarchicalGaussian):
         variances = jnp.where(jnp.log(threshold) < gain, proposed, variances)
 
         def log_likelihood(df: Array) -> Array:
-            return jnp.sum(log_terms(df, variances)) - self._log_gammas(df)
+            return jnp.sum(log_terms(df, variances)) - log_wishart_gammas(df, self.dim)
 
         df = self._moved_df(df_key, df, jax.vmap(log_likelihood), 1)
 

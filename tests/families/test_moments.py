@@ -50,3 +50,19 @@ def test_weighted_moments_are_those_of_each_groups_rows(dim, is_full):
         expected = weights.sum(), weights @ offsets, squares, shares @ (group == index)
         for ours, theirs in zip(row(found, index), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.smoke
+def test_wide_groups_that_are_empty_or_end_with_a_block_have_their_own_moments():
+    rng, sizes = np.random.default_rng(0), [[0, 64, 1, 0, 65, 370], [128, 0, 0, 300, 63, 9]]
+    groups = np.stack([rng.permutation(np.repeat(np.arange(-1, 6), [12, *own])) for own in sizes])
+    points, origins = np.float32(rng.normal(size=(512, 9))), np.float32(rng.normal(size=(6, 9)))
+
+    def of_chain(group):
+        return moments.moments_by_group(points, points.T, group, origins, 6, is_full=True)
+
+    found = jax.jit(jax.vmap(of_chain))(groups)
+    np.testing.assert_array_equal(found.rows, sizes)
+    for chain, index in np.ndindex(2, 6):
+        offsets = points[groups[chain] == index] - origins[index]
+        np.testing.assert_allclose(found.squares[chain, index], offsets.T @ offsets, atol=2e-3)

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.linalg import inverse_cholesky
-from mrmm_jax._numerics.random import log_gamma, poisson, uniform, von_mises
+from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, poisson, uniform, von_mises
 
 SIZE = 100_000
 
@@ -52,13 +52,23 @@ def test_related_keys_give_independent_streams():
         assert np.abs(correlations).max() * np.sqrt(SIZE) < 5  # 1,722 standard normals in all
 
 
-@pytest.mark.parametrize("dim", [2, 3, 9])
+@pytest.mark.parametrize("dim", [2, 3, 8, 9])
 def test_inverse_cholesky_is_exact_and_stays_finite_when_rounding_makes_it_singular(dim):
     matrix = stats.wishart(dim + 3, np.eye(dim)).rvs(random_state=0)
     factor = jax.jit(inverse_cholesky)
     np.testing.assert_allclose(factor(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-5)
     singular = np.asarray(factor(np.full((dim, dim), 1e12) + np.eye(dim)))
     assert np.isfinite(singular).all() and (np.diag(singular) > 0).all()
+
+
+@pytest.mark.parametrize("dim", [1, 4, 30])
+def test_the_gamma_functions_of_a_wisharts_constant_are_scipys(dim):
+    dfs = np.float32(dim - 1 + np.geomspace(1e-3, 1e5, 200))
+    found = jax.vmap(log_wishart_gammas, (0, None))(dfs, dim)
+    expected = special.multigammaln(dfs.astype(float) / 2, dim) - dim * (dim - 1) / 4 * np.log(
+        np.pi
+    )
+    np.testing.assert_allclose(found, expected, rtol=2e-6, atol=2e-5)
 
 
 @pytest.mark.smoke
