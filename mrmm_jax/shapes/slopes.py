@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Int
-from scipy.special import chdtrc
+from scipy.special import chdtrc, logsumexp, stdtr
 
 from mrmm_jax.shapes.moments import Floor, Rows, Shares, moments, overlaps, prior_rows
 from mrmm_jax.shapes.valleys import Pair
 
 _NEIGHBOURS, _TOUCHING = 4, 0.01
+_SIMULATIONS, _MOST_SPACED, _NTH_NEAREST = 32, 1024, 3
 _FEWEST_ROWS = 20  # among fewer, a small share of one stray row makes any kurtosis look certain
 
 
@@ -40,8 +41,44 @@ def summits(
 def chance_if_normal(z: Rows, shares: Shares, floor: Floor) -> float:
     """A p-value for the components all being normal. It is too high where they overlap.
 
-    It adds up the skewness of Móri, Rohatgi and Székely (1994) and the kurtosis of Mardia (1970).
+    Moments see tails and skew. Spacings see edges, forks and bends, which can leave those alone.
     """
+    return min(2 * min(_by_moments(z, shares, floor), _by_spacings(z, shares, floor)), 1.0)
+
+
+def _by_spacings(z: Rows, shares: Shares, floor: Floor) -> float:
+    """Whether rows crowd closer than their normal densities allow, as in Bickel and Breiman (1983).
+
+    The statistic is the mean log probability of the ball that reaches a row's third neighbour.
+    """
+    from scipy.spatial import KDTree
+
+    rng, mixture = np.random.default_rng(0), moments(z, shares, floor)
+    is_drawn = rng.random(len(z)) < shares.sum(axis=0) * min(_MOST_SPACED / shares.sum(), 1)
+    rows, dim = z[is_drawn].shape
+    if rows < _FEWEST_ROWS:
+        return 1.0
+    weights, roots = mixture.sizes / mixture.sizes.sum(), np.linalg.cholesky(mixture.covariances)
+    whitenings, metric = np.linalg.inv(roots), np.linalg.inv(np.linalg.cholesky(mixture.pooled))
+    heights = np.log(weights) + np.linalg.slogdet(whitenings)[1]
+
+    def spacing(x: Rows) -> float:
+        norms = np.sum((whitenings @ (x.T - mixture.centres[:, :, None])) ** 2, axis=1)
+        radii = KDTree(x @ metric.T).query(x @ metric.T, [_NTH_NEAREST + 1])[0][:, 0]
+        return np.mean(logsumexp(heights[:, None] - norms / 2, axis=0) + dim * np.log(radii))
+
+    def simulated() -> Rows:
+        own = rng.choice(len(weights), rows, p=weights)
+        return mixture.centres[own] + (roots[own] @ rng.normal(size=(rows, dim, 1)))[..., 0]
+
+    unrounded = z[is_drawn] + np.sqrt(floor) * rng.normal(size=(rows, dim))
+    usual = np.array([spacing(simulated()) for _ in range(_SIMULATIONS)])
+    error = usual.std(ddof=1) * np.sqrt(1 + 1 / _SIMULATIONS)
+    return float(stdtr(_SIMULATIONS - 1, (spacing(unrounded) - usual.mean()) / error))
+
+
+def _by_moments(z: Rows, shares: Shares, floor: Floor) -> float:
+    """The skewness of Móri, Rohatgi and Székely (1994), with the kurtosis of Mardia (1970)."""
     dim, statistic = z.shape[1], 0.0
     testable = shares[shares.sum(axis=1) >= max(prior_rows(dim), _FEWEST_ROWS)]
     for share in testable:

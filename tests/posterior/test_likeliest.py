@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score
 
-from mrmm_jax.shapes.slopes import chance_if_normal
+from mrmm_jax.shapes.moments import least_variances
+from mrmm_jax.shapes.slopes import _by_moments, _by_spacings, chance_if_normal
 from mrmm_jax.shapes.valleys import shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
 
@@ -138,9 +139,29 @@ def test_a_valley_parts_components_whose_rows_are_not_normal():
 def test_normal_rows_are_doubted_no_more_often_than_the_chance_says(dim):
     rng, whole, floor = np.random.default_rng(0), np.ones((1, 300)), np.full(dim, 1e-6)
     rows = rng.normal(size=(1000, 300, dim)) @ rng.normal(size=(dim, dim))
-    alarms = np.mean([chance_if_normal(z, whole, floor) < 0.1 for z in rows])
+    alarms = np.mean([_by_moments(z, whole, floor) < 0.1 for z in rows])
     assert 0.02 < alarms < 0.1 + 3 * np.sqrt(0.1 * 0.9 / 1000)
     assert chance_if_normal(np.exp(rows[0] / rows[0].std() / 2), whole, floor) < 1e-4
+
+
+@pytest.mark.parametrize(("dim", "step"), [(2, 1e-6), (2, 0.5), (6, 1e-6)])
+def test_overlapping_normal_groups_are_seldom_found_crowded_even_if_rounded(dim, step):
+    truth, sets = ([0.6, 0.4], [[0] * dim, [2] + [0] * (dim - 1)], np.ones((2, dim))), 100
+    alarms = 0
+    for seed in range(sets):
+        z = step * np.round(rows_from(truth, 150, seed=seed) / step)
+        shares = softmax(log_terms(z, truth), axis=0)
+        alarms += _by_spacings(z, shares, least_variances(z)) < 0.1
+    assert alarms / sets < 0.1 + 3 * np.sqrt(0.1 * 0.9 / sets)
+
+
+def test_spacings_show_a_shape_that_has_the_moments_of_a_normal():
+    """Rows on two crossed lines, whose lengths make up the kurtosis: E r⁴ = 2 (E r²)²."""
+    rng, whole, floor = np.random.default_rng(0), np.ones((1, 400)), np.full(2, 1e-6)
+    along = np.sqrt(rng.exponential(size=400)) * rng.choice([-1, 1], 400)
+    z = along[:, None] * np.eye(2)[rng.integers(2, size=400)] + rng.normal(0, 0.1, (400, 2))
+    assert _by_moments(z, whole, floor) > 0.01
+    assert chance_if_normal(z, whole, floor) < 1e-4
 
 
 def test_a_stray_row_does_not_prove_that_a_handful_of_rows_are_not_normal():
