@@ -35,15 +35,16 @@ def with_newer_emitters(lowered):
         return compilation.compiled(lowered, "cpu")
 
 
-def as_fit_compiles(function, *, is_long=False):
-    """With `fit`'s options, and with the newer emitters if `is_long`."""
+def as_fit_compiles(function, *, is_long=False, form=None):
+    """With `fit`'s options, the newer emitters if `is_long`, and the `form` of another platform."""
     programs = {}
 
     def call(*arguments):
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple(map(jax.typeof, leaves))
         if signature not in programs:
-            with traced_for(platform := jax.default_backend()):
+            platform = jax.default_backend()
+            with traced_for(form or platform):
                 lowered = jax.jit(function).lower(*arguments)
             if is_long and platform == "cpu":
                 programs[signature] = with_newer_emitters(lowered)

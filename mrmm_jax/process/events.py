@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import running_count
-from mrmm_jax._numerics.loops import choose
+from mrmm_jax._numerics.loops import NUMBERS_AT_ONCE, choose, is_accelerator
 from mrmm_jax._numerics.random import uniform
 
 
@@ -51,6 +51,14 @@ def gathered(events: T, slots: Int[Array, " slots"]) -> T:
     return jax.tree.map(lambda a: a.at[slots].get(mode="promise_in_bounds"), events)
 
 
+def slots_placed(places: Int[Array, " slots"]) -> Int[Array, " slots"]:
+    """For each place, the one slot that goes there, or 0. Places past the end are dropped."""
+    index = jnp.arange(len(places), dtype=jnp.int32)
+    if is_accelerator() and len(places) ** 2 <= NUMBERS_AT_ONCE:  # a scatter is three launches
+        return jnp.sum(jnp.where(places[None] == index[:, None], index[None], 0), 1, jnp.int32)
+    return jnp.zeros_like(index).at[places].set(index, mode="drop")
+
+
 def appended(first: Events, second: Events) -> Events:
     """The events of both, as far as the slots hold them."""
     shifted = gathered(second, jnp.maximum(jnp.arange(len(first.mask)) - first.size, 0))
@@ -62,8 +70,7 @@ def packed(events: Events) -> Events:
     """The events present moved to the front, in the same order."""
     index = jnp.arange(len(events.mask), dtype=jnp.int32)
     seen = running_count(events.mask)
-    target = jnp.where(events.mask, seen - 1, len(index))
-    source = jnp.zeros_like(index).at[target].set(index, mode="drop")
+    source = slots_placed(jnp.where(events.mask, seen - 1, len(index)))
     return gathered(events, source)._replace(mask=index < seen[-1])
 
 
@@ -75,7 +82,7 @@ def oldest_first(time: Float[Array, " slots"]) -> Int[Array, " slots"]:
     index = jnp.arange(len(time), dtype=jnp.int32)
     earlier_slot = index[:, None] < index[None]
     older = jnp.where(earlier_slot, time[:, None] <= time[None], time[:, None] < time[None])
-    return jnp.zeros_like(index).at[jnp.sum(older, axis=0, dtype=jnp.int32)].set(index)
+    return slots_placed(jnp.sum(older, axis=0, dtype=jnp.int32))
 
 
 def random_order(key: PRNGKeyArray, mask: Bool[Array, " slots"]) -> Int[Array, " slots"]:

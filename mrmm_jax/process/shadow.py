@@ -12,13 +12,25 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.loops import fold, fold_tails, repeat, row, with_row
-from mrmm_jax.process.events import Survivors, Thinned, gathered, random_order
+from mrmm_jax._numerics.loops import (
+    NUMBERS_AT_ONCE,
+    choose,
+    fold,
+    fold_tails,
+    is_accelerator,
+    repeat,
+    repeat_while,
+    row,
+    with_row,
+)
+from mrmm_jax.process.events import Survivors, Thinned, gathered, random_order, slots_placed
 from mrmm_jax.process.thinning import Thinning
 
 T = TypeVar("T")
+_Revised = Callable[[Array, Array, Array], tuple[Array, T]]  # from slot, values and earlier light
+_Spared = Callable[[Array, Array], Array]  # the light that a slot leaves if it has some value
 
 
 class Repulsion(NamedTuple):
@@ -99,26 +111,60 @@ def revise_each_survivor(
     shuffled, inputs = gathered((survivors, inputs), order)
     full_light = jnp.ones_like(thinned.time)
 
-    def spared(slot: Array) -> Array:
-        return repulsion.spares(row(shuffled, slot), thinned)
-
-    ahead = fold_tails(survivors.size, slots, spared, jnp.multiply, full_light)
-
-    def step(slot: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-        values, behind, totals = carry
-        light = behind * row(ahead, slot + 1)
-        value, report = revise(slot, holding(shuffled, values), light, row(inputs, slot))
-        revised = holding(row(shuffled, slot), value)
-        totals = jax.tree.map(lambda a, b: a + jnp.where(revised.mask, b, 0), totals, report)
-        behind *= repulsion.spares(revised, thinned)
-        return with_row(values, slot, value), behind, totals
-
     def holding(events: Survivors, value: Array) -> Survivors:
         return events._replace(**{field: value})
 
-    start = getattr(shuffled, field), full_light, totals
-    values, _, totals = repeat(survivors.size, step, start)
-    return holding(survivors, jnp.zeros_like(values).at[order].set(values)), totals
+    def revised(slot: Array, values: Array, behind: Array) -> tuple[Array, T]:
+        light = behind * row(ahead, slot + 1)
+        value, report = revise(slot, holding(shuffled, values), light, row(inputs, slot))
+        return value, jax.tree.map(lambda a: jnp.where(row(shuffled.mask, slot), a, 0), report)
+
+    def spared(slot: Array, value: Array) -> Array:
+        return repulsion.spares(holding(row(shuffled, slot), value), thinned)
+
+    old = getattr(shuffled, field)
+    ahead = fold_tails(
+        survivors.size, slots, lambda slot: spared(slot, row(old, slot)), jnp.multiply, full_light
+    )
+    scan = _at_once if is_accelerator() and slots * old.size <= NUMBERS_AT_ONCE else _in_turn
+    values, totals = scan(revised, spared, old, shuffled.mask, totals)
+    return holding(survivors, gathered(values, slots_placed(order))), totals
+
+
+def _in_turn(
+    revised: _Revised[T], spared: _Spared, old: Array, mask: Bool[Array, " slots"], totals: T
+) -> tuple[Array, T]:
+    def step(slot: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        values, behind, totals = carry
+        value, report = revised(slot, values, behind)
+        totals = jax.tree.map(jnp.add, totals, report)
+        return with_row(values, slot, value), behind * spared(slot, value), totals
+
+    values, _, totals = repeat(mask.sum(dtype=jnp.int32), step, (old, jnp.ones(len(mask)), totals))
+    return values, totals
+
+
+def _at_once(
+    revised: _Revised[T], spared: _Spared, old: Array, mask: Bool[Array, " slots"], totals: T
+) -> tuple[Array, T]:
+    """Each round revises all of them, taking the last round's values for those that come earlier.
+
+    Every round gets at least one more right, so they settle on the values of `_in_turn`.
+    """
+    index = jnp.arange(len(mask), dtype=jnp.int32)
+
+    def judged(_: Array, carry: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+        assumed = carry[0]
+        lights = jax.vmap(spared)(index[:-1], assumed[:-1])
+        behind = jnp.concatenate([jnp.ones((1, len(mask))), jax.lax.cumprod(lights)])
+        seen = choose(index[None] < index[:, None], assumed[None], old[None])
+        values, reports = jax.vmap(revised)(index, seen, behind)
+        values = choose(mask, values, old)
+        return values, reports, jnp.any(values != assumed)
+
+    start = old, jax.tree.map(lambda a: jnp.zeros_like(a, shape=index.shape), totals), mask.any()
+    values, reports, _ = repeat_while(lambda carry: carry[2], judged, start, len(mask))
+    return values, jax.tree.map(lambda a, b: a + b.sum(), totals, reports)
 
 
 def repulsion_factors(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import running_count
 from mrmm_jax._numerics.random import uniform
+from mrmm_jax.process.events import slots_placed
 from mrmm_jax.sampler.state import Problem, State
 
 _SPAN = 8.0  # from the fewest rows of which a second is the nearest, to the most
@@ -44,7 +45,7 @@ def disjoint_pairs(rows: Int[Array, "pairs 2"], state: State, problem: Problem) 
     is_used = jnp.all(earliest[own] == index[:, None], axis=1) & (rows[:, 0] != rows[:, 1])
     seen = running_count(is_used)
     place = jnp.where(is_used, seen - 1, -1)
-    source = jnp.zeros_like(index).at[jnp.where(is_used, place, len(rows))].set(index, mode="drop")
+    source = slots_placed(jnp.where(is_used, place, len(rows)))
     of_slot = jnp.append(place, -1)[earliest]
     of_row = jnp.where(problem.valid, of_slot[state.assignments], -1)
     return Pairs(rows[source], own[source], seen[-1], of_row)

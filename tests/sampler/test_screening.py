@@ -11,7 +11,9 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.loops import traced_for
-from mrmm_jax.sampler import pools, relabel, screening
+from mrmm_jax.families.base import Move
+from mrmm_jax.process import shadow
+from mrmm_jax.sampler import birth_times, components, pools, relabel, screening
 from mrmm_jax.sampler.state import make_problem
 from tests import oracle
 from tests.compiling import as_fit_compiles
@@ -63,9 +65,8 @@ def test_judging_at_once_gives_the_labels_of_the_sequential_pass(kernel, moves, 
     model = mrmm.Model(FAMILY, KERNELS[kernel], intensity=6.0)
     states, x = oracle.joint_draws(0, model, count=CHAINS, rows=8, dim=1, slots=SLOTS)
     states, keys = jax.tree.map(device_typed, states), jax.random.split(jax.random.key(0), CHAINS)
-    with traced_for(platform):
-        function = as_fit_compiles(jax.vmap(functools.partial(both_ways, model, moves)))
-        (screened, end), (visited, true_end), (kept, seen) = function(states, x, keys)
+    function = as_fit_compiles(jax.vmap(functools.partial(both_ways, model, moves)), form=platform)
+    (screened, end), (visited, true_end), (kept, seen) = function(states, x, keys)
     np.testing.assert_array_equal(end, true_end)
     for name in ("survivors", "thinned"):
         ours, theirs = getattr(screened, name), getattr(visited, name)
@@ -101,6 +102,41 @@ def test_an_accelerator_judges_a_whole_pool_at_once_and_gets_a_cpus_labels(kerne
     np.testing.assert_array_equal(at_once, in_turn)
     changes = np.sum((before == relabel.SURVIVOR) != (in_turn == relabel.SURVIVOR), axis=1)
     assert np.mean(changes >= 2) > 0.3, "or one round would do"
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    ["soft core", *(pytest.param(name, marks=pytest.mark.slow) for name in [*KERNELS][1:4])],
+)
+def test_an_accelerator_revises_all_survivors_at_once_and_gets_a_cpus_values(kernel):
+    model = mrmm.Model(FAMILY, KERNELS[kernel], intensity=12.0)
+    states, x = oracle.joint_draws(0, model, count=CHAINS, rows=8, dim=1, slots=SLOTS)
+
+    def revised(state, x, key):
+        problem, location = make_problem(model, x, capacity=SLOTS), state.survivors.location
+        moves = {
+            "location": Move(
+                location + jax.random.normal(key, location.shape) / 2, jnp.zeros(SLOTS)
+            )
+        }
+        moved, rates = components._accept_in_turn(key, state, problem, "location", moves)
+        born = birth_times.update_birth_times(key, state, problem)
+        values = jnp.stack([moved.survivors.location[:, 0], born.survivors.time])
+        return jnp.where(state.survivors.mask[None], values, 0), rates["location"].accepted
+
+    def on(platform):
+        return as_fit_compiles(jax.vmap(revised), form=platform)(states, x, keys)
+
+    def one_round(_, step, start, __):
+        return step(0, start)
+
+    states, keys = jax.tree.map(device_typed, states), jax.random.split(jax.random.key(0), CHAINS)
+    in_turn, at_once = on("cpu"), on("gpu")
+    np.testing.assert_allclose(at_once[0], in_turn[0], atol=1e-6)
+    np.testing.assert_allclose(at_once[1], in_turn[1], atol=1e-4)
+    with mock.patch.object(shadow, "repeat_while", one_round):
+        is_wrong = np.abs(on("gpu")[0] - in_turn[0]).max(axis=2) > 1e-3
+    assert (is_wrong.mean(axis=0) > 0.05).all(), "or one round would do"
 
 
 def test_large_data_are_not_screened():
