@@ -52,10 +52,14 @@ def work_of(text: str, turns: dict[str, float] | None = None) -> Work:
                 steps = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 body = count(re.search(r"body=%([^\s,]+)", line)[1])
                 times = int(steps[1]) if steps else measured(line)
-                total += body * (1, times, 1, 1) + (0, 0, not steps, 0)
+                total += body * (1, times, 1, 1)
+                if not steps:
+                    asking = count(re.search(r"condition=%([^\s,]+)", line)[1])
+                    total += asking * (1, times + 1, 1, 1) + (0, 0, 1, 0)
             elif operation[1] in ("conditional", "call"):
                 called = line.partition("), ")[2].partition("metadata=")[0]
-                *skipped, taken = map(count, re.findall(r"%([^\s,}]+)", called))
+                names = re.findall(r"%([^\s,}]+)", called)
+                *skipped, taken = map(count, names[::-1] if "true_computation" in called else names)
                 chance = measured(line) if skipped else 1
                 total += taken * (1, chance, 1, 1) + (0, 0, 0, bool(skipped))
                 total += sum(each * (1, 1 - chance, 1, 1) for each in skipped)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.__main__ import BENCHMARKS, PROGRAMS, function_of, main, parser_for
+from benchmarks.launches import work_of
 from tests import mixtures
 
 RNG = np.random.default_rng(0)
@@ -26,6 +27,26 @@ def test_with_no_name_it_lists_them_all(capsys):
 def test_the_tiny_size_names_its_arguments(name):
     assert BENCHMARKS[name].tiny.keys() <= inspect.signature(function_of(name)).parameters.keys()
     assert "--tiny" in parser_for(name).format_help()
+
+
+def test_launches_follow_the_steps_of_loops_and_the_chances_of_branches():
+    def computation(name, kernels, *others):
+        lines = [*["fusion(%x)"] * kernels, *others]
+        body = "".join(f"  %y = f32[] {line}\n" for line in lines)
+        return f"{name} (x: f32[]) -> f32[] {{\n{body}}}\n\n"
+
+    text = computation("%one", 1) + computation("%ten", 10) + computation("%hundred", 100)
+    text += computation(
+        "ENTRY %main",
+        2,
+        'while(%x), condition=%one, body=%ten, backend_config={"known_trip_count":{"n":"3"}}',
+        'while(%x), condition=%one, body=%ten, metadata={op_name="site_loop/while"}',
+        'conditional(%x), true_computation=%hundred, false_computation=%ten, metadata={"site_if"}',
+        'conditional(%x), branch_computations={%ten, %hundred}, metadata={"site_if"}',
+    )
+    work = work_of(text, {"loop": 4, "if": 0.1})
+    assert work.launches == 2 + 3 * 10 + (4 * 10 + 5) + 2 * (10 + 9)
+    assert (work.unknown_loops, work.branches) == (1, 2)
 
 
 @pytest.mark.slow
