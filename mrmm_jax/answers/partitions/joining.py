@@ -16,7 +16,7 @@ _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they 
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
 _LEAST_OVERLAP = 0.2  # that of equal normals 3.6 deviations apart
 _VALLEY_ERRORS, _VALLEY_DEPTH = 2.0, 0.5  # either suffices: standard errors, or a share of the rim
-_CHANCE = 1e-4  # with which normal components are taken for something else
+_CHANCE = 2e-4  # with which normal components are taken for something else
 _ENOUGH_ROWS = 2048
 
 
