@@ -77,19 +77,23 @@ def test_full_pool(name):
     assert_matches_reference(name, trace_of(name, model))
 
 
-@pytest.mark.parametrize("name", cases("poisson"))
-def test_poisson_pool(name, factor=5.0):
+def assert_a_poisson_pool_matches(name, factor):
     # From one component, the paper's moves alone do not find Old Faithful's clusters in time.
     moves = "paper" if data_of(name).shape[1] == 1 else "all"
     model = as_probabilistic(model_of(name))
     assert_matches_reference(name, trace_of(name, model, augmentation=factor, moves=moves))
 
 
+@pytest.mark.parametrize("name", cases("poisson"))
+def test_poisson_pool(name):
+    assert_a_poisson_pool_matches(name, 5.0)
+
+
 @pytest.mark.slow
 @pytest.mark.xdist_group("poisson-1")
 @pytest.mark.parametrize("name", ["1d_hardcore", "galaxy_hardcore_learned"])
 def test_a_poisson_pool_so_large_that_it_is_screened(name):
-    test_poisson_pool(name, factor=50.0)
+    assert_a_poisson_pool_matches(name, 50.0)
 
 
 @pytest.mark.smoke
