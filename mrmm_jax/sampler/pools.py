@@ -22,7 +22,7 @@ from mrmm_jax.process.events import Thinned, gathered, oldest_first, packed
 from mrmm_jax.process.matern import arrival_times
 from mrmm_jax.sampler import screening
 from mrmm_jax.sampler.hyperparameters import intensity_conditional
-from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, relabel_pool
+from mrmm_jax.sampler.relabel import AUGMENTED, SURVIVOR, THINNED, Pool, first_change, relabel_pool
 from mrmm_jax.sampler.screening import Candidates, may_join
 from mrmm_jax.sampler.state import Problem, State
 
@@ -185,12 +185,12 @@ def _relabel_window(window: _Window, state: State, problem: Problem) -> tuple[St
     """Also returns the birth time up to which the labels are now new."""
     model, (pool, uniforms) = given(problem.model, state.learned), _pool_in(window, state, problem)
     index, end = jnp.arange(len(pool.label), dtype=jnp.int32), jnp.asarray(window.end)
-    label = relabel_pool(pool, uniforms.T, window.augmentation, model, problem)
+    label = relabel_pool(pool, uniforms.T, window.augmentation, model, problem, window.is_screened)
     events = pool.events
     if window.is_screened is not None:  # only until the survivors first change
-        is_stop = window.is_screened & ((label == SURVIVOR) != (pool.label == SURVIVOR))
-        label = jnp.where(index > jnp.min(jnp.where(is_stop, index, len(index))), pool.label, label)
-        end = jnp.min(jnp.where(is_stop, events.time, end))
+        last = first_change(pool, label, window.is_screened)
+        label = jnp.where(index > last, pool.label, label)
+        end = jnp.min(jnp.where(index == last, events.time, end))
 
     state = state._replace(survivors=packed(events._replace(mask=label == SURVIVOR)))
     if model.thinning.repels:

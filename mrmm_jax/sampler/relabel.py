@@ -96,8 +96,12 @@ def relabel_pool(
     augmentation: Callable[[Array], Array],
     model: Model,
     problem: Problem,
+    stops: Bool[Array, ""] | None = None,
 ) -> Labels:
-    """The new labels. γ may depend on the number of events in F other than e."""
+    """The new labels. γ may depend on the number of events in F other than e.
+
+    If the pass `stops`, those after its `first_change` mean nothing.
+    """
     bars = survival_bars(uniforms[0], problem.moves)
     thresholds = jnp.where(pool.label == SURVIVOR, -bars, bars), uniforms[1]
     judge = functools.partial(_judge, pool, augmentation, model, problem)
@@ -107,8 +111,14 @@ def relabel_pool(
             is_doubtful, lambda: _in_turn(judge(LogDensities), pool, thresholds)[0], labels
         )
     if len(pool.label) * len(problem.data) <= _MOST_CELLS_AT_ONCE:
-        return _at_once(judge(LogDensities), pool, thresholds)
+        return _at_once(judge(LogDensities), pool, thresholds, stops)
     return _in_turn(judge(LogDensities), pool, thresholds)[0]
+
+
+def first_change(pool: Pool, labels: Labels, stops: Bool[Array, ""]) -> Int[Array, ""]:
+    """The first slot at which a survivor comes or goes, if that `stops` the pass; or the end."""
+    is_stop = stops & ((labels == SURVIVOR) != (pool.label == SURVIVOR))
+    return jnp.min(jnp.where(is_stop, jnp.arange(len(labels), dtype=jnp.int32), len(labels)))
 
 
 def survival_bars(uniforms: Float[Array, " m"], moves: str) -> Float[Array, " m"]:
@@ -156,23 +166,29 @@ def _in_turn(
     return labels, is_doubtful | ~visited.mixture.is_sound()
 
 
-def _at_once(judge: _Judge, pool: Pool, thresholds: tuple[Array, Array]) -> Labels:
+def _at_once(
+    judge: _Judge, pool: Pool, thresholds: tuple[Array, Array], stops: Bool[Array, ""] | None
+) -> Labels:
     """Each round judges every event, taking the last round's labels for those of the older ones.
 
     If those were right up to some event, the new ones are right one further at least. So the rounds
     settle on the labels of `_in_turn`, and soon, since a pass changes the survivors once or twice.
     """
-    slots = len(pool.label)
-    each = jax.vmap(judge.alone)(jnp.arange(slots))
+    index = jnp.arange(len(pool.label))
+    each = jax.vmap(judge.alone)(index)
 
     def judged(_: Array, carry: tuple[Labels, tuple[Array, Array], Array]) -> tuple:
         _, assumed, _ = carry
         labels = _all_odds(judge, each, *assumed).drawn(pool.label, *thresholds)
         seen = _seen_by_each(judge, pool, labels)
-        return labels, seen, jnp.any((seen[0] != assumed[0]) | (seen[1] != assumed[1]))
+        survival, factor = seen[0] != assumed[0], seen[1] != assumed[1]
+        if stops is not None:
+            last = first_change(pool, labels, stops)
+            survival, factor = survival & (index < last), factor & (index <= last)
+        return labels, seen, jnp.any(survival | factor)
 
     start = pool.label, _seen_by_each(judge, pool, pool.label), pool.visit.any()
-    return repeat_while(lambda carry: carry[2], judged, start, slots)[0]
+    return repeat_while(lambda carry: carry[2], judged, start, len(index))[0]
 
 
 def _seen_by_each(

@@ -93,15 +93,18 @@ def test_an_accelerator_judges_a_whole_pool_at_once_and_gets_a_cpus_labels(kerne
         pool, factor = pools.first_pool(key, state, problem)
         arguments = pool, jax.random.uniform(key, (2, SLOTS)), factor, problem.model, problem
         with traced_for("gpu"), mock.patch.object(relabel, "_in_turn", None):
-            at_once = relabel.relabel_pool(*arguments)
+            at_once = [relabel.relabel_pool(*arguments, stops) for stops in (None, jnp.array(True))]
         with traced_for("cpu"):
-            return pool.label, at_once, relabel.relabel_pool(*arguments)
+            return pool.label, *at_once, relabel.relabel_pool(*arguments)
 
     states, keys = jax.tree.map(device_typed, states), jax.random.split(jax.random.key(0), CHAINS)
-    before, at_once, in_turn = as_fit_compiles(jax.vmap(on_both))(states, x, keys)
+    before, at_once, stopped, in_turn = as_fit_compiles(jax.vmap(on_both))(states, x, keys)
     np.testing.assert_array_equal(at_once, in_turn)
-    changes = np.sum((before == relabel.SURVIVOR) != (in_turn == relabel.SURVIVOR), axis=1)
-    assert np.mean(changes >= 2) > 0.3, "or one round would do"
+    changes = np.array((before == relabel.SURVIVOR) != (in_turn == relabel.SURVIVOR))
+    assert np.mean(changes.sum(axis=1) >= 2) > 0.3, "or one round would do"
+    is_reached = changes.cumsum(axis=1) - changes == 0
+    np.testing.assert_array_equal(stopped[is_reached], in_turn[is_reached])
+    assert (stopped != in_turn).any(), "or stopping saves no round"
 
 
 @pytest.mark.parametrize(
