@@ -56,7 +56,8 @@ _H100 = {
 _USABLE_BYTES = 60 * 10**9  # JAX takes three quarters of a card
 _SWEEPS_OF_ALL_MOVES = 32  # in which each kind of split has its share of the turns
 _MOST_GROWTH = 2  # in launches, for a pool ten times as large
-_MOST_UNKNOWN_LOOPS = 5  # thinned events, birth times, locations, splits and relabelling
+# Thinned events, birth times, locations and splits, and two if the pool is relabelled in turn.
+_MOST_UNKNOWN_LOOPS = 6
 _MOST_SCRATCH = 5e9
 
 
