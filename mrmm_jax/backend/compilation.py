@@ -31,6 +31,9 @@ _UNWANTED_PASSES = (
     "while-loop-invariant-code-motion",
     "while-loop-constant-sinking",
 )
+# A call out of XLA, as to LAPACK, works only in a process that has traced it. The exceptions are
+# JAX 0.12's Gamma functions, which are ready once it is imported.
+_CALL_OUT = re.compile(r"custom_call(?! @[a-z]+_(l|di)gamma_ffi\()")
 
 
 class Program:
@@ -83,8 +86,7 @@ class Program:
         if self._executable is not None:
             return
         self._lowered = _lowered(function, self._on_device(shapes))
-        # A call out of XLA, as to LAPACK, works only in a process that has traced it.
-        if not is_built_in(structure) or "custom_call" in self._lowered.as_text():
+        if not is_built_in(structure) or _CALL_OUT.search(self._lowered.as_text()):
             code = _fingerprint_of(self._lowered, shapes)
             if code is None:
                 self._store = None
@@ -228,19 +230,17 @@ def compiled(
     # With 512-bit vectors, jaxlib 0.10 gets arctangents wrong. A test watches the other functions.
     if platform == "cpu" and "atan" not in lowered.as_text():
         options["xla_cpu_prefer_vector_width"] = 512
-    try:
-        return lowered.compile(options)
-    except Exception:
-        # These options are for speed alone, and a later XLA may not know them.
-        known = {name: value for name, value in options.items() if _is_accepted(name, value)}
-        if known == options:
-            raise
-        return lowered.compile(known)
+    # These options are for speed alone, and a later XLA may not know them.
+    if not _are_accepted(*options.items()):
+        options = dict(filter(_are_accepted, options.items()))
+    return lowered.compile(options)
 
 
-def _is_accepted(option: str, value: Any) -> bool:
+@functools.cache
+def _are_accepted(*options: tuple[str, Any]) -> bool:
+    """By a tiny program, since a large one takes a second to be refused."""
     try:
-        jax.jit(lambda x: x + 1).lower(1).compile({option: value})
+        jax.jit(lambda x: x + 1).lower(1).compile(dict(options))
     except Exception:
         return False
     return True

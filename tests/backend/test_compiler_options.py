@@ -48,5 +48,4 @@ def test_an_option_that_xla_does_not_know_is_dropped_and_the_others_are_kept(mon
             return lowered.compile(options)
 
     assert compilation.compiled(Watched(), "cpu")(1.0) == pytest.approx(np.sin(1))
-    assert "xla_renamed" in given[0]
-    assert given[1].keys() == given[0].keys() - {"xla_renamed"}
+    assert [each.keys() for each in given] == [options.keys() | {"xla_cpu_prefer_vector_width"}]

@@ -70,6 +70,25 @@ def test_a_built_in_model_is_not_even_traced_again_and_no_setting_changes(run, f
     assert jax.config.values == settings and folder.stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.parametrize(
+    ("function", "again"),
+    [(jax.scipy.special.gammaln, []), (jnp.linalg.cholesky, ["traced"])],
+    ids=["Gamma", "LAPACK"],
+)
+def test_only_a_call_that_needs_it_is_traced_again(folder, function, again):
+    def work():
+        done, shapes = [], (jax.ShapeDtypeStruct((2, 2), np.float32),)
+
+        def noted(matrix):
+            done.append("traced")
+            return function(matrix)
+
+        Program(Placement.current(), noted, shapes, by_chain=[True], name="call").compile()
+        return done
+
+    assert [work(), work()] == [["traced"], again]
+
+
 def test_a_program_serves_only_its_own_name_shapes_and_source(run, monkeypatch):
     run()
     others = run(name="other"), run(size=4), run(mrmm.SquaredExponential(1.0))
