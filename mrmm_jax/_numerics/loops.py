@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 T = TypeVar("T")
 
 NUMBERS_AT_ONCE = 2**15  # of one chain, in a step on an accelerator. It bounds the scratch memory
+_RADIX = 4  # runs of terms that one launch of `running_fold` combines
 _IS_ACCELERATOR = jax.make_user_context(default_value=None)  # part of the key of JAX's caches
 
 
@@ -96,17 +97,19 @@ def repeat_while(
     """
     stride = at_once if is_accelerator() else 1
 
-    def steps(loop: tuple[Array, T]) -> tuple[Array, T]:
-        done, carry = loop
-        if stride == 1:
-            return done + 1, step(done, carry)
-        return done + stride, lax.fori_loop(0, stride, lambda i, c: step(done + i, c), carry)
+    def judged(done: Array, carry: T) -> tuple[Array, Array, T]:
+        """In the loop's body, since its condition could share no launch with it."""
+        return (done < limit) & largest_among_chains(jnp.any(unfinished(carry))), done, carry
 
-    return lax.while_loop(
-        lambda loop: (loop[0] < limit) & largest_among_chains(jnp.any(unfinished(loop[1]))),
-        steps,
-        (jnp.int32(0), start),
-    )[1]
+    def steps(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        _, done, carry = loop
+        if stride == 1:
+            return judged(done + 1, step(done, carry))
+        return judged(
+            done + stride, lax.fori_loop(0, stride, lambda i, c: step(done + i, c), carry)
+        )
+
+    return lax.while_loop(lambda loop: loop[0], steps, judged(jnp.int32(0), start))[2]
 
 
 def only_if(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
@@ -157,7 +160,7 @@ def fold(
 
 
 def running_fold(terms: T, combine: Any, start: T) -> T:
-    """Row r combines the terms before r. It takes half the launches of `lax.associative_scan`."""
+    """Row r combines the terms before r. It takes fewer launches than `lax.associative_scan`."""
     slots = len(jax.tree.leaves(terms)[0])
 
     def delayed(rows: T, steps: int) -> T:
@@ -166,9 +169,11 @@ def running_fold(terms: T, combine: Any, start: T) -> T:
 
         return jax.tree.map(shift, rows, start)
 
-    terms = delayed(terms, 1)
-    for doubling in range(max(slots - 2, 0).bit_length()):
-        terms = jax.vmap(combine)(delayed(terms, 2**doubling), terms)
+    terms, span = delayed(terms, 1), 1
+    while span < slots - 1:
+        shifts = [steps for steps in range(span, _RADIX * span, span) if steps < slots - 1]
+        earlier = [delayed(terms, steps) for steps in reversed(shifts)]
+        terms, span = functools.reduce(jax.vmap(combine), [*earlier, terms]), _RADIX * span
     return terms
 
 
