@@ -31,6 +31,7 @@ from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.job import Clock, Job
 from mrmm_jax.runner.program import traced
 from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.sampler import relabel
 
 # From NVIDIA's data sheet of the H100 SXM, and the limits of compute capability 9.0.
 _H100 = {
@@ -56,8 +57,7 @@ _H100 = {
 _USABLE_BYTES = 60 * 10**9  # JAX takes three quarters of a card
 _SWEEPS_OF_ALL_MOVES = 32  # in which each kind of split has its share of the turns
 _MOST_GROWTH = 2  # in launches, for a pool ten times as large
-# Thinned events, birth times, locations and splits, and two if the pool is relabelled in turn.
-_MOST_UNKNOWN_LOOPS = 6
+_MOST_UNKNOWN_LOOPS = 5  # thinned events, birth times, locations, splits and relabelling
 _MOST_SCRATCH = 5e9
 
 
@@ -88,11 +88,16 @@ def compiled_kernel(sampler: mrmm.Sampler) -> jax.stages.Compiled:
     return jax.jit(jax.vmap(sampler.kernel)).lower(*shapes).compile()
 
 
+def most_loops(slots: int, rows: int) -> int:
+    """A pool that is relabelled in turn has one more, for its table of the survivors to come."""
+    return _MOST_UNKNOWN_LOOPS + (slots * rows > relabel._MOST_CELLS_AT_ONCE)
+
+
 def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
     program = compiled_kernel(mrmm.gibbs(model, x, capacity=48))
     work, scratch = work_of(program.as_text()), program.memory_analysis().temp_size_in_bytes
     print_row(name, *work, scratch / 1e9)
-    return work.unknown_loops <= _MOST_UNKNOWN_LOOPS and scratch <= _MOST_SCRATCH
+    return work.unknown_loops <= most_loops(48, len(x)) and scratch <= _MOST_SCRATCH
 
 
 def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1) -> bool:
@@ -119,7 +124,8 @@ def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1
         advance.compile()
         work, needed = work_of(advance.as_text()), max(start.bytes_needed, advance.bytes_needed)
         print_row(name, f"{block.size:,}", *work, needed / 1e9)
-    return needed <= _USABLE_BYTES and work.unknown_loops <= _MOST_UNKNOWN_LOOPS + 1
+    loops = most_loops(block.spec.slots, first.jobs[0].request.rows) + 1
+    return needed <= _USABLE_BYTES and work.unknown_loops <= loops
 
 
 def kernel() -> Iterator[bool]:
