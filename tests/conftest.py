@@ -1,5 +1,6 @@
 """Settings for every test, and the fits that many tests share."""
 
+import importlib
 import os
 from pathlib import Path
 
@@ -30,6 +31,11 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quarter", type=int, choices=range(4), help="run this part of the slow tests"
     )
+
+
+def pytest_xdist_setupnodes():
+    """Each day's first import of ArviZ writes a file, and workers that write it at once crash."""
+    importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)  # xdist reads the marks in the same hook
