@@ -1,13 +1,15 @@
 """Splits and merges all over the mixture at once, with the members' sides summed out.
 
-A split gives the shares u and 1 − u of a weight w to θ₁ and θ₂. Its ratio is below, with q the
-density of proposing (log u/(1 − u), θ₁, θ₂) over that of proposing θ. A merge has the reciprocal.
+A split gives the shares u and 1 − u of a weight w to θ₁ and θ₂. It then scales all weights to keep
+their mean m, since the prior holds their total near α times their number K. Its ratio is below,
+with q the density of proposing (log u/(1 − u), θ₁, θ₂) over that of proposing θ. A merge has the
+reciprocal.
 
-    λ (w u (1 − u))^α / Γ(α) · p(θ₁) p(θ₂) / p(θ) / q · ρ′/ρ
+    λ (w u (1 − u) (1 + 1/K)^(K + 1))^α e^−m / Γ(α) · p(θ₁) p(θ₂) / p(θ) / q · ρ′/ρ
       · ∏ over S of (u p(x | θ₁) + (1 − u) p(x | θ₂)) / p(x | θ)
 
 The first row of the pair keeps only the first term of its sum, and the second only the second. The
-pairs' sets are disjoint, so they share each pass over the rows, and only ρ makes them wait in turn.
+pairs' sets are disjoint, so they share each pass over the rows, and wait in turn only for ρ and K.
 The assignments are stale afterwards: `update_assignments` must follow before any is read.
 """
 
@@ -66,9 +68,11 @@ def split_and_merge(
     log_shares = jax.nn.log_sigmoid(jnp.stack([proposal.log_odds, -proposal.log_odds], axis=1))
     of_three = jax.vmap(functools.partial(log_prior, model.family))
     log_priors = map_first(pairs.size, of_three, proposal.parts, tile=4)
+    mean_weight = jnp.mean(jnp.exp(state.survivors.log_weight), where=state.survivors.mask)
     log_split = (
         jnp.log(state.intensity)
         + model.alpha * (log_weight + log_shares.sum(axis=1))
+        - mean_weight
         - gammaln(model.alpha)
         + (log_priors[:, 0] + log_priors[:, 1] - log_priors[:, 2])
         + proposal.log_factor
@@ -134,9 +138,16 @@ def _accept_in_turn(
     """
     index, places = jnp.arange(len(margins)), jnp.arange(len(state.survivors.mask))
 
+    def margins_among(survivors: Survivors) -> Array:
+        """With the terms in K. The weights themselves are scaled once, after the last move."""
+        is_split = slots[:, 0] == slots[:, 1]
+        fewer = jnp.maximum(survivors.size - ~is_split, 1)
+        gains = jnp.log(fewer / state.survivors.size) + (fewer + 1) * jnp.log1p(1 / fewer)
+        return margins + model.alpha * jnp.where(is_split, gains, -gains)
+
     def has_hope(carry: tuple[Survivors, Array, Array, Array]) -> Array:
-        _, log_rho, is_waiting, _ = carry
-        return is_waiting & (margins > log_rho)
+        survivors, log_rho, is_waiting, _ = carry
+        return is_waiting & (margins_among(survivors) > log_rho)
 
     def attempt(step: Array, carry: tuple[Survivors, Array, Array, Array]) -> tuple:
         survivors, log_rho, is_waiting, is_accepted = carry
@@ -153,7 +164,7 @@ def _accept_in_turn(
         has_room = ~is_split | (survivors.size + state.thinned.size < problem.capacity)
         tried = packed(choose(is_move, after, survivors))
         new_log_rho = log_repulsion(repulsion_of(model), tried, state.thinned)
-        accepts = is_move & has_room & (row(margins, pair) + new_log_rho > log_rho)
+        accepts = is_move & has_room & (row(margins_among(survivors), pair) + new_log_rho > log_rho)
         return (
             choose(accepts, after, survivors),
             jnp.where(accepts | (step == 0), new_log_rho, log_rho),
@@ -164,4 +175,5 @@ def _accept_in_turn(
     nobody, steps = jnp.zeros(len(margins), bool), len(margins) + 1
     start = state.survivors, jnp.array(-jnp.inf, float), ~nobody, nobody
     survivors, _, _, is_accepted = repeat_while(has_hope, attempt, start, steps, _ATTEMPTS_AT_ONCE)
-    return packed(survivors), is_accepted
+    growth = jnp.log(survivors.size / state.survivors.size)
+    return packed(survivors._replace(log_weight=survivors.log_weight + growth)), is_accepted
