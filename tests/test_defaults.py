@@ -65,6 +65,15 @@ def test_the_radius_allows_clusters_that_lie_close_across_their_short_axis():
     assert np.all(reach(mrmm.default_model(x)) < np.hypot(0.8, 0.8))
 
 
+@pytest.mark.parametrize("length", [1.4, 5])
+def test_only_long_clusters_get_a_smaller_radius_for_learning_their_prior(length):
+    x = groups([[0, 0], [0, 60]]) @ np.array([[length, length], [1, -1]]) / np.sqrt(2)
+    learned, fixed = (mrmm.default_model(x, covariance=kind) for kind in ("learned", "separate"))
+    assert (learned.thinning == fixed.thinning) == (length < 1.5)
+    # In deviations of the short axis, each of which is known to 1 / √(2 × 600).
+    assert reach(learned) == pytest.approx(min(4 * length, 6), rel=4 / np.sqrt(1200))
+
+
 def test_a_far_outlier_changes_little():
     x = groups([[0, 0], [8, 0]])
     plain, spoilt = mrmm.default_model(x), mrmm.default_model(np.vstack([x, [1e12, -1e12]]))

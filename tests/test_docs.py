@@ -23,6 +23,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from benchmarks.__main__ import BENCHMARKS, PROGRAMS
+from mrmm_jax.cli import main
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -161,6 +162,16 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for shown, printed in zip(*map(outputs_of, (text, again)), strict=True):
         assert disagreements(shown, printed, is_whole) == []
     assert [drawn.name for drawn in tmp_path.glob("*.png") if f"/{drawn.name})" not in text] == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.xdist_group("default model")
+def test_the_first_command_passes_its_diagnosis(seed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    command = re.search(r"^mrmm (fit .*) --out", PAGES[0].read_text("utf-8"), re.MULTILINE)[1]
+    assert main([*command.split(), "--out", str(tmp_path), "--seed", str(seed)]) == 0
+    printed = capsys.readouterr().out
+    assert "Diagnosis: ok" in printed and "2 clusters in 272 rows.\n" in printed
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ _LEAST_ALPHA = 4.0
 _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
+_BREADTH = 6.0  # deviations along its shortest axis: from one edge of a cluster to the other
 _FEW_TIES = 10
 _FLOOR, _HIGHEST_FLOOR = 0.001, 0.005  # of a column's variance: in all, and within a cluster
 _MOST_SHARED_ROWS = 1000  # covariances are then as good as tied, and more would only mix slowly
@@ -92,8 +93,8 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
         mean_cov_floor=np.maximum(guess.between / 4, least),
         column_scale=fixed.column_scale,
     )
-    # Long clusters may lie side by side, so the radius must suit their shortest axis too.
-    return guess._replace(family=family, radius=min(guess.radius, _LENGTH * guess.width))
+    # The pilot misses long clusters that lie side by side, so the radius must let them touch.
+    return guess._replace(family=family, radius=min(guess.radius, _BREADTH * guess.width))
 
 
 def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
