@@ -64,6 +64,14 @@ def rows_to_search(rows: int, dim: int, components: float, platform: str) -> int
     return sample if rows > max(MOST_UNTILED, 2 * sample) and platform == "cpu" else None
 
 
+def prior_refreshes(rows: int, dim: int, platform: str) -> int:
+    """Extra rounds of a learned prior in each sweep, where they cost little beside the rows.
+
+    On a GPU they would cost their launches, and its many chains make up for them.
+    """
+    return 3 if rows > max(SHARED_ROWS, 200 * dim) and platform == "cpu" else 0
+
+
 def affordable_draws(rows: int, fewest: int, most: int = 1000, passes: float = 1) -> int:
     """How many draws an answer uses, if each costs it so many passes over the rows.
 

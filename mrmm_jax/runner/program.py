@@ -14,7 +14,7 @@ from mrmm_jax._numerics.loops import only_if, with_row
 from mrmm_jax.backend.compilation import Program, shapes_of, signature
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.model import Model
-from mrmm_jax.plan import MOST_UNTILED, SHARED_TILE
+from mrmm_jax.plan import MOST_UNTILED, SHARED_TILE, prior_refreshes
 from mrmm_jax.sampler.assignments import update_assignments
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
@@ -106,7 +106,10 @@ def _key(identity: Identity, purpose: int) -> Array:
 def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
     arguments = {name: value for name, value in inputs._asdict().items() if name != "order"}
     tile = SHARED_TILE if spec.is_brief else None
-    return make_problem(**arguments, moves=spec.moves, is_shuffled=True, tile=tile)
+    refreshes = prior_refreshes(*inputs.data.shape, spec.placement.platform)
+    return make_problem(
+        **arguments, moves=spec.moves, is_shuffled=True, tile=tile, refreshes=refreshes
+    )
 
 
 def _unshuffled(state: State, inputs: Inputs) -> State:

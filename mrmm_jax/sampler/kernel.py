@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import choose, only_if
 from mrmm_jax.families import rows as family_rows
+from mrmm_jax.families.learning import learns_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.assignments import count_occupied, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
@@ -49,6 +50,9 @@ def sweep(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Inf
 def move_events(
     key: PRNGKeyArray, state: State, problem: Problem, proposer: Proposer = EXACT
 ) -> Moved:
+    if _refreshes_prior(problem):
+        key, refresh_key = jax.random.split(key)
+        state = refresh_prior(refresh_key, state, problem)
     jump_key, thinned_key, empty_key, survivor_key, intensity_key = jax.random.split(key, 5)
     jump_rates = {}
     if problem.jump_proposal is not None:
@@ -73,6 +77,31 @@ def move_events(
         overflow=(overflow & ~paused) | ~drawn.is_complete,
         acceptance=jax.tree.map(lambda value: jnp.where(paused, 0, value), rates) | jump_rates,
     )
+
+
+def _refreshes_prior(problem: Problem) -> bool:
+    model = problem.model
+    is_coupled = model.thinning.repels and learns_prior(model.family)
+    return problem.refreshes > 0 and problem.moves != "paper" and is_coupled
+
+
+def refresh_prior(key: PRNGKeyArray, state: State, problem: Problem) -> State:
+    """Extra rounds of the updates that read no row.
+
+    A narrow prior on locations casts many thinned events, which keep it narrow and λ high. So the
+    three leave that state together, and only when those events happen to be few.
+    """
+
+    def refreshed(number: Array, state: State) -> State:
+        keys = jax.random.split(jax.random.fold_in(key, number), 4)
+        drawn = draw_thinned(keys[0], state, problem)
+        state = state._replace(thinned=drawn.thinned)
+        moved = update_base_measure(keys[1], state, problem)
+        state = choose(is_paused(state, problem), state, moved)
+        events, empty_draws = state.survivors.size + drawn.size, draw_empty_draws(keys[2], state)
+        return update_intensity(keys[3], state, problem, events, empty_draws)
+
+    return jax.lax.fori_loop(0, problem.refreshes, refreshed, state)
 
 
 def assign_rows(key: PRNGKeyArray, moved: Moved, problem: Problem) -> tuple[State, Info]:

@@ -105,6 +105,7 @@ class Problem(Frozen):
     moves: str = static_field()
     is_shuffled: bool = static_field()  # if so, the first rows are a random sample
     tile: int = static_field()  # rows that a CPU takes at a time
+    refreshes: int = static_field()  # rounds of `refresh_prior` in a sweep
 
     @property
     def valid(self) -> Bool[Array, " n"]:
@@ -141,6 +142,7 @@ def make_problem(
     jump_proposal: Any = None,
     is_shuffled: bool = False,
     tile: int | None = None,
+    refreshes: int = 0,
 ) -> Problem:
     data = jnp.asarray(data, float)
     chex.assert_rank(data, 2)
@@ -164,6 +166,7 @@ def make_problem(
         moves=moves,
         is_shuffled=is_shuffled,
         tile=tile or (TILE if rows > MOST_UNTILED else rows),
+        refreshes=refreshes,
     )
 
 

@@ -11,6 +11,7 @@ import mrmm_jax as mrmm
 from mrmm_jax.families import hierarchical
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.archive import read_archive
+from tests.mixtures import well_separated
 
 DF = mrmm.LogUniform(4, 100)
 
@@ -99,3 +100,12 @@ def test_long_groups_side_by_side_are_found_with_their_shared_covariance(covaria
         draws = result_of(longer).draws
         firsts = np.repeat(draws.starts.ravel(), draws.counts.ravel())
         np.testing.assert_array_equal(draws.spread, draws.spread[firsts])
+
+
+@pytest.mark.slow
+def test_clear_clusters_in_long_data_need_no_second_round_for_the_intensity():
+    """Without `refresh_prior`, each of these has under 200 effective draws of it."""
+    for seed in (1, 2, 3):
+        x, _ = well_separated(3000, 3, 5, seed)
+        posterior = mrmm.MaternMixture(random_state=0).fit(x).posterior_
+        assert posterior.diagnose().ok and result_of(posterior).settings.thin == 1

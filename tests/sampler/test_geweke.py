@@ -15,12 +15,15 @@ from jax.scipy import stats
 
 import mrmm_jax as mrmm
 from mrmm_jax._numerics.dtypes import device_typed
+from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.model import bound, component
-from mrmm_jax.sampler.kernel import sweep
+from mrmm_jax.sampler.kernel import refresh_prior, sweep
 from mrmm_jax.sampler.state import MoveSchedule, make_problem
+from mrmm_jax.sampler.thinned import count_events
 from tests.compiling import as_fit_compiles
 from tests.moments import assert_same_means, statistics
 from tests.oracle import joint_draws
+from tests.table_cases import HIERARCHICAL
 
 CHAINS, SWEEPS, ROWS, SLOTS = 1024, 40, 5, 32
 INTENSITY = mrmm.Gamma(6.0, 1.5)
@@ -217,6 +220,26 @@ def test_the_order_of_the_slots_biases_no_birth_time():
     runs = [chain_averages(*alternate(seed, *chosen)) for seed in (1, 2, 3)]
     ours = jax.tree.map(lambda *each: np.concatenate(each), *runs)
     assert_same_means(ours, truth(chosen[0], 1, count=100_000))
+
+
+def test_refreshing_the_prior_keeps_the_joint_distribution_and_forgets_the_intensity():
+    """The slots are so few that they often cannot hold the thinned events."""
+    model, slots = mrmm.Model(HIERARCHICAL, mrmm.Hardcore(1.0), mrmm.Gamma(12.0, 2.4), 1.0), 2
+    state, x = joint_draws(1, model, count=32 * CHAINS, rows=ROWS, dim=2, slots=SLOTS)
+    start = state._replace(thinned=jax.tree.map(lambda a: a[:, :slots], state.thinned))
+
+    def refreshed(model, state, x, key):
+        problem, keys = make_problem(model, x, capacity=slots, refreshes=24), fast_keys(key, 2)
+        state = refresh_prior(keys[0], state, problem)
+        return state, count_events(keys[1], state, problem)
+
+    run = as_fit_compiles(jax.vmap(refreshed, (None, 0, 0, 0)))
+    keys = jax.random.split(jax.random.key(1), len(x))
+    arguments = jax.tree.map(device_typed, (model, start, x))
+    after, events = jax.tree.map(np.asarray, run(*arguments, keys))
+    assert 0.2 < np.mean(events > slots) < 0.9
+    assert_same_means(statistics(after, x, events), truth(model, 2, count=50_000))
+    assert np.corrcoef(after.intensity, start.intensity)[0, 1] < 0.5
 
 
 @pytest.mark.slow
