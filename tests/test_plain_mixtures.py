@@ -141,3 +141,12 @@ def test_classes_that_overlap_in_every_item_keep_a_label_each():
 def test_a_note_says_when_the_radius_decides_the_count(make, is_pressed):
     notes = mrmm.MaternMixture(random_state=0).fit(make(0)[0]).posterior_.diagnose().notes
     assert any("may decide the count" in note for note in notes) == is_pressed
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mrmm_jax.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_few_pairs_of_short_eruptions_stay_apart_from_their_skewed_neighbour(seed):
+    x = mrmm.datasets.faithful_pairs()[:220]
+    labels = mrmm.MaternMixture(random_state=seed).fit(x).labels_
+    assert np.array_equal(labels == 3, (x < 3).all(axis=1))

@@ -69,6 +69,22 @@ class Pair(NamedTuple):
         dip = rim - density
         return float(np.max(dip / np.sqrt(rim + density))), float(np.max(dip / rim))
 
+    def chance_of_gap(self, floor: Floor) -> float:
+        """A p-value for the empty stretch before the smaller one's rows, were they only a tail.
+
+        A few far rows get a wide component, which fills that stretch in `valley`. Of all densities
+        that fall, a flat one is the likeliest to leave it empty. Each column is another try.
+        """
+        direction, is_held = self._direction(), self.shares.sum(axis=0) > 0.5
+        along, is_wide = self.rows[is_held] @ direction, self.shares.argmax(axis=0)[is_held] == 1
+        fewer = min(along[is_wide], along[~is_wide], key=len)
+        if len(fewer) < 2:
+            return 1.0
+        rounding = 2 * np.sqrt(direction**2 @ floor) + 1e-12
+        gap = max(along[is_wide].min() - along[~is_wide].max() - rounding, 0)
+        chance = (1 + gap / (np.ptp(fewer) + rounding)) ** (1 - len(fewer))
+        return min(float(chance) * len(direction), 1.0)
+
     def is_one_hump(self) -> bool:
         """Whether, along Fisher's direction, one hump clearly beats two normals.
 

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from mrmm_jax.shapes.moments import least_variances
 from mrmm_jax.shapes.slopes import _by_moments, _by_spacings, chance_if_normal
-from mrmm_jax.shapes.valleys import shapes
+from mrmm_jax.shapes.valleys import Pair, shapes
 from tests.posterior.built import about, built, log_terms, rows_from, shuffled
 
 
@@ -133,6 +133,32 @@ def test_a_valley_parts_components_whose_rows_are_not_normal():
     x = rows_from(truth, 1000)
     x[:, 1:] = stats.t.rvs(4, size=(1000, 2), random_state=0) / np.sqrt(2)
     assert built(x, shuffled([truth] * 20)).labels().max() == 1
+
+
+@pytest.mark.parametrize(
+    ("far", "clusters"), [([5.2, 5.3, 5.5, 5.6], 2), ([3.2, 3.9, 4.7, 5.6], 1)]
+)
+def test_a_handful_of_rows_beside_a_skewed_group_are_a_cluster_only_beyond_a_gap(far, clusters):
+    """Their component is wide and takes a share of the group's tail, so it shows no valley."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=304).clip(-2, 2), rng.exponential(size=304) - 1])
+    x[300:] = np.column_stack([far, [0.2, -0.4, 0.1, -0.1]])
+    truth = [0.98, 0.02], [[0, 0], [2.5, 0]], [[1, 1], [2, 1]]
+    assert built(x, shuffled([truth] * 20)).labels().max() + 1 == clusters
+
+
+@pytest.mark.parametrize("step", [1e-6, 0.5])
+@pytest.mark.parametrize("law", ["uniform", "exponential"])
+def test_a_falling_density_leaves_a_gap_no_more_often_than_the_chance_says(law, step):
+    """A flat one is the worst case, so there it is exact."""
+    rng, shares, sets = np.random.default_rng(0), np.repeat(np.eye(2), [36, 4], axis=1), 2000
+    alarms = 0
+    for z in step * np.round(np.sort(4 * getattr(rng, law)(size=(sets, 40))) / step)[..., None]:
+        pair = Pair(shares.sum(axis=1), np.array([[0.0], [1]]), np.ones((2, 1, 1)), z, shares)
+        alarms += pair.chance_of_gap(least_variances(z)) < 0.1
+    error = np.sqrt(0.1 * 0.9 / sets)
+    assert alarms / sets < 0.1 + 3 * error
+    assert (alarms / sets > 0.1 - 3 * error) == (law == "uniform" and step < 0.5)
 
 
 @pytest.mark.parametrize("dim", [2, 10])

@@ -16,6 +16,7 @@ _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they 
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
 _LEAST_OVERLAP = 0.2  # that of equal normals 3.6 deviations apart
 _VALLEY_ERRORS, _VALLEY_DEPTH = 2.0, 0.5  # either suffices: standard errors, or a share of the rim
+_GAP_CHANCE = 0.05  # with which a tail is taken for a cluster beyond a gap
 _CHANCE = 2e-4  # with which normal components are taken for something else
 _ENOUGH_ROWS = 2048
 
@@ -84,7 +85,8 @@ def _joined_where_not_normal(
 
     def is_shoulder(pair: Pair) -> bool:
         errors, depth = pair.valley()
-        return pair.width_ratio < UNLIKE and errors < _VALLEY_ERRORS and depth < _VALLEY_DEPTH
+        is_level = errors < _VALLEY_ERRORS and depth < _VALLEY_DEPTH
+        return pair.width_ratio < UNLIKE and is_level and pair.chance_of_gap(floor) > _GAP_CHANCE
 
     own, joint = np.unique(groups, return_inverse=True)[1], joined(shares, groups)
     modes = np.arange(len(joint))
