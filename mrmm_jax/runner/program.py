@@ -106,7 +106,8 @@ def _key(identity: Identity, purpose: int) -> Array:
 def _problem(inputs: Inputs, spec: ProgramSpec) -> Problem:
     arguments = {name: value for name, value in inputs._asdict().items() if name != "order"}
     tile = SHARED_TILE if spec.is_brief else None
-    refreshes = prior_refreshes(*inputs.data.shape, spec.placement.platform)
+    rows, dim = inputs.data.shape
+    refreshes = prior_refreshes(rows, dim, spec.placement.platform)
     return make_problem(
         **arguments, moves=spec.moves, is_shuffled=True, tile=tile, refreshes=refreshes
     )
