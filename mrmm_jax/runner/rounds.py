@@ -63,7 +63,7 @@ def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Ste
     most = int(min(bearable, rounds_left))
     # A shortfall is a rough guide, so it is halved, and that of the first round is not trusted.
     # One rare excursion of the count inflates it, so a lower one in the last round stands.
-    hope = min(shortfall, last.shortfall or math.inf)
+    hope = 1 if _have_just_met(result, findings) else min(shortfall, last.shortfall or math.inf)
     needed = last.thinning * max(hope / 2, 2) if last.thinning > 1 else 2
     is_stuck = stays_apart and (is_no_nearer or last.thinning >= 16)
     if is_stuck or needed > most:
@@ -77,6 +77,13 @@ def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Ste
     if 4 * last.thinning > most:
         return Step(Round(most, was_apart=is_apart))
     return Step(Round(4 * last.thinning, shortfall, was_apart=is_apart))
+
+
+def _have_just_met(result: Result, findings: Findings) -> bool:
+    """Whether chains that differed in their counts now agree, so that the shortfall is stale."""
+    counts = result.trace["occupied"]
+    latest = counts[:, -max(counts.shape[1] // 10, 1) :]
+    return "disagree" in findings.faults["occupied"] and np.ptp(np.median(latest, axis=1)) == 0
 
 
 def _most_thinning(result: Result) -> int:

@@ -80,6 +80,16 @@ def test_a_run_that_had_nearly_passed_is_not_given_up_for_one_worse_round():
     assert next_step(result, Round(4, shortfall=3.0), 17).round.thinning == 16
 
 
+@pytest.mark.parametrize(("rejoins", "goes_on"), [(400, True), (490, False)])
+def test_a_run_goes_on_if_its_stray_chain_has_come_back(rejoins, goes_on):
+    result = result_of(scripted(autoregressive(8, 500, 0.0)))
+    counts = result.trace["occupied"].copy()
+    counts[0, :rejoins] += 1
+    strayed = dataclasses.replace(result, trace=result.trace | {"occupied": counts})
+    step = next_step(strayed, Round(4, shortfall=1e6), 17)
+    assert (step.round is not None) == goes_on
+
+
 def test_a_near_miss_doubles_the_round(monkeypatch):
     result = result_of(scripted(autoregressive(8, 500, np.exp(-1 / 300))))
     monkeypatch.setattr(findings.Findings, "shortfall", 1.2)
