@@ -134,7 +134,6 @@ class Cells(NamedTuple):
         values, places = self.distinct(column)
         exact: dict[Level, int] = {str(level): code for code, level in enumerate(levels)}
         exact |= {level: code for code, level in enumerate(levels)}
-        alike = spellings(levels)
         codes = np.full(len(values), np.nan)
         respelled: dict[Level, Level] = {}
         for place, value in enumerate(values):
@@ -142,14 +141,15 @@ class Cells(NamedTuple):
                 continue
             if value in exact or str(value) in exact:
                 codes[place] = exact[value if value in exact else str(value)]
-            elif key := spelling_key(value):
-                if len(alike.get(key, ())) != 1:
+            elif spelling_key(value):
+                alike = [level for level in levels if len(spellings([level, value])) == 1]
+                if len(alike) != 1:
                     raise ValueError(
                         f"{self.at(int(np.argmax(places == place)), column)} is"
                         f" {str(value)[:40]!r}, which is not one of that column's levels:"
                         f" {listed(map(repr, levels), 10)}"
                     )
-                [respelled[value]] = alike[key]
+                [respelled[value]] = alike
                 codes[place] = exact[respelled[value]]
         if respelled:
             warnings.warn(

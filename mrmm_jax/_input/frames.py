@@ -13,11 +13,12 @@ Frame = nw.DataFrame[Any]
 
 def as_frame(x: Any) -> Frame | None:
     """None if it is no frame or series. The columns' own names are those of `column_names`."""
+    x = without_index(x)
     if dependencies.is_pandas_like_dataframe(x):  # its names may repeat, and need not be text
         x = x.set_axis([str(position) for position in range(x.shape[1])], axis=1)
     elif dependencies.is_pandas_like_series(x):
         x = x.rename("0")
-    found = nw.from_native(without_index(x), pass_through=True, eager_only=True, allow_series=True)
+    found = nw.from_native(x, pass_through=True, eager_only=True, allow_series=True)
     if isinstance(found, nw.Series):
         return found.to_frame()
     return found if isinstance(found, nw.DataFrame) else None
@@ -30,14 +31,40 @@ def stored_index(schema: Any) -> list[str]:
 
 
 def without_index(x: Any) -> Any:
-    if not dependencies.is_pyarrow_table(x):
+    """A frame of polars or Arrow with its data alone, one value a cell. Anything else is kept."""
+    if dependencies.is_polars_lazyframe(x):
+        raise ValueError("the data are a LazyFrame, which has no rows yet: pass x.collect()")
+    arrow = dependencies.get_pyarrow()
+    if arrow is not None and isinstance(x, arrow.RecordBatch | arrow.Table):
+        x = arrow.table(x)
+        x = x.drop_columns([name for name in stored_index(x.schema) if name in x.column_names])
+    elif dependencies.is_polars_series(x) and nw.from_native(x, series_only=True).dtype == nw.Array:
+        x = x.to_frame()
+    elif not dependencies.is_polars_dataframe(x):
         return x
-    return x.drop_columns([name for name in stored_index(x.schema) if name in x.column_names])
+    frame = nw.from_native(x, eager_only=True)
+    if nw.Array not in frame.schema.values():
+        return x
+    columns = [part for column in frame.iter_columns() for part in _spread(column)]
+    return frame.select(columns).to_native()
+
+
+def _spread(column: nw.Series[Any]) -> list[nw.Series[Any]]:
+    """A column of arrays, such as embeddings, as the columns `name[0]`, `name[1]` and so on."""
+    if not isinstance(column.dtype, nw.Array):
+        return [column]
+    blank = np.full(column.dtype.shape, np.nan)
+    rows = np.array([blank if row is None else row for row in column.to_numpy()])
+    return [
+        nw.new_series(f"{column.name}[{position}]", values, backend=column.implementation)
+        for position, values in enumerate(rows.reshape(len(column), blank.size).T)
+    ]
 
 
 def column_names(x: Any) -> tuple[str, ...] | None:
+    x = without_index(x)
     if hasattr(x, "column_names"):  # Arrow's `columns` are the data
-        return tuple(without_index(x).column_names)
+        return tuple(x.column_names)
     if getattr(x, "columns", None) is not None:
         return tuple(str(name) for name in x.columns)
     name = getattr(x, "name", None)
@@ -72,8 +99,12 @@ def declared_levels(frame: Frame) -> dict[int, list[Any]]:
     for position, (name, kind) in enumerate(frame.schema.items()):
         if kind not in (nw.Categorical, nw.Enum):
             continue
+        column = frame[name]
+        if hasattr(getattr(column.to_native(), "dtype", None), "pyarrow_dtype"):  # has no `cat`
+            chunks = dependencies.get_pyarrow().chunked_array(column.to_arrow())
+            column = nw.from_native(chunks, series_only=True)
         if not frame.implementation.is_polars():
-            declared[position] = frame[name].cat.get_categories().to_list()
+            declared[position] = column.cat.get_categories().to_list()
         elif isinstance(kind, nw.Enum):
             declared[position] = list(kind.categories)
         else:  # polars shares one list among all of its categorical columns

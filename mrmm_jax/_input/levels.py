@@ -28,6 +28,10 @@ _MOST_STRAY_WORDS = 3  # among numbers. More show a list of codes, such as 250, 
 
 _SYNONYMS = {"yes": "true", "no": "false"}
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")  # AA, Aa and aa differ only in case
+# Letters in twos, as in the formulas Co and NaCl or the units mM and Mb.
+_SYMBOL = re.compile(r"(?=.*[A-Z])(?=.*[a-z])([A-Z][a-z]?\d*)+|[a-zµμ][A-Z][a-z]?")
+_FINAL_STOP = re.compile(r"(?<=[^\W\d]{3})\.$")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|row|row[ _.]?names?|no\.|nr\.?|#", re.IGNORECASE)
@@ -59,7 +63,7 @@ def tidy(text: str) -> str:
 
 def spelling_key(level: Level) -> str:
     """It is the same for all spellings of one level, and empty for a blank cell."""
-    text = tidy(str(level))
+    text = _FINAL_STOP.sub("", tidy(str(level)).translate(_FULL_WIDTH))
     if whole := _WHOLE_WITH_POINT.fullmatch(text):
         return whole[1]
     folded = text.casefold()
@@ -67,11 +71,22 @@ def spelling_key(level: Level) -> str:
 
 
 def spellings(levels: Iterable[AnyLevel]) -> dict[str, list[AnyLevel]]:
-    """The levels that have each key."""
-    groups = defaultdict(list)
+    """The levels, with the spellings of each together."""
+    alike = defaultdict(list)
     for level in levels:
-        groups[spelling_key(level)].append(level)
+        alike[spelling_key(level)].append(level)
+    groups = defaultdict(list)
+    for key, group in alike.items():
+        are_symbols = len(group) > 1 and _differ_as_symbols({tidy(str(level)) for level in group})
+        for level in group:
+            groups[tidy(str(level)) if are_symbols else key].append(level)
     return dict(groups)
+
+
+def _differ_as_symbols(texts: set[str]) -> bool:
+    """Whether their case carries meaning, as in CO and Co. In Ja and ja it does not."""
+    symbols = {text for text in texts if _SYMBOL.fullmatch(text)} - {"No", "Ok"}
+    return any(texts - {symbol, symbol[0].lower() + symbol[1:]} for symbol in symbols)
 
 
 def usual_spellings(tally: Mapping[AnyLevel, float]) -> dict[AnyLevel, Level]:

@@ -171,3 +171,57 @@ def test_predictions_choose_columns_by_name(frame):
         assert predict(frame(new)).tolist() == [1, 0]
         with pytest.raises(ValueError, match=r"'a'|- a"):
             predict(frame({"b": [0.0], "c": [1.0], "d": [1.0]}))
+
+
+PETS = ["dog", None, "cat"] * 20
+
+
+@pytest.mark.parametrize(
+    "pets",
+    [
+        pa.array(PETS).dictionary_encode().to_pandas(types_mapper=pd.ArrowDtype),
+        pd.Series(pd.Categorical(PETS, pd.Index(["dog", "cat"], dtype=pd.ArrowDtype(pa.string())))),
+        pd.Series(pd.Categorical(PETS, pd.Index(["dog", "cat"], dtype="string[pyarrow]"))),
+    ],
+    ids=["dictionary", "Arrow's text", "pandas' text"],
+)
+def test_a_categorical_backed_by_arrow_keeps_its_levels(pets):
+    for x in (pets, pd.DataFrame({"pet": pets, "x": X}), pd.concat([pets[:1], pets[1:]])):
+        cells = as_cells(x)
+        assert cells.levels(0) == ("dog", "cat")
+        np.testing.assert_array_equal(cells.codes(0, cells.levels(0)), [0, np.nan, 1] * 20)
+
+
+def test_a_record_batch_is_read_as_a_table_without_the_index_of_pandas():
+    table = pd.DataFrame({"x": X, "pet": PETS}, pd.Index(np.arange(60) * 7 % 60, name="key"))
+    cells = as_cells(pa.RecordBatch.from_pandas(table))
+    assert cells.columns == ("x", "pet") and cells.array[:, 1].tolist() == PETS
+    rows = mrmm.MaternMixture()._rows(pa.RecordBatch.from_pandas(table[["x"]]), reset=True)
+    assert rows.array.tolist() == [[x] for x in X]
+
+
+@pytest.mark.parametrize("convert", [pl.DataFrame, pl.DataFrame.to_arrow], ids=["polars", "arrow"])
+def test_a_column_of_arrays_is_read_as_columns(convert):
+    pairs = pl.Series("e", [[1.5, 2.5], None, [3.5, None]], pl.Array(pl.Float32, 2))
+    x = convert(pl.DataFrame({"e": pairs, "x": [7, 8, 9]}))
+    expected = np.array([[1.5, 2.5, 7], [np.nan, np.nan, 8], [3.5, np.nan, 9]])
+    for cells in (as_cells(x), mrmm.MaternMixture()._rows(x, reset=True)):
+        assert cells.columns == ("e[0]", "e[1]", "x")
+        np.testing.assert_array_equal(cells.array, expected)
+    np.testing.assert_array_equal(as_cells(pairs).array, expected[:, :2])
+
+
+def test_a_lazy_frame_is_refused_with_the_remedy():
+    for fit in (mrmm.fit, mrmm.default_model, mrmm.MaternMixture().fit):
+        with pytest.raises(ValueError, match=r"LazyFrame.*collect\(\)"):
+            fit(pl.LazyFrame({"x": X}))
+
+
+@pytest.mark.parametrize("symbols", [("CO", "Co"), ("COCl2", "CoCl2"), ("mM", "mm"), ("MW", "mW")])
+def test_symbols_that_differ_in_case_stay_apart(frame, symbols):
+    with warnings.catch_warnings(action="error"):
+        model = mrmm.default_model(frame({"c": list(symbols) * 5}), "categorical")
+    assert model.family.levels == (symbols,)
+    fitted = read_dataset(symbols[:1], mrmm.Model(mrmm.Categorical([[symbols[0], "other"]])))
+    with pytest.raises(ValueError, match="which is not one of"):
+        fitted.new_rows([symbols[1]])
