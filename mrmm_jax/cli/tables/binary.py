@@ -16,32 +16,31 @@ from mrmm_jax._input.checks import import_extra
 from mrmm_jax._input.frames import stored_index
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.columns import Source, make_table
-from mrmm_jax.cli.tables.grid import FIRST_ROWS, read_rows, refuse_wide
+from mrmm_jax.cli.tables.layout import FIRST_ROWS, read_rows, refuse_wide
+from mrmm_jax.cli.tables.source import Cells, Source, as_text
 from mrmm_jax.cli.tables.table import (
     Hints,
+    Rewritten,
     Row,
-    StoredNumber,
-    Table,
     check_columns,
     check_rows,
-    display_names,
-    wanted_columns,
+    chosen_columns,
 )
 
 _MOST_CELLS = 200 * 10**6  # 1.6 GB as float64
-_MOST_SHEET_CELLS = 20 * 10**6
+_MOST_TEXT_CELLS = 20 * 10**6
 
 
 @contextmanager
 def _reading(kind: str) -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):  # they concern a sheet's styles
+            yield
     except Exception as error:  # the libraries raise a dozen unrelated types
         raise ValueError(f"this cannot be read as {kind}: {error}") from error
 
 
-def read_npy(file: BinaryIO, hints: Hints) -> Table:
+def read_npy(file: BinaryIO, hints: Hints) -> Source:
     formats = np.lib.format
     with _reading("npy"):
         is_first_version = formats.read_magic(file) == (1, 0)
@@ -64,13 +63,13 @@ def read_npy(file: BinaryIO, hints: Hints) -> Table:
         names = [""] * len(columns)
     numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
 
-    def text_of(index: int) -> list[str]:
-        return _texts(columns[index].tolist())
+    def load(index: int, is_fitted: bool) -> Cells:
+        return columns[index] if is_fitted else as_text(columns[index])
 
-    return _typed_table(names, numeric, columns.__getitem__, text_of, len(array), hints)
+    return _typed_source(names, numeric, load, len(array), hints)
 
 
-def read_parquet(file: BinaryIO, hints: Hints) -> Table:
+def read_parquet(file: BinaryIO, hints: Hints) -> Source:
     types = import_extra("pyarrow.types", "parquet")
     parquet = import_extra("pyarrow.parquet", "parquet")
     with _reading("Parquet"):
@@ -81,28 +80,19 @@ def read_parquet(file: BinaryIO, hints: Hints) -> Table:
     if hints.columns or not any(numeric):
         numeric = [a or types.is_boolean(b.type) for a, b in zip(numeric, schema, strict=True)]
 
-    def stored(index: int) -> Any:
+    def load(index: int, is_fitted: bool) -> Cells:
         name = schema.names[index]
-        return source.read([name]).column(schema.names[:index].count(name))
-
-    def column(index: int) -> np.ndarray:
         with _reading("Parquet"):
-            values = stored(index)
-            is_float = types.is_floating(values.type)  # kept as it is, for --na to match
-            return (values if is_float else values.cast("float64", safe=False)).to_numpy()
-
-    def text_of(index: int) -> list[str]:
-        with _reading("Parquet"):
-            return _texts(stored(index).to_pylist())
+            values = source.read([name]).column(schema.names[:index].count(name))
+            if not is_fitted:
+                return as_text(values.to_pylist())
+            is_plain = not values.null_count and not types.is_decimal(values.type)
+            is_kept = is_plain or types.is_floating(values.type)  # with all of its digits
+            return (values if is_kept else values.cast("float64", safe=False)).to_numpy()
 
     row_names = [at for at, name in enumerate(schema.names) if name in stored_index(schema)]
-    rows = source.metadata.num_rows
-    return _typed_table(schema.names, numeric, column, text_of, rows, hints, row_names)
-
-
-def _texts(values: list[Any]) -> list[str]:
-    decoded = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
-    return ["" if value is None or value != value else str(value) for value in decoded]
+    found = _typed_source(schema.names, numeric, load, source.metadata.num_rows, hints)
+    return found._replace(row_names=row_names)
 
 
 def _check_cells(rows: int, columns: int) -> None:
@@ -111,39 +101,27 @@ def _check_cells(rows: int, columns: int) -> None:
         raise ValueError(f"there are more than {_MOST_CELLS:,} numbers, the limit. Fit a sample")
 
 
-def _typed_table(
+def _typed_source(
     names: Sequence[str],
-    numeric: Sequence[bool],
-    column: Callable[[int], np.ndarray],
-    text_of: Callable[[int], list[str]],
+    numeric: list[bool],
+    load: Callable[[int, bool], Cells],
     rows: int,
     hints: Hints,
-    row_names: Sequence[int] = (),
-) -> Table:
-    every = [index for index, is_numeric in enumerate(numeric) if is_numeric]
-    chosen = wanted_columns(names, hints) or every
-    chosen = [index for index in chosen if numeric[index] or not hints.takes_text]
-    for index in chosen:
-        if not numeric[index]:
-            raise ValueError(f"column {display_names(names)[index]!r} does not hold numbers")
-    check_columns(len(chosen), spare=1 + len(row_names))
-    _check_cells(rows, len(chosen))
-    numbers = {index: column(index) for index in chosen}
-    notes = []
-    if rows * (len(names) - len(chosen)) > _MOST_SHEET_CELLS:  # as text they would fill the memory
-        if hints.takes_text:
-            raise ValueError(f"there are over {_MOST_SHEET_CELLS:,} cells of text. Fit a sample")
-        text_of = _no_text
-        notes.append("The unused columns are too large to carry over.")
-    lines = np.arange(1, rows + 1)
-    return make_table(Source(names, numbers, text_of, lines, notes, row_names=row_names), hints)
+) -> Source:
+    every = range(len(names))
+    chosen, weight = chosen_columns(names, hints)
+    fitted = {index for index in [*(chosen or every), *weight] if numeric[index]}
+    check_columns(len(fitted), is_final=False)
+    _check_cells(rows, len(fitted))
+    is_large = rows * (len(names) - len(fitted)) > _MOST_TEXT_CELLS  # it would fill the memory
+    if is_large and hints.takes_text:
+        raise ValueError(f"there are over {_MOST_TEXT_CELLS:,} cells of text. Fit a sample")
+    columns = [[] if is_large and at not in fitted else load(at, at in fitted) for at in every]
+    notes = ["The unused columns are too large to carry over."] if is_large else []
+    return Source(names, columns, np.arange(1, rows + 1), notes, has_types=True)
 
 
-def _no_text(index: int) -> list[str]:
-    return []
-
-
-def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:
+def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Source:
     with _reading("xlsx"), zipfile.ZipFile(file) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/") for member in members):
@@ -151,7 +129,7 @@ def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Table:
     if sum(member.file_size for member in members) > most_bytes:
         raise ValueError(f"it unpacks to over {most_bytes // 10**6} MB. Save it as CSV or Parquet")
     openpyxl = import_extra("openpyxl", "excel")
-    with _reading("xlsx"), warnings.catch_warnings(action="ignore"):  # they concern styles
+    with _reading("xlsx"):
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     titles = listed(map(repr, sheets))
@@ -177,23 +155,21 @@ def _holds_numbers(rows: list[Row]) -> bool:
 
 def _sheet_rows(sheet: Any, most: int | None = None) -> list[Row]:
     sheet.reset_dimensions()  # some programs declare them wrongly
-    rows = []
-    cells = 0
-    with _reading("xlsx"), warnings.catch_warnings(action="ignore"):
+    rows: list[Row] = []
+    width = 0
+    with _reading("xlsx"):
         for line, values in enumerate(islice(sheet.iter_rows(values_only=True), most), 1):
-            cells += len(values) + 1
-            if cells > _MOST_SHEET_CELLS:
-                raise ValueError(f"a sheet is limited to {_MOST_SHEET_CELLS:,} cells")
+            width = max(width, len(values))
+            if line + width * len(rows) > _MOST_TEXT_CELLS:
+                raise ValueError(f"a sheet is limited to {_MOST_TEXT_CELLS:,} cells")
             if any(value is not None for value in values):
                 rows.append(Row(line, list(map(_as_text, values))))
-    width = max((len(row.cells) for row in rows), default=0)
-    if width * len(rows) > _MOST_SHEET_CELLS:
-        raise ValueError(f"a sheet is limited to {_MOST_SHEET_CELLS:,} cells")
     return [Row(line, texts + [""] * (width - len(texts))) for line, texts in rows]
 
 
 def _as_text(value: Any) -> str:
+    """A float as 1234e-3, which means the same with either decimal mark. Sheets show 15 digits."""
     if isinstance(value, float) and math.isfinite(value):
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
-        return StoredNumber(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}")
+        return Rewritten(f"{'-' * sign}{''.join(map(str, digits))}e{exponent}", f"{value:.15g}")
     return "" if value is None else str(value).strip()

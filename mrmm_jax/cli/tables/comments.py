@@ -1,71 +1,55 @@
 """Which of the lines that start with # are comments: those that do not fit the table."""
 
-import re
 from collections import Counter
-from collections.abc import Sequence
 
-from mrmm_jax._input.written import is_missing, is_number, is_value
-from mrmm_jax.cli.tables.table import Row, usual_width
-
-# Not a spreadsheet's error, nor a short first cell such as # or #id.
-COMMENT = re.compile(r"^[ \t]*#(?!N/?A|DIV/0!|VALUE!|NUM!|NULL!)(?![,;\t|]|\w+[,;\t|])#*", re.M)
-_SAMPLED = 1000
+from mrmm_jax._input.written import is_number
+from mrmm_jax.cli.tables.body import Body
+from mrmm_jax.cli.tables.splitting import unmarked
+from mrmm_jax.cli.tables.table import Hints, Marked, Row, sampled, usual_width
 
 
-class Surroundings:
-    """The table round the lines that start with #."""
-
-    def __init__(self, plain: Sequence[Row], marked: Sequence[Row]) -> None:
-        self.first_line = plain[0].line if plain else 0
-        sample = plain[:: len(plain) // _SAMPLED + 1]
-        self.width = usual_width(sample or marked)
-        full = [row for row in sample if len(row.cells) == self.width]
-        alike = [row for row in marked if len(row.cells) == self.width]
-        self.has_few_marks = len(alike) <= max(len(plain) / 10, 1)
-        self.firsts = Counter(row.cell(0) for row in (*plain, *marked))
-        # The first full row may be a header. If it is the only one, the table is all marked.
-        body = full[1:] or (full if any(is_number(c) for r in full for c in r.cells) else alike)
-        self.levels = [Counter(row.cell(column) for row in body) for column in range(self.width)]
-        self.numeric = [c for c, tally in enumerate(self.levels) if _holds_numbers(tally)]
-        self.marked_levels = Counter(row.cells[0] for row in alike if self._has_types(row))
-        self.has_header = bool(full) and not self._is_like_data(full[0])
-
-    def _is_like_data(self, row: Row) -> bool:
-        if self.numeric:
-            return any(is_number(row.cell(column)) for column in self.numeric)
-        return all(tally[row.cell(column)] for column, tally in enumerate(self.levels))
-
-    def _has_types(self, row: Row) -> bool:
-        cells = ((row.cells[column], self.levels[column]) for column in self.numeric)
-        return all(is_value(cell) or is_missing(cell) or tally[cell] for cell, tally in cells)
-
-    def is_data(self, row: Row) -> bool:
-        """Whether it has the table's width and types, and is no row that was struck out."""
-        if not row.cells or (self.has_header and row.line < self.first_line):
-            return False
-        first = row.cells[0]
-        bare = first.lstrip("# ")
-        if bare and self.firsts[bare]:  # without its mark, it is a level of the other rows
-            return False
-        if bare and self.marked_levels[first] > 1:  # even a faulty row, which is then refused
-            return True
-        if len(row.cells) != self.width or not self._has_types(row):
-            return False
-        # Among names, which are all different, a struck-out one cannot be known by its text.
-        is_name = bare[:1].isalpha() and 2 * len(self.firsts) > self.firsts.total()
-        is_spaced = bare != first.lstrip("#")
-        if not bare or (self.has_few_marks and (is_spaced or is_name)):
-            return False
-        others = list(enumerate(row.cells))[1:]
-        return not others or any(is_number(cell) or self.levels[c][cell] for c, cell in others)
-
-    def is_header(self, names: Sequence[str], below: Row) -> bool:
-        """`numpy.savetxt` writes its header as a comment, straight above a row of data."""
-        if len(names) != len(below.cells) or any(map(is_number, names)):
-            return False
-        return any(map(is_number, below.cells)) or self._is_like_data(below)
+def without_comments(rows: list[Row], hints: Hints) -> list[Row]:
+    plain = [row for row in rows if not isinstance(row, Marked)]
+    if len(plain) == len(rows):
+        return rows
+    width = usual_width(sampled(unmarked(rows)))
+    body = Body([row for row in rows if len(row.cells) == width], hints)
+    header_line = plain[0].line if plain and not _is_like_data(plain[0], body) else 0
+    marked = [row for row in body.rows if isinstance(row, Marked) and row.line > header_line]
+    are_few = len(marked) <= max(len(plain) / 10, 1)
+    fitting = [
+        row for row in marked if _is_like_data(row, body) and not _is_struck(row, body, are_few)
+    ]
+    # Even a faulty row is data if it has one of their levels, and is then refused.
+    levels = Counter(row.cells[0] for row in fitting)
+    table = sorted(plain + [row for row in marked if levels[row.cells[0]]])
+    if table and _is_like_data(table[0], body):
+        above = [row for row in rows if row.line == table[0].line - 1]
+        return _commented_header(above, width) + table
+    return table
 
 
-def _holds_numbers(tally: Counter[str]) -> bool:
-    present = sum(rows for cell, rows in tally.items() if not is_missing(cell))
-    return 2 * sum(rows for cell, rows in tally.items() if is_number(cell)) > present
+def _is_like_data(row: Row, body: Body) -> bool:
+    has_level = body.recurrence(row) > 1 or (body.width == 1 and isinstance(row, Marked))
+    return (bool(body.values(row)) or has_level) and not body.has_misplaced_text(row)
+
+
+def _is_struck(row: Row, body: Body, are_few: bool) -> bool:
+    """Whether someone put the mark before a row, or it belongs to a level such as "#1 seed"."""
+    first = row.cells[0]
+    bare = first.lstrip("# ")
+    firsts = body.tally(0)
+    if not bare or firsts[bare]:
+        return True
+    # Among names, which are all different, a struck-out one cannot be known by its text.
+    is_name = bare[0].isalpha() and 2 * len(firsts) > firsts.total()
+    return are_few and firsts[first] == 1 and (is_name or bare != first.lstrip("#"))
+
+
+def _commented_header(above: list[Row], width: int) -> list[Row]:
+    """`numpy.savetxt` writes its header as a comment, straight above a row of data."""
+    for line, (first, *rest) in above:
+        names = [*filter(None, [first.lstrip("# ")]), *rest]
+        if len(names) == width and not any(map(is_number, names)):
+            return [Marked(line, names)]
+    return []

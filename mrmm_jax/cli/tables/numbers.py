@@ -2,53 +2,67 @@
 
 import re
 import shlex
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
-from mrmm_jax._input.written import SIGNS, TRUTH, is_missing, is_number, is_truth, parse
-from mrmm_jax.cli.tables.table import Row
+from mrmm_jax._input.written import SIGNS, TRUTH, is_number, is_truth, parse
+from mrmm_jax.cli.tables.source import Values
+from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, as_shown, sampled
 
-_PLAIN = re.compile(r"[-+.0-9eE\n]*")
+_PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
-_SAMPLED = 500
 _MEASURE = re.compile(r"(.*\d)(\s?)((?:[^\W\d_]|°)(?:[^\W\d]|[/°·²³]){0,11})")
 # Any word after a space is a unit. With no space it must be a known one, as 101A may be a name.
 _KNOWN = re.compile(r"([kcmµμunM]?(m|g|s|l|L|Hz|Pa|W|V|J)|min|h|in|ft|lbs?|oz|°[CF])[²³]?(/\w+)?")
 
 
-class Column(NamedTuple):
+class _Written(NamedTuple):
     name: str
-    cells: list[str]  # empty where missing
-    lines: Sequence[int]
+    cells: list[str]
+    lines: Int[np.ndarray, " n"]
 
     def at(self, cell: str) -> str:
         """For a message about the first such cell."""
         return f"line {self.lines[self.cells.index(cell)]}, column {self.name!r} is {cell[:40]!r}"
 
+    def first_marked(self) -> str | None:
+        marked = (cell for cell in self.cells if "." in cell or "," in cell)
+        return next(filter(is_number, marked), None)
 
-def read_columns(
-    columns: Sequence[Column], decimal: str | None, delimiter: str | None
-) -> tuple[list[Float[np.ndarray, " n"]], list[str]]:
-    """Their values, NaN where missing, and notes on what was assumed."""
-    shown = [decimal or decimal_shown(column.cells) for column in columns]
+
+def read_numbers(
+    named: Mapping[str, list[str]],
+    lines: Int[np.ndarray, " n"],
+    delimiter: str | None,
+    hints: Hints,
+) -> tuple[dict[str, Values], list[str]]:
+    """Their values, NaN where missing, and a note on what was assumed."""
+    columns = [
+        _Written(name, ["" if hints.is_missing(cell) else cell for cell in cells], lines)
+        for name, cells in named.items()
+    ]
+    shown = [hints.decimal or decimal_shown(column.cells) for column in columns]
     elsewhere = set(shown) - {None}
-    values = []
+    values = {}
     notes = []
+    units = []
     for column, mark in zip(columns, shown, strict=True):
         mark = mark or (next(iter(elsewhere)) if len(elsewhere) == 1 else None)
-        if mark is None and (doubtful := _first_doubtful(column)):
+        if mark is None and (doubtful := column.first_marked()):
             mark = _likely_decimal(column, doubtful, columns, delimiter)
             other = "," if mark == "." else "."
             notes.append(f"Took {doubtful} for a decimal. If it is thousands: --decimal {other}")
-        elif mark == "," and decimal is None:
+        elif mark == "," and hints.decimal is None:
             notes.append("Took the comma for the decimal mark. If not: --decimal .")
         _check_signs(column)
-        values.append(_values(column, mark or "."))
-    return values, notes[:1]
+        values[column.name] = _values(column, mark or ".")
+        if unit := _parted(as_shown(next(filter(None, column.cells), "")))[1]:
+            units.append(f"Read {column.name!r} in {unit}.")
+    return values, notes[:1] + units
 
 
 def decimal_shown(cells: Sequence[str]) -> str | None:
@@ -61,25 +75,37 @@ def decimal_shown(cells: Sequence[str]) -> str | None:
     return None
 
 
-def has_decimals(row: Row) -> bool:
-    """Titles and notes hold years and counts, but seldom a cell such as 1.5."""
-    return any(is_number(cell) and not cell.strip("-().,").isdigit() for cell in row.cells)
+def rough_values(cells: list[str], hints: Hints) -> Values:
+    """Before anything is refused. They are NaN for whatever is no measurement."""
+    values = _parsed(cells, hints.decimal or decimal_shown(sampled(cells)) or ".")
+    values[np.isinf(values) | np.isin(values, hints.numeric_na)] = np.nan
+    return values
 
 
-def _first_doubtful(column: Column) -> str | None:
-    marked = (cell for cell in column.cells if "." in cell or "," in cell)
-    return next(filter(is_number, marked), None)
+def _parsed(cells: list[str], decimal: str) -> Values:
+    """NaN for a cell that is no number."""
+    is_plain = _PLAIN[decimal].fullmatch
+
+    def value(cell: str) -> float | None:
+        try:  # which is several times as fast
+            return float(cell.replace(",", ".")) if is_plain(cell) else parse(cell, decimal)
+        except ValueError:
+            return parse(cell, decimal)
+
+    return np.array(list(map(value, cells)), float)
 
 
 def _likely_decimal(
-    column: Column, doubtful: str, columns: Sequence[Column], delimiter: str | None
+    column: _Written, doubtful: str, columns: Sequence[_Written], delimiter: str | None
 ) -> str:
     """The mark in 1.234 or 1,234, unless something hints that it marks thousands.
 
-    Between semicolons either mark is usual, and only three places in every column show a format.
+    Semicolons go with decimal commas, and three places in every column then show a format.
     """
     mark, other = (".", ",") if "." in doubtful else (",", ".")
-    is_usual = all(map(_first_doubtful, columns)) if delimiter == ";" else mark == "."
+    is_usual = mark == "."
+    if delimiter == ";":
+        is_usual = mark == "," and all(map(_Written.first_marked, columns))
     rivals = (_HUNDREDS.fullmatch(c) or (other in c and is_number(c)) for c in column.cells)
     if not is_usual or any(rivals):
         raise ValueError(
@@ -90,7 +116,7 @@ def _likely_decimal(
     return mark
 
 
-def _check_signs(column: Column) -> None:
+def _check_signs(column: _Written) -> None:
     """A sign such as % or € can be ignored only if it does not tell some cells from others."""
     text = "".join(column.cells)
     signs = [sign for sign in SIGNS if sign in text]
@@ -100,18 +126,12 @@ def _check_signs(column: Column) -> None:
                 raise ValueError(f"{column.at(cell)}, but others are in {signs[0]}. Use one unit")
 
 
-def _values(column: Column, decimal: str) -> Float[np.ndarray, " n"]:
+def _values(column: _Written, decimal: str) -> Values:
     cells = column.cells
-    if decimal == "." and _PLAIN.fullmatch("\n".join(cells)):
-        try:
-            return np.array([float(cell or "nan") for cell in cells])
-        except ValueError:
-            pass  # the slow way names the cell
     if all(is_truth(cell) for cell in cells if cell):
         return np.array([TRUTH.get(cell.lower(), np.nan) for cell in cells])
-    values = [parse(cell, decimal) if cell else np.nan for cell in cells]
-    if None in values:
-        cell = cells[values.index(None)]
+    values = _parsed(cells, decimal)
+    for cell in filter(None, (cells[row] for row in np.flatnonzero(np.isnan(values)))):
         if is_number(cell):
             raise ValueError(
                 f"{column.at(cell)}, but the decimal mark is {decimal!r}. Use one mark throughout,"
@@ -122,32 +142,30 @@ def _values(column: Column, decimal: str) -> Float[np.ndarray, " n"]:
             f" --na; if it is a category, pass --family mixed --kind"
             f" {shlex.quote(f'{column.name}=categorical')}; otherwise see --columns and --header"
         )
-    return np.array(values)
+    return values
 
 
-def without_units(rows: list[Row], missing: Sequence[str]) -> tuple[list[Row], dict[int, str]]:
-    """Also returns the unit of each such column. One with anything else in it is left alone."""
-
-    def is_absent(cell: str) -> bool:
-        return is_missing(cell) or cell in missing
-
-    found: dict[int, Counter[str]] = defaultdict(Counter)
-    for row in rows[:: len(rows) // _SAMPLED + 1]:
-        for column, cell in enumerate(row.cells):
-            if not is_absent(cell):
-                found[column][_parted(cell)[1]] += 1
-    units = {}
-    for column, counts in found.items():
-        unit, count = counts.most_common(1)[0]
-        cells = (row.cells[column] for row in rows if column < len(row.cells))
-        if unit and count > 1 and _all_have(unit, [c for c in cells if not is_absent(c)]):
-            units[column] = unit
+def without_units(rows: list[Row], hints: Hints) -> list[Row]:
+    """In the columns that have one unit throughout. One with anything else in it is left alone."""
+    cells = (place for row in sampled(rows) for place in enumerate(row.cells))
+    found = Counter((column, unit) for column, cell in cells if (unit := _parted(cell)[1]))
+    commonest = {column: unit for (column, unit), count in found.most_common()[::-1] if count > 1}
+    columns = [
+        column
+        for column, unit in commonest.items()
+        if _all_have(unit, [row.cell(column) for row in rows], hints)
+    ]
 
     def bare(row: Row) -> Row:
         cells = enumerate(row.cells)
-        return Row(row.line, [_parted(cell)[0] if at in units else cell for at, cell in cells])
+        return row._replace(cells=[_bare(cell) if at in columns else cell for at, cell in cells])
 
-    return list(map(bare, rows)) if units else rows, units
+    return list(map(bare, rows)) if columns else rows
+
+
+def _bare(cell: str) -> str:
+    number, unit = _parted(cell)
+    return Rewritten(number, cell) if unit else cell
 
 
 def _parted(cell: str) -> tuple[str, str]:
@@ -158,8 +176,9 @@ def _parted(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
-def _all_have(unit: str, cells: list[str]) -> bool:
+def _all_have(unit: str, cells: list[str], hints: Hints) -> bool:
     """But for text above or below them, and for a header that is repeated among them."""
+    cells = [cell for cell in cells if not hints.is_absent(cell)]
     units = [_parted(cell)[1] for cell in cells]
     first = units.index(unit)
     last = len(units) - units[::-1].index(unit)

@@ -2,9 +2,9 @@
 
 import csv
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -14,6 +14,11 @@ from mrmm_jax._input.cells import Cells
 from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._input.written import as_number, is_missing
 from mrmm_jax._text import listed
+
+Item = TypeVar("Item")
+
+_SAMPLED = 500
+_SPARE_COLUMNS = 10  # indices, weights, and columns that the first rows misrepresent
 
 
 class Hints(NamedTuple):
@@ -45,19 +50,28 @@ class Hints(NamedTuple):
         """Among numbers."""
         return cell in self.na or (is_missing(cell) if self.default_na else not cell)
 
+    def is_absent(self, cell: str) -> bool:
+        """Whether it says nothing about its column's type, even if it is then not dropped."""
+        return is_missing(cell) or cell in self.na
+
     def family_of(self, name: str) -> str | None:
         return dict(self.kind or ()).get(name)
 
 
-class StoredNumber(str):
-    """A spreadsheet's 1.234, as 1234e-3, which means the same with either decimal mark."""
+class Rewritten(str):
+    """A number in a form that is safe to read, which remembers how it was shown."""
 
-    __slots__ = ()
+    __slots__ = ("shown",)
+    shown: str
+
+    def __new__(cls, text: str, shown: str) -> "Rewritten":
+        cell = super().__new__(cls, text)
+        cell.shown = shown
+        return cell
 
 
-def as_shown(cell: str) -> str:
-    """As a person would write it. A spreadsheet keeps 15 digits."""
-    return f"{float(cell):.15g}" if isinstance(cell, StoredNumber) else cell
+def as_shown(cell: object) -> str:
+    return cell.shown if isinstance(cell, Rewritten) else str(cell)
 
 
 class Row(NamedTuple):
@@ -70,6 +84,23 @@ class Row(NamedTuple):
     @property
     def filled(self) -> int:
         return sum(map(bool, self.cells))
+
+
+class Marked(Row):
+    """A line that starts with #, and so may be a comment."""
+
+    __slots__ = ()
+
+
+def sampled(items: Sequence[Item]) -> Sequence[Item]:
+    """Enough to learn what is usual, from all along."""
+    return items[:: len(items) // _SAMPLED + 1]
+
+
+def mostly(test: Callable[[str], bool], cells: Iterable[str], hints: Hints) -> bool:
+    """Whether at least half of the cells that are present pass the test."""
+    present = sampled([cell for cell in cells if not hints.is_absent(cell)])
+    return 2 * sum(map(test, present)) >= len(present) > 0
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -112,20 +143,13 @@ class Table:
         return np.asarray(cells, dtype)
 
 
-def skipped_note(lines: Sequence[int], reason: str, flag: str) -> str:
-    if len(lines) == 1:
-        return f"Skipped line {lines[0]}, as {reason}. See {flag}."
-    return f"Skipped {len(lines):,} lines, each as {reason}: line {listed(lines, 5)}. See {flag}."
-
-
 def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
         raise ValueError(f"there are more than {MAX_ROWS:,} rows, the limit. Fit a sample")
 
 
-def check_columns(columns: int, *, spare: int = 0) -> None:
-    """`spare` columns may yet be left out, as an index is."""
-    if columns > MAX_COLUMNS + spare:
+def check_columns(columns: int, *, is_final: bool = True) -> None:
+    if columns > MAX_COLUMNS + (0 if is_final else _SPARE_COLUMNS):
         raise ValueError(
             f"there are {columns:,} columns to fit, and the limit is {MAX_COLUMNS}. Rows must"
             " be observations: transpose the table, or choose some with --columns"
@@ -143,8 +167,8 @@ def display_names(names: Sequence[str]) -> list[str]:
     return list(shown)
 
 
-def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """The indices of the columns that --columns asks for. A name wins over a position."""
+def find_columns(names: Sequence[str], wanted: Sequence[str], flag: str = "--columns") -> list[int]:
+    """The indices of the columns that a flag asks for. A name wins over a position."""
     shown = display_names(names)
     places = {str(index + 1): index for index in range(len(names))}
     places |= {name: index for index, name in enumerate(shown)}
@@ -153,29 +177,18 @@ def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
         for item in [text] if text in places else map(str.strip, next(csv.reader([text]), [""])):
             if item not in places:
                 raise ValueError(
-                    f"there is no column {item!r}. --columns takes positions from 1 to"
+                    f"there is no column {item!r}. {flag} takes positions from 1 to"
                     f" {len(names)}, or these names: {listed(map(repr, shown), 20)}"
                 )
             if places[item] in found:
-                raise ValueError(f"--columns has column {item!r} twice")
+                raise ValueError(f"{flag} has column {item!r} twice")
             found.append(places[item])
     return found
 
 
-def wanted_columns(names: Sequence[str], hints: Hints) -> list[int] | None:
-    """Those of --columns, and with them that of --weight. None if there is no --columns."""
-    if not hints.columns:
-        return None
-    chosen = find_columns(names, hints.columns)
-    weight = weight_column(names, hints)
-    return chosen if weight is None or weight in chosen else [*chosen, weight]
-
-
-def weight_column(names: Sequence[str], hints: Hints) -> int | None:
-    if hints.weight is None:
-        return None
-    try:
-        [column] = find_columns(names, [hints.weight])
-    except ValueError as error:
-        raise ValueError(f"--weight takes one column ({error})") from None
-    return column
+def chosen_columns(names: Sequence[str], hints: Hints) -> tuple[list[int], list[int]]:
+    """Those of --columns, and that of --weight. Either list may be empty."""
+    weight = find_columns(names, [hints.weight] if hints.weight else [], "--weight")
+    if len(weight) > 1:
+        raise ValueError("--weight takes one column")
+    return find_columns(names, hints.columns or []), weight

@@ -88,6 +88,8 @@ def test_a_code_is_a_level_only_among_its_like_and_flags_override(mixed, others,
         (["Male", "MALE", "male"], "Male"),
         (["café", unicodedata.normalize("NFD", "café")], "café"),
         (["New York", "New  York", "New\u00a0York"], "New York"),
+        (["Gentoo", "Gentoo", "Gentoo.", "Ｇｅｎｔｏｏ"], "Gentoo"),
+        (["Ja", "ja"], "Ja"),
         (["TRUE", "true", "true", "yes"], "true"),
     ],
 )
@@ -133,3 +135,61 @@ def test_the_index_that_pandas_stored_is_left_out(tmp_path, index):
     assert table.columns == ("x",) and "'patient'" in notes(table)
     assert table.others == {"patient": list(map(str, index))}
     assert read_mixed(tmp_path / "t", columns=["patient"]).columns == ("patient",)
+
+
+def test_formulas_keep_their_case():
+    assert read_mixed(SAMPLES / "formulas.csv").levels == {0: ("CO", "Co", "NO")}
+
+
+def test_compact_dates_and_postal_codes_are_left_out_by_name():
+    path = SAMPLES / "compact_dates.csv"
+    table = read_mixed(path, takes_text=False)
+    assert table.columns == ("a", "b") and "dates or codes: 'date', 'zip'" in notes(table)
+    assert table.others["zip"][0] == "02134"
+    assert "02134" in read_mixed(path).levels[0]
+    assert read_mixed(path, columns=["date"]).cells[0, 0] == 20240120
+    assert read_mixed(path, kind=[("zip", "gaussian")]).cells[0, 0] == 2134
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "is_fitted"),
+    [
+        ("c", ["20240120", "19991231", "20240301"], False),
+        ("c", ["31012024", "1022024", "15032023"], False),
+        ("c", ["20240120093000", "20240121180500", "20240301000000"], False),
+        ("c", ["202401", "202312", "202405"], False),
+        ("c", ["60637", "01067", "94110"], False),
+        ("OrderDate", ["45311", "45400", "45123"], False),
+        ("zip code", ["60637", "10027", "94110"], False),
+        ("c", ["20240120", "20249999", "18000000"], True),
+        ("c", ["0", "10", "05"], True),
+        ("date", ["112", "130", "98"], True),
+        ("sales to date", ["45311", "45400", "45123"], True),
+    ],
+)
+def test_numbers_that_measure_nothing_are_left_out(mixed, name, cells, is_fitted):
+    lines = [f"x,{name}", *beside_numbers(cells)[1:]]
+    assert mixed(*lines, takes_text=False).columns == ("x", name)[: 1 + is_fitted]
+
+
+def test_compact_dates_are_left_out_of_parquet_too(tmp_path):
+    pd.read_csv(SAMPLES / "compact_dates.csv").to_parquet(tmp_path / "t")
+    table = read_mixed(tmp_path / "t")
+    assert table.columns == ("a", "b") and table.others["date"][0] == "20240120"
+
+
+def test_points_between_semicolons_are_refused_until_the_mark_is_named():
+    with pytest.raises(ValueError, match=r"line 2.*50.5 or 50500.*--decimal"):
+        read_mixed(SAMPLES / "thousands.csv")
+    assert read_mixed(SAMPLES / "thousands.csv", decimal=",").cells[0].tolist() == [50500, 1650]
+
+
+def test_weights_take_the_decimal_mark_of_the_other_columns(mixed):
+    assert mixed("x\tn", "1,5\t2.000", "2,5\t3.000", weight="n").weights.tolist() == [2000, 3000]
+
+
+def test_cyrillic_is_refused_until_its_encoding_is_named():
+    with pytest.raises(ValueError, match=r"line 1 .*--encoding"):
+        read_mixed(SAMPLES / "cyrillic.csv")
+    table = read_mixed(SAMPLES / "cyrillic.csv", encoding="cp1251")
+    assert table.cells.shape == (30, 3) and "Москва" in table.levels[0]

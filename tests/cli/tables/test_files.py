@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import re
 import sys
 
 import numpy as np
@@ -148,7 +149,7 @@ def test_without_names_no_row_is_lost_or_gained(read, content):
         ("v\n9,172\n10,227\n", {"decimal": "."}, [[9172], [10227]]),
         ("v\n9,172\n1,010,227\n", {}, [[9172], [1010227]]),
         ("a;b\n1.200;2,5\n950;3\n", {}, [[1200, 2.5], [950, 3]]),
-        ("a;b\n3.600;1.800\n1.800;3.333\n", {}, [[3.6, 1.8], [1.8, 3.333]]),
+        ("a;b\n3.600;1.800\n1.800;3.333\n", {"decimal": "."}, [[3.6, 1.8], [1.8, 3.333]]),
         ("a;b\n3,600;1,800\n1,800;3,333\n", {}, [[3.6, 1.8], [1.8, 3.333]]),
         ("name,v\nSite 12,15\nSite 13,16\n", {}, [[15], [16]]),
         ("name,2019,2020,2021\na,5,7,6\nb,6,8,1\n", {}, [[5, 7, 6], [6, 8, 1]]),
@@ -183,6 +184,7 @@ def npy_claiming(shape):
         ("v\n9,172\n10,227\n", "could be 9172 or 9.172.*--decimal"),
         ("v\n950\n1.200\n", "line 3.*--decimal"),
         ("a;b\n9.172;7\n10.227;9\n", "--decimal"),
+        ("a;b\n3.600;1.800\n1.800;3.333\n", "line 2.*could be 3.6 or 3600.*--decimal"),
         ("a;b\n1.5;1\n2,5;7\n", "line 3, column 'a'.*decimal mark"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells"),
         ("x,y\n1.5,2.5\n3,5,4.5\n5.5,6.5\n", "line 3 has 3 cell"),
@@ -242,9 +244,27 @@ def test_whatever_is_skipped_or_assumed_is_noted(read):
         assert expected in notes
 
 
-def test_names_survive_a_code_page(read):
-    assert read("Höhe €\n1.5\n".encode("cp1252")).columns == ("Höhe €",)
-    assert read("Рост\n1.5\n".encode("cp1251"), encoding="cp1251").columns == ("Рост",)
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        (("Höhe (m)", "Preis €"), "cp1252"),
+        (("température", "durée"), "cp1252"),
+        *((("x−y", "≥5 ✅"), name) for name in ("utf-8", "utf-16", "utf-16-le", "utf-32")),
+        (("Δt", "身長"), "utf-8"),
+    ],
+)
+def test_names_survive_their_encoding(read, names, encoding):
+    assert read(written("{x},{y}", ",".join(names)).encode(encoding)).columns == names
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"), [(("Возраст", "Доход"), "cp1251"), (("身長", "体重"), "shift_jis")]
+)
+def test_another_script_is_refused_until_its_encoding_is_named(read, names, encoding):
+    content = written("{x},{y}", ",".join(names)).encode(encoding)
+    with pytest.raises(ValueError, match=r"line 1 .*--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).columns == names
 
 
 def test_an_unknown_column_is_refused_with_the_known_ones(read):
@@ -275,7 +295,7 @@ def saved_tables(draw):
     marks = str.maketrans({".": decimal, ",": grouping})
     rows = [[f"{value:,.{places}f}".translate(marks) for value in row] for row in values]
     has_header = draw(st.booleans())
-    rows = [[f"é{column}" for column in range(width)]] * has_header + rows
+    rows = [[f"durée{column}" for column in range(width)]] * has_header + rows
     if draw(st.booleans()):
         rows = [[*row, "kind"[: 1 + index % 4]] for index, row in enumerate(rows)]
     if has_header and draw(st.booleans()):
@@ -286,7 +306,8 @@ def saved_tables(draw):
     quoting = draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
     csv.writer(text, delimiter=delimiter, lineterminator=end, quoting=quoting).writerows(rows)
     encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    flags = {"delimiter": delimiter, "decimal": decimal}
+    flags = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+    flags |= {} if has_header else {"header": 0}
     return text.getvalue().encode(encoding), values, places, flags
 
 
@@ -300,7 +321,7 @@ def test_the_reader_returns_what_was_written(tmp_path_factory, case):
     try:
         found = read_table(path, Hints())
     except ValueError as error:
-        assert "--decimal" in str(error) or "--delimiter" in str(error)
+        assert re.search(r"line \d.*--(decimal|delimiter|header|encoding)", str(error))
         found = told
     is_assumed = any("If it is thousands" in note for note in found.notes)
     # 1.234 with nothing to tell is read as a decimal, and the notes say so.
