@@ -47,30 +47,32 @@ class Wording(NamedTuple):
 
     posterior: str | None  # how the user reaches the `Posterior`; None at the command line
     has_capacity: bool
-    weaker_repulsion: str
+    weaker_repulsion: str | None  # an option, if there is one that weakens this run's
     other_family: str  # with a place for its name
 
     def option(self, name: str, value: Any = None) -> str:
         if self.posterior is None:
             return f"--{name.replace('_', '-')}" + ("" if value is None else f" {value}")
-        shown = f'"{value}"' if isinstance(value, str) else value
+        shown = (
+            f'"{value}"'
+            if isinstance(value, str)
+            else 'float("inf")'
+            if value == math.inf
+            else value
+        )
         return name if value is None else f"{name}={shown}"
 
     def family(self, name: str) -> str:
         return self.other_family.format(name)
 
-    def about_modes(self) -> str:
-        if self.posterior is None:
-            return "Keep one of them with --mode 0."
-        return (
-            f"Compare them with {self.posterior}.modes(), keep one with"
-            f" {self.posterior}.select_mode(0), or predict with {self.posterior}.stack()."
-        )
+    def again_with(self, option: str) -> str:
+        """For the command and the estimator, which keep their other options."""
+        return option if self.posterior is None else f"mixture.set_params({option}).fit(X)"
 
 
-LIBRARY = Wording("posterior", True, "a smaller radius in the model", 'default_model(x, "{}")')
-ESTIMATOR = Wording("posterior_", False, "repulsion=0.5", 'family="{}"')
-COMMAND = Wording(None, False, "a smaller --radius", "--family {}")
+LIBRARY = Wording("posterior", True, None, 'default_model(x, "{}")')
+ESTIMATOR = Wording("mixture.posterior_", False, None, 'family="{}"')
+COMMAND = Wording(None, False, None, "--family {}")
 
 
 def distinct(names: Iterable[str]) -> list[str]:

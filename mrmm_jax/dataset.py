@@ -21,8 +21,8 @@ from mrmm_jax.model import Model, read_rows
 
 # float32 reaches 3e38. These leave room for sums over rows, and for squaring a length.
 _LARGEST_NUMBER, _LARGEST_LENGTH = 1e30, 1e16
-_LENGTHS = ("mean", "column_scale", "low", "high")
-_HARMLESS_WHEN_TINY = ("mean", "radius", "probability", "low", "high", "noise")
+_LENGTHS = ("mean", "far_means", "column_scale", "low", "high")
+_HARMLESS_WHEN_TINY = ("mean", "far_means", "radius", "probability", "low", "high", "noise")
 _COPIES_OF_ROWS = 3  # in memory at once, at the least, while rows are put in order and in units
 
 

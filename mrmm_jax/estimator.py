@@ -21,7 +21,7 @@ from mrmm_jax.families.layout import CATEGORY
 from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.process.thinning import Hardcore, Thinning
+from mrmm_jax.process.thinning import Thinning
 from mrmm_jax.runner.fit import sample, warn_about
 from mrmm_jax.runner.request import (
     Options,
@@ -140,7 +140,10 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         if not hasattr(self, "feature_names_in_"):  # a frame's numbered columns are no names
             dataset = dataset._replace(columns=None)
         request = options.request_for(dataset, coarse_rows=True)
-        posterior = sample(request, wording=ESTIMATOR, progress=_has_terminal(), **limits)
+        wording = ESTIMATOR
+        if self.model is None and self.thinning is None:
+            wording = wording._replace(weaker_repulsion=f"repulsion={self.repulsion / 2:g}")
+        posterior = sample(request, wording=wording, progress=_has_terminal(), **limits)
         self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
         self.n_clusters_ = len(clusters)
         self.n_components_ = int(np.bincount(posterior.trace["occupied"].ravel()).argmax())
@@ -192,12 +195,11 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _model_for(self, x: Any, sample_weight: Any) -> Model:
-        factor = checks.positive("repulsion", self.repulsion, or_zero=True)
         names = "family", "thinning", "noise", "kinds", "period", "covariance", "response"
-        options = {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in (*names, "repulsion")}
         if self.model is not None:
             unset = vars(MaternMixture())
-            if factor != 1 or not all(np.array_equal(options[name], unset[name]) for name in names):
+            if not all(np.array_equal(value, unset[name]) for name, value in options.items()):
                 raise ValueError(
                     "with a model, leave family, repulsion and thinning unset, and noise, kinds,"
                     " period, covariance and response too"
@@ -205,13 +207,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
             if checked_missing(self.missing) == "model" and isinstance(self.model, Model):
                 return dataclasses.replace(self.model, missing="model")
             return self.model
-        if factor != 1 and self.thinning is not None:
-            raise ValueError("repulsion scales the default radius: give it or thinning, not both")
-        options |= {"missing": self.missing, "sample_weight": sample_weight}
-        model: Any = default_model(x, **options)
-        if factor == 1:
-            return model
-        return dataclasses.replace(model, thinning=Hardcore(factor * model.thinning.radius))
+        return default_model(x, **options, missing=self.missing, sample_weight=sample_weight)
 
     def _takes_categories(self, is_fitted: bool) -> bool:
         model = self.posterior_.model if is_fitted else self.model

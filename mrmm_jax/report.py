@@ -88,6 +88,7 @@ def page(posterior: Posterior, modes: Modes | None, title: str, notes: Sequence[
         tag("p", workings(summary.diagnosis), "aside"),
         picture(plots.traces, "The chains, draw by draw. Healthy traces are level."),
         tag("h2", "The model"),
+        tag("p", summary.repulsion),
         tag("code", summary.model),
         "</html>\n",
     ]

@@ -98,13 +98,28 @@ def _draw(rng, prior, size):
     return np.full(size, prior, float)
 
 
+def _or_far(rng, family, near, offsets):
+    """`offsets` are draws about 0 with the far places' covariance."""
+    if family.far_means is None:
+        return near
+    far = family.far_means[rng.integers(len(family.far_means), size=near.shape[:-1])] + offsets
+    return np.where(rng.random((*near.shape[:-1], 1)) < family.far_share, far, near)
+
+
+def _inflation(family, covariate):
+    """Of the errors' standard deviation."""
+    distance = np.abs(covariate - family.covariate_mean) / np.sqrt(family.covariate_cov)
+    return np.maximum(distance / (family.trusted_distance or np.inf), 1) ** 2
+
+
 def _gaussian_parameters(rng, family, learned, size, dim):
     """Covariances must be given as numbers. Spreads are inverse Cholesky factors."""
     mean = family.mean
     if isinstance(mean, mrmm.Normal):
         learned["mean"] = rng.normal(mean.mean, np.sqrt(mean.cov), (size[0], dim))
         mean = learned["mean"][:, None]
-    location = mean + np.sqrt(family.mean_cov) * rng.normal(size=(*size, dim))
+    offsets = np.sqrt(family.mean_cov) * rng.normal(size=(*size, dim))
+    location = _or_far(rng, family, mean + offsets, offsets)
     if isinstance(family, mrmm.FixedCovarianceGaussian):
         return location, np.zeros((*size, 0))
     scale = _draw(rng, family.cov_scale, size[0])
@@ -136,7 +151,9 @@ def _hierarchical_locations(rng, family, learned, size, dim):
     learned["location_kind"] = np.eye(4)[kinds].mT
     variances = np.array([np.inf, *family.cov_scale / np.array([1, 8, 64])])
     variances = np.clip(variances, family.mean_cov_floor or 0, family.mean_cov)
-    return family.mean + np.sqrt(variances[kinds[first]])[:, None] * rng.normal(size=(*size, dim))
+    noise = rng.normal(size=(*size, dim))
+    near = family.mean + np.sqrt(variances[kinds[first]])[:, None] * noise
+    return _or_far(rng, family, near, np.sqrt(family.mean_cov) * noise)
 
 
 def _hierarchical_spreads(rng, family, learned, size, dim):
@@ -193,7 +210,8 @@ def _parameters(rng, family, learned, size, dim):
     if isinstance(family, mrmm.Regression):
         height, rise = np.sqrt(family.mean_variance) * rng.normal(size=(2, *size))
         slope = rise / np.sqrt(family.covariate_cov)
-        line = family.mean + np.stack([height - slope * family.covariate_mean, slope], axis=-1)
+        offsets = np.stack([height - slope * family.covariate_mean, slope], axis=-1)
+        line = _or_far(rng, family, family.mean + offsets, offsets)
         return line, rng.chisquare(family.error_df, (*size, 1)) / family.error_scale
     if isinstance(family, mrmm.VonMisesFisher):
         centres = stats.uniform_direction(dim).rvs(size, random_state=rng)
@@ -247,6 +265,12 @@ def _observations(rng, family, learned, location, spread):
     if isinstance(family, mrmm.WithNoise):
         x = _observations(rng, family.family, learned, location, spread)
         low, high, is_whole = noise_box(family, x.shape[-1])
+        if family.outer is not None:
+            is_outer = rng.random((*x.shape[:-1], 1)) < family.outer[2]
+            low, high = (
+                np.where(is_outer, family.outer[0], low),
+                np.where(is_outer, family.outer[1], high),
+            )
         background = rng.uniform(low, high + is_whole, x.shape)
         is_noise = rng.random((*x.shape[:-1], 1)) < learned["noise"][:, None, None]
         return np.where(is_noise, np.where(is_whole, np.floor(background), background), x)
@@ -262,7 +286,8 @@ def _observations(rng, family, learned, location, spread):
     if isinstance(family, mrmm.Regression):  # the response comes first
         given = np.broadcast_to(np.resize(COVARIATE, location.shape[1]), location.shape[:2])
         fitted = location[..., 0] + location[..., 1] * given
-        return np.stack([fitted + noise[..., 0] / np.sqrt(spread[..., 0]), given], axis=-1)
+        errors = noise[..., 0] / np.sqrt(spread[..., 0]) * _inflation(family, given)
+        return np.stack([fitted + errors, given], axis=-1)
     if isinstance(family, mrmm.VonMisesFisher):
         return _by_rejection(
             location.shape,
@@ -309,9 +334,15 @@ def density(family, learned, location, spread, row):
     seen = ~np.isnan(row)
     if isinstance(family, mrmm.WithNoise):
         low, high, is_whole = noise_box(family, len(row))
-        heights = ((low <= row) & (row <= high)) / (high - low + is_whole)
+        *outer, share = family.outer or (low, high, 0)
+        inner, outer = (
+            np.prod((((a <= row) & (row <= b)) / (b - a + is_whole))[seen])
+            for a, b in ((low, high), outer)
+        )
         own = density(family.family, learned, location, spread, row)
-        return (1 - learned["noise"]) * own + learned["noise"] * heights[seen].prod()
+        return (1 - learned["noise"]) * own + learned["noise"] * (
+            (1 - share) * inner + share * outer
+        )
     if isinstance(family, mrmm.Mixed):
         each = (
             (p, location[:, at], pick(spread), row[own]) for p, own, at, pick in parts_of(family)
@@ -331,7 +362,8 @@ def density(family, learned, location, spread, row):
         height *= special.poch(df / 2, dim / 2) / (df * np.pi) ** (dim / 2)
         return height * (1 + norms / df) ** (-(df + dim) / 2)
     if isinstance(family, mrmm.Regression):
-        heights = stats.norm.pdf(row[0], location @ [1, row[1]], spread[:, 0] ** -0.5)
+        errors = spread[:, 0] ** -0.5 * _inflation(family, row[1])
+        heights = stats.norm.pdf(row[0], location @ [1, row[1]], errors)
         return heights if seen[0] else np.ones(len(location))
     if isinstance(family, mrmm.VonMisesFisher):  # in three columns
         kappa, cosines = np.exp(spread[:, 0]), location @ row / np.linalg.norm(row)

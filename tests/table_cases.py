@@ -1,5 +1,7 @@
 """Tiny tables for the families and options of whole tables, whose posteriors need no MCMC."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import mrmm_jax as mrmm
@@ -98,6 +100,38 @@ CASES = {
         ),
         1.5,
         np.column_stack([[-1.5, 1.0, NAN, 2.2, -2.0], COVARIATE]),
+    ),
+    "hierarchical, far places": _case(
+        replace(HIERARCHICAL, far_means=[[4.0, 0], [0, -3]], far_share=0.3),
+        1.0,
+        [[-1.0, 0.5], [0.2, 0.3], [4.5, 0.8], [0.1, -2.0]],
+    ),
+    "learned mean, far places, two boxes of noise": _case(
+        replace(
+            _noisy(
+                mrmm.Gaussian(
+                    mrmm.Normal(0.0, 2.0), 1.0, 6.0, 2.0, far_means=[[4.0], [-40]], far_share=0.3
+                ),
+                -2.0,
+                2.0,
+            ),
+            outer=(-8.0, 9.0, 0.3),
+        ),
+        1.5,
+        [[-1], [-0.6], [2.2], [4.5], [-7]],
+    ),
+    "regression, far lines, distrusted covariates": _case(
+        mrmm.Regression(
+            *([0.5, -0.3], 1.5, 6.0, 2.0),
+            response=0,
+            covariate_mean=0.7,
+            covariate_cov=2.0,
+            far_means=[[4.5, -0.3], [-3.0, 0]],
+            far_share=0.3,
+            trusted_distance=0.9,
+        ),
+        1.5,
+        np.column_stack([[-1.5, 1.0, 4.6, 0.2, -2.0], COVARIATE]),
     ),
     "directions": _case(
         mrmm.VonMisesFisher(mrmm.Gamma(4.0, 0.8)),

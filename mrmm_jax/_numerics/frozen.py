@@ -9,6 +9,9 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+# For a field that version 0.1.0 lacked. At its default it is left out of saved models.
+LATER = {"later": True}
+
 
 def static_field(**options: Any) -> Any:
     """A field that belongs to the pytree's structure: a new value means a new compilation."""
@@ -16,10 +19,8 @@ def static_field(**options: Any) -> Any:
 
 
 def later_field(default: Any) -> Any:
-    """A static keyword that version 0.1.0 lacked. At its default it is left out of saved models."""
-    return dataclasses.field(
-        default=default, kw_only=True, metadata={"static": True, "later": True}
-    )
+    """A static keyword that is `LATER`."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"static": True} | LATER)
 
 
 @jax.tree_util.register_static

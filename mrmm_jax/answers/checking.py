@@ -2,7 +2,8 @@
 
 Rows are counted in bins, and the statistic is the χ² distance of a table's counts from the mean of
 all the tables. A p-value compares it with the largest statistic in each replicate, so it allows for
-the number of comparisons (Westfall and Young 1993).
+the number of comparisons (Westfall and Young 1993). A column is judged by a few bins of equal
+probability, which have the most power against a smooth misfit, and by the bins of its plot.
 """
 
 import itertools
@@ -15,11 +16,13 @@ from jaxtyping import Float, Int
 from mrmm_jax.answers.replicates import replicates
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families.layout import CATEGORY, COVARIATE, REAL
+from mrmm_jax.shapes.strays import has_wild_cell, steps_between
 
 ALARM = 0.05
 _REPLICATES = 199
 _MOST_ROWS, _MOST_CELLS = 5000, 100_000
-_BINS, _BINS_IN_A_PAIR = 10, 4
+_BINS, _BINS_IN_A_PAIR, _MOST_EVEN_BINS = 10, 4, 40
+_RARE = 0.005
 _MOST_PAIRED = 30  # columns
 
 Tables = Float[np.ndarray, "tables n"]  # one column: in the data, and then in each replicate
@@ -60,7 +63,7 @@ def predictive_check(result: Result) -> PredictiveCheck:
     layout, names = result.dataset.layout, result.dataset.distinct_names
     columns = np.moveaxis(with_replicates(result), 2, 0)
     statistics: dict[tuple[int, ...], np.ndarray] = {
-        (column,): _distances(_binned(columns[column], layout.kinds[column], _BINS))
+        (column,): _of_column(columns[column], layout.kinds[column])
         for column in np.flatnonzero(~layout.are(COVARIATE)).tolist()
     }
     if len(columns) <= _MOST_PAIRED:
@@ -74,6 +77,31 @@ def predictive_check(result: Result) -> PredictiveCheck:
     return PredictiveCheck(
         {key[0]: chance for key, chance in chances.items() if len(key) == 1},
         {(key[0], key[1]): chance for key, chance in chances.items() if len(key) == 2},
+    )
+
+
+def _of_column(column: Tables, kind: str) -> Float[np.ndarray, " tables"]:
+    coarse = _distances(_binned(column, kind, _BINS))
+    if kind == CATEGORY:
+        return coarse
+    return np.maximum(coarse, _distances(between(column, even_edges(column)[1:-1])))
+
+
+def even_edges(column: Tables) -> Float[np.ndarray, " m"]:
+    """Of bins that are about equally wide, over all but the rarest of the replicates' values."""
+    drawn = column[1:21][~np.isnan(column[1:21])].astype(float)
+    if len(drawn) == 0:
+        return np.array([0.0, 1.0])
+    low, high = np.quantile(drawn[~has_wild_cell(drawn[:, None])], [_RARE, 1 - _RARE])
+    bins = int(np.clip(2 * np.sqrt(column.shape[1]), _BINS, _MOST_EVEN_BINS))
+    inner = _fairly_rounded(np.linspace(low, high, bins + 1)[1:-1], column)
+    margin = (high - low) / bins or 0.5
+    return np.concatenate(
+        [
+            [inner.min(initial=low + margin) - margin],
+            inner,
+            [inner.max(initial=high - margin) + margin],
+        ]
     )
 
 
@@ -101,21 +129,32 @@ def _residuals(x: Tables, y: Tables) -> Tables:
     return y - np.cov(across, up)[0, 1] / across.var(ddof=1) * x
 
 
-def _edges(column: Tables, bins: int) -> Float[np.ndarray, " m"]:
-    """The replicates' quantiles, moved midway between the data's values, for fair rounding."""
-    values, drawn = (each[~np.isnan(each)].astype(float) for each in (column[0], column[1:21]))
-    values = np.unique(values)
-    middles = (values[1:] + values[:-1]) / 2
-    if len(values) <= bins:
-        return middles
-    gaps = np.searchsorted(values, np.quantile(drawn, np.arange(1, bins) / bins)) - 1
-    return np.unique(middles[np.clip(gaps, 0, len(middles) - 1)])
+def _fairly_rounded(edges: Float[np.ndarray, " m"], column: Tables) -> Float[np.ndarray, " fewer"]:
+    """If the data are rounded, edges lie midway between two of the values that they can take."""
+    values = np.unique(column[0][~np.isnan(column[0])]).astype(float)
+    if len(values) < 2:
+        return np.empty(0)
+    above = np.clip(np.searchsorted(values, edges), 1, len(values) - 1)
+    below, gaps = values[above - 1], np.diff(values)[above - 1]
+    # Within a wide gap an edge hardly moves, or an empty stretch would never have a bin.
+    steps = steps_between(values)[above - 1]
+    return np.unique(below + (np.floor((edges - below) / gaps * steps) + 0.5) * gaps / steps)
 
 
 def _binned(column: Tables, kind: str, bins: int) -> Int[np.ndarray, "tables n"]:
-    """A missing cell is in bin −1."""
-    found = column if kind == CATEGORY else np.searchsorted(_edges(column, bins), column)
-    return np.where(np.isnan(column), -1, found).astype(np.int32)
+    """Between the replicates' quantiles, or by their values if those are few."""
+    if kind == CATEGORY:
+        return np.nan_to_num(column, nan=-1).astype(np.int32)
+    values, drawn = (each[~np.isnan(each)].astype(float) for each in (column[0], column[1:21]))
+    values = np.unique(values)
+    if len(values) <= bins:
+        return between(column, (values[1:] + values[:-1]) / 2)
+    return between(column, _fairly_rounded(np.quantile(drawn, np.arange(1, bins) / bins), column))
+
+
+def between(column: Tables, edges: Float[np.ndarray, " m"]) -> Int[np.ndarray, "tables n"]:
+    """Each cell's bin, which is −1 if it is missing."""
+    return np.where(np.isnan(column), -1, np.searchsorted(edges, column)).astype(np.int32)
 
 
 def counts_in(bins: Int[np.ndarray, "tables n"], size: int) -> Int[np.ndarray, "tables size"]:

@@ -4,12 +4,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax.answers import noise
+from mrmm_jax.answers.modes import of_best_mode
 from mrmm_jax.answers.partitions import links, losses, memberships, point
 from mrmm_jax.answers.partitions.losses import LOSSES
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
 
 NOISE = -1
+
+
+def _basis(result: Result, loss: str) -> Result:
+    """An average over chains that are in different modes would describe none of them."""
+    return of_best_mode(result) if point.checked_loss(loss) == point.LIKELIEST else result
 
 
 def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " m"]:
@@ -20,8 +26,9 @@ def partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarra
 
 def repeated_partition(result: Result, loss: str, max_draws: int | None) -> Int[np.ndarray, " n"]:
     """Of the rows as they were fitted, each as often as its weight says."""
+    result = _basis(result, loss)
     clustered, labels = noise.clustered(result), np.full(len(result.data), NOISE)
-    if point.checked_loss(loss) and len(clustered.data):
+    if len(clustered.data):
         labels[~noise.is_noise(result)] = point.partition(clustered, loss, max_draws)
     return labels
 
@@ -29,11 +36,12 @@ def repeated_partition(result: Result, loss: str, max_draws: int | None) -> Int[
 def predicted(
     result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
 ) -> Int[np.ndarray, " m"]:
+    result = _basis(result, loss)
     clustered, labels = noise.clustered(result), np.full(len(x), NOISE)
     is_kept = np.ones(len(x), bool)
     if parts.has_noise(result.model.family):
         is_kept = noise.noise_chances(result, x) <= 0.5
-    if point.checked_loss(loss) and len(clustered.data) and is_kept.any():
+    if len(clustered.data) and is_kept.any():
         labels[is_kept] = point.predicted_labels(clustered, x[is_kept], loss, max_draws)
     return labels
 
@@ -42,8 +50,9 @@ def probabilities(
     result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
 ) -> Float[np.ndarray, "m labels"]:
     """Noise comes last, so that its label is the index of its column too."""
+    result = _basis(result, loss)
     clustered = noise.clustered(result)
-    if point.checked_loss(loss) and not len(clustered.data):
+    if not len(clustered.data):
         return np.ones((len(x), 1))
     linked = point.cluster_links(clustered, loss, max_draws)
     chances = links.cluster_probabilities(clustered, linked, x)
@@ -54,6 +63,7 @@ def probabilities(
 
 
 def label_draws(result: Result, count: int, rng: np.random.Generator) -> Int[np.ndarray, "count m"]:
+    result = of_best_mode(result)
     clustered, x = noise.clustered(result), result.dataset.rows
     if not len(clustered.data):
         return np.full((count, len(x)), NOISE)
@@ -67,8 +77,9 @@ def label_draws(result: Result, count: int, rng: np.random.Generator) -> Int[np.
 
 
 def clusters(result: Result, loss: str, level: float, max_draws: int | None) -> list[links.Cluster]:
+    result = _basis(result, loss)
     clustered = noise.clustered(result)
-    if point.checked_loss(loss) and not len(clustered.data):
+    if not len(clustered.data):
         return []
     linked = point.cluster_links(clustered, loss, max_draws)
     sizes = np.bincount(point.partition(clustered, loss, max_draws)).tolist()
@@ -97,12 +108,18 @@ def credible_ball(
     result: Result, loss: str, level: float, max_draws: int | None
 ) -> losses.CredibleBall:
     """Among the rows that are not noise. A row of weight 0 is left out like noise."""
+    result = _basis(result, loss)
     clustered, given = noise.clustered(result), result.dataset.weighted
     if not len(clustered.data):
         raise ValueError("every row is noise, so there are no clusters to compare")
     centre = point.partition(clustered, loss, max_draws)
     draws = point.repeated(clustered, point.partition_draws(clustered, max_draws))
-    sampled = memberships.assignments(clustered, draws)
+    if loss == point.LIKELIEST:  # of clusters, as the centre is, and not of components
+        linked, rng = point.cluster_links(clustered, loss, max_draws), np.random.default_rng(0)
+        places = np.arange(len(draws)) * len(linked.draws) // len(draws)
+        sampled = links.drawn_labels(clustered, linked, clustered.data, places, rng)
+    else:
+        sampled = memberships.assignments(clustered, draws)
     radius, *extremes = losses.credible_ball(LOSSES.get(loss, LOSSES["vi"]), centre, sampled, level)
 
     def of_every_row(own: Int[np.ndarray, " k"]) -> Int[np.ndarray, " m"]:

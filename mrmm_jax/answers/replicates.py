@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from mrmm_jax.answers import noise
 from mrmm_jax.answers.blocks import StoredComponents, components_per_block, on_device
 from mrmm_jax.answers.density import Interval, interval
+from mrmm_jax.answers.modes import of_best_mode
 from mrmm_jax.answers.partitions import memberships, point
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.compilation import jitted
@@ -114,10 +115,11 @@ def responses(
         components = _every_component(result)
         weights = _weights(result, components)
     else:
+        result = of_best_mode(result)
         linked = point.cluster_links(noise.clustered(result), point.LIKELIEST, None)
         result, components = noise.without_background(result), linked.components
         first = memberships.first_lines(result, linked.draws)
-        weights = _weights(result, components) * linked.shares_with_tails(cluster)
+        weights = _weights(result, components) * (linked.shares @ linked.joining[:, cluster])
         weights /= np.repeat(np.add.reduceat(weights, first[:-1]), np.diff(first))
     # Even steps through components in the order of their locations give each cluster its share.
     order = np.argsort(result.draws.location[components, 0])

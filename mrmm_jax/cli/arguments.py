@@ -98,6 +98,7 @@ def _add_model_flags(group: Any) -> None:
     add("--degrees", action="store_true", help="angles: they and the radius are in degrees")
     add("--kernel", choices=KERNELS, default="hardcore", help="default: %(default)s")
     add("--radius", type=float, help="how far apart clusters keep, in the data's units")
+    add("--repulsion", type=float, metavar="F", help="multiplies the default radius; 0 for none")
     add("--learn-radius", action="store_true", help="learn it, from a prior centred on the radius")
     add("--probability", type=float, help="of thinning, for probabilistic (default: learned)")
 

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from mrmm_jax import datasets
+from mrmm_jax._input import checks
 from mrmm_jax._input.levels import ReadingWarning
 from mrmm_jax._text import COMMAND, counted, listed, plain
 from mrmm_jax.cli import outputs
-from mrmm_jax.cli.models import model_for
+from mrmm_jax.cli.models import KERNELS, model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, first_release
@@ -28,7 +29,6 @@ from mrmm_jax.posterior.posterior import Posterior, load, result_of
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
 from mrmm_jax.runner.manifest import ForeignCheckpoint
 from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
-from mrmm_jax.storage.model_json import earliest_format, to_json
 
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
@@ -52,6 +52,16 @@ def fit_file(args: Namespace) -> None:
         raise ValueError("--degrees needs --family von_mises or sine_von_mises")
     if args.degrees and args.period is not None:
         raise ValueError("give --degrees or --period, not both")
+    if args.repulsion is not None:
+        if args.radius is not None or args.kernel == "none":
+            raise ValueError(
+                "--repulsion scales the default radius: drop --radius or --kernel none"
+            )
+        checks.positive(
+            "--repulsion",
+            args.repulsion,
+            or_zero=args.kernel in KERNELS[:2] and not args.learn_radius,
+        )
     args.keeps_gaps = args.missing == "model"
     args.takes_text = args.family in ("categorical", "mixed")
     args.all_categories = args.family == "categorical"
@@ -67,6 +77,7 @@ def fit_file(args: Namespace) -> None:
         "sample_weight": _weights(table),
         "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
         "period": args.period,
+        "repulsion": 1.0 if args.repulsion is None else args.repulsion,
         "covariance": args.covariance,
         "response": None
         if args.response is None
@@ -78,13 +89,14 @@ def fit_file(args: Namespace) -> None:
     released = as_released(model)
     others = [args.noise, args.missing, args.kind, args.period, args.covariance]
     others += [] if args.response is None else [args.response]
+    others += [] if args.repulsion is None else [f"repulsion {args.repulsion}"]
     model = marked(model, ("mrmm fit", *flags, *others), released)
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     try:
         posterior = _fitted(data, model, args, args.checkpoint)
     except ForeignCheckpoint as foreign:
-        is_newer = earliest_format(to_json(released)) > 1 or table.weights is not None
+        is_newer = not first_release.could_make(released) or table.weights is not None
         if foreign.differences or is_newer:
             raise
         # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
@@ -107,8 +119,7 @@ def fit_file(args: Namespace) -> None:
     source = {"file": args.file, "columns": table.columns, "rows": len(table.cells)}
     source |= {"rows_used": len(posterior.data), "notes": notes}
     result = summary.to_dict() | plain({"input": source} | ({"modes": modes} if modes else {}))
-    choice = f"\n\n{modes}\nTo keep one of them: --mode I" if modes else ""
-    text = json.dumps(result, indent=2, allow_nan=False) if args.json else f"{summary}{choice}"
+    text = json.dumps(result, indent=2, allow_nan=False) if args.json else str(summary)
     try:
         print(text, flush=True)
     finally:  # a reader that stops early, such as `head`, must not cost the files
@@ -179,7 +190,7 @@ def _fitted(
             warnings.simplefilter("ignore", ConvergenceWarning)
         posterior = sample(
             request,
-            wording=COMMAND,
+            wording=COMMAND._replace(weaker_repulsion=_weaker_repulsion(args)),
             progress=progress,
             checkpoint=checkpoint,
             time_limit=time_limit,
@@ -188,6 +199,14 @@ def _fitted(
         )
         warn_about(posterior)
     return posterior
+
+
+def _weaker_repulsion(args: Namespace) -> str | None:
+    if args.command != "fit":
+        return None
+    if args.radius is not None:
+        return f"--radius {args.radius / 2:g}"
+    return f"--repulsion {(args.repulsion or 1) / 2:g}"
 
 
 def _one_mode(posterior: Posterior, index: int, modes: int) -> tuple[Posterior, str]:

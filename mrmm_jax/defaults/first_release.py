@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults import guesses, models
+from mrmm_jax.defaults.origin import as_released
 from mrmm_jax.defaults.pilot import clumpiness, is_isolated, pilot_rows
 from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.families.names import name_of
@@ -31,14 +32,18 @@ class _Mixture(NamedTuple):
     pooled: Float[np.ndarray, "d d"]
 
 
+def could_make(model: Model) -> bool:
+    has_period = getattr(model.family, "period", None) is not None
+    return name_of(model.family) in _CHANGED and model.missing == "refuse" and not has_period
+
+
 def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
     """With each part that is the default of version 0.2.0 replaced by that of 0.1.0."""
-    if (family := name_of(model.family)) not in _CHANGED or model.missing != "refuse":
+    if not could_make(model):
         return model
-    if getattr(model.family, "period", None) is not None:
-        return model
+    family = name_of(model.family)
     for thinning in (None, model.thinning):
-        today = models.default_model(x, family, thinning, covariance="separate")
+        today = as_released(models.default_model(x, family, thinning, covariance="separate"))
         if today.family == model.family:
             then = default_model(x, family, thinning)
             parts = (name for name, part in vars(today).items() if part == getattr(model, name))

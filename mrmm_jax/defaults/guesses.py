@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import multigammaln
 
 from mrmm_jax._input.matrix import Levels
+from mrmm_jax.defaults.outliers import REACH, far_fields, far_places
 from mrmm_jax.defaults.pilot import dense_modes, pilot_clusters, pilot_rows, without_gaps
 from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
@@ -32,6 +33,7 @@ _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
 _BREADTH = 6.0  # deviations along its shortest axis: from one edge of a cluster to the other
 _FEW_TIES = 10
+_LEAST_SHAPE = 0.2  # of a Gamma. With less, its draws would underflow in float32
 _FLOOR, _HIGHEST_FLOOR = 0.001, 0.005  # of a column's variance: in all, and within a cluster
 _MOST_SHARED_ROWS = 1000  # covariances are then as good as tied, and more would only mix slowly
 _GAUSSIAN_FIELDS = ("mean", "mean_cov", "cov_df", "cov_scale", "column_scale")
@@ -44,6 +46,17 @@ class Guess(NamedTuple):
     alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
     width: float = np.inf  # a cluster's deviation along its shortest axis, in the radius's units
     between: Any = 0.0  # each column's variance between the pilot's modes
+    far_places: int = 0
+
+    @property
+    def near_events(self) -> float:
+        """A third more than the clusters seen, and at least 4."""
+        return max(4.0, 4 * self.clusters / 3)
+
+    def reaching(self, places: Float[np.ndarray, "m d"]) -> "Guess":
+        family: Any = self.family
+        family = dataclasses.replace(family, **far_fields(places, self.near_events))
+        return self._replace(family=family, far_places=len(places))
 
 
 def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
@@ -95,6 +108,34 @@ def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any
     )
     # The pilot misses long clusters that lie side by side, so the radius must let them touch.
     return guess._replace(family=family, radius=min(guess.radius, _BREADTH * guess.width))
+
+
+def with_floor_for_copies(guess: Guess, distinct: Float[np.ndarray, "n d"]) -> Guess:
+    """A component that is as wide as the rows are apart gains little from one row's copies."""
+    from scipy.spatial import KDTree
+
+    family: Any = guess.family
+    z = distinct[~np.isnan(distinct).any(axis=1)] / np.sqrt(family.cov_scale)
+    if len(z) < 2:
+        return guess
+    spacing = np.median(KDTree(z).query(pilot_rows(z, 200), [2])[0])
+    floor = np.maximum(family.cov_floor, min(spacing**2 / z.shape[1], 1) * family.cov_scale)
+    return guess._replace(family=dataclasses.replace(family, cov_floor=floor))
+
+
+def reaching_measurements(guess: Guess, x: Float[np.ndarray, "n d"], has_noise: bool) -> Guess:
+    family: Any = guess.family
+    # A prior for very many columns is narrower than the rows are spread.
+    deviations = np.maximum(np.sqrt(family.mean_cov), 2 * robust_units(pilot_rows(x)).scale)
+    offsets = np.nan_to_num(x - family.mean)
+    return guess.reaching(family.mean + offsets[far_places(offsets / deviations, has_noise)])
+
+
+def reaching_counts(guess: Guess, x: Float[np.ndarray, "n d"], field: str) -> Guess:
+    """A Gamma of small shape is nearly flat in the logarithm, so its end is cheap to move."""
+    family: Any = guess.family
+    prior = Gamma(_LEAST_SHAPE, min(getattr(family, field).rate, REACH / np.nanmax(np.abs(x))))
+    return guess._replace(family=dataclasses.replace(family, **{field: prior}))
 
 
 def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
@@ -225,7 +266,7 @@ def for_angles(modes: Mixture) -> Guess:
 
 def _law_of_means(counts: Float[np.ndarray, "n d"]) -> Gamma:
     mean = max(float(counts.mean()), 0.1)
-    shape = float(np.clip(mean**2 / max(counts.var(), mean), 0.2, 1))
+    shape = float(np.clip(mean**2 / max(counts.var(), mean), _LEAST_SHAPE, 1))
     return Gamma(shape, shape / mean)
 
 

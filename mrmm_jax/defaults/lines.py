@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
 from mrmm_jax.defaults.guesses import Guess, radius_among
+from mrmm_jax.defaults.outliers import far_places
 from mrmm_jax.defaults.pilot import pilot_rows
 from mrmm_jax.families.regression import Regression
 from mrmm_jax.shapes.moments import least_variances
+from mrmm_jax.shapes.strays import has_wild_cell, is_copy
 
 _MOST_LINES, _STARTS, _ROUNDS = 10, 8, 40
 _ERROR_DF = 3.0
 _VARIANCE_OF_LINES = 8.0  # in all their coefficients, over that of the pooled line's residuals
+_LEAST_ERROR = 1e-6  # of the response's standard deviation
 _LEAST_UNEXPLAINED = 1e-7  # of a covariate's variance. With less, float32 loses its slope
 
 
@@ -25,24 +28,27 @@ class _Lines(NamedTuple):
     score: float
 
 
-def for_regression(x: Float[np.ndarray, "n d"], response: int, names: Sequence[str]) -> Guess:
+def for_regression(
+    x: Float[np.ndarray, "n d"], response: int, names: Sequence[str], has_noise: bool
+) -> Guess:
     given = np.delete(np.arange(x.shape[1]), response)
-    covariates = x[:, given]
-    centre, cov = _moments(covariates, [names[column] for column in given.tolist()])
-    is_seen = ~np.isnan(x[:, response])
-    y = x[is_seen, response]
+    x = x[~is_copy(x)]
+    is_trusted = ~has_wild_cell(x[:, given])
+    centre, cov = _moments(x[:, given], is_trusted, [names[column] for column in given.tolist()])
+    root = np.linalg.cholesky(cov)
+    whitened = np.linalg.solve(root, (x[:, given] - centre).T).T
+    is_seen = is_trusted & ~np.isnan(x[:, response])
+    design, y = np.column_stack([np.ones(len(x)), whitened])[is_seen], x[is_seen, response]
     if len(y) <= x.shape[1]:
         raise ValueError(
             f"a line has {x.shape[1]} coefficients, so its default priors need more rows than that"
             f" with a value in {names[response]}, and there are {len(y)}"
         )
-    root = np.linalg.cholesky(cov)
-    whitened = np.linalg.solve(root, (covariates[is_seen] - centre).T).T
-    design = np.column_stack([np.ones(len(y)), whitened])
-    pooled = np.linalg.lstsq(design, y)[0]
-    residuals = y - design @ pooled
+    pooled, is_ordinary = _pooled_line(design, y)
+    all_residuals = y - design @ pooled
+    design, y, residuals = design[is_ordinary], y[is_ordinary], all_residuals[is_ordinary]
     unit = float(residuals.std())
-    if np.ptp(y) == 0 or not unit > 1e-6 * y.std():
+    if np.ptp(y) == 0 or not unit > _LEAST_ERROR * y.std():
         raise ValueError(
             f"the response, {names[response]}, is constant or exactly linear in the covariates, so"
             " there are no errors to model"
@@ -60,21 +66,40 @@ def for_regression(x: Float[np.ndarray, "n d"], response: int, names: Sequence[s
         response=response,
         covariate_mean=centre,
         covariate_cov=cov,
+        trusted_distance=None
+        if is_trusted.all()
+        else np.linalg.norm(whitened[is_trusted], axis=1).max(),
     )
     radius = radius_among(unit * lines.coefficients, lines.sizes, np.sqrt(typical))
     # Any d rows lie on a line, so a cluster is expected to have more.
-    return Guess(family, radius, len(lines.sizes), x.shape[1] + 2.0)
+    guess = Guess(family, radius, len(lines.sizes), x.shape[1] + 2.0)
+    offsets = all_residuals[:, None] / np.sqrt(family.mean_variance)
+    heights = all_residuals[far_places(offsets, has_noise)]
+    return guess.reaching(family.mean + np.outer(heights, np.eye(x.shape[1])[0]))
+
+
+def _pooled_line(
+    design: Float[np.ndarray, "n d"], y: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " d"], Bool[np.ndarray, " n"]]:
+    """By least squares, and the rows that it rests on: those of no wild response or residual."""
+    is_ordinary = ~has_wild_cell(y[:, None])
+    first = np.linalg.lstsq(design[is_ordinary], y[is_ordinary])[0]
+    residuals = y - design @ first
+    if residuals[is_ordinary].std() > _LEAST_ERROR * y[is_ordinary].std():
+        is_ordinary = ~has_wild_cell(residuals[:, None])
+    return np.linalg.lstsq(design[is_ordinary], y[is_ordinary])[0], is_ordinary
 
 
 def _moments(
-    covariates: Float[np.ndarray, "n p"], names: Sequence[str]
+    covariates: Float[np.ndarray, "n p"], is_trusted: Bool[np.ndarray, " n"], names: Sequence[str]
 ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
-    """Their mean and covariance, if they can all have slopes."""
+    """Their mean and covariance among the trusted rows, if they can all have slopes."""
     for name, cells in zip(names, covariates.T, strict=True):
         if np.isnan(cells).any():
             raise ValueError(f"a covariate must not be missing, but {name} has missing cells")
-        if np.ptp(cells) == 0:
+        if np.ptp(cells[is_trusted]) == 0:
             raise ValueError(f"{name} is constant: leave it out, as each line has an intercept")
+    covariates = covariates[is_trusted]
     scale = covariates.std(axis=0)
     standard = (covariates - covariates.mean(axis=0)) / scale
     correlation = standard.T @ standard / len(standard)

@@ -1,11 +1,13 @@
 """The model that is used when none is given. docs/priors.md gives the reasons."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from mrmm_jax._input import checks
 from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax._input.matrix import (
     Levels,
@@ -20,6 +22,7 @@ from mrmm_jax.defaults.guesses import Guess
 from mrmm_jax.defaults.kinds import column_kinds, response_column
 from mrmm_jax.defaults.lines import for_regression
 from mrmm_jax.defaults.origin import digest_of, marked
+from mrmm_jax.defaults.outliers import noise_boxes
 from mrmm_jax.defaults.wide import for_directions, for_wide_numbers
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.families.names import KINDS, LEARNED, OF_ANGLES
@@ -28,9 +31,12 @@ from mrmm_jax.families.parts import check_width
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
+from mrmm_jax.shapes.strays import has_wild_cell, is_copy
 
 FAMILIES = (*KINDS, "mixed")
 COVARIANCES = *LEARNED, "separate"
+_OF_MEASUREMENTS = "gaussian", "diagonal", "student"
+_MEANS_OF_COUNTS = {"poisson": "rate", "negative_binomial": "mean"}
 
 
 def default_model(
@@ -45,6 +51,7 @@ def default_model(
     period: Any = None,
     covariance: str = "learned",
     response: str | int | None = None,
+    repulsion: float = 1.0,
 ) -> Model:
     """Priors scaled to the data, and a hard radius to suit them. `fit(x)` uses this model.
 
@@ -67,6 +74,7 @@ def default_model(
             "separate" a pilot clustering fixes the prior, as it also does in place of "learned"
             if a column is constant, is linear in others, or has most rows on two values.
         response: with "regression", the name or position of the column that the others explain.
+        repulsion: multiplies the default hard radius; 0 gives an ordinary mixture.
     """
     if not (isinstance(family, str) and family in FAMILIES):
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}")
@@ -78,6 +86,9 @@ def default_model(
         raise ValueError(f"covariance must be one of {COVARIANCES}, not {covariance!r}")
     if covariance == "tied" and family not in ("gaussian", "mixed"):
         raise ValueError(f'a tied covariance needs "gaussian" or "mixed", not {family!r}')
+    repulsion = checks.positive("repulsion", repulsion, or_zero=True)
+    if repulsion != 1 and thinning is not None:
+        raise ValueError("repulsion scales the default radius: give it or thinning, not both")
     cells = as_cells(x)
     weights = None if sample_weight is None else checked_weights(sample_weight, len(cells.array))
     chosen = column_kinds(cells, family, {} if kinds is None else kinds, weights)
@@ -108,30 +119,60 @@ def default_model(
             if kind == "regression":
                 assert explained is not None
                 names = [cells.name(column) for column in own.tolist()]
-                part = for_regression(data[:, own], own.tolist().index(explained), names)
-            else:
-                part = _guess(
-                    data[:, own], kind, [levels[at] for at in own], rescale, noise, period
+                plain = part = for_regression(
+                    data[:, own], own.tolist().index(explained), names, noise
                 )
-            fixed.append(part)
-            if kind == learner and (covariance == "tied" or guesses.can_learn_from(data[:, own])):
-                part = guesses.with_learned_prior(part, data[:, own], LEARNED[covariance][kind])
+            else:
+                options = kind, [levels[at] for at in own], rescale, noise, period
+                learning = covariance if kind == learner else None
+                plain, part = _guesses(data[:, own], options, learning)
+            fixed.append(plain)
             parts.append(part)
+        is_number = np.isin(chosen, [*_OF_MEASUREMENTS, *_MEANS_OF_COUNTS, "regression"])
+        boxes = noise_boxes(data, has_wild_cell(data[:, is_number])) if noise else {}
 
-    def model_of(parts: list[Guess]) -> Model:
+    def model_of(parts: list[Guess], **boxes: Any) -> Model:
         guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
         guess.family.check_data(given)
-        # It expects a third more events than the clusters seen, and at least 4.
-        shape = max(1.0, guess.clusters - 2.0)
-        intensity = Gamma(shape, shape / max(4.0, 4 * guess.clusters / 3))
+        shape = max(1.0, guess.clusters - 2.0) + guess.far_places
+        intensity = Gamma(shape, shape / (guess.near_events + guess.far_places))
         kernel = Hardcore(guess.radius) if thinning is None else thinning
-        whole = WithNoise(guess.family) if noise else guess.family
+        whole = WithNoise(guess.family, **boxes) if noise else guess.family
         return Model(whole, kernel, intensity, guess.alpha, missing=missing)
 
     asked: tuple = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
     asked += () if explained is None else (explained,)
     origin = *asked, digest_of([given] if weights is None else [given, weights])
-    return marked(model_of(parts), origin, model_of(fixed) if covariance == "learned" else None)
+    model: Any = model_of(parts, **boxes)
+    model = marked(model, origin, None if covariance == "tied" else model_of(fixed))
+    if repulsion == 1:
+        return model
+    return dataclasses.replace(model, thinning=Hardcore(repulsion * model.thinning.radius))
+
+
+def _guesses(
+    x: Float[np.ndarray, "n d"], options: tuple, covariance: str | None
+) -> tuple[Guess, Guess]:
+    """That of version 0.2.0, which its checkpoints need, and today's.
+
+    Today's comes from the rows that are neither wild nor copies, and is then made to reach all.
+    """
+    kind, _, _, has_noise, _ = options
+    guess = plain = _guess(x, *options)
+    is_wild = has_wild_cell(x) & (kind in (*_OF_MEASUREMENTS, *_MEANS_OF_COUNTS))
+    is_copied = is_copy(x) if not KINDS[kind].discrete else np.zeros(len(x), bool)
+    ordinary = x[~(is_wild | is_copied)]
+    if len(ordinary) < len(x):
+        guess = _guess(ordinary, *options)
+    if covariance == "tied" or (covariance and guesses.can_learn_from(ordinary)):
+        guess = guesses.with_learned_prior(guess, ordinary, LEARNED[covariance][kind])
+        if is_copied.any():
+            guess = guesses.with_floor_for_copies(guess, ordinary)
+    if kind in _OF_MEASUREMENTS:
+        guess = guesses.reaching_measurements(guess, x, has_noise)
+    elif is_wild.any():
+        guess = guesses.reaching_counts(guess, x, _MEANS_OF_COUNTS[kind])
+    return plain, guess
 
 
 def _guess(
@@ -164,4 +205,5 @@ def _joined(parts: list[Guess], columns: list[np.ndarray]) -> Guess:
     """Two components are too near only if they are so in every part."""
     families, radii, clusters, alphas, *_ = zip(*parts, strict=True)
     scales = np.array([radius or 1.0 for radius in radii])
-    return Guess(Mixed(families, columns, scales), 1.0, max(clusters), max(alphas))
+    family, far_places = Mixed(families, columns, scales), sum(part.far_places for part in parts)
+    return Guess(family, 1.0, max(clusters), max(alphas), far_places=far_places)

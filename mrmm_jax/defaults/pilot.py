@@ -11,14 +11,13 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import digamma, gammaln
 
 from mrmm_jax.defaults.em import Fit, fitted, merged
+from mrmm_jax.defaults.valleys import shapes, summits
 from mrmm_jax.shapes.moments import (
     Mixture,
     joined,
     least_variances,
     moments,
 )
-from mrmm_jax.shapes.slopes import summits
-from mrmm_jax.shapes.valleys import UNLIKE, Pair, shapes
 
 _FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
 _FIRST_PIECES, _MOST_PIECES = 60, 400
@@ -26,8 +25,6 @@ _ROWS_A_COMPONENT = 100
 _UNEXPLAINED = 0.1  # nats a row
 _LONGEST_FALL = 100  # nats of evidence below the best, at which merging stops
 _FAR = 10.0  # in robust standard deviations
-_VALLEY_ERRORS = 1.0  # a valley is this many standard errors deep,
-_EMPTY = 0.02  # or has less than this share of the density of its lower rim
 
 
 def some_rows(
@@ -78,7 +75,7 @@ def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
     elif _ROWS_A_COMPONENT * count > _FIRST_ROWS < len(z):
         some, floor, fit = _fit_of_sample(z, _ROWS_A_COMPONENT * count, 3 * count)
     shares = joined(fit.shares, shapes(some, fit.shares, floor))
-    return moments(some, joined(shares, summits(some, shares, floor, _is_shoulder)), floor)
+    return moments(some, joined(shares, summits(some, shares, floor)), floor)
 
 
 def _fit_of_sample(
@@ -153,8 +150,3 @@ def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarr
     spacings = (ordered[span:] - ordered[:-span]) * len(z) / span
     entropy = np.log(np.maximum(spacings, 4 * np.sqrt(floor))).mean(axis=0)
     return np.minimum(z.std(axis=0) / np.exp(entropy), 1)
-
-
-def _is_shoulder(pair: Pair) -> bool:
-    errors, share = pair.valley()
-    return pair.width_ratio < UNLIKE and errors < _VALLEY_ERRORS and share < 1 - _EMPTY

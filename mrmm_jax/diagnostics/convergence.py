@@ -42,9 +42,9 @@ def ess(values: Trace, method: str = "bulk") -> float:
     split = halves(values)
     if method != "tail":
         return plain_ess(normal_scores(split) if method == "bulk" else split)
-    low, high = (plain_ess(split <= edge) for edge in np.quantile(values, [0.05, 0.95]))
-    # Ties often leave nothing above the upper quantile, which is then known as well as can be.
-    return float(np.minimum(low, split.size if np.isnan(high) else high))
+    sizes = [plain_ess(split <= edge) for edge in np.quantile(values, [0.05, 0.95])]
+    # Ties often leave nothing above a quantile, which is then known as well as can be.
+    return float(np.nan_to_num(sizes, nan=split.size if np.ptp(values) else np.nan).min())
 
 
 def mcse(values: Trace) -> float:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
+from mrmm_jax.answers.modes import best_mode
 from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics import advice
 from mrmm_jax.diagnostics.agreement import LEAST_AGREEMENT, label_agreement
 from mrmm_jax.diagnostics.findings import examine, verdict_of
 from mrmm_jax.diagnostics.mixing import Mixing
+from mrmm_jax.diagnostics.next_step import NextStep, next_step
 
 _VERDICTS = {
     "ok": "Diagnosis: ok. The posterior has converged: the chains agree, and their draws suffice.",
@@ -33,7 +35,7 @@ class Diagnosis:
     """The checks on a run.
 
     Attributes:
-        problems: what failed, each with its remedy.
+        problems: what failed.
         quantities: for each trace `rhat`, `nested_rhat`, `ess_bulk`, `ess_tail`, `mcse` (NaN where
             the draws are constant or too few) and `constant`.
         modes: how many groups of chains stay apart from each other.
@@ -51,6 +53,9 @@ class Diagnosis:
             that between the last two. It is NaN if all chains share one start.
         labels_agree: whether that is at least 0.95, in a run that is long enough to tell.
         unstable_clusters: the clusters of `labels()` that one of those halves does not find.
+        labelled_mode: the row of `modes()` that the labels are from: that with the highest LPML.
+        next_step: after a failed run, what to do: its `reason`, and the `code` to type, in which
+            `x` is the data. It is None if no option would help.
     """
 
     problems: tuple[str, ...]
@@ -65,6 +70,8 @@ class Diagnosis:
     label_agreement: float = math.nan
     labels_agree: bool = False
     unstable_clusters: tuple[int, ...] = ()
+    labelled_mode: int = 0
+    next_step: NextStep | None = None
 
     @property
     def ok(self) -> bool:
@@ -118,12 +125,15 @@ def statement_text(diagnosis: Diagnosis) -> str:
 
 
 def advice_lines(diagnosis: Diagnosis) -> list[str]:
-    """The problems, and then the notes."""
+    """The problems, the notes, and then the next step, whose code must stay on one line."""
     items = [*diagnosis.problems, *(f"Note: {note}" for note in diagnosis.notes)]
-    return [
+    lines = [
         textwrap.fill(f"- {item}", 96, subsequent_indent="  ", break_on_hyphens=False)
         for item in items
     ]
+    if step := diagnosis.next_step:
+        lines += [textwrap.fill(step.introduction, 96), f"    {step.code}"]
+    return lines
 
 
 def workings(diagnosis: Diagnosis) -> str:
@@ -146,9 +156,11 @@ def diagnose(result: Result) -> Diagnosis:
         capacity=Capacity(int(run.capacity_used.max()), int(run.capacity), int(run.regrown)),
         failed_chains=run.failed_chains,
         paused=float(run.paused.mean() / result.sweeps),
-        notes=tuple(advice.notes(result)),
+        notes=tuple(advice.notes(result, findings.ok)),
         clusters_agree=findings.clusters_agree,
         label_agreement=agreement.least,
         labels_agree=agreement.least >= LEAST_AGREEMENT and not findings.is_too_short,
         unstable_clusters=agreement.unstable,
+        labelled_mode=best_mode(result),
+        next_step=next_step(result, findings),
     )

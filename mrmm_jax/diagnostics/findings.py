@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from mrmm_jax.answers.modes import separate_chains
 from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Mixing, measure
-from mrmm_jax.diagnostics.modes import separate_chains
 
 # A run that a time limit left with fewer has had little warm-up too, and the checks have no power.
 FEWEST_DRAWS_IF_CUT = 50

@@ -26,8 +26,9 @@ from mrmm_jax._numerics.linalg import (
 )
 from mrmm_jax._numerics.random import chi, log_wishart_gammas, normal, wishart_roots
 from mrmm_jax.families.base import Component, Features
-from mrmm_jax.families.gaussian_location import GaussianLocation, is_wide, log_normal
+from mrmm_jax.families.gaussian_location import GaussianLocation, is_wide
 from mrmm_jax.families.layout import Units
+from mrmm_jax.families.location_prior import log_normal
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.priors import Gamma, LogUniform, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
@@ -134,6 +135,8 @@ class Gaussian(_LearnedCovariance):
         cov_scale: its scale matrix; a `Gamma` prior learns a multiple of the identity.
             In one dimension inverse-Gamma(a, b) is cov_df=2a, cov_scale=2b.
         column_scale: each column is divided by this before distances between locations are taken.
+        far_means, far_share: places that lie far from `mean`, one a row, and the prior probability
+            that a location lies about one of them instead. There too its covariance is `mean_cov`.
 
     A covariance may be a matrix, a vector (its diagonal) or a number, which stands for that
     multiple of diag(column_scale²): by default, of the identity. The attribute `factors` of each

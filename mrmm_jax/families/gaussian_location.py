@@ -1,4 +1,4 @@
-"""What the Gaussian families share: location ~ N(mean, mean_cov), and working units.
+"""What the Gaussian families share: the prior of `location_prior.py`, and working units.
 
 A covariance Σ is held as its whitening matrix: the lower triangular W with WᵀW = Σ⁻¹. In data
 too wide for matrices every covariance is diagonal, and is held as a vector.
@@ -6,29 +6,33 @@ too wide for matrices every covariance is diagonal, and is held as a vector.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.frozen import LATER, replaced
 from mrmm_jax._numerics.linalg import (
     diagonal,
-    inverse_cholesky,
-    matmul,
     matvec,
     sum_over_rows,
-    sum_rows,
     whitened_norms,
 )
-from mrmm_jax._numerics.random import normal
 from mrmm_jax.families import conditioning, division
-from mrmm_jax.families.base import Component, Features, Members, Move
-from mrmm_jax.families.conjugate import Conjugate, stride_and_noise
+from mrmm_jax.families.base import Component, Features, Members
+from mrmm_jax.families.conjugate import Conjugate, Law
 from mrmm_jax.families.layout import Units
+from mrmm_jax.families.location_prior import (
+    Covariance,
+    Far,
+    LocationPrior,
+    check_far_width,
+    checked_far,
+    log_normal,
+)
 from mrmm_jax.families.moments import Moments, moments_by_group
 from mrmm_jax.families.parts import overrides
 from mrmm_jax.families.protocols import (
@@ -39,41 +43,6 @@ from mrmm_jax.families.protocols import (
 )
 from mrmm_jax.priors import Normal, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
-
-
-def log_normal(norms: Float[Array, "..."], scales: Float[Array, " d"]) -> Float[Array, "..."]:
-    """The normal log density, from ‖W(x − μ)‖² and the diagonal of W."""
-    return sum_rows(jnp.log(scales)) - len(scales) * np.log(2 * np.pi) / 2 - norms / 2
-
-
-class NormalLaw(NamedTuple):
-    """A normal distribution whose precision has the inverse Cholesky factor `root`."""
-
-    mean: Float[Array, " d"]
-    precision: Float[Array, "d d"]
-    root: Float[Array, "d d"]
-
-    @classmethod
-    def about(cls, point: Array, precision: Array, pull: Array) -> Self:
-        """The law with mean point + precision⁻¹ pull."""
-        root = inverse_cholesky(precision)
-        return cls(point + matvec(root.T, matvec(root, pull)), precision, root)
-
-    def centre(self) -> Array:
-        return self.mean
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self.mean + matvec(self.root.T, normal(key, self.mean.shape))
-
-    def log_density(self, value: Array) -> Array:
-        whitened = matvec(self.root, matvec(self.precision, value - self.mean))
-        return log_normal(sum_rows(whitened**2), 1 / diagonal(self.root))
-
-    def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        """The elliptical move, which leaves this law unchanged by itself."""
-        sine, noise = stride_and_noise(key, len(location))
-        offset = (location - self.mean) * jnp.sqrt(1 - sine**2) + matvec(self.root.T, noise) * sine
-        return Move(self.mean + offset, jnp.zeros(()))
 
 
 def is_wide(dim: int) -> bool:
@@ -98,6 +67,8 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
     mean: Any
     mean_cov: Any
     column_scale: Any = dataclasses.field(default=1.0, kw_only=True)
+    far_means: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    far_share: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
 
     _law = "normal"
@@ -113,6 +84,7 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
             ),
             mean_cov=checks.covariance("mean_cov", self.mean_cov),
             column_scale=checks.positive("column_scale", self.column_scale, max_rank=1),
+            **checked_far(self.far_means, self.far_share),
         )
 
     def _precision(self, spread: Array) -> Float[Array, "d d"]:
@@ -125,6 +97,7 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
     # Meeting the data.
 
     def _check_dimension(self, dim: int) -> None:
+        check_far_width(self.far_means, dim)
         sized = {name: getattr(self, name) for name in ("mean", "column_scale")}
         sized |= {name: getattr(self, name) for name in self._covariance_fields}
         if isinstance(self.mean, Normal):
@@ -176,7 +149,13 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         else:
             mean = point(mean)
         matrices = {name: matrix(getattr(self, name)) for name in self._covariance_fields}
-        return replaced(self, mean=mean, column_scale=self.column_scale / units.scale, **matrices)
+        return replaced(
+            self,
+            mean=mean,
+            far_means=None if self.far_means is None else point(self.far_means),
+            column_scale=self.column_scale / units.scale,
+            **matrices,
+        )
 
     def _bind(self, dim: int) -> Self:
         self._check_dimension(dim)
@@ -184,22 +163,13 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         def vector(value: Any) -> Array:
             return jnp.broadcast_to(jnp.asarray(value, float), (dim,))
 
-        def law(mean: Any, cov: Any) -> dict[str, Array]:
-            cov = self._matrix(cov, dim)
-            whitening = inverse_cholesky(cov)
-            precision = matmul(whitening.T, whitening)
-            root = matmul(cov, whitening.T)
-            return {
-                "mean": vector(mean),
-                "whitening": whitening,
-                "precision": precision,
-                "root": root,
-            }
-
-        factors: dict[str, Any] = {"location": law(0.0, self.mean_cov)}
-        factors["metric"] = 1 / vector(self.column_scale)
+        wide = Covariance.of(self._matrix(self.mean_cov, dim))
+        factors: dict[str, Any] = {"location": wide, "metric": 1 / vector(self.column_scale)}
+        if self.far_means is not None:
+            factors["far"] = Far(jnp.asarray(self.far_means, float), wide, self.far_share)
         if isinstance(self.mean, Normal):
-            factors["mean"] = law(self.mean.mean, self.mean.cov)
+            cov = Covariance.of(self._matrix(self.mean.cov, dim))
+            factors["mean"] = LocationPrior(vector(self.mean.mean), cov, None)
         mean = self.mean if isinstance(self.mean, Normal) else vector(self.mean)
         return replaced(
             self, dim=dim, mean=mean, column_scale=vector(self.column_scale), factors=factors
@@ -207,28 +177,35 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
 
     # Locations.
 
+    @property
+    def _location_prior(self) -> LocationPrior:
+        return LocationPrior(self.mean, self.factors["location"], self.factors.get("far"))
+
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        noise = normal(key, (self.dim, count))
-        return (self.mean[:, None] + matmul(self.factors["location"]["root"], noise)).T
+        return self._location_prior.sample(key, count)
 
     def log_prior_location(self, location: Array) -> Array:
-        whitening = self.factors["location"]["whitening"]
-        return log_normal(
-            sum_rows(matvec(whitening, location - self.mean) ** 2), diagonal(whitening)
-        )
+        return self._location_prior.log_density(location)
 
     def squared_distance(self, location: Array, others: Array) -> Array:
         return sum_over_rows(
             lambda a, b, unit: ((a - b) * unit) ** 2, others, location, self.factors["metric"]
         )
 
-    def location_law(self, statistics: Moments, component: Component) -> NormalLaw:
-        point = component.location
-        prior = self.factors["location"]["precision"]
+    def location_law(self, statistics: Moments, component: Component) -> Law:
         precision = self._precision(component.spread)
-        pull = matvec(prior, self.mean - point) + matvec(precision, statistics.sum)
         size = statistics.size if is_wide(self.dim) else statistics.size.reshape(-1, 1)
-        return NormalLaw.about(point, prior + size * precision, pull)
+        return self._location_prior.conditional(
+            component.location, size * precision, matvec(precision, statistics.sum)
+        )
+
+    def _near_locations(
+        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
+    ) -> tuple[Float[Array, "m d"], Bool[Array, "m 1"]]:
+        """Those of all the events, and which of them bear on the prior's main normal."""
+        locations = jnp.concatenate([survivors.location, thinned.location])
+        are_near = self.given(values)._location_prior.are_near(key, locations)
+        return locations, (jnp.concatenate([survivors.mask, thinned.mask]) & are_near)[:, None]
 
     # Moments.
 
@@ -298,23 +275,19 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
         if not isinstance(self.mean, Normal):
             return {}
-        prior = self.factors["mean"]
-        return {"mean": prior["mean"] + matvec(prior["root"], normal(key, (self.dim,)))}
+        return {"mean": self.factors["mean"].sample(key, 1)[0]}
 
     def _update_hyperparameters(
         self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
     ) -> dict[str, Array]:
         if not isinstance(self.mean, Normal):
             return {}
-        # Thinned events have locations too, so `mean` sees all of F.
-        prior, precision = self.factors["mean"], self.factors["location"]["precision"]
-        residual = sum(
-            jnp.sum(jnp.where(events.mask[:, None], events.location - prior["mean"][None], 0), 0)
-            for events in (survivors, thinned)
-        )
-        joint = prior["precision"] + (survivors.size + thinned.size) * precision
-        law = NormalLaw.about(prior["mean"], joint, matvec(precision, jnp.asarray(residual)))
-        return {"mean": law.sample(key)}
+        near_key, draw_key = jax.random.split(key)
+        locations, are_near = self._near_locations(near_key, values, survivors, thinned)
+        prior, precision = self.factors["mean"], self.factors["location"].precision
+        residual = jnp.sum(jnp.where(are_near, locations - prior.mean[None], 0), axis=0)
+        law = prior.conditional(prior.mean, are_near.sum() * precision, matvec(precision, residual))
+        return {"mean": law.sample(draw_key)}
 
     def _convert_hyperparameters(
         self, values: dict[str, np.ndarray], old: Units, new: Units

@@ -37,6 +37,7 @@ from mrmm_jax._numerics.loops import map_first
 from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, uniform, wishart_roots
 from mrmm_jax.families.floored_wishart import moved_root
 from mrmm_jax.families.gaussian import Gaussian
+from mrmm_jax.families.location_prior import Covariance, checked_far
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.families.student import StudentT
 from mrmm_jax.priors import Gamma, LogUniform, Prior, number_or_prior
@@ -68,7 +69,7 @@ class HierarchicalGaussian(Gaussian):
             and a component of far more than 50 rows can go below it.
         mean_cov_floor: a least variance of the locations in each column. Set it where clusters are
             known to differ. Otherwise a chain that has merged them can learn that none do.
-        column_scale: as in `Gaussian`.
+        column_scale, far_means, far_share: as in `Gaussian`.
     """
 
     cov_floor: Any = dataclasses.field(default=None, kw_only=True)
@@ -87,6 +88,7 @@ class HierarchicalGaussian(Gaussian):
         self._set(
             mean=checks.numbers("mean", self.mean, max_rank=1),
             cov_df=number_or_prior("cov_df", self.cov_df, LogUniform, checks.positive),
+            **checked_far(self.far_means, self.far_share),
             **{
                 name: checks.positive(name, getattr(self, name), max_rank=1)
                 for name in ("column_scale", *self._covariance_fields)
@@ -117,12 +119,7 @@ class HierarchicalGaussian(Gaussian):
         if not self.priors():
             return self
         scale, shared = self._covariance_law(values)
-        deviations = jnp.sqrt(jnp.sum(self._location_variances() * values["location_kind"], 0))
-        law = {
-            "whitening": jnp.diag(1 / deviations),
-            "precision": jnp.diag(deviations**-2),
-            "root": jnp.diag(deviations),
-        }
+        law = Covariance.diagonal(jnp.sum(self._location_variances() * values["location_kind"], 0))
         return replaced(
             super().given(values),
             cov_scale=scale,
@@ -235,27 +232,24 @@ class HierarchicalGaussian(Gaussian):
             rate=cov_df * matmul(whitenings.T, whitenings) + jnp.diag(df * precisions),
             floor=(1 + FLOOR_ROWS / cov_df) * self._floor(),
         )
-        return {
-            "diagonal_df": df,
-            "shared_root": root,
-            "location_kind": self._drawn_kinds(kind_key, log_gammas[dim:], survivors, thinned),
-        }
+        kinds = self._drawn_kinds(kind_key, log_gammas[dim:], values, survivors, thinned)
+        return {"diagonal_df": df, "shared_root": root, "location_kind": kinds}
 
     def _drawn_kinds(
         self,
         key: PRNGKeyArray,
         log_chances: Float[Array, " kinds"],
+        values: Values,
         survivors: Survivors,
         thinned: Thinned,
     ) -> Float[Array, "kinds d"]:
         """Thinned events have locations too, so τ sees all of F."""
-        squares = sum(
-            jnp.sum(jnp.where(events.mask[:, None], events.location - self.mean[None], 0) ** 2, 0)
-            for events in (survivors, thinned)
-        )
-        variances, count = self._location_variances(), survivors.size + thinned.size
-        misfits = count * jnp.log(variances) + jnp.asarray(squares)[None] / variances
-        return _one_of(key, log_chances[:, None] - misfits / 2)
+        near_key, kind_key = jax.random.split(key)
+        locations, are_near = self._near_locations(near_key, values, survivors, thinned)
+        squares = jnp.sum(jnp.where(are_near, locations - self.mean[None], 0) ** 2, axis=0)
+        variances = self._location_variances()
+        misfits = are_near.sum() * jnp.log(variances) + squares[None] / variances
+        return _one_of(kind_key, log_chances[:, None] - misfits / 2)
 
     def _update_before_spreads(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, statistics: Moments

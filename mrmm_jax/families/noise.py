@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.frozen import LATER, replaced
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Component, Family, Features, Part
 from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, DIRECTION, TURN, Units
@@ -34,6 +34,13 @@ def _of_clusters(name: str, features_at: int | None = None) -> Callable:
     return method
 
 
+def _checked_corners(low: Any, high: Any) -> tuple[Any, Any]:
+    low, high = checks.numbers("low", low, max_rank=1), checks.numbers("high", high, max_rank=1)
+    if not (checks.is_traced(low) or checks.is_traced(high)):
+        checks.positive("high - low", np.subtract(high, low), max_rank=1, or_zero=True)
+    return low, high
+
+
 class WithNoise(Family):
     """A family, and a uniform background whose rows get the label −1.
 
@@ -44,12 +51,15 @@ class WithNoise(Family):
         family: that of the clusters.
         noise: the background's share of the rows. A `Beta` prior learns it.
         low, high: its corners, in the data's units. By default they are the data's extremes.
+        outer: (low, high, share), a wider box that holds this share of the background. It takes
+            wild rows, which would make a single box too thin to take any others.
     """
 
     family: Family
     noise: Any = Beta(1.0, 4.0)
     low: Any = dataclasses.field(default=None, kw_only=True)
     high: Any = dataclasses.field(default=None, kw_only=True)
+    outer: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Family) or has_noise(self.family):
@@ -62,10 +72,13 @@ class WithNoise(Family):
         if (self.low is None) != (self.high is None):
             raise ValueError("give both low and high, or neither")
         if self.low is not None:
-            low, high = (checks.numbers(n, getattr(self, n), max_rank=1) for n in ("low", "high"))
-            if not (checks.is_traced(low) or checks.is_traced(high)):
-                checks.positive("high - low", np.subtract(high, low), max_rank=1, or_zero=True)
+            low, high = _checked_corners(self.low, self.high)
             self._set(low=low, high=high)
+        if self.outer is not None:
+            if not isinstance(self.outer, tuple) or len(self.outer) != 3:
+                raise ValueError(f"outer must be (low, high, share), not {self.outer!r}")
+            share = checks.probability("outer's share", self.outer[2])
+            self._set(outer=(*_checked_corners(*self.outer[:2]), share))
 
     # Its parts are those of the clusters.
 
@@ -124,14 +137,21 @@ class WithNoise(Family):
 
     def encode(self, x: Array) -> Features:
         """The family's features, and one more row with the background's log density."""
-        low, width = self._box()
+        logs = self._log_uniform(x, self.low, self.high)
+        if self.outer is not None:
+            low, high, share = self.outer
+            beyond = jnp.log(share) + self._log_uniform(x, low, high)
+            logs = jnp.logaddexp(jnp.log1p(-share) + logs, beyond)
+        return jnp.concatenate([self.family.encode(x), logs[None]])
+
+    def _log_uniform(self, x: Float[Array, "n d"], low: Any, high: Any) -> Float[Array, " n"]:
+        low, width = self._box(low, high)
         layout = layout_of(self, self.dim)
         offsets = x - low[None]
         beyond = jnp.where(layout.are(COUNT)[None], offsets >= width[None], offsets > width[None])
         is_outside = ((offsets < 0) | beyond) & ~layout.are(ANGLE)[None]
         logs = jnp.where(is_outside, -jnp.inf, -jnp.log(width)[None])
-        logs = jnp.where(jnp.isnan(x) | layout.are(COVARIATE)[None], 0, logs)
-        return jnp.concatenate([self.family.encode(x), logs.sum(axis=1)[None]])
+        return jnp.where(jnp.isnan(x) | layout.are(COVARIATE)[None], 0, logs).sum(axis=1)
 
     def log_density(self, component: Component, x: Features) -> Array:
         return jnp.logaddexp(*self._log_terms(self.family.log_density(component, x[:-1]), x))
@@ -151,11 +171,15 @@ class WithNoise(Family):
         return jnp.where(is_noise & is_modelled, self._draw(noise_key, 1)[0], row)
 
     def _draw(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows d"]:
-        low, width = self._box()
-        offsets = uniform(key, (rows, self.dim)) * width[None]
-        whole = jnp.minimum(jnp.floor(offsets), width[None] - 1)
+        low, width = (side[None] for side in self._box(self.low, self.high))
+        if self.outer is not None:
+            is_outer = uniform(jax.random.fold_in(key, 1), (rows, 1)) < self.outer[2]
+            sides = zip(self._box(*self.outer[:2]), (low, width), strict=True)
+            low, width = (jnp.where(is_outer, far[None], near) for far, near in sides)
+        offsets = uniform(key, (rows, self.dim)) * width
+        whole = jnp.minimum(jnp.floor(offsets), width - 1)
         is_whole = layout_of(self, self.dim).are(COUNT, CATEGORY)
-        return low[None] + jnp.where(is_whole[None], whole, offsets)
+        return low + jnp.where(is_whole[None], whole, offsets)
 
     def _check_box(self, dim: int, *, is_without_data: bool) -> None:
         if DIRECTION in layout_of(self, dim).kinds:
@@ -174,17 +198,20 @@ class WithNoise(Family):
         """With its corners in working units."""
         self._check_box(x.shape[1], is_without_data=bool(np.isnan(x).all()))
         ends = np.fmin.reduce(x), np.fmax.reduce(x)
-        if self.low is not None:
-            for name in ("low", "high"):
-                checks.fits_dimension(name, getattr(self, name), x.shape[1])
-            ends = self.low, self.high
-        low, high = (np.nan_to_num((end - units.shift) / units.scale) for end in ends)
-        return replaced(self, low=low, high=high)
 
-    def _box(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        def working(corners: Sequence[Any]) -> list[np.ndarray]:
+            for name, corner in zip(("low", "high"), corners, strict=True):
+                checks.fits_dimension(name, corner, x.shape[1])
+            return [np.nan_to_num((corner - units.shift) / units.scale) for corner in corners]
+
+        low, high = working(ends if self.low is None else (self.low, self.high))
+        outer = self.outer and (*working(self.outer[:2]), self.outer[2])
+        return replaced(self, low=low, high=high, outer=outer)
+
+    def _box(self, low: Any, high: Any) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """Each column's lowest value, and its width or its number of whole values."""
         layout = layout_of(self, self.dim)
-        low, high = (jnp.zeros(self.dim) + (0 if e is None else e) for e in (self.low, self.high))
+        low, high = (jnp.zeros(self.dim) + (0 if e is None else e) for e in (low, high))
         is_count, is_angle, is_category = (layout.are(kind) for kind in (COUNT, ANGLE, CATEGORY))
         low = jnp.where(is_count, jnp.ceil(low), low)
         high = jnp.where(is_count, high // 1, high)

@@ -197,13 +197,16 @@ def working_units(family: Family, x: Float[np.ndarray, "n d"]) -> Units:
 
 def in_units(family: Family, units: Units, x: Float[np.ndarray, "n d"]) -> Family:
     """The same model for data in those units. Noise takes its range from `x`, if it has none."""
-    leaves = [
-        part.family.in_units(units_of(units, part.columns))
-        if isinstance(part.family, Rescalable)
-        else part.family
-        for part in family._parts(x.shape[1])
-    ]
-    working = family._with_leaves(leaves)
+
+    def rescaled(part: Part) -> Family:
+        leaf, own = part.family, units_of(units, part.columns)
+        if not isinstance(leaf, Rescalable):
+            return leaf
+        if overrides(leaf, "squared_distance") and not overrides(leaf, "in_units"):
+            return leaf.in_units(own)._with_distance_of(leaf, own)
+        return leaf.in_units(own)
+
+    working = family._with_leaves([rescaled(part) for part in family._parts(x.shape[1])])
     return working if working._background is None else working._background._over(x, units)
 
 

@@ -4,20 +4,45 @@ A family states each of these for its own columns. `parts.py`, `rows.py` and `le
 together for a family of several parts or with noise. The last three are not yet public.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.linalg import total
+from mrmm_jax._numerics.frozen import is_ours, replaced
+from mrmm_jax._numerics.linalg import matmul, total
 from mrmm_jax.families.base import Component, Family, Features, Members
-from mrmm_jax.families.layout import Layout, Units
+from mrmm_jax.families.layout import Layout, Units, own_units
 from mrmm_jax.process.events import Survivors, Thinned
 
 Totals = tuple[Float[Array, " p"], Float[Array, " p"]]
+
+
+class _AsGiven(NamedTuple):
+    """A family before it was rescaled, and the affine map of working locations to its own."""
+
+    family: Family
+    matrix: Float[Array, "D D"]
+    origin: Float[Array, " D"]
+
+
+def _on_locations_as_given(squared_distance: Callable) -> Callable:
+    @functools.wraps(squared_distance)
+    def method(self: "Rescalable", location: Array, others: Array) -> Array:
+        if self._as_given is None:
+            return squared_distance(self, location, others)
+        family, matrix, origin = self._as_given
+        learned = {name: getattr(self, name) for name in family.priors()}
+        ends = (matmul(matrix, each) + origin[:, None] for each in (location[:, None], others))
+        return squared_distance(
+            replaced(family._for_distances(self.dim), **learned), next(ends)[:, 0], next(ends)
+        )
+
+    return method
 
 
 class Rescalable(Family):
@@ -25,6 +50,25 @@ class Rescalable(Family):
 
     Results come back in the data's units. `describe` gets the units, to convert the spreads.
     """
+
+    _as_given: Any = dataclasses.field(default=None, init=False, repr=False)
+
+    def __init_subclass__(cls) -> None:
+        """A distance that a user writes for a built-in family knows nothing of working units."""
+        super().__init_subclass__()
+        owner = next(base for base in cls.__mro__ if "squared_distance" in vars(base))
+        if not is_ours(owner) and (owner is cls or not issubclass(owner, Rescalable)):
+            cls.squared_distance = _on_locations_as_given(vars(owner)["squared_distance"])  # type: ignore[method-assign]
+
+    def _for_distances(self, dim: int) -> Self:
+        return self._bind(dim)
+
+    def _with_distance_of(self, given: Self, units: Units) -> Self:
+        """For a family in these units, which `given.in_units` made."""
+        dim = len(units.scale)
+        corners = np.eye(dim + 1, dim, -1)
+        origin, *others = given.convert_locations(corners, units, own_units(dim))
+        return replaced(self, _as_given=_AsGiven(given, (others - origin[None]).T, origin))
 
     def working_units(self, x: Float[np.ndarray, "n d"]) -> Units:
         """Units that suit these data. A column may be all NaN, and `simulate` passes only such."""

@@ -6,6 +6,9 @@ The location is (β₀, β), and the spread is τ. With m and LLᵀ the covariat
 γ = (β₀ + βᵀm, Lᵀβ) are the coefficients of u = (1, L⁻¹(x − m)), and ‖γ − γ′‖² is the mean squared
 difference between two lines' fitted values. So the prior is round in γ, and repulsion acts on γ.
 Sums are taken in u too, where correlated covariates cost no precision.
+
+Beyond a `trusted_distance` c, the errors' standard deviation grows as ‖L⁻¹(x − m)‖² / c². That is
+faster than a row's leverage grows, so a wild covariate has no say in any line.
 """
 
 import dataclasses
@@ -16,15 +19,25 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
-from mrmm_jax._numerics.frozen import replaced, static_field
-from mrmm_jax._numerics.linalg import diagonal, matmul, matvec, scatter, sum_rows
+from mrmm_jax._numerics.frozen import LATER, replaced, static_field
+from mrmm_jax._numerics.linalg import diagonal, matmul, matvec, scatter, sum_rows, total
 from mrmm_jax._numerics.random import normal
 from mrmm_jax.families.base import Component, Features, Members, Move
 from mrmm_jax.families.conjugate import Conjugate
-from mrmm_jax.families.gaussian_location import NormalLaw, log_normal, robust_units
+from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.families.layout import Units, own_units
+from mrmm_jax.families.location_prior import (
+    Covariance,
+    Far,
+    LocationPrior,
+    check_far_width,
+    checked_far,
+    log_normal,
+)
 from mrmm_jax.families.protocols import Covariates, Geometry, MissingCells, Rescalable
 from mrmm_jax.priors import Gamma
+
+_LEAST_ROOT_TRUST = 1e-15  # its square is still a float32
 
 
 class _Basis(NamedTuple):
@@ -36,19 +49,20 @@ class _Basis(NamedTuple):
 
 
 class _Products(NamedTuple):
-    """Sums over some rows, with r their residuals from a line. The first of `uu` counts them."""
+    """Sums over some rows, with r their residuals from a line, each weighed by its trust."""
 
     uu: Float[Array, "d d"]
     ur: Float[Array, " d"]
     rr: Float[Array, ""]
+    rows: Float[Array, ""]
 
 
 class _LineLaw(NamedTuple):
-    """A normal law for the γ of a line, less that of `origin`."""
+    """A law for the γ of a line, less that of `origin`."""
 
     origin: Float[Array, " d"]
     basis: _Basis
-    law: NormalLaw
+    law: Any
 
     def _line(self, offset: Array) -> Array:
         return self.origin + matvec(self.basis.backward, offset)
@@ -57,7 +71,7 @@ class _LineLaw(NamedTuple):
         return matvec(self.basis.forward, line - self.origin)
 
     def centre(self) -> Array:
-        return self._line(self.law.mean)
+        return self._line(self.law.centre())
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self._line(self.law.sample(key))
@@ -85,6 +99,10 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
         response: its position among the columns, counting from 0. By default it is the last.
         covariate_mean, covariate_cov: of the covariates over which fitted values are compared.
             The defaults suit covariates that are standardised and uncorrelated.
+        far_means, far_share: lines that lie far from `mean`, one a row, and the prior probability
+            that a line lies about one of them instead, with the same variance.
+        trusted_distance: a Mahalanobis distance of the covariates from their mean. At k times that,
+            the errors' standard deviation is k² times as large. By default it never grows.
     """
 
     mean: Any
@@ -94,6 +112,9 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
     response: int = static_field(default=-1, kw_only=True)
     covariate_mean: Any = dataclasses.field(default=0.0, kw_only=True)
     covariate_cov: Any = dataclasses.field(default=1.0, kw_only=True)
+    far_means: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    far_share: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
+    trusted_distance: Any = dataclasses.field(default=None, kw_only=True, metadata=LATER)
     _basis: Any = dataclasses.field(default=None, init=False, repr=False)
 
     spread_law_is_exact = True
@@ -107,7 +128,10 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
             response=checks.whole_number("response", self.response, -checks.MAX_COLUMNS),
             covariate_mean=checks.numbers("covariate_mean", self.covariate_mean, max_rank=1),
             covariate_cov=checks.covariance("covariate_cov", self.covariate_cov),
+            **checked_far(self.far_means, self.far_share),
         )
+        if self.trusted_distance is not None:
+            self._set(trusted_distance=checks.positive("trusted_distance", self.trusted_distance))
 
     # Columns and units.
 
@@ -129,6 +153,7 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
     def _written_out(self, dim: int, xp: Any) -> tuple[Any, Any, Any]:
         """The prior's line, and the covariates' mean and covariance."""
         checks.fits_dimension("mean", self.mean, dim)
+        check_far_width(self.far_means, dim)
         for name in ("covariate_mean", "covariate_cov"):
             if any(size != dim - 1 for size in np.shape(getattr(self, name))):
                 raise ValueError(f"{name} does not suit the data's {dim - 1} covariate(s)")
@@ -151,9 +176,11 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
         dim, unit = len(units.scale), float(units.scale[self.response])
         given = self._covariates(dim)
         line, centre, cov = self._written_out(dim, np)
+        far = self.far_means
         return replaced(
             self,
             mean=self.convert_locations(line, own_units(dim), units),
+            far_means=None if far is None else self.convert_locations(far, own_units(dim), units),
             mean_variance=self.mean_variance / unit**2,
             error_scale=self.error_scale / unit**2,
             covariate_mean=(centre - units.shift[given]) / units.scale[given],
@@ -194,13 +221,29 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
     def _residuals(self, line: Float[Array, " d"], x: Features) -> Float[Array, " n"]:
         return x[-1] - matvec(x[:-1].T, self._gamma(line))
 
+    def _trust(self, x: Features) -> Float[Array, " n"] | float:
+        """What each row's precision is multiplied by."""
+        if self.trusted_distance is None:
+            return 1.0
+        return (
+            jnp.clip(self.trusted_distance**2 / sum_rows(x[1:-1] ** 2), _LEAST_ROOT_TRUST, 1) ** 2
+        )
+
+    def _prior_from(self, origin: Float[Array, " d"]) -> LocationPrior:
+        """Of the γ of a line, less that of `origin`."""
+        cov, far = Covariance.diagonal(jnp.full(self.dim, self.mean_variance)), None
+        if self.far_means is not None:
+            means = matmul(self._basis.forward, (self.far_means - origin[None]).T).T
+            far = Far(means, cov, self.far_share)
+        return LocationPrior(self._gamma(self.mean - origin), cov, far)
+
     def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        offsets = jnp.sqrt(self.mean_variance) * normal(key, (self.dim, count))
-        return self.mean[None] + matmul(self._basis.backward, offsets).T
+        offsets = self._prior_from(self.mean).sample(key, count)
+        return self.mean[None] + matmul(self._basis.backward, offsets.T).T
 
     def log_prior_location(self, location: Array) -> Array:
-        norm = sum_rows(self._gamma(location - self.mean) ** 2) / self.mean_variance
-        return log_normal(norm, diagonal(self._basis.forward) / jnp.sqrt(self.mean_variance))
+        log_jacobian = sum_rows(jnp.log(diagonal(self._basis.forward)))
+        return self._prior_from(location).log_density(jnp.zeros(self.dim)) + log_jacobian
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         return self._error_prior().sample(key, (count, 1))
@@ -209,13 +252,16 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
         return self._error_prior().log_density(spread[0])
 
     def log_density(self, component: Component, x: Features) -> Array:
-        norms = component.spread[0] * self._residuals(component.location, x) ** 2
-        return self.where_seen(x[-1], log_normal(norms, jnp.sqrt(component.spread)))
+        trust = self._trust(x)
+        norms = component.spread[0] * trust * self._residuals(component.location, x) ** 2
+        logs = log_normal(norms, jnp.sqrt(component.spread)) + jnp.log(trust) / 2
+        return self.where_seen(x[-1], logs)
 
     def sample_given(self, key: PRNGKeyArray, component: Component, row: Array) -> Array:
         line = component.location
         fitted = line[0] + sum_rows(line[1:] * row[self._covariates(self.dim)])
-        return row.at[self.response].set(fitted + normal(key, ()) / jnp.sqrt(component.spread[0]))
+        (precision,) = component.spread * self._trust(self.encode(row[None]))
+        return row.at[self.response].set(fitted + normal(key, ()) / jnp.sqrt(precision))
 
     def squared_distance(self, location: Array, others: Array) -> Array:
         offsets = matmul(self._basis.forward, others - location[:, None])
@@ -231,13 +277,14 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
 
     def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> _Products:
         terms = jnp.concatenate([x[:-1], self.where_seen(x[-1], self._residuals(origin, x))[None]])
-        sums = scatter(terms, jnp.zeros(len(terms)), self.where_seen(x[-1], members))
-        return _Products(sums[:-1, :-1], sums[:-1, -1], sums[-1, -1])
+        members = self.where_seen(x[-1], members)
+        sums = scatter(terms, jnp.zeros(len(terms)), members * self._trust(x))
+        return _Products(sums[:-1, :-1], sums[:-1, -1], sums[-1, -1], total(members))
 
     def recentred(self, statistics: _Products, old: Array, new: Array) -> _Products:
         step = self._gamma(new - old)
         ur = statistics.ur - matvec(statistics.uu, step)
-        return _Products(statistics.uu, ur, statistics.rr - sum_rows(step * (statistics.ur + ur)))
+        return statistics._replace(ur=ur, rr=statistics.rr - sum_rows(step * (statistics.ur + ur)))
 
     def rough_location(self, statistics: _Products, origin: Array) -> Array:
         typical = Component(origin, self._error_prior().centre()[None])
@@ -245,13 +292,14 @@ class Regression(Conjugate, Covariates, Geometry, MissingCells, Rescalable):
 
     def location_law(self, statistics: _Products, component: Component) -> _LineLaw:
         line, precision = component.location, component.spread[0]
-        joint = precision * statistics.uu + jnp.eye(self.dim) / self.mean_variance
-        pull = precision * statistics.ur + self._gamma(self.mean - line) / self.mean_variance
-        return _LineLaw(line, self._basis, NormalLaw.about(jnp.zeros(self.dim), joint, pull))
+        law = self._prior_from(line).conditional(
+            jnp.zeros(self.dim), precision * statistics.uu, precision * statistics.ur
+        )
+        return _LineLaw(line, self._basis, law)
 
     def spread_law(self, statistics: _Products, location: Array) -> Gamma:
         prior = self._error_prior()
-        shape = prior.shape + statistics.uu[:1, 0] / 2
+        shape = prior.shape + statistics.rows[None] / 2
         return replaced(
             prior, shape=shape, rate=prior.rate + jnp.maximum(statistics.rr, 0)[None] / 2
         )

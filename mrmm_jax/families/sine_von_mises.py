@@ -22,8 +22,8 @@ from mrmm_jax._numerics.linalg import inverse_cholesky, matmul, sum_rows, total
 from mrmm_jax._numerics.random import uniform, von_mises
 from mrmm_jax.families.base import Component, Features, Members, Move
 from mrmm_jax.families.conjugate import Conjugate, LogGammaLaw, random_walk
-from mrmm_jax.families.gaussian_location import NormalLaw
 from mrmm_jax.families.layout import TURN, Units, wrapped
+from mrmm_jax.families.location_prior import NormalLaw
 from mrmm_jax.families.von_mises import Torus, versine
 from mrmm_jax.priors import Gamma
 

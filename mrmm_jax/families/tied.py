@@ -107,7 +107,8 @@ class TiedGaussian(HierarchicalGaussian):
     ) -> Values:
         gamma_key, kind_key = jax.random.split(key)
         log_chances = log_gamma(gamma_key, 1 + values["location_kind"].sum(1))
-        return {"location_kind": self._drawn_kinds(kind_key, log_chances, survivors, thinned)}
+        kinds = self._drawn_kinds(kind_key, log_chances, values, survivors, thinned)
+        return {"location_kind": kinds}
 
     def _update_before_spreads(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, statistics: Moments

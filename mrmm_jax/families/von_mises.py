@@ -113,6 +113,9 @@ class Torus(Rescalable):
             raise ValueError("gibbs takes angles in radians: convert them, and give no period")
         return super()._bind(dim)
 
+    def _for_distances(self, dim: int) -> Self:
+        return replaced(self, dim=dim)
+
     def check_data(self, x: np.ndarray) -> None:
         expected = "angles between minus its period and its period"
         if self.period is None:
@@ -136,6 +139,9 @@ class Torus(Rescalable):
 
     def squared_distance(self, location: Array, others: Array) -> Array:
         units = jnp.ones(len(location)) if self._radian is None else jnp.asarray(self._radian)
+        if self.period is not None:  # a subclass's own distance asks, in the data's units
+            units = jnp.asarray(self._periods(len(location)) / TURN)
+            location, others = location / units, others / units[:, None]
         return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from mrmm_jax.answers import checking
-from mrmm_jax.families.layout import CATEGORY, COUNT, COVARIATE
+from mrmm_jax.families.layout import CATEGORY, COVARIATE
 from mrmm_jax.plots.canvas import (
     BLUE,
     Axes,
@@ -17,7 +17,6 @@ from mrmm_jax.plots.canvas import (
     label,
     subplots,
 )
-from mrmm_jax.plots.mixtures import histogram_edges
 from mrmm_jax.posterior.posterior import Posterior, result_of
 
 _MOST_PANELS, _ACROSS = 12, 3
@@ -43,10 +42,9 @@ def replicates(
         chosen = column_indices(columns, names)
     panels = _panels(axes, len(chosen))
     for ax, column in zip(panels, chosen, strict=True):
-        tables = checking.with_replicates(result)[..., column] * scale[column] + shift[column]
-        levels, seen = layout.levels[column], tables[0][~np.isnan(tables[0])]
+        tables, levels = checking.with_replicates(result)[..., column], layout.levels[column]
         if layout.kinds[column] == CATEGORY and levels is not None:
-            _panel(ax, tables, np.arange(len(levels) + 1) - 0.5)
+            edges = np.arange(len(levels) + 1) - 0.5
             if len(levels) <= _MOST_NAMED_LEVELS:
                 texts = [as_label(str(level))[:12] for level in levels]
                 style: dict[str, Any] = {
@@ -54,8 +52,9 @@ def replicates(
                     "rotation": 45 * (len("".join(texts)) > 30),
                 }
                 ax.set_xticks(range(len(levels)), texts, parse_math=False, usetex=False, **style)
-        elif len(seen):
-            _panel(ax, tables, histogram_edges(seen, layout.kinds[column] == COUNT, 20))
+        else:
+            edges = checking.even_edges(tables)
+        _panel(ax, checking.between(tables, edges[1:-1]), edges * scale[column] + shift[column])
         label(ax, names[column], "rows")
     panels[0].legend(frameon=False, fontsize="small")
     return panels
@@ -73,9 +72,8 @@ def _panels(axes: Any, count: int) -> np.ndarray:
     return panels[:count]
 
 
-def _panel(ax: Axes, tables: Float[np.ndarray, "tables n"], edges: np.ndarray) -> None:
+def _panel(ax: Axes, bins: Int[np.ndarray, "tables n"], edges: np.ndarray) -> None:
     """The end bins also hold all that lies beyond them."""
-    bins = np.where(np.isnan(tables), -1, np.searchsorted(edges[1:-1], tables))
     data, *others = checking.counts_in(bins, len(edges) - 1)
     low, high = np.quantile(others, [0.05, 0.95], axis=0)
     ax.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.3, label="replicates")

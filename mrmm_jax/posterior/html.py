@@ -44,6 +44,8 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 def verdict(diagnosis: Diagnosis) -> str:
     lines = "<br>".join(tag("strong", line) for line in statements(diagnosis))
     items = bullets([*diagnosis.problems, *diagnosis.notes])
+    if step := diagnosis.next_step:
+        items += tag("p", step.introduction) + tag("code", step.code)
     return f'<div class="{diagnosis.verdict}">{lines}{items}</div>'
 
 

@@ -12,12 +12,13 @@ from mrmm_jax._input.checks import MAX_ROWS
 from mrmm_jax.answers import checking, classes, imputation, labels, predictive, replicates
 from mrmm_jax.answers.datatree import to_datatree
 from mrmm_jax.answers.density import Interval, density_band, log_predictive_density
+from mrmm_jax.answers.modes import separate_chains
 from mrmm_jax.answers.partitions import links, losses, memberships
 from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.files import PathLike, replacing
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
-from mrmm_jax.diagnostics.modes import Modes, find_modes, separate_chains
+from mrmm_jax.diagnostics.modes import Modes, find_modes
 from mrmm_jax.diagnostics.stacking import Stack, stack_chains
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.html import for_notebook
@@ -46,7 +47,8 @@ class Posterior:
     """Draws from the posterior, and what follows from them, in the data's units.
 
     Where a method takes `max_draws`, that is the most evenly spaced draws to use, and where it
-    takes `loss`, that says which point partition is meant: see `partition`.
+    takes `loss`, that says which point partition is meant: see `partition`. By default it is that
+    of `labels`.
     """
 
     def __init__(self, result: Result) -> None:
@@ -132,7 +134,7 @@ class Posterior:
         return summarise(self._result)
 
     def diagnose(self) -> Diagnosis:
-        """Whether the run can be trusted (`.ok`) and, if not, what to do (`.problems`)."""
+        """Whether the run can be trusted (`.ok`) and, if not, why (`.problems`) and what to do."""
         return diagnose(self._result)
 
     def predictive_check(self) -> checking.PredictiveCheck:
@@ -161,7 +163,8 @@ class Posterior:
     def labels(self) -> Int[np.ndarray, " n"]:
         """Each row's cluster in the summary: 0 for the largest, and −1 for noise.
 
-        It is `partition("likeliest")`. `diagnose().labels_agree` says whether to rely on it.
+        If the chains are in several modes, the labels are those of the mode with the highest LPML.
+        `diagnose().labels_agree` says whether to rely on them.
         """
         return self.partition(LIKELIEST)
 
@@ -170,7 +173,7 @@ class Posterior:
 
         It has the `cluster`, its `rows`, its `share` of the mixture, each of `location_names`, and
         other parameters that are one number. `name lower` and `name upper` bound a credible
-        interval. `clusters("likeliest")` has the covariances too.
+        interval. `clusters()` has the covariances too.
         """
         return classes.cluster_table(self._result, checks.credible_level(level))
 
@@ -197,13 +200,12 @@ class Posterior:
         return labels.label_draws(self._result, n, _generator(seed))
 
     def partition(
-        self, loss: str = "binder", *, max_draws: int | None = None
+        self, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Int[np.ndarray, " n"]:
         """A label for each row, 0 for the largest cluster and −1 for noise.
 
         Args:
-            loss: "likeliest" gives each row its likeliest cluster, among the likeliest number of
-                them; normal components that make one shape count as one. The other two minimise
+            loss: "likeliest", the default, gives `labels()`. The other two minimise
                 an expected loss, exactly up to 10 rows. "binder" counts the pairs of rows wrongly
                 joined or parted, and may set doubtful rows apart. "vi", the variation of
                 information, gives fewer clusters.
@@ -211,20 +213,20 @@ class Posterior:
         return labels.partition(self._result, loss, max_draws)
 
     def clusters(
-        self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
+        self, loss: str = LIKELIEST, *, level: float = 0.95, max_draws: int | None = None
     ) -> list[links.Cluster]:
         """Each cluster's size, and its weight, location and spread with credible intervals."""
         return labels.clusters(self._result, loss, checks.credible_level(level), max_draws)
 
     def predict(
-        self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
+        self, x_new: Any, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Int[np.ndarray, " m"]:
         """Each row's likeliest cluster. A row of the data keeps its label in `partition(loss)`."""
         x = self._result.dataset.new_rows(x_new)
         return labels.predicted(self._result, x, loss, max_draws)
 
     def predict_proba(
-        self, x_new: Any, loss: str = "binder", *, max_draws: int | None = None
+        self, x_new: Any, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Float[np.ndarray, "m clusters"]:
         """The probability that each row belongs to each cluster of `partition(loss)`.
 
@@ -234,7 +236,7 @@ class Posterior:
         return labels.probabilities(self._result, x, loss, max_draws)
 
     def uncertainty(
-        self, loss: str = "binder", *, max_draws: int | None = None
+        self, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " n"]:
         """For each row of the data, the probability that it belongs to another cluster."""
         own = self.partition(loss, max_draws=max_draws)
@@ -253,7 +255,7 @@ class Posterior:
         return labels.similarity(self._result, rows, max_draws)
 
     def credible_ball(
-        self, loss: str = "binder", *, level: float = 0.95, max_draws: int | None = None
+        self, loss: str = LIKELIEST, *, level: float = 0.95, max_draws: int | None = None
     ) -> losses.CredibleBall:
         """How far from `partition(loss)` the posterior's partitions lie, with three extremes.
 

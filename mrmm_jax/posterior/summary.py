@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
-from mrmm_jax.answers import labels, noise
+from mrmm_jax.answers import labels
 from mrmm_jax.answers.partitions.links import Cluster
 from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result
@@ -27,6 +27,7 @@ from mrmm_jax.diagnostics.diagnosis import (
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import column_families, families_text
 from mrmm_jax.model import Model
+from mrmm_jax.process.thinning import Thinning
 
 _COUNTS = ("occupied", "components")
 _MOST_COUNTS_SHOWN = 12
@@ -55,7 +56,8 @@ class Summary:
         estimates: for each trace `mean`, `sd`, `q05`, `median` and `q95`.
         counts: for `occupied` and `components`, the probability of each value.
         diagnosis: as from `Posterior.diagnose`.
-        clusters: as from `Posterior.clusters("likeliest")`.
+        clusters: as from `Posterior.clusters()`.
+        repulsion: the thinning kernel, as text, with its radius in the units of each column.
     """
 
     data: dict[str, Any]
@@ -65,6 +67,7 @@ class Summary:
     counts: dict[str, dict[int, float]]
     diagnosis: Diagnosis
     clusters: tuple[Cluster, ...] = ()
+    repulsion: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON: None stands for a figure that is undefined or infinite."""
@@ -78,7 +81,8 @@ class Summary:
             "\n".join(advice_lines(self.diagnosis)),
             f"{headline(self)}\n{aligned(count_rows(self))}",
             aligned(estimate_rows(self)),
-            f"{textwrap.fill(heading(self), 96)}\n{workings(self.diagnosis)}\n{model}",
+            f"{textwrap.fill(heading(self), 96)}\n{workings(self.diagnosis)}",
+            f"{textwrap.fill(self.repulsion, 96)}\n{model}",
         )
         return "\n\n".join(filter(None, blocks))
 
@@ -95,6 +99,7 @@ def summarise(result: Result) -> Summary:
         counts=result.counts(),
         diagnosis=diagnose(result),
         clusters=tuple(labels.clusters(result, LIKELIEST, 0.95, None)),
+        repulsion=_repulsion(result),
     )
 
 
@@ -108,16 +113,29 @@ def _about_data(result: Result) -> dict[str, Any]:
     if result.model.missing == "model":
         data["missing_cells"] = int(np.isnan(result.data).sum())
     if parts.has_noise(result.model.family):
-        data["noise_rows"] = int(noise.is_noise(result).sum())
+        data["noise_rows"] = int(np.sum(labels.repeated_partition(result, LIKELIEST, None) < 0))
     if families := column_families(result.model.family):
         data["families"] = families
     return data
 
 
-def _described(model: Model) -> str:
+def _repulsion(result: Result) -> str:
+    """The default radius acts on rescaled columns, so by itself it is in the units of none."""
+    thinning, names = result.model.thinning, result.dataset.distinct_names
+    text, radius = f"Repulsion: {_described(thinning)}.", getattr(thinning, "radius", None)
+    scale = getattr(parts.without_noise(result.model.family), "column_scale", 1)
+    if not isinstance(radius, float) or np.all(scale == 1):
+        return text
+    reaches = radius * np.broadcast_to(scale, len(names))
+    each = (f"{reach:.3g} in {_short(name)}" for reach, name in zip(reaches, names, strict=True))
+    return f"{text} In the data's own units, along one column alone, that radius is {listed(each)}."
+
+
+def _described(model: Model | Thinning) -> str:
     """On one line, with arrays as lists and numbers to six digits."""
     text = re.sub(r"array\((\[.*?\])\)", r"\1", " ".join(repr(model).split()))
     text = re.sub(r"(?<=\[) | (?=[],])", "", text)  # NumPy pads its columns
+    text = re.sub(r", (far_\w+|outer|trusted_distance)=None", "", text)
     return re.sub(r"\d+\.\d*(e[-+]\d+)?", lambda number: f"{float(number[0]):g}", text)
 
 
@@ -133,7 +151,12 @@ def answer(summary: Summary) -> str:
     text = f"{counted(found, 'cluster')} in {counted(summary.data['rows'], 'row')}."
     if "noise_rows" in summary.data:
         text = f"{text[:-1]}, of which {summary.data['noise_rows']:,} are noise (label -1)."
-    if (likeliest := max(chances, key=chances.__getitem__)) > found:
+    if (diagnosis := summary.diagnosis).modes > 1:
+        text += (
+            f" They are those of mode {diagnosis.labelled_mode}, which predicts best of the"
+            f" {diagnosis.modes} that the chains are in."
+        )
+    elif (likeliest := max(chances, key=chances.__getitem__)) > found:
         text += (
             f" The model most often uses {likeliest} components for them. Those that make one"
             " shape, or that differ from draw to draw, count as one cluster."

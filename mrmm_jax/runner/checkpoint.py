@@ -34,7 +34,7 @@ from mrmm_jax.storage import archive
 from mrmm_jax.storage.results import move_schedule_of, state_of
 
 _KIND = "mrmm_jax checkpoint"
-_FORMAT = 3
+_FORMAT = 4
 _SECONDS_BETWEEN_WRITES = 10.0
 _WAITS_A_WRITE = 20  # so that writing takes a twentieth of the time at most
 

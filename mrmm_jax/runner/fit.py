@@ -315,4 +315,6 @@ def warn_about(posterior: Posterior) -> None:
         diagnosis = posterior.diagnose()
         # Programs filter the warning by these first words.
         parts = "this run failed posterior.diagnose().", *statements(diagnosis), *diagnosis.problems
-        warnings.warn(" ".join(parts), ConvergenceWarning, stacklevel=3)
+        step = diagnosis.next_step
+        ending = f" {step.introduction}\n    {step.code}" if step else ""
+        warnings.warn(" ".join(parts) + ending, ConvergenceWarning, stacklevel=3)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from mrmm_jax.answers.result import Result
-from mrmm_jax.diagnostics.advice import jumps_apply
 from mrmm_jax.diagnostics.agreement import LEAST_AGREEMENT, label_agreement
 from mrmm_jax.diagnostics.findings import Findings, examine
+from mrmm_jax.diagnostics.next_step import jumps_apply
 from mrmm_jax.families import parts
 from mrmm_jax.plan import Plan
 

@@ -1,7 +1,7 @@
 """Normal summaries of groups of rows: their moments, their overlaps, and flat directions."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,6 +10,8 @@ Rows = Float[np.ndarray, "n d"]
 Shares = Float[np.ndarray, "k n"]  # of each row in each component
 Floor = Float[np.ndarray, " d"]  # added to every variance
 
+TOUCHING = 0.03  # an overlap: that of equal normals 5.3 standard deviations apart
+ADJACENT = 0.1  # and 4.3 apart
 _WIDTH_ROWS = 0.02  # what the pooled width is worth: enough only to keep a width from 0
 
 
@@ -20,20 +22,57 @@ class Mixture(NamedTuple):
     pooled: Float[np.ndarray, "d d"]
     widths: Float[np.ndarray, " k"]  # each covariance is near this multiple of the pooled one
 
+    @property
+    def log_widths(self) -> Float[np.ndarray, " k"]:
+        """Of a ball with each one's volume."""
+        return np.linalg.slogdet(self.covariances)[1] / (2 * len(self.pooled))
+
+    @property
+    def log_heights(self) -> Float[np.ndarray, " k"]:
+        return np.log(self.sizes) - np.linalg.slogdet(self.covariances)[1] / 2
+
+
+class Cloud(NamedTuple):
+    """Rows, with what the covariances of their groups are shrunk towards."""
+
+    z: Rows
+    floor: Floor
+    pooled: Float[np.ndarray, "d d"]
+
+    @classmethod
+    def of(cls, z: Rows, shares: Shares) -> Self:
+        """Groups are pooled by their shapes, so that one of wild rows counts only by its size."""
+        floor, (sizes, _, scatters) = least_variances(z), _sums(z, shares + 1e-12)
+        freedoms = np.maximum(sizes - 1, 1e-9)
+        covariances = scatters / np.maximum(freedoms, 1)[:, None, None] + np.diag(floor)
+        traces = np.trace(covariances, 0, 1, 2)
+        pooled = np.average(covariances / traces[:, None, None], axis=0, weights=freedoms)
+        pooled *= np.exp(np.average(np.log(traces), weights=freedoms))
+        return cls(z, floor, (len(z) * pooled + np.diag(np.diag(pooled))) / (len(z) + 1))
+
+    def moments(self, shares: Shares) -> Mixture:
+        return moments(self.z, shares + 1e-12, self.floor, self.pooled)
+
 
 def prior_rows(dim: int) -> int:
     """How many rows the pooled covariance is worth, as a guess at one cluster's own."""
     return 2 * dim + 4
 
 
-def moments(z: Rows, shares: Shares, floor: Floor, pooled: np.ndarray | None = None) -> Mixture:
-    """Each covariance is shrunk towards the pooled one in its shape, but hardly in its width."""
-    (rows, dim), sizes = z.shape, shares.sum(axis=1)
+def _sums(z: Rows, shares: Shares) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's size, centre and scatter."""
+    dim, sizes = z.shape[1], shares.sum(axis=1)
     centres, scatters = shares @ z / sizes[:, None], np.empty((len(shares), dim, dim))
     for index, share in enumerate(shares):
         members = np.flatnonzero(share > 1e-6)
         offsets = z[members] - centres[index]
         scatters[index] = (offsets.T * share[members]) @ offsets
+    return sizes, centres, scatters
+
+
+def moments(z: Rows, shares: Shares, floor: Floor, pooled: np.ndarray | None = None) -> Mixture:
+    """Each covariance is shrunk towards the pooled one in its shape, but hardly in its width."""
+    (rows, dim), (sizes, centres, scatters) = z.shape, _sums(z, shares)
     if pooled is None:
         pooled = scatters.sum(axis=0) / max(rows - len(sizes), 1)
         pooled = (rows * pooled + np.diag(np.diag(pooled))) / (rows + 1) + np.diag(floor)

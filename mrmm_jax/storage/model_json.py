@@ -13,12 +13,6 @@ from mrmm_jax.model import Model
 from mrmm_jax.priors import Prior
 from mrmm_jax.process.thinning import Thinning
 
-_FORMAT_OF_CLASS = {
-    **dict.fromkeys(("Categorical", "Mixed", "NegativeBinomial", "StudentT", "WithNoise"), 2),
-    **dict.fromkeys(("HierarchicalGaussian", "HierarchicalStudentT", "TiedGaussian"), 3),
-    **dict.fromkeys(("LogUniform", "Regression", "SineVonMises", "VonMisesFisher"), 3),
-}
-
 
 def to_json(value: Any) -> Any:
     if isinstance(value, Frozen):
@@ -44,19 +38,13 @@ def to_json(value: Any) -> Any:
 
 
 def _is_saved(part: Frozen, field: dataclasses.Field) -> bool:
-    is_unused = field.metadata.get("later") and getattr(part, field.name) == field.default
+    value = getattr(part, field.name)
+    is_unused = (
+        field.metadata.get("later")
+        and type(value) is type(field.default)
+        and value == field.default
+    )
     return field.init and not is_unused
-
-
-def earliest_format(value: Any) -> int:
-    """Of a saved posterior that can hold this JSON of a model."""
-    match value:
-        case {"class": name, "module": None, "arguments": arguments}:
-            own = _FORMAT_OF_CLASS.get(name, 2 if {"missing", "period"} & arguments.keys() else 1)
-            return max(own, *map(earliest_format, arguments.values()), 1)
-        case {"tuple": items}:
-            return max(map(earliest_format, items), default=1)
-    return 1
 
 
 def from_json(value: Any) -> Any:

@@ -20,10 +20,10 @@ from mrmm_jax.storage.archive import (
     refusing_damage,
     write_archive,
 )
-from mrmm_jax.storage.model_json import earliest_format, from_json, to_json
+from mrmm_jax.storage.model_json import from_json, to_json
 
 _KIND = "mrmm_jax posterior"
-_LATEST_FORMAT = 3  # a file has the earliest that can hold it
+_FORMAT = 4
 _STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
 _RUN_NUMBERS = {"capacity": int, "regrown": int, "seconds": float, "compile_seconds": float}
 _RUN_ARRAYS = ("chain_ids", "start_ids", "capacity_used", "acceptance")
@@ -38,7 +38,7 @@ def write_result(path: PathLike, result: Result) -> None:
             " different model"
         )
     header = {
-        "format": max(earliest_format(model), 1 if result.dataset.weighted is None else 2),
+        "format": _FORMAT,
         "model": model,
         "columns": result.dataset.columns,
         "settings": result.settings._asdict(),
@@ -61,7 +61,6 @@ def write_result(path: PathLike, result: Result) -> None:
         "draws": result.draws,
         "run": {name: getattr(run, name) for name in _RUN_ARRAYS},
         "state": run.state,
-        # Files of version 0.1.0 lack these two, and that version ignores them.
         "paused": run.paused,
         "jump_proposal": run.jump_proposal,
     }
@@ -69,7 +68,7 @@ def write_result(path: PathLike, result: Result) -> None:
 
 
 def read_result(path: PathLike) -> Result:
-    header, arrays = read_archive(path, _KIND, _LATEST_FORMAT)
+    header, arrays = read_archive(path, _KIND, _FORMAT)
     with refusing_damage(path):
         return _restored(header, arrays)
 

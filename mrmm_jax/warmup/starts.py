@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
-from mrmm_jax._numerics.loops import choose, map_first, repeat, row, with_row
+from mrmm_jax._numerics.loops import choose, map_first, repeat, repeat_while, row, with_row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families import learning
 from mrmm_jax.families import rows as family_rows
@@ -34,6 +34,7 @@ Distance = Callable[[Array, Array], Array]
 
 _USUAL_SEEDS = 12  # at most, unless the prior expects more events
 _STRATA = 4
+_PROBES, _FAR = 31, 10.0  # rows, and times the distance from their median that holds 3 in 4 of them
 _WEAKENING = 1 / 32
 _RELAXED_SWEEPS = 800
 _STRIDES = 1.08, 1.04, 1.02, 1.01, 1.005, 1.002, 1.001
@@ -51,7 +52,8 @@ def start_from_data(
 
     Successive `start`s take that number from successive quarters of its range, so that some chains
     come to the count from below and some from above. A family that learns its components' shape
-    spreads the seeds of every other start over whitened rows.
+    spreads the seeds of every other start over whitened rows. Far rows get further seeds, since one
+    of them would stretch a component, and the learned prior with it, beyond all the others.
     """
     hyper_key, count_key, seed_key, reach_key, thin_key = fast_keys(key, 5)
     if family_rows.needs_completion(problem.model.family):
@@ -73,13 +75,14 @@ def start_from_data(
     )
     count = jnp.minimum(1 + skipped + share * (most - skipped), most).astype(jnp.int32)
     is_whitened = start is not None and start % 2 == 1
+    is_near = _is_near(jax.random.fold_in(seed_key, slots), model.family.squared_distance, problem)
     distance = family_rows.seeding_distance(
-        problem.model.family, problem.points, problem.valid, is_whitened
+        problem.model.family, problem.points, is_near, is_whitened
     )
-    seeds = _spread_seeds(seed_key, distance, problem, count, slots)
+    seeds, count = _spread_seeds(seed_key, distance, problem, is_near, count, room, slots)
     nearest = _nearest(distance, seeds, count, problem)
     offsets = problem.points - seeds[nearest]
-    learned = family_rows.started(problem.model.family, learned, offsets, problem.valid)
+    learned = family_rows.started(problem.model.family, learned, offsets, is_near)
     model = given(problem.model, learned)
 
     def fit(slot: Array) -> tuple:
@@ -201,24 +204,48 @@ def _weakened(learned: dict[str, Array], model: Model, events: Survivors) -> dic
     return choose(new >= old, small, learned)
 
 
+def _is_near(key: PRNGKeyArray, squared_distance: Distance, problem: Problem) -> Bool[Array, " n"]:
+    rows = jnp.minimum(uniform(key, (_PROBES,)) * problem.length, problem.length - 1).astype(int)
+    distances = squared_distance(jnp.median(problem.points[rows], axis=0), problem.points.T)
+    usual = jnp.quantile(distances[rows], 0.75)
+    return problem.valid & ~((distances > _FAR**2 * usual) & (usual > 0))
+
+
 def _spread_seeds(
     key: PRNGKeyArray,
     squared_distance: Distance,
     problem: Problem,
+    is_near: Bool[Array, " n"],
     count: Int[Array, ""],
+    room: Int[Array, ""],
     slots: int,
-) -> Float[Array, "slots d"]:
-    """Each seed is a row, drawn in proportion to its squared distance from the nearest so far."""
+) -> tuple[Float[Array, "slots d"], Int[Array, ""]]:
+    """The seeds, which are rows, and their number.
 
-    def add_seed(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        seeds, distance = carry
+    The first `count` are near rows, drawn in proportion to their squared distance from the nearest
+    seed so far. Far rows follow, until none is further from a seed than the near rows are across.
+    """
+
+    def is_wanted(carry: tuple[Array, ...]) -> Array:
+        _, placed, distance, across = carry
+        is_alone = problem.valid & ~is_near & (distance > across)
+        return (placed < count) | ((placed < room) & is_alone.any())
+
+    def add_seed(slot: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        seeds, placed, distance, across = carry
         clocks = -jnp.log(uniform(jax.random.fold_in(key, slot), distance.shape))
-        seed = row(problem.points, jnp.argmax(jnp.where(problem.valid, distance / clocks, -1)))
+        near = jnp.where(is_near, distance / clocks, -1)
+        far = jnp.where(problem.valid & ~is_near, distance, -1)
+        seed = row(problem.points, jnp.argmax(jnp.where(slot < count, near, far)))
         new = squared_distance(seed, problem.points.T)
-        return with_row(seeds, slot, seed), jnp.where(slot == 0, new, jnp.minimum(distance, new))
+        across = jnp.where(slot == 0, jnp.max(jnp.where(is_near, new, 0)), across)
+        distance = jnp.where(slot == 0, new, jnp.minimum(distance, new))
+        return with_row(seeds, slot, seed), placed + is_wanted(carry), distance, across
 
     rows, dim = problem.points.shape
-    return repeat(count, add_seed, (jnp.zeros((slots, dim)), jnp.ones(rows)))[0]
+    start: tuple[Array, ...] = jnp.zeros((slots, dim)), jnp.int32(0), jnp.ones(rows), jnp.zeros(())
+    seeds, placed, *_ = repeat_while(is_wanted, add_seed, start, slots)
+    return seeds, placed
 
 
 def _nearest(

@@ -61,6 +61,9 @@ TESTED = [
         ("mixed, noise, missing", "plain", True),
         ("counts and bits, missing", "plain", True),
         ("regression, missing", "plain", True),
+        ("hierarchical, far places", "plain", True),
+        ("learned mean, far places, two boxes of noise", "plain", True),
+        ("regression, far lines, distrusted covariates", "plain", True),
         ("directions", "plain", True),
         ("correlated angles", "plain", True),
     ]

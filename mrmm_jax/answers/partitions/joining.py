@@ -1,115 +1,77 @@
 """Which components count as one cluster. Matching draws to labels needs no such judgement."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax.answers.partitions import links, memberships
-from mrmm_jax.answers.partitions.links import Tail
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
-from mrmm_jax.shapes.moments import Floor, Rows, Shares, joined, least_variances, moments, overlaps
-from mrmm_jax.shapes.slopes import chance_if_normal, summits
-from mrmm_jax.shapes.valleys import TOUCHING, UNLIKE, Pair, shapes
+from mrmm_jax.shapes.moments import TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
+from mrmm_jax.shapes.plateaus import plateaus
+from mrmm_jax.shapes.skew import Unskewing
+from mrmm_jax.shapes.strays import is_copy
+from mrmm_jax.shapes.tails import are_tails, grown
 
 _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
-_LEAST_OVERLAP = 0.2  # that of equal normals 3.6 deviations apart
-_VALLEY_ERRORS, _VALLEY_DEPTH = 2.0, 0.5  # either suffices: standard errors, or a share of the rim
-_GAP_CHANCE = 0.05  # with which a tail is taken for a cluster beyond a gap
-_CHANCE = 2e-4  # with which normal components are taken for something else
-_ENOUGH_ROWS = 2048
+_ENOUGH_ROWS, _ENOUGH_FOR_SHAPES = 2048, 8192
 
 
-def join_components(
-    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"]
-) -> Float[np.ndarray, "n fewer"]:
-    """Each row's probabilities, added up over the components that make one cluster."""
-    groups = np.eye(chances.shape[1])
-    if _has_shapes(result):
-        groups = groups[_one_shape_each(result, chances)]
-    return chances @ _joined_where_arbitrary(result, linked, chances, groups)
+def joined(result: Result, linked: links.Links) -> links.Links:
+    """From links in which each piece is a cluster of its own."""
+    chances = links.cluster_probabilities(result, linked, result.data)
+    if parts.assumes(result.model.family, "normal") and result.dataset.dim <= MAX_CORRELATED:
+        linked = _joined_by_shape(linked, *_telling_rows(result, chances))
+    return linked._replace(joining=_joined_where_arbitrary(result, linked, chances, linked.joining))
 
 
-def with_tails(
-    result: Result, linked: links.Links, chances: Float[np.ndarray, "n clusters"]
-) -> links.Links | None:
-    """None if no cluster is a tail. The tail of a single peak simply joins it.
-
-    Repulsion forbids a wide and a narrow component at one place, so clusters with heavy tails that
-    lie side by side come to share one wide component.
-    """
-    if not _has_shapes(result):
-        return None
-    z, shares = _whole_rows(result, chances)
-    if not (tails := tails_among(z, shares) if len(z) else {}):
-        return None
-    held = linked.held.copy()
-    shared = {column: tail for column, tail in tails.items() if len(tail.clusters) > 1}
-    for column in tails.keys() - shared.keys():
-        held[:, tails[column].clusters[0]] += held[:, column]
-    kept = np.setdiff1d(np.arange(linked.clusters), list(tails))
-    renamed = (t._replace(clusters=np.searchsorted(kept, t.clusters)) for t in shared.values())
-    return linked._replace(held=held[:, [*kept, *shared]], tails=tuple(renamed))
+def _telling_rows(result: Result, chances: Float[np.ndarray, "n pieces"]) -> tuple[Rows, Shares]:
+    """Enough of those that have no missing cell and are no copies."""
+    rows = np.flatnonzero(~np.isnan(result.data).any(axis=1) & ~is_copy(result.data))
+    if len(rows) > _ENOUGH_FOR_SHAPES:
+        rows = rows[links.sample_of_each_cluster(chances[rows].argmax(1), _ENOUGH_FOR_SHAPES)[0]]
+    return result.dataset.to_working(result.data[rows]), chances[rows].T
 
 
-def _has_shapes(result: Result) -> bool:
-    """They are judged by each cluster's covariance matrix."""
-    return parts.assumes(result.model.family, "normal") and result.dataset.dim <= MAX_CORRELATED
-
-
-def _whole_rows(result: Result, chances: Float[np.ndarray, "n clusters"]) -> tuple[Rows, Shares]:
-    """Those with no missing cell, or none if they are too few to show every cluster."""
-    is_whole = ~np.isnan(result.data).any(axis=1)
-    is_whole &= is_whole.sum() >= 2 and (is_whole @ chances).min() >= 1e-6
-    return result.dataset.to_working(result.data[is_whole]), chances[is_whole].T
-
-
-def _one_shape_each(
-    result: Result, chances: Float[np.ndarray, "n clusters"]
-) -> Int[np.ndarray, " clusters"]:
-    """Normals side by side may only imitate a flat top, a steep side or a sharp peak."""
-    z, shares = _whole_rows(result, chances)
-    if len(z) == 0 or np.all(np.triu(overlaps(shares), 1) <= TOUCHING):
-        return np.arange(chances.shape[1])
-    floor = least_variances(z)
-    groups = shapes(z, shares, floor, joins_tails=False)
-    # In one column that has seen the whole shape. In more, it has looked along one line.
-    return groups if z.shape[1] == 1 else _joined_where_not_normal(z, shares, floor, groups)
-
-
-def _joined_where_not_normal(
-    z: Rows, shares: Shares, floor: Floor, groups: Int[np.ndarray, " k"]
-) -> Int[np.ndarray, " k"]:
-    """Components that do not fit their rows only trace a density, and a valley must part them."""
-
-    def is_shoulder(pair: Pair) -> bool:
-        errors, depth = pair.valley()
-        is_level = errors < _VALLEY_ERRORS and depth < _VALLEY_DEPTH
-        return pair.width_ratio < UNLIKE and is_level and pair.chance_of_gap(floor) > _GAP_CHANCE
-
-    own, joint = np.unique(groups, return_inverse=True)[1], joined(shares, groups)
-    modes = np.arange(len(joint))
-    free = np.setdiff1d(modes, list(tails_among(z, joint)))  # a tail may have several summits
-    modes[free] = free[summits(z, joint[free], floor, is_shoulder)]
-    modes, result = modes[own], own.copy()
-    for mode in np.unique(modes[modes != own]):
-        if chance_if_normal(z, shares[modes == mode], floor) < _CHANCE:
-            result[modes == mode] = mode
-    return result
+def _joined_by_shape(linked: links.Links, z: Rows, shares: Shares) -> links.Links:
+    """Tails are divided among the other pieces, and those that trace one shape are then joined."""
+    sizes = shares.sum(axis=1)
+    are_apart = np.triu(overlaps(shares), 1).max() <= TOUCHING and sizes.min() >= prior_rows(
+        z.shape[1]
+    )
+    if are_apart or len(shares) == 1 or len(z) < 2 or sizes.min() < 1e-6:
+        return linked
+    unskewing = Unskewing.of(z, shares)
+    cloud, totals = Cloud.of(unskewing(z), shares), np.ones(len(z))
+    is_core = ~are_tails(cloud, shares)
+    cores = grown(cloud, shares[is_core], totals)
+    pieces = 1 + np.bincount(
+        (shares[~is_core] @ cores.shares.T).argmax(axis=1), minlength=is_core.sum()
+    )
+    groups, are_bridges = plateaus(cloud, cores.shares, pieces)
+    if are_bridges.any():
+        is_core[is_core], groups = ~are_bridges, groups[~are_bridges]
+        cores = grown(cloud, shares[is_core], totals)
+    heirs = shares @ cores.students.division(cloud.z).T / sizes[:, None]
+    heirs[is_core] = np.eye(len(groups))
+    return linked._replace(
+        joining=heirs @ (groups[:, None] == np.unique(groups)),
+        division=None if is_core.all() else links.Division(is_core, unskewing, cores.students),
+    )
 
 
 def _joined_where_arbitrary(
     result: Result,
     linked: links.Links,
-    chances: Float[np.ndarray, "n clusters"],
-    groups: Float[np.ndarray, "clusters k"],
-) -> Float[np.ndarray, "clusters fewer"]:
+    chances: Float[np.ndarray, "n pieces"],
+    groups: Float[np.ndarray, "pieces k"],
+) -> Float[np.ndarray, "pieces fewer"]:
     """Two are one cluster if each draw divides their rows in a way of its own.
 
     They then overlap far more on average than within a draw. Overlap alone joins nothing.
     """
-    of_draws = None
+    of_draws, groups = None, groups.copy()
     while True:
         overlap = np.triu(overlaps((chances @ groups).T), 1)
         if overlap.max() <= _MOST_OVERLAP:
@@ -127,30 +89,9 @@ def _joined_where_arbitrary(
 
 def _chances_in_each_draw(
     result: Result, linked: links.Links
-) -> list[Float[np.ndarray, "clusters m"]]:
+) -> list[Float[np.ndarray, "pieces m"]]:
     """Of some of the rows, which are in random order."""
     table = memberships.probabilities(result, result.data[:_ENOUGH_ROWS], linked.draws)
     ends = memberships.first_lines(result, linked.draws)[1:-1]
     pieces = zip(np.split(linked.shares, ends), np.split(table, ends), strict=True)
     return [shares.T @ own for shares, own in pieces]
-
-
-def tails_among(z: Rows, shares: Shares) -> dict[int, Tail]:
-    """The groups of rows that are tails. No tail is another's peak."""
-    is_near = overlaps(shares) - np.eye(len(shares)) > _LEAST_OVERLAP
-    if not is_near.any():
-        return {}
-    mixture, tails = moments(z, shares, least_variances(z)), {}
-
-    def is_peak(both: list[int]) -> bool:
-        return Pair.of(
-            z, shares[both], mixture.centres[both], mixture.covariances[both]
-        ).is_one_peak()
-
-    narrower: list[int] = []
-    for group in np.argsort(np.linalg.slogdet(mixture.covariances)[1]).tolist():
-        if peaks := [peak for peak in narrower if is_near[peak, group] and is_peak([peak, group])]:
-            tails[group] = Tail(np.array(peaks), *(each[peaks] for each in mixture[:3]))
-        else:
-            narrower.append(group)
-    return tails

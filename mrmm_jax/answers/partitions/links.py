@@ -1,43 +1,34 @@
 """What a point partition's clusters are in each draw, whatever its components are called.
 
-In a draw, each cluster is linked to the component that holds most of its rows, and each component
-to the cluster that holds most of its rows. A component with several links is shared in proportion
-to the rows it holds of each. Where components and clusters match one to one, this relabels them.
+A cluster is made of one or more pieces. In a draw, each piece is linked to the component that holds
+most of its rows, and each component to the piece that holds most of its rows. A component with
+several links is shared in proportion to the rows it holds of each. Where components and pieces
+match one to one, this relabels them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.special import softmax
+from jaxtyping import Bool, Float, Int
 
 from mrmm_jax.answers.blocks import ROWS, blocks
 from mrmm_jax.answers.density import Interval, interval
 from mrmm_jax.answers.partitions.memberships import first_lines, lines_of
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families import parts
+from mrmm_jax.shapes.skew import Unskewing
+from mrmm_jax.shapes.tails import Students
 
 _ENOUGH_ROWS, _ENOUGH_OF_A_CLUSTER = 2048, 64
-_DEGREES = 3  # the fewest at which a Student-t has a variance
+_MOSTLY = 0.8  # of a piece's rows. With fewer, it adds to a cluster's weight but not to its shape
 
 
-class Tail(NamedTuple):
-    """Its peaks, and their moments in working units."""
+class Division(NamedTuple):
+    """How each row's probability of the other pieces is divided among the cores."""
 
-    clusters: Int[np.ndarray, " k"]
-    sizes: Float[np.ndarray, " k"]
-    centres: Float[np.ndarray, "k d"]
-    covariances: Float[np.ndarray, "k d d"]
-
-    def division(self, z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n k"]:
-        """As if each peak were a Student-t. A missing cell is taken to lie at the centre."""
-        logs = np.empty((len(z), len(self.sizes)))
-        for index, (size, centre, covariance) in enumerate(zip(*self[1:], strict=True)):
-            offsets = np.nan_to_num(z - centre)
-            norms = np.sum(offsets * np.linalg.solve(covariance, offsets.T).T, axis=1)
-            height = np.log(size) - np.linalg.slogdet(covariance)[1] / 2
-            logs[:, index] = height - (_DEGREES + len(centre)) / 2 * np.log1p(norms / _DEGREES)
-        return softmax(logs, axis=1)
+    is_core: Bool[np.ndarray, " pieces"]
+    unskewing: Unskewing
+    students: Students
 
 
 class Cluster(NamedTuple):
@@ -60,35 +51,40 @@ class Cluster(NamedTuple):
 class Links(NamedTuple):
     draws: Int[np.ndarray, " m"]
     components: Int[np.ndarray, " lines"]  # rows of `Draws`
-    held: Float[np.ndarray, "lines clusters"]  # the expected number of rows; 0 if not linked
+    held: Float[np.ndarray, "lines pieces"]  # the expected number of rows; 0 if not linked
+    joining: Float[np.ndarray, "pieces clusters"]  # the share of each piece in each cluster
+    division: Division | None = None
     stride: int = 1  # probabilities use one draw in so many
-    tails: tuple[Tail, ...] = ()  # the last columns of `held`, which are no clusters
 
     @property
-    def clusters(self) -> int:
-        return self.held.shape[1] - len(self.tails)
-
-    def reordered(self, order: Int[np.ndarray, " clusters"]) -> "Links":
-        columns = np.append(order, np.arange(self.clusters, self.held.shape[1]))
-        tails = (tail._replace(clusters=np.argsort(order)[tail.clusters]) for tail in self.tails)
-        return self._replace(held=self.held[:, columns], tails=tuple(tails))
-
-    def shares_with_tails(self, label: int) -> Float[np.ndarray, " lines"]:
-        """A tail's weight is divided by the sizes of its peaks."""
-        pieces = [tail.sizes @ (tail.clusters == label) / tail.sizes.sum() for tail in self.tails]
-        return self.shares @ np.append(np.arange(self.clusters) == label, pieces)
-
-    @property
-    def shares(self) -> Float[np.ndarray, "lines clusters"]:
+    def shares(self) -> Float[np.ndarray, "lines pieces"]:
         return self.held / self.held.sum(axis=1, keepdims=True)
+
+    @property
+    def has_shared_piece(self) -> bool:
+        return bool(np.any(self.joining.max(axis=1) <= _MOSTLY))
+
+    def of_clusters(
+        self, chances: Float[np.ndarray, "... n pieces"], z: Float[np.ndarray, "n d"]
+    ) -> Float[np.ndarray, "... n clusters"]:
+        """The probabilities of these rows, which are in working units."""
+        if self.division is None:
+            return chances @ self.joining
+        is_core, unskewing, students = self.division
+        pages = np.split(
+            unskewing(np.clip(z, -1e100, 1e100)), range(_ENOUGH_ROWS, len(z), _ENOUGH_ROWS)
+        )
+        division = np.concatenate([students.division(page).T for page in pages])
+        rest = chances[..., ~is_core].sum(axis=-1, keepdims=True)
+        return (chances[..., is_core] + rest * division) @ self.joining[is_core]
 
 
 def sample_of_each_cluster(
-    labels: Int[np.ndarray, " n"],
+    labels: Int[np.ndarray, " n"], enough: int = _ENOUGH_ROWS
 ) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """Enough rows to tell clusters by, and how many rows each stands for. Few rows are all kept."""
     sizes = np.bincount(labels)
-    quotas = np.maximum(sizes * _ENOUGH_ROWS // len(labels), _ENOUGH_OF_A_CLUSTER)
+    quotas = np.maximum(sizes * enough // len(labels), _ENOUGH_OF_A_CLUSTER)
     chances = np.minimum(quotas / np.maximum(sizes, 1), 1)[labels]
     rows = np.flatnonzero(np.random.default_rng(0).random(len(labels)) < chances)
     taken = np.bincount(labels[rows], minlength=len(sizes))
@@ -107,7 +103,9 @@ def link(result: Result, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, "
     most_of_cluster = np.repeat(np.maximum.reduceat(held, first[:-1]), np.diff(first), axis=0)
     linked = (held == most_of_cluster) | (held == held.max(axis=1, keepdims=True))
     # The floor gives a component that holds no rows at all somewhere to go.
-    return Links(draws, components, np.where(linked, np.maximum(held, 1e-100), 0))
+    return Links(
+        draws, components, np.where(linked, np.maximum(held, 1e-100), 0), np.eye(len(clusters))
+    )
 
 
 def cluster_probabilities(
@@ -119,16 +117,7 @@ def cluster_probabilities(
         memberships = block.memberships().reshape(-1, ROWS)[:, : block.length].astype(np.float64)
         total[block.rows] += memberships.T @ shares[lines_of(block, first).ravel()]
     total /= total.sum(axis=1, keepdims=True)
-    return _with_tails_divided(result, links, total, x)
-
-
-def _with_tails_divided(
-    result: Result, links: Links, chances: Float[np.ndarray, "... n columns"], x: np.ndarray
-) -> Float[np.ndarray, "... n clusters"]:
-    for column, tail in enumerate(links.tails, links.clusters):
-        division = tail.division(result.dataset.to_working(x))
-        chances[..., tail.clusters] += chances[..., [column]] * division
-    return chances[..., : links.clusters]
+    return links.of_clusters(total, result.dataset.to_working(x))
 
 
 def drawn_labels(
@@ -144,7 +133,7 @@ def drawn_labels(
     for block in blocks(result, x, links.draws[places]):
         memberships = block.memberships()[..., : block.length].transpose(1, 2, 0)
         chances = memberships @ shares[lines_of(block, first).T]
-        below = _with_tails_divided(result, links, chances, x[block.rows]).cumsum(axis=-1)
+        below = links.of_clusters(chances, result.dataset.to_working(x[block.rows])).cumsum(axis=-1)
         thresholds = rng.random(below.shape[:2]) * below[..., -1]
         labels[block.places, block.rows] = np.sum(below < thresholds[..., None], axis=-1)
     return labels
@@ -163,8 +152,9 @@ def describe_cluster(
     `shares` are what the noise leaves to the components in each draw.
     """
     draws, dataset = result.draws, result.dataset
-    lines = np.flatnonzero(links.held[:, label])
-    rows, held = links.components[lines], links.held[lines, label]
+    held = links.held @ (links.joining[:, label] > _MOSTLY)
+    lines = np.flatnonzero(held)
+    rows, held = links.components[lines], held[lines]
     first = first_lines(result, links.draws)
     starts = np.searchsorted(lines, first)
 
@@ -173,7 +163,7 @@ def describe_cluster(
         return (totals / np.add.reduceat(held, starts[:-1])).T
 
     weights = np.exp(draws.log_weight[links.components].astype(np.float64))
-    weights *= links.shares_with_tails(label)
+    weights *= links.shares @ links.joining[:, label]
     weight = interval(shares * np.add.reduceat(weights, first[:-1]), level)
     locations = draws.location[rows].astype(np.float64)
     spreads = result.model.family.describe(draws.spread[rows], dataset.units)

@@ -11,6 +11,7 @@ from mrmm_jax.answers.partitions.losses import LOSSES, Loss, by_size
 from mrmm_jax.answers.partitions.search import Search
 from mrmm_jax.answers.result import Result
 from mrmm_jax.plan import affordable_draws
+from mrmm_jax.shapes.strays import row_keys
 
 LIKELIEST = "likeliest"
 _MOST_HELD = 2**23  # numbers for one component, over all draws
@@ -64,9 +65,9 @@ def predicted_labels(
     result: Result, x: Float[np.ndarray, "m d"], loss: str, max_draws: int | None
 ) -> Int[np.ndarray, " m"]:
     known, first = result.cached(
-        "distinct rows", lambda: np.unique(_row_keys(result.data), return_index=True)
+        "distinct rows", lambda: np.unique(row_keys(result.data), return_index=True)
     )
-    keys = _row_keys(x)
+    keys = row_keys(x)
     nearest = np.minimum(np.searchsorted(known, keys), len(known) - 1)
     labels = partition(result, loss, max_draws)[first[nearest]]
     is_new = known[nearest] != keys
@@ -108,16 +109,11 @@ def _searched_draws(rows: int) -> int:
     return min(affordable_draws(rows, 100, 2000, passes=4), max(_MOST_HELD // rows, 20))
 
 
-def _row_keys(x: Float[np.ndarray, "n d"]) -> np.ndarray:
-    """Each row as one sortable value. Adding zero makes −0 and 0 alike."""
-    return np.ascontiguousarray(x + 0.0).view(f"V{x.itemsize * x.shape[1]}").ravel()
-
-
 def _shared_by_equal_rows(
     labels: Int[np.ndarray, " n"], x: Float[np.ndarray, "n d"]
 ) -> Int[np.ndarray, " n"]:
     """Nothing tells equal rows apart, so they all take their commonest label."""
-    distinct, kinds = np.unique(_row_keys(x), return_inverse=True)
+    distinct, kinds = np.unique(row_keys(x), return_inverse=True)
     if len(distinct) == len(x):
         return labels
     width = labels.max() + 1
