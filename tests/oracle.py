@@ -410,7 +410,7 @@ def _weighted_draws(rng, model, x, count):
     weights /= np.bincount(owner, weights)[owner]
     rows = (weights * density(model.family, values, location, spread, row) for row in x)
     likelihood = np.prod([np.bincount(owner, terms) for terms in rows], axis=0)
-    learned = {name: shared[name] for name in model.family.priors()}
+    learned = {name: shared[name] for name in model.family.priors() if shared[name].ndim == 1}
     return {"components": np.bincount(owner), "intensity": intensity} | learned, likelihood
 
 

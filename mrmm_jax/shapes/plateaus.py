@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mrmm_jax.shapes.moments import ADJACENT, TOUCHING, Cloud, Mixture, Shares, overlaps
+from mrmm_jax.shapes.moments import ADJACENT, TOUCHING, Cloud, Mixture, overlaps
 from mrmm_jax.shapes.normality import evidence_against_normals
+from mrmm_jax.shapes.tails import Grown
 from mrmm_jax.shapes.valleys import Valley, valley
 
-_UNLIKE = 3.0  # a component so many times narrower than another is a cluster of its own
+_DISTINCT = 1.0  # nats a row, from which a low component is a cluster beside its peak
 _CLEAR_VALLEY_ERRORS = 3.0
 _NATS_A_PIECE = 3.0  # each further group that overlaps so much is one more coincidence
 
@@ -23,19 +24,24 @@ class Plateaus(NamedTuple):
     are_bridges: Bool[np.ndarray, " k"]  # part of one shape, yet reaching over a valley to another
 
 
-def plateaus(cloud: Cloud, shares: Shares, pieces: Float[np.ndarray, " k"]) -> Plateaus:
-    """`pieces` counts each component with the tails that it has taken in."""
+def plateaus(
+    cloud: Cloud, cores: Grown, pieces: Float[np.ndarray, " k"], surpluses: Float[np.ndarray, " k"]
+) -> Plateaus:
+    """`pieces` counts each component with the tails that it has taken in. See `tails.py`."""
+    shares, whitenings = cores.shares, cores.students.whitenings
+    scales = np.linalg.inv(whitenings.mT @ whitenings)  # which heavy tails do not inflate
     mixture, overlap = cloud.moments(shares), overlaps(shares)
-    heights, widths = mixture.log_heights, mixture.log_widths
+    heights = mixture.log_heights
     # A wide component's mean is drawn towards a neighbour that it shares rows with.
     middles = cloud.moments((shares == shares.max(axis=0)) + 1e-9 * shares).centres
     errors, depths = np.zeros((2, *overlap.shape))
     pairs = np.argwhere(np.triu(overlap, 1) > TOUCHING)
     for both in pairs:
-        dip = valley(cloud.z, middles[both], mixture.covariances[both])
+        dip = valley(cloud.z, middles[both], scales[both])
         errors[both, both[::-1]], depths[both, both[::-1]] = dip
     is_level = Valley(errors, depths).is_level & (overlap > ADJACENT)
-    is_level &= np.abs(widths[:, None] - widths) < np.log(_UNLIKE)
+    is_distinct = (surpluses > _DISTINCT)[:, None] & (heights[:, None] < heights)
+    is_level &= ~(is_distinct | is_distinct.T)
 
     own = np.arange(len(shares))
     groups, is_refused, links = own.copy(), np.zeros(len(own), bool), []

@@ -7,7 +7,7 @@ to share one wide component for all their tails. Its rows belong to no one group
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import gammaln, logsumexp, softmax
 
 from mrmm_jax.shapes.moments import ADJACENT, TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
@@ -16,7 +16,8 @@ from mrmm_jax.shapes.valleys import valley
 _DEGREES = np.array([1.5, 3, 8, 200])
 _FIRST_DEGREES = 1  # its index
 _ROUNDS = 12
-_LOWER, _WIDER = 1.0, 0.1  # than a peak, for a tail: in log density, and in log width
+_LOWER = 1.0  # in log density: a tail is so much lower than its peak,
+_WIDER, _FAR_WIDER = 0.1, 0.4  # and in log width so much wider; or else this much, and round it
 _LEAST_LEGACY = 0.05  # of a tail's rows, for a component to be refitted without it
 _FEW = 1 / 3  # of a neighbour's rows
 _NATS_A_PARAMETER = 1.3  # a little over Akaike's, since the component was searched for
@@ -78,21 +79,28 @@ def grown(
     return Grown(students, shares, float(totals @ log_densities))
 
 
-def are_tails(cloud: Cloud, shares: Shares) -> Bool[np.ndarray, " k"]:
-    """Low components, wide or small, whose rows the others explain as well with heavier tails."""
+def surpluses(cloud: Cloud, shares: Shares) -> Float[np.ndarray, " k"]:
+    """How much better each wide or small component explains its rows than heavier tails would.
+
+    It is in nats a row, beyond what chance and a rough shape allow, and so negative for a tail.
+    It is NaN for a component that lies under no other.
+    """
     dim, mixture, overlap = cloud.z.shape[1], cloud.moments(shares), overlaps(shares)
     heights, widths, sizes = mixture.log_heights, mixture.log_widths, mixture.sizes
-    is_below = heights[:, None] < heights - _LOWER
-    is_under = is_below & (widths[:, None] > widths + _WIDER) & (overlap > TOUCHING)
     students = Students.about(cloud, shares)
     terms, between = students.log_terms(students.norms(cloud.z)), students.norms(mixture.centres)
-    found, shares = np.zeros(len(shares), bool), shares.copy()
+    is_below, wider = heights[:, None] < heights - _LOWER, widths[:, None] - widths
+    is_round = between < dim  # the other's centre, and not merely beside it
+    is_under = (is_below & (wider > _WIDER) | is_round & (wider > _FAR_WIDER)) & (
+        overlap > TOUCHING
+    )
+    found, shares = np.full(len(shares), np.nan), shares.copy()
     for low in np.argsort(heights)[:-1]:
-        others = np.setdiff1d(np.flatnonzero(~found), low)
+        others = np.setdiff1d(np.flatnonzero(~(found < 0)), low)
         legacies = softmax(terms[others], axis=0) @ shares[low] / shares[low].sum()
         nearest, peaks = others[legacies.argmax()], others[is_under[low, others]]
         is_small = sizes[low] < min(prior_rows(dim), _FEW * sizes[nearest])
-        is_round_one = np.any(between[low, peaks] < dim)  # and not merely beside it
+        is_round_one = is_round[low, peaks].any()
         adjacent = peaks[overlap[low, peaks] > ADJACENT]
         dips = (
             valley(cloud.z, mixture.centres[both], mixture.covariances[both])
@@ -114,7 +122,7 @@ def are_tails(cloud: Cloud, shares: Shares) -> Bool[np.ndarray, " k"]:
             allowed += dim / 2 * np.log1p(between[nearest, low] / dim)
         if is_round_one:
             allowed += _NATS_A_ROW * sizes[low]
-        if with_it.log_likelihood - without.log_likelihood < allowed:
-            found[low] = True
+        found[low] = (with_it.log_likelihood - without.log_likelihood - allowed) / sizes[low]
+        if found[low] < 0:
             shares[np.ix_(heirs, rows)] = without.shares
     return found

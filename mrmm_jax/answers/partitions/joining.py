@@ -11,7 +11,7 @@ from mrmm_jax.shapes.moments import TOUCHING, Cloud, Rows, Shares, overlaps, pri
 from mrmm_jax.shapes.plateaus import plateaus
 from mrmm_jax.shapes.skew import Unskewing
 from mrmm_jax.shapes.strays import is_copy
-from mrmm_jax.shapes.tails import are_tails, grown
+from mrmm_jax.shapes.tails import grown, surpluses
 
 _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
@@ -43,17 +43,26 @@ def _joined_by_shape(linked: links.Links, z: Rows, shares: Shares) -> links.Link
     if are_apart or len(shares) == 1 or len(z) < 2 or sizes.min() < 1e-6:
         return linked
     unskewing = Unskewing.of(z, shares)
+    found = _joined_on(unskewing, linked, z, shares)
+    if unskewing.is_logged.any() and found.joining.shape[1] < len(shares):
+        # The pieces of a skewed cluster are less skewed than the whole, so look again.
+        found = _joined_on(Unskewing.of(z, found.of_clusters(shares.T, z).T), linked, z, shares)
+    return found
+
+
+def _joined_on(unskewing: Unskewing, linked: links.Links, z: Rows, shares: Shares) -> links.Links:
     cloud, totals = Cloud.of(unskewing(z), shares), np.ones(len(z))
-    is_core = ~are_tails(cloud, shares)
+    surplus = surpluses(cloud, shares)
+    is_core = ~(surplus < 0)
     cores = grown(cloud, shares[is_core], totals)
     pieces = 1 + np.bincount(
         (shares[~is_core] @ cores.shares.T).argmax(axis=1), minlength=is_core.sum()
     )
-    groups, are_bridges = plateaus(cloud, cores.shares, pieces)
+    groups, are_bridges = plateaus(cloud, cores, pieces, surplus[is_core])
     if are_bridges.any():
         is_core[is_core], groups = ~are_bridges, groups[~are_bridges]
         cores = grown(cloud, shares[is_core], totals)
-    heirs = shares @ cores.students.division(cloud.z).T / sizes[:, None]
+    heirs = shares @ cores.students.division(cloud.z).T / shares.sum(axis=1, keepdims=True)
     heirs[is_core] = np.eye(len(groups))
     return linked._replace(
         joining=heirs @ (groups[:, None] == np.unique(groups)),
