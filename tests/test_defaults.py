@@ -6,7 +6,9 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.defaults import first_release
-from tests import mixtures
+from mrmm_jax.defaults.origin import as_released
+from mrmm_jax.families import parts
+from tests import hard_cases, mixtures
 
 
 def groups(centres, rows=600, seed=0):
@@ -74,11 +76,68 @@ def test_only_long_clusters_get_a_smaller_radius_for_learning_their_prior(length
     assert reach(learned) == pytest.approx(min(4 * length, 6), rel=4 / np.sqrt(1200))
 
 
-def test_a_far_outlier_changes_little():
+@pytest.mark.parametrize("family", ["gaussian", "diagonal", "student", "regression"])
+@pytest.mark.parametrize("spreads", [100, 10_000, 1e12])
+def test_wild_cells_add_far_places_and_bend_no_other_prior(family, spreads):
+    x, options = hard_cases.of_family(family), {"response": 1} if family == "regression" else {}
+    spoilt, others = hard_cases.with_wild_cells(x, 1 if options else 6, spreads)
+    plain, found = (mrmm.default_model(each, family, **options) for each in (x[others], spoilt))
+    near = replace(found.family, far_means=None, far_share=None)
+    leaves = (
+        jax.tree.leaves(each) for each in ((plain.family, plain.thinning), (near, found.thinning))
+    )
+    for theirs, mine in zip(*leaves, strict=True):
+        assert mine == pytest.approx(theirs, rel=0.02, abs=0.02)
+    bound = parts.bound(found.family, 2)
+    if not options:
+        reached = jax.vmap(bound.log_prior_location)(np.float32(spoilt))
+        assert reached.min() > bound.log_prior_location(np.float32(found.family.mean)) - 10
+
+
+@pytest.mark.parametrize(("family", "field"), [("poisson", "rate"), ("negative_binomial", "mean")])
+def test_a_wild_count_is_reached_and_makes_a_component_little_dearer(family, field):
+    x = hard_cases.of_family(family)
+    spoilt, _ = hard_cases.with_wild_cells(x, 1, 10_000)
+    plain, found = (mrmm.default_model(each, family) for each in (x, spoilt))
+    assert found.thinning.radius == pytest.approx(plain.thinning.radius, rel=0.1)
+    old, new = (getattr(model.family, field) for model in (plain, found))
+    assert new.log_density(x.mean()) > old.log_density(x.mean()) - 3
+    assert new.log_density(spoilt.max()) + np.log(spoilt.max()) > -5
+
+
+def test_a_wild_cell_does_not_thin_the_background():
+    x = mixtures.in_noise(0)[0]
+    spoilt, others = hard_cases.with_wild_cells(x, 1, 10_000)
+    plain, found = (mrmm.default_model(each, noise=True).family for each in (x[others], spoilt))
+    heights = parts.bound(found, 2).encode(np.float32(spoilt))[-1]
+    assert plain.outer is None and np.isfinite(heights).all()
+    assert np.median(heights) == pytest.approx(-np.log(np.ptp(x[others], axis=0)).sum(), abs=0.05)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "diagonal", "regression"])
+def test_copies_leave_the_radius_of_the_distinct_rows(family):
+    x, options = hard_cases.of_family(family), {"response": 1} if family == "regression" else {}
+    plain, found = (mrmm.default_model(x, family, **options, sample_weight=w) for w in (1, 7))
+    assert found.thinning.radius == pytest.approx(plain.thinning.radius, rel=0.02)
+
+
+def test_repulsion_scales_the_radius_alone():
     x = groups([[0, 0], [8, 0]])
-    plain, spoilt = mrmm.default_model(x), mrmm.default_model(np.vstack([x, [1e12, -1e12]]))
-    for mine, theirs in zip(jax.tree.leaves(plain), jax.tree.leaves(spoilt), strict=True):
-        assert theirs == pytest.approx(mine, rel=0.01, abs=0.01)
+    plain = mrmm.default_model(x)
+    halved = replace(plain, thinning=mrmm.Hardcore(plain.thinning.radius / 2))
+    assert mrmm.default_model(x, repulsion=0.5) == halved
+    with pytest.raises(ValueError, match="not both"):
+        mrmm.default_model(x, thinning=mrmm.Hardcore(1.0), repulsion=0.5)
+
+
+def test_the_defaults_of_earlier_checkpoints_are_as_they_were_on_wild_data():
+    """These figures were printed by the release that last had them."""
+    x = hard_cases.one_far_cell()[0]
+    model = as_released(mrmm.default_model(x))
+    assert model.family.far_means is None
+    assert (model.thinning.radius, *model.family.mean_cov) == pytest.approx(
+        (2.8203771722773174, 36.35286011432432, 38.7663047238066), rel=1e-9
+    )
 
 
 def test_many_rows_are_sampled_evenly():

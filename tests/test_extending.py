@@ -1,5 +1,6 @@
 """Families and kernels written outside the package get the right answers."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ import mrmm_jax as mrmm
 from examples import beta_family
 from examples.beta_family import Proportions, Tent
 from mrmm_jax._numerics.keys import fast_keys
-from tests.shapes import assert_mean
+from mrmm_jax.dataset import make_dataset
+from mrmm_jax.families import parts
+from tests.shapes import assert_agrees, assert_mean, mean_and_error
 
 
 @pytest.fixture(scope="module")
@@ -143,3 +146,55 @@ def test_an_edit_to_what_a_kernel_reads_is_noticed_within_a_process():
     assert mrmm.simulate(model, 5).parameters["components"] > 5
     heights[:] = 1
     assert mrmm.simulate(model, 5).parameters["components"] == 1
+
+
+def city_block(self, location, others):
+    return jnp.sum(jnp.abs(others - location[:, None]), axis=0) ** 2
+
+
+def twice_the_usual(kind):
+    return lambda self, location, others: 2 * kind.squared_distance(self, location, others)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "options"),
+    [
+        (mrmm.Gaussian, (0.0, 1.0, 4.0, 1.0), {"column_scale": [1.0, 3.0]}),
+        (mrmm.HierarchicalGaussian, (0.0, 1.0, mrmm.LogUniform(2, 9), 1.0), {}),
+        (mrmm.Regression, (0.0, 1.0, 4.0, 1.0), {"covariate_mean": 50.0}),
+        (mrmm.VonMises, (), {"period": 360}),
+    ],
+)
+def test_a_distance_that_a_subclass_writes_is_in_the_units_of_the_data(kind, arguments, options):
+    x = np.random.default_rng(0).normal([50, 100], [2, 30], (40, 2))
+
+    def distances(own):
+        family = type("Own", (kind,), {"squared_distance": own} if own else {})(
+            *arguments, **options
+        )
+        dataset = make_dataset(x, None, mrmm.Model(family))
+        working = jnp.asarray(dataset.to_working(x))
+        measure = jax.jit(
+            lambda family: parts.bound(family, 2).squared_distance(working[0], working.T)
+        )
+        return measure(dataset.working_model.family), dataset.in_data_units(np.asarray(working))
+
+    found, locations = distances(city_block)
+    assert found == pytest.approx(np.abs(locations - locations[0]).sum(axis=1) ** 2, rel=1e-3)
+    assert distances(twice_the_usual(kind))[0] == pytest.approx(2 * distances(None)[0], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_in_one_column_the_city_block_distance_gives_the_usual_posterior():
+    usual = replace(mrmm.datasets.galaxy_model(), thinning=mrmm.Hardcore(2.0))
+    fields = {
+        name: getattr(usual.family, name) for name in ("mean", "mean_cov", "cov_df", "cov_scale")
+    }
+    own = replace(
+        usual, family=type("Own", (mrmm.Gaussian,), {"squared_distance": city_block})(**fields)
+    )
+    first, second = (
+        mrmm.fit(mrmm.datasets.galaxy(), model, progress=False).trace["components"]
+        for model in (usual, own)
+    )
+    assert_agrees(second, *mean_and_error(first))

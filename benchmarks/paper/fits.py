@@ -47,7 +47,7 @@ def figures(case: Case, posterior: mrmm.Posterior) -> dict[str, Any]:
         "components": trace["components"].mean(),
         "mean": trace["occupied"].mean(),
         "variance": trace["occupied"].var(),
-        "clusters": posterior.partition().max() + 1,
+        "clusters": posterior.partition("binder").max() + 1,
         "test": test,
         "lpml": lpml,
         "is_unstable": any("LPML" in str(caution.message) for caution in cautions),

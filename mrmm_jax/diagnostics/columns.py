@@ -11,6 +11,7 @@ from mrmm_jax.dataset import Dataset
 from mrmm_jax.defaults.pilot import pilot_clusters, pilot_evidence, pilot_rows
 from mrmm_jax.families import parts
 from mrmm_jax.shapes.moments import depends_on_earlier
+from mrmm_jax.shapes.strays import is_copy
 
 _ROWS_AT_ONCE = 50_000
 _FEWEST_ROWS = 50  # fewer say too little about a column's shape
@@ -19,8 +20,6 @@ _CLEARLY_BETTER = 10.0  # and the nats by which it must then win
 _MOST_TRIED = 3  # columns, the most skewed first
 _FEWEST_IN_A_HEAP, _SHARE_OF_A_HEAP = 10, 0.02
 _HEIGHT_OF_A_HEAP = 5  # times the rows on any of the two values to each side
-_SHARE_OF_COPIES = 0.25
-_NEAR_STEPS = 3
 _OVERDISPERSED = 3.0  # variance over mean, within a mode
 
 
@@ -105,24 +104,13 @@ def _heaped(dataset: Dataset, wording: Wording) -> Iterator[str]:
 
 
 def _repeated(dataset: Dataset) -> Iterator[str]:
-    """Rounding repeats rows too, but then the distinct ones lie a step or two from each other."""
-    from scipy.spatial import KDTree
-
+    """Whoever gives weights has said that the repeats are observations."""
     rows = len(dataset.data)
-    if len(np.unique(dataset.data[:, 0])) > (1 - _SHARE_OF_COPIES) * rows:
-        return
-    distinct = np.unique(dataset.data, axis=0)
-    if len(distinct) > (1 - _SHARE_OF_COPIES) * rows:
-        return
-    steps = [np.diff(np.unique(cells), append=np.inf).min() for cells in distinct.T]
-    lattice = distinct / steps
-    gaps = KDTree(lattice).query(pilot_rows(lattice, 200), [2], p=np.inf)[0]
-    if _NEAR_STEPS < np.median(gaps) < np.inf:
+    if dataset.weighted is None and (copies := int(is_copy(dataset.data).sum())):
         yield (
-            f"Only {len(distinct):,} of the {rows:,} rows are different, and rounding does not"
-            " explain that. Each repeat counts as a new observation, and a Gaussian component can"
-            " narrow onto a repeated row, so there may be far too many clusters. If the repeats"
-            " are copies, keep one of each."
+            f"Only {rows - copies:,} of the {rows:,} rows are different, and rounding does not"
+            " explain that. Each repeat counts as a new observation, so if they are copies, every"
+            " interval is too narrow: keep one of each."
         )
 
 
@@ -141,9 +129,9 @@ def _skewed(dataset: Dataset) -> Iterator[str]:
     for column in sorted(columns, key=lambda c: -skewness[c])[:_MOST_TRIED]:
         if skewness[column] > _SKEWED and _prefers_logarithm(x[:, column]):
             yield (
-                f"The skewness of {_named(dataset, column)} is {skewness[column]:.1f}, and Gaussian"
-                " components will cut its tail into clusters. Its logarithm suits them much"
-                " better: consider fitting that in its place."
+                f"The skewness of {_named(dataset, column)} is {skewness[column]:.1f}, so it takes"
+                " several Gaussian components to make one cluster, and chains are slow to agree on"
+                " them. Its logarithm suits them much better: consider fitting that in its place."
             )
 
 

@@ -3,11 +3,7 @@ import json
 import numpy as np
 import pytest
 
-import mrmm_jax as mrmm
-from mrmm_jax.answers.result import Result
 from mrmm_jax.diagnostics.mixing import measure
-from mrmm_jax.posterior.posterior import result_of
-from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -56,14 +52,12 @@ def test_one_stuck_chain_among_hundreds_is_caught_though_both_rhats_miss_it():
     figures = scripted(values).diagnose().quantities["log_likelihood"]
     assert figures.rhat < 1.05
     assert figures.nested_rhat < 1.01
-    expected = f"2 different modes (1 chain at log-likelihood {values[77].mean():.1f}"
-    assert expected in only_problem(scripted(values))
+    assert "2 different modes (mode 0 has 1 chain with" in only_problem(scripted(values))
 
 
 def test_modes_that_the_starts_do_not_decide_are_caught():
     posterior = scripted(autoregressive(32, 500, 0.3) + 4 * (np.arange(32) % 2)[:, None])
     assert posterior.diagnose().quantities["log_likelihood"].nested_rhat < 1.01
-    assert "posterior.modes()" in only_problem(posterior)
     for mode in posterior.modes():
         assert f"an LPML of {mode.lpml:.1f}" in only_problem(posterior)
 
@@ -80,14 +74,13 @@ def test_chains_that_all_visit_both_modes_pass():
     assert posterior.diagnose().problems == ()
 
 
-def test_a_remembered_start_asks_for_more_warmup():
+def test_a_remembered_start_is_caught():
     starts = np.arange(256) // 32
     posterior = scripted(autoregressive(256, 100, 0.0) + 0.4 * (starts % 2)[:, None], starts=starts)
     assert "remember their starts" in only_problem(posterior)
-    assert "warmup=2000" in only_problem(posterior)
 
 
-def test_a_common_drift_asks_for_more_warmup():
+def test_a_common_drift_is_caught():
     posterior = scripted(autoregressive(64, 200, 0.0) + np.linspace(0, 0.7, 200))
     assert "drifting" in only_problem(posterior)
 
@@ -103,8 +96,8 @@ def test_a_drift_shows_in_few_chains_and_is_seldom_imagined(chains, draws):
     assert drifting(0.0) <= 1
 
 
-def test_too_few_effective_draws_ask_for_more():
-    assert "Try draws=" in only_problem(scripted(autoregressive(4, 60, 0.0)))
+def test_too_few_effective_draws_are_caught():
+    assert "fewer than 400 effective draws" in only_problem(scripted(autoregressive(4, 60, 0.0)))
 
 
 @pytest.mark.parametrize(
@@ -127,28 +120,6 @@ def test_the_verdict_tells_a_lagging_figure_from_clusters_in_dispute(slow, verdi
     assert ("FAILED" in repr(diagnosis)) == (not diagnosis.clusters_agree) == (verdict == "failed")
 
 
-def test_a_repulsion_that_refuses_most_locations_is_named_as_the_cause():
-    stuck = scripted(autoregressive(8, 500, 0.0) + 40 * (np.arange(8) < 2)[:, None])
-    assert "radius" not in only_problem(stuck)
-    result_of(stuck).run.acceptance["location_redraw"] = np.tile([1.0, 10.0], (8, 1))
-    assert "refuses 90% of new locations" in only_problem(stuck)
-    assert 'a smaller radius in the model or moves="jumps"' in only_problem(stuck)
-
-
-@pytest.mark.parametrize(("width", "is_named"), [(0.7, True), (0.05, False)])
-def test_a_tail_that_clusters_share_names_the_family_as_the_cause(width, is_named):
-    truth = [0.15, 0.15, 0.7], [[2, 0], [-2, 0], [0, 0]], np.outer([width, width, 2.0], [1, 1])
-    mixed = result_of(built(rows_from(truth, 800), [truth] * 800, chains=8))
-    run = result_of(scripted(autoregressive(8, 100, 0.0) + 40 * (np.arange(8) < 2)[:, None], 3))
-    stuck = mrmm.Posterior(Result(run.trace, mixed.draws, mixed.dataset, run.settings, run.run))
-    assert ('default_model(x, "student")' in only_problem(stuck)) == is_named
-
-
-def test_jumps_are_not_advised_for_more_components_than_they_take():
-    stuck = scripted(autoregressive(8, 500, 0.0) + 40 * (np.arange(8) < 2)[:, None], occupied=12)
-    assert "jumps" not in only_problem(stuck)
-
-
 def test_failed_chains_are_named():
     assert "(3, 9)" in only_problem(scripted(autoregressive(8, 500, 0.0), failed=(3, 9)))
 
@@ -160,6 +131,12 @@ def test_a_constant_count_is_called_constant_and_passes():
     assert figures.pop("constant") is True
     assert set(figures.values()) == {None}
     assert "constant" in str(diagnosis)
+
+
+def test_a_count_that_seldom_falls_has_a_tail_ess():
+    occupied = 4 - (autoregressive(8, 500, 0.5, 1) > 2.2)
+    figures = scripted(autoregressive(8, 500, 0.0), occupied).diagnose().quantities["occupied"]
+    assert np.isfinite(figures.ess_tail)
 
 
 def test_one_short_excursion_of_a_tied_count_is_no_alarm():
@@ -174,7 +151,7 @@ def test_one_short_excursion_of_a_tied_count_is_no_alarm():
 @pytest.mark.parametrize("apart", [1, 32])
 def test_counts_constant_at_different_values_fail_loudly(apart):
     posterior = scripted(autoregressive(64, 200, 0.0), 2 + (np.arange(64) < apart)[:, None])
-    assert "with 3 clusters" in only_problem(posterior)
+    assert "with 3 components" in only_problem(posterior)
     assert posterior.diagnose().quantities["occupied"].rhat == np.inf
     assert "FAILED" in str(posterior.summary())
     json.dumps(posterior.summary().to_dict(), allow_nan=False)
