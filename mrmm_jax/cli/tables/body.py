@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from mrmm_jax._input.levels import FEW_LEVELS, Content, content_of
 from mrmm_jax._input.written import is_number, is_truth, is_value
-from mrmm_jax.cli.tables.table import Hints, Row, mostly, sampled, usual_width
+from mrmm_jax.cli.tables.table import Hints, Row, column_of, mostly, sampled, usual_width
 
 _EDGE = 10  # rows at either end, which have no say in what is usual
 _PROSE = re.compile(r"[^\W\d][\w ]*: .*|[*†].*\w.*|(\S+ ){5,}.*")
@@ -51,15 +51,15 @@ class Body:
         self.width = usual_width(sample)
 
     def _numeric_in(self, rows: list[Row]) -> list[int]:
-        columns = ([row.cell(column) for row in rows] for column in range(usual_width(rows)))
+        columns = (column_of(rows, column) for column in range(usual_width(rows)))
         return [at for at, cells in enumerate(columns) if mostly(self.is_value, cells, self.hints)]
 
     def usual(self, column: int) -> list[str]:
-        return [row.cell(column) for row in self.core]
+        return column_of(self.core, column)
 
     def tally(self, column: int) -> Counter[str]:
         if column not in self._tallies:
-            self._tallies[column] = Counter(row.cell(column) for row in self.rows)
+            self._tallies[column] = Counter(column_of(self.rows, column))
         return self._tallies[column]
 
     def values(self, row: Row) -> list[int]:

@@ -36,10 +36,10 @@ def read_categories(
     has_numbers = not source.has_types and mostly(is_number, stored, hints)
     if (has_numbers or not is_chosen) and len(set(stored)) > 10 * MAX_LEVELS:
         return None
+    if has_numbers and not _is_scale(levels.tally_of(stored, weights), name, hints):
+        return None
     cells = as_text(stored)
     present = _present_values(levels.tally_of(cells, weights), hints)
-    if has_numbers and not _is_scale(present, hints.family_of(name), hints):
-        return None
     if not (is_chosen or _are_categories(present, hints)):
         return None
     usual = levels.usual_spellings(present) if hints.merge else {value: value for value in present}
@@ -61,8 +61,10 @@ def read_categories(
     return Column(np.array([places.get(c, np.nan) for c in cells], float), tuple(found), notes)
 
 
-def _is_scale(present: levels.Tally, family: str | None, hints: Hints) -> bool:
+def _is_scale(tally: levels.Tally, name: str, hints: Hints) -> bool:
     """Whether a column of numbers holds categories, such as 0, 1, 2 and 3+, or 02134."""
+    family = hints.family_of(name)
+    present = _present_values(tally, hints)
     content = levels.content_of(present)
     if content is Content.NUMBERS:
         return family is None and has_leading_zeros(present)

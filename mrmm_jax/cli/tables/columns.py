@@ -63,10 +63,11 @@ def make_table(source: Source, hints: Hints) -> Table:
 
 def _holding_values(source: Source, indices: list[int], hints: Hints) -> list[int]:
     """The columns that are at least half numbers or, failing any, those of true and false."""
+    written = {at: cells for at in indices if isinstance(cells := source.columns[at], list)}
     if source.has_types:
-        return [index for index in indices if isinstance(source.columns[index], np.ndarray)]
+        return [index for index in indices if index not in written]
     for test in (is_number,) if hints.takes_text else (is_number, is_truth):
-        if found := [index for index in indices if mostly(test, source.columns[index], hints)]:
+        if found := [index for index, cells in written.items() if mostly(test, cells, hints)]:
             return found
     return []
 

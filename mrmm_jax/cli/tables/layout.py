@@ -15,7 +15,16 @@ from mrmm_jax.cli.tables.header import column_names, find_header
 from mrmm_jax.cli.tables.numbers import without_units
 from mrmm_jax.cli.tables.source import Source
 from mrmm_jax.cli.tables.splitting import SPACES
-from mrmm_jax.cli.tables.table import Hints, Marked, Row, check_columns, check_rows, mostly, sampled
+from mrmm_jax.cli.tables.table import (
+    Hints,
+    Marked,
+    Row,
+    check_columns,
+    check_rows,
+    column_of,
+    mostly,
+    sampled,
+)
 from mrmm_jax.cli.tables.totals import without_totals
 
 FIRST_ROWS = 20  # that are enough to show that a table is too wide
@@ -65,7 +74,7 @@ def read_rows(written: list[Row], delimiter: str | None, hints: Hints, notes: li
     notes += _skipped([line for line in lines if line < first], "a title", "--header")
     below = [line for line in lines if line >= first]
     notes += _skipped(below, "a total, note or repeated header", "--no-footer")
-    columns = [[row.cell(column) for row in rows] for column in range(len(names))]
+    columns = [column_of(rows, column) for column in range(len(names))]
     return Source(names, columns, np.array([row.line for row in rows]), notes, delimiter)
 
 

@@ -4,6 +4,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Int
 
 from mrmm_jax._input.written import SIGNS, TRUTH, is_number, is_truth, parse
 from mrmm_jax.cli.tables.source import Values
-from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, as_shown, sampled
+from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, as_shown, column_of, sampled
 
 _PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
@@ -41,10 +42,7 @@ def read_numbers(
     hints: Hints,
 ) -> tuple[dict[str, Values], list[str]]:
     """Their values, NaN where missing, and a note on what was assumed."""
-    columns = [
-        _Written(name, ["" if hints.is_missing(cell) else cell for cell in cells], lines)
-        for name, cells in named.items()
-    ]
+    columns = [_Written(name, _without_codes(cells, hints), lines) for name, cells in named.items()]
     shown = [hints.decimal or decimal_shown(column.cells) for column in columns]
     elsewhere = set(shown) - {None}
     values = {}
@@ -65,34 +63,40 @@ def read_numbers(
     return values, notes[:1] + units
 
 
+def _without_codes(cells: list[str], hints: Hints) -> list[str]:
+    suspects = {cell for cell in cells if not cell[-1:].isdigit()}  # no usual code ends in a digit
+    codes = {*hints.na, *filter(hints.is_missing, suspects)}
+    return ["" if cell in codes else cell for cell in cells] if codes else cells
+
+
 def decimal_shown(cells: Sequence[str]) -> str | None:
     """By the first cell that is a number with one mark only."""
+    doubtful = set()
     for cell in cells:
-        if "." in cell or "," in cell:
+        if ("." in cell or "," in cell) and cell not in doubtful:
             marks = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
+            doubtful.add(cell)
     return None
 
 
 def rough_values(cells: list[str], hints: Hints) -> Values:
     """Before anything is refused. They are NaN for whatever is no measurement."""
-    values = _parsed(cells, hints.decimal or decimal_shown(sampled(cells)) or ".")
+    decimal = hints.decimal or decimal_shown(sampled(cells)) or "."
+    values = _parsed(cells, decimal)
     values[np.isinf(values) | np.isin(values, hints.numeric_na)] = np.nan
     return values
 
 
 def _parsed(cells: list[str], decimal: str) -> Values:
     """NaN for a cell that is no number."""
-    is_plain = _PLAIN[decimal].fullmatch
-
-    def value(cell: str) -> float | None:
-        try:  # which is several times as fast
-            return float(cell.replace(",", ".")) if is_plain(cell) else parse(cell, decimal)
-        except ValueError:
-            return parse(cell, decimal)
-
-    return np.array(list(map(value, cells)), float)
+    if _PLAIN[decimal].fullmatch("".join(cells)):
+        plain = cells if decimal == "." else (cell.replace(",", ".") for cell in cells)
+        with suppress(ValueError):  # this way is several times as fast
+            return np.array([float(cell or "nan") for cell in plain])
+    values = {cell: parse(cell, decimal) for cell in set(cells)}
+    return np.array([values[cell] for cell in cells], float)
 
 
 def _likely_decimal(
@@ -128,7 +132,7 @@ def _check_signs(column: _Written) -> None:
 
 def _values(column: _Written, decimal: str) -> Values:
     cells = column.cells
-    if all(is_truth(cell) for cell in cells if cell):
+    if all(map(is_truth, filter(None, cells))):
         return np.array([TRUTH.get(cell.lower(), np.nan) for cell in cells])
     values = _parsed(cells, decimal)
     for cell in filter(None, (cells[row] for row in np.flatnonzero(np.isnan(values)))):
@@ -153,7 +157,7 @@ def without_units(rows: list[Row], hints: Hints) -> list[Row]:
     columns = [
         column
         for column, unit in commonest.items()
-        if _all_have(unit, [row.cell(column) for row in rows], hints)
+        if _all_have(unit, column_of(rows, column), hints)
     ]
 
     def bare(row: Row) -> Row:

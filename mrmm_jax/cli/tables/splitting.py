@@ -28,13 +28,14 @@ _ZERO_LED = re.compile(r"0\d+(\.\d*)?")
 def split(text: str, delimiter: str, hints: Hints) -> Iterator[Row]:
     """The rows that are not blank."""
     start = 1  # the line on which the next row starts
+    has_comments = hints.comments and "#" in text
     is_marked = False
 
     def lines() -> Iterator[str]:
         nonlocal is_marked
         for number, line in enumerate(io.StringIO(text), 1):
             # Inside a quoted cell, a line that starts with # is part of that cell.
-            is_marked = hints.comments and number == start and bool(_COMMENT.match(line))
+            is_marked = has_comments and number == start and bool(_COMMENT.match(line))
             if is_marked and line.count('"') % 2:  # a comment need not close its quotes
                 line = line.replace('"', "'")
             yield line.replace("\t", " ").strip() + "\n" if delimiter == SPACES else line
@@ -46,7 +47,7 @@ def split(text: str, delimiter: str, hints: Hints) -> Iterator[Row]:
             if cells and "\n" in cells[-1] and cells[-1].endswith("\x1a"):
                 raise csv.Error("it reaches the end of the file")
             if cells and cells != ["\x1a"]:
-                yield (Marked if is_marked else Row)(start, [cell.strip() for cell in cells])
+                yield (Marked if is_marked else Row)(start, list(map(str.strip, cells)))
             start = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {start} opens a quote that is not closed: {error}") from error

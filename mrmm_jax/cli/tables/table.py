@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
@@ -92,14 +92,20 @@ class Marked(Row):
     __slots__ = ()
 
 
+def column_of(rows: Sequence[Row], column: int) -> list[str]:
+    return [cells[column] if column < len(cells) else "" for _, cells in rows]
+
+
 def sampled(items: Sequence[Item]) -> Sequence[Item]:
     """Enough to learn what is usual, from all along."""
     return items[:: len(items) // _SAMPLED + 1]
 
 
-def mostly(test: Callable[[str], bool], cells: Iterable[str], hints: Hints) -> bool:
+def mostly(test: Callable[[str], bool], cells: Sequence[str], hints: Hints) -> bool:
     """Whether at least half of the cells that are present pass the test."""
-    present = sampled([cell for cell in cells if not hints.is_absent(cell)])
+    present = [cell for cell in sampled(cells) if not hints.is_absent(cell)]
+    if len(present) < _SAMPLED / 10:  # a sample may miss the few values of a sparse column
+        present = [cell for cell in cells if not hints.is_absent(cell)]
     return 2 * sum(map(test, present)) >= len(present) > 0
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from mrmm_jax.cli.tables.body import Body, is_far
 from mrmm_jax.cli.tables.numbers import rough_values
 from mrmm_jax.cli.tables.source import Values
-from mrmm_jax.cli.tables.table import Row, sampled
+from mrmm_jax.cli.tables.table import Row, column_of, sampled
 
 Matrix = Float[np.ndarray, "n d"]
 
@@ -39,7 +39,7 @@ _UNLABELLED = ("sum", "mean", "median", "deviation")  # the last of sorted rows 
 _ANY_WORD = "|".join(f"(?P<{kind}>{words})" for kind, words in _WORDS.items())
 _LABEL = re.compile(rf"(grand )?(?:{_ANY_WORD})( ?\(.*\))?[:.]?", re.IGNORECASE)
 _LABEL_OF_GROUP = re.compile(r".+ (sub)?total|(sub)?total .+", re.IGNORECASE)  # as in North Total
-_JUDGED_COLUMNS = 8
+_JUDGED_COLUMNS = 4  # more would add time, and little evidence
 _MOST_TOTALS = 6  # at the foot, with no label
 _FEWEST_ROWS = 5  # that a row with no label may sum up
 # The probability that a row of data would agree so well, if it stands apart and if it does not.
@@ -52,7 +52,7 @@ def without_totals(body: Body) -> tuple[list[Row], list[str]]:
     rows = body.rows
     values = np.empty((len(rows), len(body.numeric[:_JUDGED_COLUMNS])), order="F")
     for place, column in enumerate(body.numeric[:_JUDGED_COLUMNS]):
-        values[:, place] = rough_values([row.cell(column) for row in rows], body.hints)
+        values[:, place] = rough_values(column_of(rows, column), body.hints)
     end = len(rows)  # of the rows that are above suspicion
     while end and (body.is_remark(rows[end - 1]) or _lone_label(rows[end - 1], body)):
         end -= 1

@@ -193,3 +193,8 @@ def test_cyrillic_is_refused_until_its_encoding_is_named():
         read_mixed(SAMPLES / "cyrillic.csv")
     table = read_mixed(SAMPLES / "cyrillic.csv", encoding="cp1251")
     assert table.cells.shape == (30, 3) and "Москва" in table.levels[0]
+
+
+def test_measurements_with_a_unit_are_no_categories_though_they_repeat(mixed):
+    table = mixed(*beside_numbers(["1.5 mm", "2.5 mm", "4 mm"]))
+    assert table.levels == {} and column(table, "c")[:3] == [1.5, 2.5, 4]
