@@ -220,7 +220,7 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         """scikit-learn checks shapes and names; `as_matrix` says which cell is at fault."""
         if not reset:
             check_is_fitted(self, "posterior_")
-        X = frames.without_index(X.to_frame() if hasattr(X, "to_frame") else X)
+        X = frames.plain_frame(X.to_frame() if hasattr(X, "to_frame") else X)
         if not reset and hasattr(self, "feature_names_in_"):
             wanted = self.feature_names_in_.tolist()
             # scikit-learn's estimators all refuse the same columns in another order.

@@ -13,7 +13,7 @@ Frame = nw.DataFrame[Any]
 
 def as_frame(x: Any) -> Frame | None:
     """None if it is no frame or series. The columns' own names are those of `column_names`."""
-    x = without_index(x)
+    x = plain_frame(x)
     if dependencies.is_pandas_like_dataframe(x):  # its names may repeat, and need not be text
         x = x.set_axis([str(position) for position in range(x.shape[1])], axis=1)
     elif dependencies.is_pandas_like_series(x):
@@ -30,7 +30,7 @@ def stored_index(schema: Any) -> list[str]:
     return [name for name in index if isinstance(name, str)]  # a range is described, not stored
 
 
-def without_index(x: Any) -> Any:
+def plain_frame(x: Any) -> Any:
     """A frame of polars or Arrow with its data alone, one value a cell. Anything else is kept."""
     if dependencies.is_polars_lazyframe(x):
         raise ValueError("the data are a LazyFrame, which has no rows yet: pass x.collect()")
@@ -62,7 +62,7 @@ def _spread(column: nw.Series[Any]) -> list[nw.Series[Any]]:
 
 
 def column_names(x: Any) -> tuple[str, ...] | None:
-    x = without_index(x)
+    x = plain_frame(x)
     if hasattr(x, "column_names"):  # Arrow's `columns` are the data
         return tuple(x.column_names)
     if getattr(x, "columns", None) is not None:

@@ -206,7 +206,7 @@ def _weaker_repulsion(args: Namespace) -> str | None:
         return None
     if args.radius is not None:
         return f"--radius {args.radius / 2:g}"
-    return f"--repulsion {(args.repulsion or 1) / 2:g}"
+    return f"--repulsion {(1 if args.repulsion is None else args.repulsion) / 2:g}"
 
 
 def _one_mode(posterior: Posterior, index: int, modes: int) -> tuple[Posterior, str]:

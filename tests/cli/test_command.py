@@ -2,7 +2,6 @@ import csv
 import dataclasses
 import json
 import os
-import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -130,9 +129,9 @@ def test_the_demo_runs_both_data_sets_with_the_run_flags(run, fitted):
     assert {"chains": 5, "warmup": 6, "draws": 7, "seed": 8}.items() <= fitted[1][2].items()
 
 
-def test_stuck_chains_get_a_table_of_modes_and_one_can_be_kept(run, blobs, fitted):
+def test_stuck_chains_have_their_modes_listed_once_and_one_can_be_kept(run, blobs, fitted):
     _, stdout, _ = run("fit", blobs)
-    assert all(text in stdout for text in ["FAILED", "LPML", "--mode"])
+    assert "FAILED" in stdout and stdout.count("LPML") == 2
     _, stdout, stderr = run("fit", blobs, "--mode", 1, "--json")
     result = json.loads(stdout)
     assert [mode["clusters"] for mode in result["modes"]] == [3, 2]
@@ -143,12 +142,16 @@ def test_stuck_chains_get_a_table_of_modes_and_one_can_be_kept(run, blobs, fitte
 @pytest.mark.filterwarnings("always::mrmm_jax.ConvergenceWarning")
 def test_advice_is_given_as_flags_that_the_command_takes(run, blobs, fitted):
     _, stdout, stderr = run("fit", blobs, "--json")
-    advice = " ".join(json.loads(stdout)["diagnosis"]["problems"])
-    assert "--moves jumps" in stderr and "posterior." not in advice
-    typed = re.findall(r"(--\w+) (jumps|\d+)", advice)
-    assert len(typed) == 2
-    for flag in typed:
-        assert run("fit", blobs, *flag)[0] == 0
+    flag = json.loads(stdout)["diagnosis"]["next_step"]["code"]
+    assert flag == "--moves jumps" and flag in stderr
+    assert run("fit", blobs, *flag.split())[0] == 0
+
+
+def test_repulsion_scales_the_default_radius(run, blobs, fitted):
+    for flags in ([], ["--repulsion", 0.5], ["--repulsion", 0.5, "--kernel", "probabilistic"]):
+        assert run("fit", blobs, *flags)[0] == 0
+    plain, *halved = (model.thinning.radius for _, model, _ in fitted)
+    assert halved == [plain / 2] * 2
 
 
 def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
@@ -232,6 +235,8 @@ def test_the_radius_suits_each_kernel(kernel, learn, expected):
         ("--draws many", "a whole number or auto"),
         ("--draws 10 --time-limit 5", "time limit needs"),
         ("--radius -1", "--radius must be"),
+        ("--repulsion -1", "--repulsion must be"),
+        ("--repulsion 0.5 --radius 1", "scales the default radius"),
         ("--radius nan", "--radius must be"),
         ("--kernel none --radius 1", "no radius"),
         ("--probability 0.5", "--kernel probabilistic"),

@@ -10,7 +10,6 @@ from sklearn.metrics import adjusted_rand_score
 import mrmm_jax as mrmm
 from mrmm_jax.families import hierarchical
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.storage.archive import read_archive
 from tests.mixtures import well_separated
 
 DF = mrmm.LogUniform(4, 100)
@@ -88,7 +87,6 @@ def test_long_groups_side_by_side_are_found_with_their_shared_covariance(covaria
 
     posterior.save(tmp_path / "fit")
     loaded = mrmm.load(tmp_path / "fit")
-    assert read_archive(tmp_path / "fit", "mrmm_jax posterior", 3)[0]["format"] == 3
     assert loaded.model == posterior.model
     np.testing.assert_array_equal(loaded.log_density(x), posterior.log_density(x))
     whole.save(tmp_path / "fit")

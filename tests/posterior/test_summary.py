@@ -4,6 +4,8 @@ import json
 import numpy as np
 import pytest
 
+import mrmm_jax as mrmm
+from mrmm_jax.dataset import make_dataset
 from mrmm_jax.posterior.posterior import Posterior, result_of
 from tests.posterior.built import built, rows_from
 from tests.posterior.scripted import autoregressive, scripted
@@ -43,7 +45,9 @@ def test_the_order_of_components_changes_no_summary(galaxy_fit):
 def test_the_summary_opens_with_the_verdict_and_says_when_components_were_joined():
     weights, centres = [0.3, 0.3, 0.4], [[0, 0], [1, 0], [10, 5]]
     x = rows_from((weights, centres, np.ones((3, 2))), 600)
-    turns = np.exp(2j * np.pi * np.arange(80) / 80) / 2  # each draw halves the first in its own way
+    turns = (
+        np.exp(2j * np.pi * np.arange(80) * 9 / 80) / 2
+    )  # each draw halves the first its own way
     halved = [
         (weights, [[0.5 + z.real, z.imag], [0.5 - z.real, -z.imag], [10, 5]], np.ones((3, 2)))
         for z in turns
@@ -59,3 +63,14 @@ def test_the_summary_opens_with_the_verdict_and_says_when_components_were_joined
     label, size, *figures = map(float, answer.splitlines()[-1].split())
     assert (label, size) == (1, np.sum(x[:, 0] > 6))
     assert figures == pytest.approx([0.4, 10, 5], abs=0.02)
+
+
+def test_the_summary_gives_the_default_radius_in_the_units_of_each_column():
+    x = np.random.default_rng(0).normal(size=(200, 2)) * [1, 1000]
+    model = mrmm.default_model(x)
+    draws = result_of(built(x, [([1.0], [[0, 0]], [[1, 1000]])] * 80, chains=8)).draws
+    script = result_of(scripted(autoregressive(8, 10, 0.0)))
+    result = dataclasses.replace(script, draws=draws, dataset=make_dataset(x, ("a", "b"), model))
+    text = " ".join(str(Posterior(result).summary()).split())
+    a, b = model.thinning.radius * model.family.column_scale
+    assert f"{a:.3g} in a, {b:.3g} in b" in text and 900 < b / a < 1100

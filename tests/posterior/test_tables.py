@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import zipfile
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -164,10 +163,9 @@ def test_levels_are_shown_and_read_by_name():
 
 
 @pytest.mark.parametrize("make", [survey, lambda: two_clusters(sample_weight=np.arange(53) % 3)])
-def test_they_are_saved_as_format_2_and_reported(make, tmp_path):
+def test_they_are_saved_and_reported(make, tmp_path):
     posterior = make()
     posterior.save(tmp_path / "fit")
-    assert json.loads(zipfile.ZipFile(tmp_path / "fit").read("header.json"))["format"] == 2
     assert mrmm.load(tmp_path / "fit").summary().to_dict() == posterior.summary().to_dict()
     page = report.page(posterior, None, "x.csv", ())
     assert "<b>" not in page and all(

@@ -100,6 +100,15 @@ def test_an_extension_resumes(tmp_path, monkeypatch):
         mrmm.extend(resumed, 120, checkpoint=tmp_path)
 
 
+def test_a_checkpoint_of_format_3_keeps_the_default_priors_that_it_began_with(tmp_path):
+    """Its data have a wild cell, so today's defaults differ."""
+    saved = mrmm.load(ROOT / "tests/reference/posterior_format_3.npz")
+    folder = shutil.copytree(ROOT / "tests/reference/checkpoint_format_3", tmp_path / "copy")
+    resumed = mrmm.fit(saved.data, chains=2, warmup=6, draws=4, progress=False, checkpoint=folder)
+    assert resumed.model == saved.model != mrmm.default_model(saved.data)
+    assert_same_draws(resumed, saved)
+
+
 @pytest.mark.xdist_group("old checkpoint")
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     """The fixture stopped after 100 draws of 150. It must never be written again."""

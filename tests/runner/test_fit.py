@@ -98,7 +98,7 @@ def test_a_failed_diagnosis_warns_once_with_the_remedy():
         warnings.simplefilter("always")
         short_fit(warmup=0, draws=3)
     assert [warning.category for warning in caught] == [ConvergenceWarning]
-    assert "Take at least" in str(caught[0].message)
+    assert 'mrmm.extend(posterior, "auto")' in str(caught[0].message)
     assert caught[0].filename.endswith("shapes.py")
 
 

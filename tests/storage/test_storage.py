@@ -3,6 +3,7 @@ import errno
 import io
 import json
 import pickle
+import re
 import sys
 import zipfile
 from typing import Any
@@ -17,6 +18,7 @@ from mrmm_jax.families import gaussian_location
 from mrmm_jax.families.layout import Units
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.model_json import from_json, to_json
+from tests.hard_cases import of_family, with_wild_cells
 from tests.shapes import GALAXY, ROOT, assert_same_draws, short_fit
 
 FIXTURE = ROOT / "tests/reference/posterior_format_1.npz"
@@ -134,6 +136,22 @@ def test_a_class_that_is_not_defined_is_named_and_not_imported(tmp_path, monkeyp
     assert "my_kernels" not in sys.modules
 
 
+def test_format_3_opens_for_ever():
+    """The release that wrote the file printed these densities."""
+    posterior = mrmm.load(ROOT / "tests/reference/posterior_format_3.npz")
+    expected = [-4.449686955828459, -2.3862995920390846, -2.047955340852296]
+    assert posterior.log_density(posterior.data[:3]) == pytest.approx(expected, rel=1e-5)
+    assert posterior.model.family.far_means is None
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": True}, {"family": "regression", "response": 1}])
+def test_a_model_that_reaches_wild_rows_is_saved_whole(options):
+    x, _ = with_wild_cells(of_family("regression"), 6, 100)
+    model = mrmm.default_model(x, **options)
+    assert from_json(json.loads(json.dumps(to_json(model)))) == model
+    assert re.search("far_means|outer", json.dumps(to_json(model)))
+
+
 def _declaring_a_terabyte():
     header = {"descr": "<f8", "fortran_order": False, "shape": (2**37,)}
     np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
@@ -143,7 +161,7 @@ def _declaring_a_terabyte():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda m: m["header.json"].update(format=4), "format 4.*upgrade"),
+        (lambda m: m["header.json"].update(format=5), "format 5.*upgrade"),
         (lambda m: m.update({"data.npy": _declaring_a_terabyte()}), "declares a shape"),
         (lambda m: m.update({"data.npy": _npy(np.array([{}]))}), "does not hold numbers"),
         (lambda m: m.update({"draws/counts.npy": _npy(np.full((2, 5), 10**9))}), "its counts"),
