@@ -121,7 +121,7 @@ def surpluses(cloud: Cloud, shares: Shares) -> Float[np.ndarray, " k"]:
         if is_small:  # stray rows could have been anywhere at that distance
             allowed += dim / 2 * np.log1p(between[nearest, low] / dim)
         if is_round_one:
-            allowed += _NATS_A_ROW * sizes[low]
+            allowed += _NATS_A_ROW * shares[low].sum()  # with the tails that it has taken in
         found[low] = (with_it.log_likelihood - without.log_likelihood - allowed) / sizes[low]
         if found[low] < 0:
             shares[np.ix_(heirs, rows)] = without.shares
