@@ -67,6 +67,22 @@ def test_a_small_far_group_that_the_pilot_misses_is_reached():
     assert mixture.means_[2] == pytest.approx([0, 30], abs=1)
 
 
+@pytest.mark.parametrize(("centre", "deviation"), [(0, 100), (400, 30)])
+def test_many_scattered_far_rows_are_one_wide_cluster(centre, deviation):
+    rng, truth = np.random.default_rng(0), np.arange(600) % 2
+    x = rng.normal(size=(600, 2)) + np.outer(truth, [6, 0])
+    x[:30], truth[:30] = rng.normal(centre, deviation, (30, 2)), 2
+    mixture, index = index_of((x, {}, truth))
+    assert mixture.n_clusters_ == 3 and index > 0.95
+
+
+def test_a_few_rows_on_a_far_steeper_line_are_one_cluster():
+    rng, truth = np.random.default_rng(0), np.arange(300) < 20
+    dose = rng.uniform(1, 6, 300)
+    x = np.c_[dose, dose + 20 * truth * dose + 0.3 * rng.normal(size=300)]
+    assert np.array_equal(fitted(x, **MODELS["regression"]).labels_, truth)
+
+
 @pytest.mark.parametrize(
     ("make", "clusters", "least"),
     [

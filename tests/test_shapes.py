@@ -65,7 +65,12 @@ def test_wild_cells_are_told_from_a_large_far_group():
 def test_copies_are_told_from_rounding(dim):
     rng = np.random.default_rng(0)
     x = rng.normal(10, 1, (1000, dim))
-    for rounded in (np.round(x, 1), np.round(x), np.log(np.round(x, 1))):
+    for rounded in (
+        np.round(x, 1),
+        np.round(x),
+        np.log(np.round(x, 1)),
+        np.round(x, 1)[:, [0] * dim],
+    ):
         assert not is_copy(rounded).any()
     resample = x[rng.integers(1000, size=1000)]
     assert np.sum(~is_copy(resample)) == len(np.unique(resample, axis=0))

@@ -123,12 +123,14 @@ def with_floor_for_copies(guess: Guess, distinct: Float[np.ndarray, "n d"]) -> G
     return guess._replace(family=dataclasses.replace(family, cov_floor=floor))
 
 
-def reaching_measurements(guess: Guess, x: Float[np.ndarray, "n d"], has_noise: bool) -> Guess:
+def reaching_measurements(guess: Guess, x: Float[np.ndarray, "n d"], **options: bool) -> Guess:
+    """The options are those of `far_places`."""
     family: Any = guess.family
     # A prior for very many columns is narrower than the rows are spread.
     deviations = np.maximum(np.sqrt(family.mean_cov), 2 * robust_units(pilot_rows(x)).scale)
-    offsets = np.nan_to_num(x - family.mean)
-    return guess.reaching(family.mean + offsets[far_places(offsets / deviations, has_noise)])
+    low, high = family.mean - REACH * deviations, family.mean + REACH * deviations
+    offsets = np.nan_to_num(x[np.any((x < low) | (x > high), axis=1)] - family.mean)
+    return guess.reaching(family.mean + deviations * far_places(offsets / deviations, **options))
 
 
 def reaching_counts(guess: Guess, x: Float[np.ndarray, "n d"], field: str) -> Guess:

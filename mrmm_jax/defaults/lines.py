@@ -45,6 +45,7 @@ def for_regression(
             f" with a value in {names[response]}, and there are {len(y)}"
         )
     pooled, is_ordinary = _pooled_line(design, y)
+    wild = design[~is_ordinary], y[~is_ordinary]
     all_residuals = y - design @ pooled
     design, y, residuals = design[is_ordinary], y[is_ordinary], all_residuals[is_ordinary]
     unit = float(residuals.std())
@@ -57,25 +58,31 @@ def for_regression(
     floor = max(least_variances(some[:, -1:])[0], 1e-6)
     lines = _best_lines(some[:, :-2], some[:, -2], floor)
     typical = unit**2 / np.average(1 / lines.variances, weights=lines.sizes)
-    slopes = np.linalg.solve(root.T, pooled[1:])
+
+    def as_given(line: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
+        slopes = np.linalg.solve(root.T, line[1:])
+        return np.append(line[0] - slopes @ centre, slopes)
+
+    reach = np.linalg.norm(whitened[is_trusted], axis=1).max()
     family = Regression(
-        mean=np.append(pooled[0] - slopes @ centre, slopes),
+        mean=as_given(pooled),
         mean_variance=unit**2 * max(_VARIANCE_OF_LINES / x.shape[1], 1),
         error_df=_ERROR_DF,
         error_scale=_ERROR_DF * typical,
         response=response,
         covariate_mean=centre,
         covariate_cov=cov,
-        trusted_distance=None
-        if is_trusted.all()
-        else np.linalg.norm(whitened[is_trusted], axis=1).max(),
+        trusted_distance=None if is_trusted.all() else reach,
     )
     radius = radius_among(unit * lines.coefficients, lines.sizes, np.sqrt(typical))
     # Any d rows lie on a line, so a cluster is expected to have more.
     guess = Guess(family, radius, len(lines.sizes), x.shape[1] + 2.0)
-    offsets = all_residuals[:, None] / np.sqrt(family.mean_variance)
-    heights = all_residuals[far_places(offsets, has_noise)]
-    return guess.reaching(family.mean + np.outer(heights, np.eye(x.shape[1])[0]))
+    deviation = np.sqrt(family.mean_variance)
+    heights = deviation * far_places(all_residuals[:, None] / deviation, has_noise=has_noise)
+    far = family.mean + heights * np.eye(x.shape[1])[0]
+    if len(wild[1]) > x.shape[1]:  # they may lie on a line of their own, of any slope
+        far = np.vstack([as_given(np.linalg.lstsq(*wild)[0]), far])
+    return guess.reaching(far)
 
 
 def _pooled_line(

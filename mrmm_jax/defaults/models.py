@@ -161,15 +161,18 @@ def _guesses(
     guess = plain = _guess(x, *options)
     is_wild = has_wild_cell(x) & (kind in (*_OF_MEASUREMENTS, *_MEANS_OF_COUNTS))
     is_copied = is_copy(x) if not KINDS[kind].discrete else np.zeros(len(x), bool)
-    ordinary = x[~(is_wild | is_copied)]
-    if len(ordinary) < len(x):
+    ordinary = x
+    if is_wild.any() or is_copied.any():
+        ordinary = x[~(is_wild | is_copied)]
         guess = _guess(ordinary, *options)
     if covariance == "tied" or (covariance and guesses.can_learn_from(ordinary)):
         guess = guesses.with_learned_prior(guess, ordinary, LEARNED[covariance][kind])
         if is_copied.any():
             guess = guesses.with_floor_for_copies(guess, ordinary)
     if kind in _OF_MEASUREMENTS:
-        guess = guesses.reaching_measurements(guess, x, has_noise)
+        guess = guesses.reaching_measurements(
+            guess, x, has_noise=has_noise, can_widen=covariance != "tied"
+        )
     elif is_wild.any():
         guess = guesses.reaching_counts(guess, x, _MEANS_OF_COUNTS[kind])
     return plain, guess

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
+
+from mrmm_jax.shapes.moments import prior_rows
 
 REACH = 3.0  # of a normal prior, in its standard deviations
 _USUAL_NOISE = 0.1  # of the rows
@@ -23,23 +25,30 @@ def noise_boxes(x: Float[np.ndarray, "n d"], is_wild: Bool[np.ndarray, " n"]) ->
     return {"low": low, "high": high, "outer": (*corners(x), share)}
 
 
-def far_places(offsets: Float[np.ndarray, "n d"], has_noise: bool) -> Int[np.ndarray, " m"]:
-    """Some rows, the farthest first, such that every row is within reach of one of them or of 0.
+def far_places(
+    offsets: Float[np.ndarray, "n d"], *, has_noise: bool, can_widen: bool = True
+) -> Float[np.ndarray, "m d"]:
+    """Places such that every row is within reach of one of them, or of 0.
 
-    The `offsets` are from the prior's mean, in its standard deviations. If there is noise, it
-    is left the places that have too few rows for a covariance.
+    Both are offsets from the prior's mean, in its standard deviations. Lone rows are left to the
+    noise, if there is any. Many of them are a wide group of their own, if a component can widen.
     """
-    distances = np.abs(offsets).max(axis=1)
-    rows = np.flatnonzero(distances > REACH)
-    distances = distances[rows]
-    places: list[int] = []
-    while len(places) < _PADDED_PLACES[-1] and len(rows):
+    dim, rows = offsets.shape[1], offsets[np.abs(offsets).max(axis=1) > REACH]
+    distances = np.abs(rows).max(axis=1)
+    places, sizes = np.empty((0, dim)), np.empty(0)
+    while len(rows) and len(places) < _PADDED_PLACES[-1]:
         farthest = rows[distances.argmax()]
-        from_it = np.abs(offsets[rows] - offsets[farthest]).max(axis=1)
-        if not has_noise or np.sum(from_it <= REACH) > offsets.shape[1] + 1:
-            places.append(farthest)
+        from_it = np.abs(rows - farthest).max(axis=1)
+        places, sizes = np.vstack([places, farthest]), np.append(sizes, np.sum(from_it <= REACH))
         rows, distances = rows[from_it > REACH], np.minimum(distances, from_it)[from_it > REACH]
-    return np.array(places, int)
+    is_lone = sizes <= dim + 1  # too few for a covariance
+    if has_noise:
+        return places[~is_lone]
+    if not can_widen or is_lone.sum() <= prior_rows(dim):
+        return places
+    # It comes once for each side on which such rows can lie, so that the chains have room for them.
+    centre = np.average(places[is_lone], axis=0, weights=sizes[is_lone])
+    return np.vstack([places[~is_lone], np.tile(centre, (2 * dim, 1))])
 
 
 def far_fields(places: Float[np.ndarray, "m d"], near_events: float) -> dict[str, Any]:
@@ -47,7 +56,7 @@ def far_fields(places: Float[np.ndarray, "m d"], near_events: float) -> dict[str
     count, dim = places.shape
     if count == 0:
         return {}
-    padded = next(size for size in _PADDED_PLACES if size >= count)
+    padded = next((size for size in _PADDED_PLACES if size >= count), count)
     return {
         "far_means": np.resize(places, (padded, dim)),
         "far_share": count / (count + near_events),

@@ -125,7 +125,8 @@ class LocationPrior(NamedTuple):
 
     def log_density(self, location: Float[Array, " d"]) -> Float[Array, ""]:
         if self.far is None:
-            return self.cov.log_densities((location - self.mean)[None])[0]
+            norm = sum_rows(matvec(self.cov.whitening, location - self.mean) ** 2)
+            return log_normal(norm, diagonal(self.cov.whitening))
         return jax.nn.logsumexp(self._log_terms(location, location[None]))
 
     def are_near(self, key: PRNGKeyArray, locations: Float[Array, "k d"]) -> Bool[Array, " k"]:

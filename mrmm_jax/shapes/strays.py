@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 _WILD = 10.0  # times the distance from the median within which nine cells in ten lie
 _FEWEST_DISTINCT = 20  # fewer rows, each of them repeated, are clusters in their own right
 _SHARE_COPIED = 0.25  # of the distinct rows. A bootstrap resample has 0.42
-_TIMES_ADJACENT = 4
+_TIMES_ADJACENT = 2
 _NEARBY_GAPS = 11
 _JUDGED_ROWS = 400
 
@@ -34,7 +34,7 @@ def row_keys(x: Float[np.ndarray, "n d"]) -> np.ndarray:
 def is_copy(x: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
     """Each repeat of an earlier row; or none, if repeats are rare or rounding explains them.
 
-    Rounding puts about as many rows on each adjacent point of its lattice as it repeats.
+    Rounding puts more rows on the adjacent points of its lattice than it repeats on one.
     """
     from scipy.spatial import KDTree  # slow to import
 
@@ -48,10 +48,9 @@ def is_copy(x: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
         return found
     lattice = np.column_stack([_in_steps(cells) for cells in x[first[is_whole]].T])
     judged = np.arange(0, len(counts), -(-len(counts) // _JUDGED_ROWS))
-    nearby = KDTree(lattice).query_ball_point(lattice[judged], 1, p=1)
+    nearby = KDTree(lattice).query_ball_point(lattice[judged], 1, p=np.inf)
     adjacent = np.array([counts[rows].sum() for rows in nearby]) - counts[judged]
-    expected = adjacent / max(2 * np.count_nonzero(np.ptp(lattice, axis=0)), 1)
-    if np.mean(counts[judged] - 1 > _TIMES_ADJACENT * expected) >= _SHARE_COPIED:
+    if np.mean(counts[judged] - 1 > _TIMES_ADJACENT * adjacent) >= _SHARE_COPIED:
         found[:] = True
         found[first] = False
     return found

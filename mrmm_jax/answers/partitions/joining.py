@@ -37,9 +37,8 @@ def _telling_rows(result: Result, chances: Float[np.ndarray, "n pieces"]) -> tup
 def _joined_by_shape(linked: links.Links, z: Rows, shares: Shares) -> links.Links:
     """Tails are divided among the other pieces, and those that trace one shape are then joined."""
     sizes = shares.sum(axis=1)
-    are_apart = np.triu(overlaps(shares), 1).max() <= TOUCHING and sizes.min() >= prior_rows(
-        z.shape[1]
-    )
+    has_small = sizes.min() < prior_rows(z.shape[1])
+    are_apart = np.triu(overlaps(shares), 1).max() <= TOUCHING and not has_small
     if are_apart or len(shares) == 1 or len(z) < 2 or sizes.min() < 1e-6:
         return linked
     unskewing = Unskewing.of(z, shares)
@@ -55,9 +54,8 @@ def _joined_on(unskewing: Unskewing, linked: links.Links, z: Rows, shares: Share
     surplus = surpluses(cloud, shares)
     is_core = ~(surplus < 0)
     cores = grown(cloud, shares[is_core], totals)
-    pieces = 1 + np.bincount(
-        (shares[~is_core] @ cores.shares.T).argmax(axis=1), minlength=is_core.sum()
-    )
+    owners = np.argmax(shares[~is_core] @ cores.shares.T, axis=1)
+    pieces = 1 + np.bincount(owners, minlength=is_core.sum())
     groups, are_bridges = plateaus(cloud, cores, pieces, surplus[is_core])
     if are_bridges.any():
         is_core[is_core], groups = ~are_bridges, groups[~are_bridges]

@@ -25,11 +25,10 @@ def likeliest_clusters(
     likeliest = memberships.probabilities(result, result.data, best).argmax(axis=0)
     pieces = np.unique(likeliest, return_inverse=True)[1]
     settled = joined(result, links.link(result, pieces, typical))
-    linked = links.link(result, pieces, draws)._replace(division=settled.division, stride=stride)
+    every = links.link(result, pieces, draws)
+    linked = every._replace(joining=settled.joining, division=settled.division, stride=stride)
 
-    chances = links.cluster_probabilities(
-        result, linked._replace(joining=settled.joining), result.data
-    )
+    chances = links.cluster_probabilities(result, linked, result.data)
     grouping = np.eye(chances.shape[1])
     while len(losers := np.setdiff1d(range(chances.shape[1]), chances.argmax(axis=1))):
         # A cluster that is no row's likeliest joins the one that wins most of its rows.
