@@ -117,8 +117,9 @@ def test_cars_have_sensible_labels_that_every_method_follows_and_a_misfit_that_i
     x, _, cylinders = hard_cases.cars()
     posterior = fitted(x).posterior_
     labels = posterior.labels()
-    of_small_cars = np.bincount(labels[cylinders == 4]).argmax()
-    assert not np.any(labels[cylinders == 8] == of_small_cars)
+    is_heavy = (x["weight"] > 4200) | (x["horsepower"] > 190)  # the trucks among them
+    assert np.all(labels[is_heavy] == np.bincount(labels[cylinders == 8]).argmax())
+    assert adjusted_rand_score(cylinders, labels) > 0.7
 
     assert np.array_equal(posterior.partition(), labels)
     assert np.array_equal(posterior.predict(x), labels)
