@@ -2,8 +2,7 @@
 
 import gzip
 import io
-import math
-import re
+import json
 import sys
 import zlib
 from contextlib import nullcontext
@@ -26,14 +25,10 @@ _FOREIGN = {
     b"\x89HDF": "an HDF5 file",
     b"ARROW1": "a Feather file",
 }
-# The likeliest first. A table has too few letters to tell one code page from another.
-_ENCODINGS = ["utf_32", "utf_16", "utf_8", "utf_16_le", "utf_16_be", "cp1252"]
-_MOST_CHAOS = 0.2  # the library's own limit, which would also turn down valid Unicode
-_FIRST_LINE = re.compile(r"[^\0\r\n]*[\r\n](?!\0)|[ -~\t]*\Z")  # a wrong encoding shows none
+_UNMARKED = ["cp1252", "utf_16_le", "utf_16_be"]  # a table has too few letters to tell more apart
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"  # files joined end to end have marks inside
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 _GUESSED = "The file is not UTF-8, so it was read as Windows-1252. If names look wrong: --encoding."
-_NO_TEXT = "this is not a text table, nor xlsx, Parquet or npy. See --encoding"
 
 
 def read_table(path: str | Path, hints: Hints) -> Table:
@@ -59,8 +54,7 @@ def _read(file: BinaryIO, hints: Hints) -> Source:
     for signature, kind in _FOREIGN.items():
         if start.startswith(signature):
             raise ValueError(f"this is {kind}. Save the table as CSV, xlsx, Parquet or npy")
-    text, encoding = _decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
-    notes = [_GUESSED] if encoding == "cp1252" and not hints.encoding else []
+    text, notes = _decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
     text = _tidied(text)
     check_rows(text.count("\n") - 1000)  # titles and notes are not rows
     delimiter, text = find_delimiter(text, hints)
@@ -85,24 +79,22 @@ def _all_of(stream: BinaryIO | gzip.GzipFile) -> bytes:
     return content
 
 
-def _decode(content: bytes, hints: Hints) -> tuple[str, str]:
-    """The text and its encoding."""
-    if hints.encoding:
-        try:
-            return content.decode(hints.encoding), hints.encoding
-        except LookupError as error:
-            raise ValueError(f"--encoding {hints.encoding!r} is not a known encoding") from error
-        except UnicodeError as error:
-            raise ValueError(f"this is not valid {hints.encoding} ({error})") from error
-    matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    for match in sorted(matches, key=lambda match: _ENCODINGS.index(match.encoding)):
-        is_legible = match.encoding != "cp1252" or match.chaos < _MOST_CHAOS
-        if is_legible and _FIRST_LINE.match(str(match)):
-            return str(match), match.encoding
+def _decode(content: bytes, hints: Hints) -> tuple[str, list[str]]:
+    """The text, and a note if it was taken for Windows-1252."""
+    try:
+        # charset-normalizer comes second, since it can prefer a code page to valid UTF-8.
+        text = content.decode(hints.encoding or json.detect_encoding(content)).rstrip("\0")
+        if "\0" not in text:
+            return text, []
+    except (LookupError, UnicodeError) as error:
+        if hints.encoding:
+            raise ValueError(f"--encoding {hints.encoding} cannot read this: {error}") from error
+    match = charset_normalizer.from_bytes(content, cp_isolation=_UNMARKED).best()
+    if match and not hints.encoding and "\0" not in (text := str(match).rstrip("\0")):
+        return text, [_GUESSED] if match.encoding == "cp1252" else []
     if b"\0" in content:
-        raise ValueError(_NO_TEXT)
-    lines = enumerate(content.splitlines(), 1)
-    line = next((number for number, line in lines if not line.isascii()), 1)
+        raise ValueError("this is not a text table, nor xlsx, Parquet or npy. See --encoding")
+    line = next(at for at, line in enumerate(content.splitlines(), 1) if not line.isascii())
     raise ValueError(
         f"line {line} is not UTF-8, and does not look Western European. Name its encoding with"
         " --encoding, such as cp1251 (Cyrillic), cp932 (Japanese), gbk (Chinese) or cp1252"
@@ -110,11 +102,8 @@ def _decode(content: bytes, hints: Hints) -> tuple[str, str]:
 
 
 def _tidied(text: str) -> str:
-    text = text.rstrip("\0\x1a")  # padding, and DOS's end of file
-    if "\0" in text:
-        raise ValueError(_NO_TEXT)
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
     for end in _LINE_ENDS:
         text = text.replace(end, "\n")
-    return text
+    return text.rstrip("\0\x1a")  # padding, and DOS's end of file

@@ -250,7 +250,8 @@ def test_whatever_is_skipped_or_assumed_is_noted(read):
         (("Höhe (m)", "Preis €"), "cp1252"),
         (("température", "durée"), "cp1252"),
         *((("x−y", "≥5 ✅"), name) for name in ("utf-8", "utf-16", "utf-16-le", "utf-32")),
-        (("Δt", "身長"), "utf-8"),
+        *((("Δt", "身長"), name) for name in ("utf-8", "utf-16-le", "utf-16-be")),
+        *((names, "utf-8") for names in [("x²", "½"), ("€", "£"), ("±", "×"), ("ÀÉ", "ÖÜ")]),
     ],
 )
 def test_names_survive_their_encoding(read, names, encoding):
