@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax._input.levels import FEW_LEVELS, Content, content_of
-from mrmm_jax._input.written import is_number, is_truth, is_value
+from mrmm_jax._input.levels import FEW_LEVELS
+from mrmm_jax._input.written import is_number, is_truth
 from mrmm_jax.cli.tables.table import Hints, Row, column_of, mostly, sampled, usual_width
 
 _EDGE = 10  # rows at either end, which have no say in what is usual
+ROWS_A_PAGE = 8  # at the least, between copies of a header
 _PROSE = re.compile(r"[^\W\d][\w ]*: .*|[*†].*\w.*|(\S+ ){5,}.*")
 # What people write in place of a measurement, as when it is below the limit of detection.
 _STAND_IN = re.compile(
@@ -30,6 +31,12 @@ def is_far(value: float, others: Float[np.ndarray, " n"]) -> bool:
     """Whether it lies outside their range, by more than half the width of that range."""
     others = others[np.isfinite(others)]
     return len(others) > 0 and bool(np.abs(value - others).max() > 1.5 * np.ptp(others))
+
+
+def _type_of(cell: str) -> str:
+    if is_number(cell):
+        return "number"
+    return "date or code" if any(map(str.isdigit, cell)) else "word" if cell else "blank"
 
 
 class Body:
@@ -84,30 +91,28 @@ class Body:
         """How often the commonest of its pieces of text comes in its column."""
         return max((self.tally(column)[row.cells[column]] for column in self.texts(row)), default=0)
 
+    def is_seldom(self, row: Row, columns: list[int]) -> bool:
+        """Whether its cells there come together, and no more often than a header of pages does."""
+        counts = {self.tally(column)[row.cells[column]] for column in columns}
+        return len(counts) == 1 and max(counts) <= max(len(self.rows) / ROWS_A_PAGE, 2)
+
     def has_stand_ins(self, row: Row) -> bool:
         """Whether it is like "ND, <0.5": data, though it may have no number."""
         strays = self.strays(row)
         return bool(strays) and all(_STAND_IN.fullmatch(row.cells[column]) for column in strays)
 
     def has_new_label(self, row: Row) -> bool:
-        """Whether it has text of its own in a column of categories or dates."""
-        for column in self.texts(row):
-            cell = row.cells[column]
-            usual = content_of(Counter(self.usual(column)))
-            is_no_date = usual is Content.DATES and content_of({cell: 1}) is not usual
-            if self.tally(column)[cell] == 1 and (usual is Content.CATEGORIES or is_no_date):
-                return True
-        return False
+        """Whether it has text of its own in a column whose values repeat."""
+        own = (self.usual(c) for c in self.texts(row) if self.tally(c)[row.cells[c]] == 1)
+        return any(2 * len(set(usual)) <= len(usual) for usual in own)
 
-    def breaks_type(self, row: Row) -> bool:
-        """Whether it has a blank, a number or a word in a column that otherwise has none."""
-        for column in range(self.width):
-            cell = row.cell(column)
-            if not cell and all(self.usual(column)):
-                return True
-            if is_number(cell) and not any(map(is_value, self.usual(column))):
-                return True
-        return self.has_misplaced_text(row)
+    def misfits(self, row: Row) -> list[int]:
+        """The columns that have no other cell of the type that it has there."""
+        cells = {column: row.cell(column) for column in range(self.width)}
+        odd = [at for at in cells if _type_of(cells[at]) not in map(_type_of, self.usual(at))]
+        levels = [at for at in self.texts(row) if self.tally(at)[row.cells[at]] > 1]
+        codes = [at for at in odd if cells[at] and self.hints.is_absent(cells[at])]
+        return [at for at in odd if at not in levels + codes]
 
     def is_remark(self, row: Row) -> bool:
         """Whether it is a title or a note, which the delimiter may have cut up."""
@@ -121,5 +126,5 @@ class Body:
             return self.has_misplaced_text(row) and not has_decimals(row) and (is_prose or is_cut)
         is_lone = row.filled == 1 < min(other.filled for other in self.core)
         is_short = len(row.cells) < min(len(other.cells) for other in self.core)
-        has_count = not self.numeric and any(map(is_number, row.cells)) and self.breaks_type(row)
-        return is_prose or is_lone or is_short or has_count or self.has_misplaced_text(row)
+        has_count = not self.numeric and any(map(is_number, row.cells)) and self.misfits(row)
+        return is_prose or is_lone or is_short or bool(has_count) or self.has_misplaced_text(row)

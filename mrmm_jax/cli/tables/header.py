@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from mrmm_jax._input.written import as_number, is_number
 from mrmm_jax.cli.tables.body import Body, has_decimals, is_far
-from mrmm_jax.cli.tables.source import Values
 from mrmm_jax.cli.tables.splitting import SPACES
-from mrmm_jax.cli.tables.table import Hints, Marked, Row, as_shown, sampled, usual_width
+from mrmm_jax.cli.tables.table import Hints, Marked, Row, Values, as_shown, sampled, usual_width
 
 _WHOLE = re.compile(r"-?\d+")
 _UNIT = re.compile(r"-?|[(\[].*[)\]]|[kcmµn]?[mgslL]|min|h|deg|rad|°.?|%|\w{1,3}/\w{1,3}|units?")
@@ -19,21 +19,25 @@ _FEWEST_IN_ORDER = 5  # fewer numbers often rise or fall by chance
 
 def find_header(rows: list[Row], hints: Hints) -> tuple[Row | None, list[Row]]:
     """The header if there is one, and the rows of the table below it."""
+    body = Body(rows, hints)
     if hints.header:
         at = next((index for index, row in enumerate(rows) if row.line == hints.header), None)
         if at is None:
             raise ValueError(f"--header is {hints.header}, but no row starts on that line")
-        return rows[at], rows[at + 1 :]
-    body = Body(rows, hints)
+        below = rows[at + 1 :]
+        has_units = below and below[0].filled > 1 and _is_heading(below[0], body)
+        return rows[at], below[1:] if has_units and body.recurrence(below[0]) == 1 else below
     if not body.numeric:
         return _header_of_text(rows, body)
-    header, start = _worded_header(rows, body)
+    headings, start = _top(rows, body)
     if hints.header == 0:
         return None, rows[start:]
+    header = _best_heading(headings, body)
     # A title may be followed by a blank line, and a header only if the rows are too.
-    gaps = np.diff([row.line for row in rows[max(start - 1, 0) : start + 2]])
+    gaps = np.diff([row.line for row in headings[:1] + rows[start : start + 2]])
     is_near = len(gaps) < 2 or gaps[0] <= gaps[1]
-    if header and len(header.cells) < body.width and (not is_near or _is_phrase(header)):
+    is_phrase = header and header.filled == 1 and " " in header.cells[0]
+    if header and len(header.cells) < body.width and (not is_near or is_phrase):
         header = None
     # A comment may be a title too, unless the row below it starts a curve at zero.
     is_sure = is_near and (not isinstance(header, Marked) or "0" in rows[start].cells)
@@ -57,48 +61,41 @@ def _header_of_text(rows: list[Row], body: Body) -> tuple[Row | None, list[Row]]
     return None, rows
 
 
-def _worded_header(rows: list[Row], body: Body) -> tuple[Row | None, int]:
-    """The header with words where the body has numbers, and the index of the first row of data."""
+def _top(rows: list[Row], body: Body) -> tuple[list[Row], int]:
+    """The last run of headings, from the bottom up, and the index of the first row of data."""
     usual = np.median([len(body.values(row)) for row in body.core])
     is_typical = (2 * len(body.values(row)) > usual and not body.strays(row) for row in rows)
     first = next((index for index, found in enumerate(is_typical) if found), 0)
-    worded = [at for at in range(first) if body.strays(rows[at]) and not body.values(rows[at])]
-    while len(worded) > 1 and _belongs_under(rows[worded[-2]], rows[worded[-1]], body):
-        worded.pop()
-    if not worded:
-        return None, next((at for at in range(first) if not body.is_remark(rows[at])), first)
-    at = worded[-1]
-    header = rows[at]
-    has_levels = all(header.cells[column] in body.usual(column) for column in body.texts(header))
-    if has_levels or (len(body.strays(header)) > 1 and body.has_stand_ins(header)):
-        return None, at
-    has_units = bool(body.strays(rows[at + 1])) and _gives_units(rows[at + 1], body)
-    return header, at + 1 + has_units
+    found = [at for at in reversed(range(first)) if _is_heading(rows[at], body)]
+    if not any(body.strays(rows[at]) for at in found):
+        return [], next((at for at in range(first) if not body.is_remark(rows[at])), first)
+    run = [rows[at] for up, at in enumerate(found) if rows[at].line + up == rows[found[0]].line]
+    return run, found[0] + 1
 
 
-def _belongs_under(above: Row, row: Row, body: Body) -> bool:
-    """Whether a row of words is data or units, and the one above it the header."""
-    if above.line + 1 != row.line:
+def _is_heading(row: Row, body: Body) -> bool:
+    """Whether it holds a title, names or units. Words that recur are data, unless as a copy."""
+    if body.values(row) or has_decimals(row) or body.has_stand_ins(row):
         return False
-    # A header may have a few copies, in which all of its words recur together.
-    copies = min(body.tally(column)[row.cells[column]] for column in body.texts(row))
-    has_level = body.recurrence(row) > max(copies, 2) or copies > max(len(body.rows) / 8, 2)
-    is_data = has_level or body.has_stand_ins(row) or _is_one_word(row)
-    has_units = above.filled > 1 and _gives_units(row, body)
-    return has_decimals(row) or (above.filled >= row.filled and (is_data or has_units))
+    if not body.strays(row):
+        return len(row.cells) < body.width and row.filled > 0 and body.is_remark(row)
+    is_copied = body.has_misplaced_text(row) or body.is_seldom(row, body.texts(row))
+    return body.recurrence(row) == 1 or (is_copied and _names_all(row, body))
 
 
-def _gives_units(row: Row, body: Body) -> bool:
-    is_one_unit = _is_one_word(row) and body.recurrence(row) == 1 and not body.has_stand_ins(row)
-    return is_one_unit or all(map(_UNIT.fullmatch, row.cells))
-
-
-def _is_one_word(row: Row) -> bool:
-    return row.filled > 1 and len(set(row.cells) - {""}) == 1
-
-
-def _is_phrase(row: Row) -> bool:
-    return row.filled == 1 and " " in row.cells[0]
+def _best_heading(headings: list[Row], body: Body) -> Row | None:
+    """The lowest that names every column, and is not a row of units. A tie is refused."""
+    worded = [row for row in headings if body.strays(row)]
+    worded = [row for row in worded if not all(map(_UNIT.fullmatch, row.cells))] or worded
+    full = [row for row in worded if _names_all(row, body)]
+    for row, above in pairwise(full[:2]):
+        is_title = any(cell.count(" ") > 1 for cell in above.cells)  # that its commas cut up
+        if above.filled >= row.filled > 1 and not is_title:
+            raise ValueError(
+                f"either line {above.line} or line {row.line} could name the columns. Pass"
+                f" --header {above.line} or --header {row.line}"
+            )
+    return next(iter(full + worded), None)
 
 
 def _names_all(header: Row, body: Body) -> bool:
@@ -108,14 +105,12 @@ def _names_all(header: Row, body: Body) -> bool:
 
 
 def _holds_names(row: Row, body: Body) -> bool:
-    """Whether the numbers of the first row are names, as years are. A doubtful row is refused."""
+    """Whether the first row that could be data names the columns. A doubtful one is refused."""
+    strays = body.strays(row)
+    if strays and not body.values(row) and not body.has_stand_ins(row):
+        return body.is_seldom(row, strays)
     verdict = _judged_by_numbers(row, body)
-    if not verdict and body.strays(row) and body.recurrence(row) == 1:
-        raise ValueError(
-            f"line {row.line} mixes text and numbers. If it is the header, pass --header"
-            f" {row.line}; if the text means a missing value, pass it to --na"
-        )
-    if verdict is None:
+    if verdict is None or (not verdict and strays and body.recurrence(row) == 1):
         raise ValueError(
             f"line {row.line} is {', '.join(map(as_shown, row.cells))[:60]!r}, which is unlike the"
             f" rows below it. If it names the columns, pass --header {row.line}; if it is data,"
@@ -137,7 +132,7 @@ def _judged_by_numbers(row: Row, body: Body) -> bool | None:
     is_whole = _has_whole_names(row, columns)
     is_ordered = _are_in_order(values)
     far = np.mean(list(map(is_far, values, others.T)))
-    has_corner = bool(body.strays(row)) or not row.cells[0] or body.has_new_label(row)
+    has_corner = bool(body.strays(row)) or 0 in body.misfits(row) or body.has_new_label(row)
     signs = [
         far > 0 if is_whole and is_ordered else far > 0.5 and (is_whole or is_ordered),
         is_whole and not any(_has_whole_names(other, columns) for other in below),

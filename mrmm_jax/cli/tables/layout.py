@@ -9,7 +9,7 @@ import numpy as np
 from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.body import Body
+from mrmm_jax.cli.tables.body import ROWS_A_PAGE, Body
 from mrmm_jax.cli.tables.comments import without_comments
 from mrmm_jax.cli.tables.header import column_names, find_header
 from mrmm_jax.cli.tables.numbers import without_units
@@ -28,7 +28,6 @@ from mrmm_jax.cli.tables.table import (
 from mrmm_jax.cli.tables.totals import without_totals
 
 FIRST_ROWS = 20  # that are enough to show that a table is too wide
-_ROWS_A_PAGE = 8  # at the least, between copies of a header
 
 
 def refuse_wide(rows: Iterable[Row], hints: Hints) -> None:
@@ -58,8 +57,7 @@ def read_rows(written: list[Row], delimiter: str | None, hints: Hints, notes: li
             " --no-header."
         )
     if hints.footer and body.core:
-        rows, doubts = without_totals(_without_copies(header, body) if header else body)
-        notes += doubts
+        rows = without_totals(_without_copies(header, body) if header else body)
     if not rows:
         raise ValueError("there are no rows")
     check_rows(len(rows))
@@ -95,7 +93,7 @@ def _without_copies(header: Row, body: Body) -> Body:
     """Files that were joined, or printed in pages, repeat their header."""
     rows = [row for row in body.rows if row.cells != header.cells]
     copies = len(body.rows) - len(rows)
-    is_seldom = copies <= max(len(rows) / _ROWS_A_PAGE, header.filled > 1)
+    is_seldom = copies <= max(len(rows) / ROWS_A_PAGE, header.filled > 1)
     is_no_level = (body.tally(column)[name] == copies for column, name in enumerate(header.cells))
     are_copies = copies and (body.strays(header) or (is_seldom and any(is_no_level)))
     return Body(rows, body.hints) if are_copies else body

@@ -16,6 +16,7 @@ from mrmm_jax._input.written import as_number, is_missing
 from mrmm_jax._text import listed
 
 Item = TypeVar("Item")
+Values = Float[np.ndarray, " n"]
 
 _SAMPLED = 500
 _SPARE_COLUMNS = 10  # indices, weights, and columns that the first rows misrepresent

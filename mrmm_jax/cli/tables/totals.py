@@ -6,18 +6,14 @@ if it is a statistic of the others and also stands apart from them.
 
 import math
 import re
-from collections.abc import Callable
 from decimal import Decimal
-from functools import partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mrmm_jax.cli.tables.body import Body, is_far
 from mrmm_jax.cli.tables.numbers import rough_values
-from mrmm_jax.cli.tables.source import Values
-from mrmm_jax.cli.tables.table import Row, column_of, sampled
+from mrmm_jax.cli.tables.table import Row, Values, column_of, sampled
 
 Matrix = Float[np.ndarray, "n d"]
 
@@ -27,18 +23,21 @@ _WORDS = {
     "median": r"median",
     "deviation": r"sd|std|stdev|std\.? dev|standard deviation",
     "limit": r"min|max|minimum|maximum|n|count",
+    "subtotal": r".+ (sub)?total|(sub)?total .+",
 }
-_STATISTICS: dict[str, list[Callable[[Values], Any]]] = {
-    "sum": [np.sum],
-    "mean": [np.mean],
-    "median": [np.median],
-    "deviation": [np.std, partial(np.std, ddof=1)],
-    "limit": [np.min, np.max, len],
+_STATISTICS = {
+    "sum": lambda column: [column.sum()],
+    "mean": lambda column: [column.mean()],
+    "median": lambda column: [np.median(column)],
+    "deviation": lambda column: [column.std(), column.std(ddof=1)],
+    "limit": lambda column: [column.min(), column.max(), len(column)],
+    "subtotal": lambda column: [column.sum()],
 }
-_UNLABELLED = ("sum", "mean", "median", "deviation")  # the last of sorted rows is their maximum
+# The last of sorted rows is their maximum, and Max and Total Recall are names.
+_PLAIN_KINDS = ("sum", "mean", "median", "deviation")
+_SUMS = ("sum", "subtotal")
 _ANY_WORD = "|".join(f"(?P<{kind}>{words})" for kind, words in _WORDS.items())
-_LABEL = re.compile(rf"(grand )?(?:{_ANY_WORD})( ?\(.*\))?[:.]?", re.IGNORECASE)
-_LABEL_OF_GROUP = re.compile(r".+ (sub)?total|(sub)?total .+", re.IGNORECASE)  # as in North Total
+_LABEL = re.compile(rf"(?:grand )?(?:{_ANY_WORD})(?: ?\(.*\))?[:.]?", re.IGNORECASE)
 _JUDGED_COLUMNS = 4  # more would add time, and little evidence
 _MOST_TOTALS = 6  # at the foot, with no label
 _FEWEST_ROWS = 5  # that a row with no label may sum up
@@ -47,12 +46,10 @@ _UNLIKELY = 0.05
 _NO_ACCIDENT = 1e-3
 
 
-def without_totals(body: Body) -> tuple[list[Row], list[str]]:
-    """The rows of data, and a note if the last of them has the label of a total."""
+def without_totals(body: Body) -> list[Row]:
     rows = body.rows
-    values = np.empty((len(rows), len(body.numeric[:_JUDGED_COLUMNS])), order="F")
-    for place, column in enumerate(body.numeric[:_JUDGED_COLUMNS]):
-        values[:, place] = rough_values(column_of(rows, column), body.hints)
+    judged = [rough_values(column_of(rows, c), body.hints) for c in body.numeric[:_JUDGED_COLUMNS]]
+    values = np.reshape(judged, (len(judged), len(rows))).T
     end = len(rows)  # of the rows that are above suspicion
     while end and (body.is_remark(rows[end - 1]) or _lone_label(rows[end - 1], body)):
         end -= 1
@@ -70,12 +67,17 @@ def without_totals(body: Body) -> tuple[list[Row], list[str]]:
     is_data[cut:] = False
     if is_data[0] and cut > 1:
         is_data[0] = not _is_total(rows[0], values[0], values[is_data][1:], body)
-    kept = (row for row in rows[end:cut] if _lone_label(row, body) in ("sum", "mean"))
-    notes = [
-        f"Kept line {row.line} as data: it has the label of a total, but does not sum up the rest."
-        for row in kept
-    ]
-    return [rows[index] for index in np.flatnonzero(is_data).tolist()], notes[:1]
+    for index in range(end, cut):
+        if is_data[index] and (kind := _lone_label(rows[index], body)) in ("sum", "mean"):
+            raise _doubt(rows[index], kind)
+    return [rows[index] for index in np.flatnonzero(is_data).tolist()]
+
+
+def _doubt(row: Row, kind: str) -> ValueError:
+    return ValueError(
+        f"line {row.line} may be the {kind.replace('dev', 'standard dev')} of the other rows. If it"
+        " sums them up, delete it; if it is data, pass --no-footer"
+    )
 
 
 def _without_subtotals(body: Body, values: Matrix, end: int) -> Bool[np.ndarray, " n"]:
@@ -97,7 +99,7 @@ def _without_subtotals(body: Body, values: Matrix, end: int) -> Bool[np.ndarray,
             elif index + 1 < end or not found[label]:  # the last may be the grand total
                 del found[label]
         for label, indices in found.items():
-            if len(indices) > 1 or kinds[label] == "sum":  # one row may be a mean by chance
+            if len(indices) > 1 or kinds[label] in _SUMS:  # one row may be a mean by chance
                 is_data[indices] = False
     return is_data
 
@@ -105,13 +107,9 @@ def _without_subtotals(body: Body, values: Matrix, end: int) -> Bool[np.ndarray,
 def _is_total(row: Row, values: Values, others: Matrix, body: Body) -> bool:
     """A row with no label, which may be data all the same, is refused."""
     if kind := _lone_label(row, body):
-        largest = np.abs(np.nan_to_num(others)).max(axis=0, initial=0)
-        is_stale = kind == "sum" and np.any(np.abs(values) > 2 * largest)
-        has_word = kind != "limit" and any(map(_LABEL.fullmatch, row.cells))  # not Total Recall
-        return bool(
-            _agrees(values, others, kind) or (has_word and (is_stale or body.breaks_type(row)))
-        )
-    for kind in _UNLABELLED if len(others) >= _FEWEST_ROWS else ():
+        is_apart = any(map(is_far, values, others.T)) or bool(body.misfits(row))
+        return _agrees(values, others, kind) or (is_apart and kind in _PLAIN_KINDS)
+    for kind in _PLAIN_KINDS if len(others) >= _FEWEST_ROWS else ():
         found = _agreement(values, others, kind)
         agreeing = [column for column, probability in found.items() if probability < 1]
         # One column of several may go its own way, as an index does.
@@ -120,13 +118,10 @@ def _is_total(row: Row, values: Values, others: Matrix, body: Body) -> bool:
         probability = math.prod(found.values()) * len(found)
         if any(_is_unlike(values[column], others[:, column]) for column in agreeing):
             return True
-        if probability < _UNLIKELY and (body.breaks_type(row) or body.has_new_label(row)):
+        if probability < _UNLIKELY and (body.misfits(row) or body.has_new_label(row)):
             return True
         if probability < (_NO_ACCIDENT if len(agreeing) > 1 else _NO_ACCIDENT**2):
-            raise ValueError(
-                f"line {row.line} is the {kind.replace('dev', 'standard dev')} of the other rows."
-                " If it sums them up, delete it; if it is data, pass --no-footer"
-            )
+            raise _doubt(row, kind)
     return False
 
 
@@ -142,10 +137,10 @@ def _agreement(row: Values, others: Matrix, kind: str) -> dict[int, float]:
         if len(sample) < 2 or equal > max(len(sample) / 10, 1):
             continue
         spread = max(sample.std(), abs(value - sample.mean()))
-        gap = min(abs(statistic(column) - value) for statistic in _STATISTICS[kind])
+        gap = min(abs(statistic - value) for statistic in _STATISTICS[kind](column))
         rounding = _last_place(value) / 2
         # The cells that were added up may have had more digits than they show.
-        tolerance = min(rounding + abs(value) * (1e-3 if kind == "sum" else 1e-9), spread / 20)
+        tolerance = min(rounding + abs(value) * (1e-3 if kind in _SUMS else 1e-9), spread / 20)
         found[index] = 1.0
         if gap < tolerance:
             found[index] = min(max(gap / spread, rounding / spread, equal / len(sample)), 0.5)
@@ -170,9 +165,8 @@ def _last_place(value: float) -> float:
 
 def _label(cell: str) -> str | None:
     """The kind of statistic that it names."""
-    if match := _LABEL.fullmatch(cell):
-        return next(kind for kind in _STATISTICS if match[kind])
-    return "sum" if _LABEL_OF_GROUP.fullmatch(cell) else None
+    match = _LABEL.fullmatch(cell)
+    return match.lastgroup if match else None
 
 
 def _lone_label(row: Row, body: Body) -> str | None:

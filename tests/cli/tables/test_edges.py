@@ -91,7 +91,7 @@ def test_statistics_that_stand_apart_are_left_out(read, statistics):
 
 def test_means_that_look_like_data_are_refused_unless_their_label_is_new(read):
     [means] = lines_of([X.mean(axis=0)])
-    with pytest.raises(ValueError, match=r"line 32 is the mean.*--no-footer"):
+    with pytest.raises(ValueError, match=r"line 32 may be the mean.*--no-footer"):
         read("a,b,c", *lines_of(X), means)
     assert len(read("a,b,c", *lines_of(X), means, footer=False).cells) == 31
     rows = [f"{'uv'[at % 2]},{line}" for at, line in enumerate(lines_of(X))]
@@ -120,6 +120,34 @@ def test_words_in_place_of_numbers_are_neither_names_nor_a_note(read, row):
     for lines in edges[:1] if row.startswith("xx") else edges:
         with pytest.raises(ValueError, match=r"column 'a' is .*--na"):
             read("a,b,c", *lines)
+
+
+@pytest.mark.parametrize("under", ["Measured in spring", "Spring,,", "cm,(kg),%", "ft,ft,years"])
+def test_a_subtitle_or_units_under_the_header_are_skipped(read, under):
+    table = read("a,b,c", under, *lines_of(X))
+    assert table.columns == ("a", "b", "c") and np.array_equal(table.cells, X)
+    assert "Skipped line 2" in notes(table)
+
+
+def test_two_rows_that_could_be_the_header_are_refused_until_one_is_chosen(read):
+    lines = ["age,income", "years,USD", *lines_of(X[:, :2])]
+    with pytest.raises(ValueError, match="--header 1 or --header 2"):
+        read(*lines)
+    for line in (1, 2):
+        table = read(*lines, header=line)
+        assert ",".join(table.columns) == lines[line - 1] and np.array_equal(table.cells, X[:, :2])
+        assert f"Skipped line {3 - line}" in notes(table)
+
+
+@pytest.mark.parametrize("title", ["Results", "Survey of 2024, part 2", "# by hand, twice"])
+def test_a_title_straight_above_the_header_is_no_rival(read, title):
+    assert read(title, "a,b", *lines_of(X[:, :2])).columns == ("a", "b")
+
+
+def test_a_header_may_have_the_name_of_a_level(mixed):
+    rows = [f"{'non-' * (i % 2)}smoker,{i % 4}" for i in range(30)]
+    table = mixed("smoker,children", *rows)
+    assert table.columns == ("smoker", "children") and len(table.cells) == 30
 
 
 def random_file(rng):

@@ -194,7 +194,7 @@ def npy_claiming(shape):
         ("x\n1.5\noops\n2.5\n", "line 3, column 'x' is 'oops'.*--na"),
         ("x\nabout 12\n1.5\n2.5\n", "line 2, column 'x' is 'about 12'"),
         ("x,y\n1.5,2.5\n3.5,4.5\n5.5,oops\n", "line 4, column 'y'"),
-        ("oops,2.5\n3.5,4.5\n5.5,6.5\n", "line 1 mixes.*--header 1"),
+        ("oops,2.5\n3.5,4.5\n5.5,6.5\n", "line 1 is 'oops.*--header 1"),
         ("x\n1.5\n-inf\n", "line 3, column 'x' is infinite"),
         ("x\n50%\n0.25\n", "line 3.*others are in %"),
         ('x,s\n1.5,a\n2.5,"b\n3.5,c\n', "line 3 opens a quote"),

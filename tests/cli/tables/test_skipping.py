@@ -60,10 +60,18 @@ def test_totals_of_groups_are_skipped_wherever_they_stand(mixed, labels):
     assert column(mixed("g,x", f"All,{X.sum():.1f}", *ROWS), "x") == X.tolist()
 
 
-@pytest.mark.parametrize("label", ["Total", "Average", "Total Recall", "Max"])
+@pytest.mark.parametrize("label", ["Total Recall", "Max"])
 def test_one_last_row_with_such_a_label_and_an_ordinary_value_is_data(mixed, label):
     table = mixed("g,x", *ROWS, f"{label},181.5")
     assert (column(table, "g")[-1], column(table, "x")[-1]) == (label, 181.5)
+
+
+@pytest.mark.parametrize("label", ["Total", "Average"])
+def test_a_last_row_that_is_called_a_total_but_looks_like_data_is_refused(mixed, label):
+    lines = ["g,x", *ROWS, f"{label},181.5"]
+    with pytest.raises(ValueError, match=r"line 26 may be the .*--no-footer"):
+        mixed(*lines)
+    assert column(mixed(*lines, footer=False), "x")[-1] == 181.5
 
 
 def test_a_total_is_told_from_a_level_of_the_same_table(mixed):
