@@ -1,7 +1,6 @@
 """NumPy, Parquet and Excel files. Declared sizes are checked before anything is loaded."""
 
 import math
-import os
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +31,7 @@ _MOST_TEXT_CELLS = 20 * 10**6
 
 
 @contextmanager
-def _reading(kind: str) -> Iterator[None]:
+def reading(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # they concern a sheet's styles
             yield
@@ -42,25 +41,18 @@ def _reading(kind: str) -> Iterator[None]:
 
 def read_npy(file: BinaryIO, hints: Hints) -> Source:
     formats = np.lib.format
-    with _reading("npy"):
+    with reading("npy"):
         is_first_version = formats.read_magic(file) == (1, 0)
         read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
         shape, _, dtype = read(file)
-    if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which could run code. Save an array of floats")
     if len(shape) not in ((1,) if dtype.names else (1, 2)):
         raise ValueError(f"the array must have shape (rows,) or (rows, columns), not {shape}")
     _check_cells(shape[0], math.prod(shape[1:]))
-    if math.prod(shape) * dtype.itemsize > file.seek(0, os.SEEK_END):
-        raise ValueError(f"the file is cut short: it declares an array of shape {shape}")
     file.seek(0)
-    with _reading("npy"):
+    with reading("npy"):
         array = np.load(file, allow_pickle=False)
-    if dtype.names:
-        names, columns = list(dtype.names), [array[name] for name in dtype.names]
-    else:
-        columns = list(array.T) if array.ndim == 2 else [array]
-        names = [""] * len(columns)
+    columns = [array[name] for name in dtype.names or ()] or list(np.atleast_2d(array.T))
+    names = dtype.names or [""] * len(columns)
     numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
 
     def load(index: int, is_fitted: bool) -> Cells:
@@ -72,7 +64,7 @@ def read_npy(file: BinaryIO, hints: Hints) -> Source:
 def read_parquet(file: BinaryIO, hints: Hints) -> Source:
     types = import_extra("pyarrow.types", "parquet")
     parquet = import_extra("pyarrow.parquet", "parquet")
-    with _reading("Parquet"):
+    with reading("Parquet"):
         source = parquet.ParquetFile(file)
         schema = source.schema_arrow
     tests = types.is_integer, types.is_floating, types.is_decimal
@@ -82,13 +74,13 @@ def read_parquet(file: BinaryIO, hints: Hints) -> Source:
 
     def load(index: int, is_fitted: bool) -> Cells:
         name = schema.names[index]
-        with _reading("Parquet"):
+        with reading("Parquet"):
             values = source.read([name]).column(schema.names[:index].count(name))
             if not is_fitted:
                 return as_text(values.to_pylist())
-            is_plain = not values.null_count and not types.is_decimal(values.type)
-            is_kept = is_plain or types.is_floating(values.type)  # with all of its digits
-            return (values if is_kept else values.cast("float64", safe=False)).to_numpy()
+            if types.is_decimal(values.type) or types.is_boolean(values.type):
+                values = values.cast("float64", safe=False)
+            return values.to_numpy()
 
     row_names = [at for at, name in enumerate(schema.names) if name in stored_index(schema)]
     found = _typed_source(schema.names, numeric, load, source.metadata.num_rows, hints)
@@ -122,14 +114,14 @@ def _typed_source(
 
 
 def read_xlsx(file: BinaryIO, hints: Hints, most_bytes: int) -> Source:
-    with _reading("xlsx"), zipfile.ZipFile(file) as archive:
+    with reading("xlsx"), zipfile.ZipFile(file) as archive:
         members = archive.infolist()
     if not any(member.filename.startswith("xl/") for member in members):
         raise ValueError("this archive is not an xlsx file. Save one table as CSV, xlsx or npy")
     if sum(member.file_size for member in members) > most_bytes:
         raise ValueError(f"it unpacks to over {most_bytes // 10**6} MB. Save it as CSV or Parquet")
     openpyxl = import_extra("openpyxl", "excel")
-    with _reading("xlsx"):
+    with reading("xlsx"):
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     titles = listed(map(repr, sheets))
@@ -157,7 +149,7 @@ def _sheet_rows(sheet: Any, most: int | None = None) -> list[Row]:
     sheet.reset_dimensions()  # some programs declare them wrongly
     rows: list[Row] = []
     width = 0
-    with _reading("xlsx"):
+    with reading("xlsx"):
         for line, values in enumerate(islice(sheet.iter_rows(values_only=True), most), 1):
             width = max(width, len(values))
             if line + width * len(rows) > _MOST_TEXT_CELLS:

@@ -7,8 +7,8 @@ from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.levels import FEW_LEVELS, Content
 from mrmm_jax._input.written import as_number, is_missing, is_number
 from mrmm_jax._text import counted, listed
-from mrmm_jax.cli.tables.source import Column, Source, Values, as_text, has_leading_zeros
-from mrmm_jax.cli.tables.table import Hints, mostly
+from mrmm_jax.cli.tables.source import Column, Source, as_text, has_leading_zeros
+from mrmm_jax.cli.tables.table import Hints, Values, mostly
 
 
 def _present_values(tally: levels.Tally, hints: Hints) -> dict[str, float]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from mrmm_jax._input import levels
 from mrmm_jax._text import listed
-from mrmm_jax.cli.tables.source import Column, Source, Values, has_leading_zeros
-from mrmm_jax.cli.tables.table import Hints, display_names, sampled
+from mrmm_jax.cli.tables.source import Column, Source, has_leading_zeros
+from mrmm_jax.cli.tables.table import Hints, Values, display_names, sampled
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")
 _COUNT = re.compile(r"counts?|freq(uency)?|n|tally|occurrences", re.IGNORECASE)

@@ -4,7 +4,6 @@ import gzip
 import io
 import json
 import sys
-import zlib
 from contextlib import nullcontext
 from pathlib import Path
 from typing import BinaryIO
@@ -19,12 +18,6 @@ from mrmm_jax.cli.tables.splitting import find_delimiter, first_rows, split
 from mrmm_jax.cli.tables.table import Hints, Table, check_rows
 
 MOST_TEXT_BYTES = 200 * 10**6  # as Python strings, cells take ten times their size in the file
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
-    b"%PDF": "a PDF file",
-    b"\x89HDF": "an HDF5 file",
-    b"ARROW1": "a Feather file",
-}
 _UNMARKED = ["cp1252", "utf_16_le", "utf_16_be"]  # a table has too few letters to tell more apart
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"  # files joined end to end have marks inside
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
@@ -51,10 +44,10 @@ def _read(file: BinaryIO, hints: Hints) -> Source:
         return binary.read_parquet(file, hints)
     if start.startswith(b"PK\x03\x04"):
         return binary.read_xlsx(file, hints, MOST_TEXT_BYTES)
-    for signature, kind in _FOREIGN.items():
-        if start.startswith(signature):
-            raise ValueError(f"this is {kind}. Save the table as CSV, xlsx, Parquet or npy")
-    text, notes = _decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
+    if start.startswith(b"\x1f\x8b"):
+        with binary.reading("gzip"):
+            file = io.BytesIO(gzip.GzipFile(fileobj=file).read(MOST_TEXT_BYTES + 1))
+    text, notes = _decode(_all_of(file), hints)
     text = _tidied(text)
     check_rows(text.count("\n") - 1000)  # titles and notes are not rows
     delimiter, text = find_delimiter(text, hints)
@@ -62,15 +55,7 @@ def _read(file: BinaryIO, hints: Hints) -> Source:
     return read_rows(list(split(text, delimiter, hints)), delimiter, hints, notes)
 
 
-def _unzipped(file: BinaryIO) -> bytes:
-    try:
-        with gzip.open(file) as stream:
-            return _all_of(stream)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"this gzip file is damaged: {error}") from error
-
-
-def _all_of(stream: BinaryIO | gzip.GzipFile) -> bytes:
+def _all_of(stream: BinaryIO) -> bytes:
     content = stream.read(MOST_TEXT_BYTES + 1)
     if len(content) > MOST_TEXT_BYTES:
         raise ValueError(

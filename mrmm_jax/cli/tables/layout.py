@@ -12,7 +12,7 @@ from mrmm_jax._text import listed
 from mrmm_jax.cli.tables.body import ROWS_A_PAGE, Body
 from mrmm_jax.cli.tables.comments import without_comments
 from mrmm_jax.cli.tables.header import column_names, find_header
-from mrmm_jax.cli.tables.numbers import without_units
+from mrmm_jax.cli.tables.numbers import take_off_units
 from mrmm_jax.cli.tables.source import Source
 from mrmm_jax.cli.tables.splitting import SPACES
 from mrmm_jax.cli.tables.table import (
@@ -43,7 +43,8 @@ def refuse_wide(rows: Iterable[Row], hints: Hints) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # a wild cell is judged, and may then be refused
 def read_rows(written: list[Row], delimiter: str | None, hints: Hints, notes: list[str]) -> Source:
-    rows = without_comments(without_units(written, hints), hints)
+    take_off_units(written, hints)
+    rows = without_comments(written, hints)
     rows = _without_rules(rows) if hints.footer else rows
     filled = [index for index, row in enumerate(rows) if any(row.cells)]
     if not filled:

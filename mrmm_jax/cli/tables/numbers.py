@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mrmm_jax._input.written import SIGNS, TRUTH, is_number, is_truth, parse
-from mrmm_jax.cli.tables.source import Values
-from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, as_shown, column_of, sampled
+from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, Values, as_shown, sampled
 
 _PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
@@ -110,6 +109,8 @@ def _likely_decimal(
     is_usual = mark == "."
     if delimiter == ";":
         is_usual = mark == "," and all(map(_Written.first_marked, columns))
+    elif delimiter == "\t" and all(cell.endswith("0") for cell in column.cells if "." in cell):
+        is_usual = False  # 50.500 and 1.650 are round thousands, or have a place to spare
     rivals = (_HUNDREDS.fullmatch(c) or (other in c and is_number(c)) for c in column.cells)
     if not is_usual or any(rivals):
         raise ValueError(
@@ -149,27 +150,16 @@ def _values(column: _Written, decimal: str) -> Values:
     return values
 
 
-def without_units(rows: list[Row], hints: Hints) -> list[Row]:
+def take_off_units(rows: list[Row], hints: Hints) -> None:
     """In the columns that have one unit throughout. One with anything else in it is left alone."""
-    cells = (place for row in sampled(rows) for place in enumerate(row.cells))
-    found = Counter((column, unit) for column, cell in cells if (unit := _parted(cell)[1]))
-    commonest = {column: unit for (column, unit), count in found.most_common()[::-1] if count > 1}
-    columns = [
-        column
-        for column, unit in commonest.items()
-        if _all_have(unit, column_of(rows, column), hints)
-    ]
-
-    def bare(row: Row) -> Row:
-        cells = enumerate(row.cells)
-        return row._replace(cells=[_bare(cell) if at in columns else cell for at, cell in cells])
-
-    return list(map(bare, rows)) if columns else rows
-
-
-def _bare(cell: str) -> str:
-    number, unit = _parted(cell)
-    return Rewritten(number, cell) if unit else cell
+    sample = (place for row in sampled(rows) for place in enumerate(row.cells))
+    found = Counter((column, unit) for column, cell in sample if (unit := _parted(cell)[1]))
+    for column in {column for (column, _), count in found.items() if count > 1}:
+        present = [row.cells for row in rows if not hints.is_absent(row.cell(column))]
+        parts = [_parted(cells[column]) for cells in present]
+        if _have_one_unit(parts):
+            for cells, (number, unit) in zip(present, parts, strict=True):
+                cells[column] = Rewritten(number, cells[column]) if unit else number
 
 
 def _parted(cell: str) -> tuple[str, str]:
@@ -180,13 +170,9 @@ def _parted(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
-def _all_have(unit: str, cells: list[str], hints: Hints) -> bool:
+def _have_one_unit(parts: list[tuple[str, str]]) -> bool:
     """But for text above or below them, and for a header that is repeated among them."""
-    cells = [cell for cell in cells if not hints.is_absent(cell)]
-    units = [_parted(cell)[1] for cell in cells]
-    first = units.index(unit)
-    last = len(units) - units[::-1].index(unit)
-    around = set(cells[:first] + cells[last:])
-    if set(units) - {"", unit} or any(map(is_number, around)):
-        return False
-    return all(own or cell in around for own, cell in zip(units, cells, strict=True))
+    places = [place for place, (_, unit) in enumerate(parts) if unit]
+    around = set(parts[: places[0]] + parts[places[-1] + 1 :]) if places else set()
+    units = {unit for text, unit in parts if (text, unit) not in around or is_number(text)}
+    return len(units) == 1 and "" not in units

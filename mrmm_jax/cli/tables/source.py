@@ -5,11 +5,10 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from mrmm_jax.cli.tables.table import as_shown
+from mrmm_jax.cli.tables.table import Values, as_shown
 
-Values = Float[np.ndarray, " n"]
 Cells = np.ndarray | list[str]  # an array if the file stores them as numbers
 
 _ZERO_LED = re.compile(r"""\n(="|')?0\d\d+["']?\n""")

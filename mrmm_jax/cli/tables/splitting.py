@@ -12,7 +12,7 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from mrmm_jax._input.written import is_missing, is_number, is_value
-from mrmm_jax.cli.tables.numbers import without_units
+from mrmm_jax.cli.tables.numbers import take_off_units
 from mrmm_jax.cli.tables.table import Hints, Marked, Row, usual_width
 
 SPACES = " "  # any run of spaces and tabs
@@ -71,7 +71,8 @@ class _Reading:
 
     def __init__(self, text: str, delimiter: str, hints: Hints) -> None:
         self.delimiter = delimiter
-        self.rows = without_units(list(first_rows(text, delimiter, hints)), hints)
+        self.rows = list(first_rows(text, delimiter, hints))
+        take_off_units(self.rows, hints)
         table = unmarked(self.rows)
         self.body = [row for row in table if any(map(is_value, row.cells))]
         widths = [len(row.cells) for row in self.body]

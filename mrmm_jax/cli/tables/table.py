@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from mrmm_jax._input.cells import Cells
 from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
 from mrmm_jax._input.written import as_number, is_missing
-from mrmm_jax._text import listed
+from mrmm_jax._text import distinct, listed
 
 Item = TypeVar("Item")
 Values = Float[np.ndarray, " n"]
@@ -165,13 +165,7 @@ def check_columns(columns: int, *, is_final: bool = True) -> None:
 
 def display_names(names: Sequence[str]) -> list[str]:
     """Every column gets a name of its own."""
-    shown: dict[str, None] = {}
-    for position, name in enumerate(names, 1):
-        name = name or f"column {position}"
-        while name in shown:
-            name = f"{name} (column {position})"
-        shown[name] = None
-    return list(shown)
+    return distinct(name or f"column {position}" for position, name in enumerate(names, 1))
 
 
 def find_columns(names: Sequence[str], wanted: Sequence[str], flag: str = "--columns") -> list[int]:

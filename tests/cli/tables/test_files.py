@@ -150,6 +150,8 @@ def test_without_names_no_row_is_lost_or_gained(read, content):
         ("v\n9,172\n1,010,227\n", {}, [[9172], [1010227]]),
         ("a;b\n1.200;2,5\n950;3\n", {}, [[1200, 2.5], [950, 3]]),
         ("a;b\n3.600;1.800\n1.800;3.333\n", {"decimal": "."}, [[3.6, 1.8], [1.8, 3.333]]),
+        ("a\tb\n3.600\t79\n3.333\t54\n", {}, [[3.6, 79], [3.333, 54]]),
+        ("a\tb\n50.500\t79\n1.650\t54\n", {"decimal": ","}, [[50500, 79], [1650, 54]]),
         ("a;b\n3,600;1,800\n1,800;3,333\n", {}, [[3.6, 1.8], [1.8, 3.333]]),
         ("name,v\nSite 12,15\nSite 13,16\n", {}, [[15], [16]]),
         ("name,2019,2020,2021\na,5,7,6\nb,6,8,1\n", {}, [[5, 7, 6], [6, 8, 1]]),
@@ -185,6 +187,7 @@ def npy_claiming(shape):
         ("v\n950\n1.200\n", "line 3.*--decimal"),
         ("a;b\n9.172;7\n10.227;9\n", "--decimal"),
         ("a;b\n3.600;1.800\n1.800;3.333\n", "line 2.*could be 3.6 or 3600.*--decimal"),
+        ("a\tb\n50.500\t1.650\n48.250\t2.100\n", "line 2.*could be 50.5 or 50500.*--decimal"),
         ("a;b\n1.5;1\n2,5;7\n", "line 3, column 'a'.*decimal mark"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells"),
         ("x,y\n1.5,2.5\n3,5,4.5\n5.5,6.5\n", "line 3 has 3 cell"),
@@ -204,16 +207,16 @@ def npy_claiming(shape):
         ("", "empty"),
         (",".join(["1.5"] * 1500), "1,500 columns.*transpose"),
         (bytes(range(256)), "not a text table"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old or encrypted Excel"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16) + b">\0\3\0\xfe\xff", "not a text table"),
+        (gzip.compress(CLEAN.encode())[:-9], "cannot be read as gzip"),
         (SAME_AS_CLEAN["xlsx"][:-99], "cannot be read as xlsx"),
         (SAME_AS_CLEAN["Parquet from polars"][:-9], "cannot be read as Parquet"),
         (workbook(a=[[1.5]] * 3, b=[[2.5]] * 3), "--sheet"),
         (saved(lambda file: np.save(file, np.zeros((2, 2, 2)))), r"\(2, 2, 2\)"),
-        (saved(lambda file: np.save(file, np.array([{}]))), "pickled"),
+        (saved(lambda file: np.save(file, np.array([{}]))), "npy: Object arrays"),
         (saved(lambda file: np.savez(file, XY)), "not an xlsx"),
         (npy_claiming((10**12, 2)), "more than 8,000,000 rows"),
-        (npy_claiming((10**6, 2)), "cut short"),
+        (npy_claiming((10**6, 2)), "cannot be read as npy"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
@@ -367,6 +370,12 @@ def test_a_polars_column_of_times_is_refused_by_name(kind):
         for x in (frame, frame["when"]):
             with pytest.raises(ValueError, match=f"column 'when' is of type {kind}"):
                 fit(x)
+
+
+def test_parquet_keeps_its_gaps_in_whole_numbers_and_truth_values(read):
+    frame = pl.DataFrame({"n": [4, None, 7], "t": [True, False, None]})
+    found = read(saved(frame.write_parquet), columns=["n,t"])
+    np.testing.assert_array_equal(found.cells, [[4, 1], [np.nan, 0], [7, np.nan]])
 
 
 def test_units_hide_neither_a_decimal_comma_nor_a_lone_column(read):
