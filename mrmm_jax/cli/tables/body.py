@@ -85,7 +85,8 @@ class Body:
     def has_misplaced_text(self, row: Row) -> bool:
         """Among measurements. On a short scale, "Don't know" is in its place."""
         few = min(2 * FEW_LEVELS, len(self.rows) / 2)
-        return any(not self.hints.takes_text or len(self.tally(c)) > few for c in self.strays(row))
+        values = (set(column_of(sampled(self.rows), column)) for column in self.strays(row))
+        return any(not self.hints.takes_text or len(own) > few for own in values)
 
     def recurrence(self, row: Row) -> int:
         """How often the commonest of its pieces of text comes in its column."""

@@ -18,10 +18,10 @@ from mrmm_jax.cli.tables.splitting import find_delimiter, first_rows, split
 from mrmm_jax.cli.tables.table import Hints, Table, check_rows
 
 MOST_TEXT_BYTES = 200 * 10**6  # as Python strings, cells take ten times their size in the file
-_UNMARKED = ["cp1252", "utf_16_le", "utf_16_be"]  # a table has too few letters to tell more apart
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"  # files joined end to end have marks inside
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 _GUESSED = "The file is not UTF-8, so it was read as Windows-1252. If names look wrong: --encoding."
+_NO_TEXT = "this is not a text table, nor xlsx, Parquet or npy. See --encoding"
 
 
 def read_table(path: str | Path, hints: Hints) -> Table:
@@ -68,18 +68,22 @@ def _decode(content: bytes, hints: Hints) -> tuple[str, list[str]]:
     """The text, and a note if it was taken for Windows-1252."""
     try:
         # charset-normalizer comes second, since it can prefer a code page to valid UTF-8.
-        text = content.decode(hints.encoding or json.detect_encoding(content)).rstrip("\0")
-        if "\0" not in text:
+        text = content.decode(hints.encoding or json.detect_encoding(content))
+        if hints.encoding or "\0" not in text.rstrip("\0"):
             return text, []
-    except (LookupError, UnicodeError) as error:
+    except LookupError as error:
+        raise ValueError(f"--encoding {hints.encoding!r} is not a known encoding") from error
+    except UnicodeError as error:
         if hints.encoding:
-            raise ValueError(f"--encoding {hints.encoding} cannot read this: {error}") from error
-    match = charset_normalizer.from_bytes(content, cp_isolation=_UNMARKED).best()
-    if match and not hints.encoding and "\0" not in (text := str(match).rstrip("\0")):
-        return text, [_GUESSED] if match.encoding == "cp1252" else []
-    if b"\0" in content:
-        raise ValueError("this is not a text table, nor xlsx, Parquet or npy. See --encoding")
-    line = next(at for at, line in enumerate(content.splitlines(), 1) if not line.isascii())
+            raise ValueError(f"this is not valid {hints.encoding} ({error})") from error
+    is_wide = b"\0" in content.rstrip(b"\0")
+    # A table has too few letters to tell one code page from another.
+    candidates = ["utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
+    if match := charset_normalizer.from_bytes(content, cp_isolation=candidates).best():
+        return str(match), [] if is_wide else [_GUESSED]
+    if is_wide:
+        raise ValueError(_NO_TEXT)
+    line = next((at for at, line in enumerate(content.splitlines(), 1) if not line.isascii()), 1)
     raise ValueError(
         f"line {line} is not UTF-8, and does not look Western European. Name its encoding with"
         " --encoding, such as cp1251 (Cyrillic), cp932 (Japanese), gbk (Chinese) or cp1252"
@@ -87,8 +91,11 @@ def _decode(content: bytes, hints: Hints) -> tuple[str, list[str]]:
 
 
 def _tidied(text: str) -> str:
+    text = text.rstrip("\0\x1a")  # padding, and DOS's end of file
+    if "\0" in text:
+        raise ValueError(_NO_TEXT)
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
     for end in _LINE_ENDS:
         text = text.replace(end, "\n")
-    return text.rstrip("\0\x1a")  # padding, and DOS's end of file
+    return text

@@ -80,7 +80,7 @@ def _is_heading(row: Row, body: Body) -> bool:
     if not body.strays(row):
         return len(row.cells) < body.width and row.filled > 0 and body.is_remark(row)
     is_copied = body.has_misplaced_text(row) or body.is_seldom(row, body.texts(row))
-    return body.recurrence(row) == 1 or (is_copied and _names_all(row, body))
+    return (is_copied and _names_all(row, body)) or body.recurrence(row) == 1
 
 
 def _best_heading(headings: list[Row], body: Body) -> Row | None:

@@ -271,9 +271,18 @@ def test_another_script_is_refused_until_its_encoding_is_named(read, names, enco
     assert read(content, encoding=encoding).columns == names
 
 
+def test_a_short_file_in_a_code_page_is_not_taken_for_utf_16(read):
+    with pytest.raises(ValueError, match=r"line 1 .*--encoding"):
+        read("身長,体重\n0.0,0\n1.5,1\n".encode("shift_jis"))
+
+
 def test_an_unknown_column_is_refused_with_the_known_ones(read):
     with pytest.raises(ValueError, match=r"no column 'z'.*'x', 'y'"):
         read(CLEAN, columns=["x,z"])
+
+
+def test_a_name_that_comes_again_is_numbered(read):
+    assert read(written("{x},{y}", "x,x")).columns == ("x", "x (2)")
 
 
 def test_too_many_rows_are_refused(read, monkeypatch):
