@@ -2,10 +2,8 @@
 
 import gzip
 import io
-import math
-import re
+import json
 import sys
-import zlib
 from contextlib import nullcontext
 from pathlib import Path
 from typing import BinaryIO
@@ -20,16 +18,6 @@ from mrmm_jax.cli.tables.splitting import find_delimiter, first_rows, split
 from mrmm_jax.cli.tables.table import Hints, Table, check_rows
 
 MOST_TEXT_BYTES = 200 * 10**6  # as Python strings, cells take ten times their size in the file
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
-    b"%PDF": "a PDF file",
-    b"\x89HDF": "an HDF5 file",
-    b"ARROW1": "a Feather file",
-}
-# The likeliest first. A table has too few letters to tell one code page from another.
-_ENCODINGS = ["utf_32", "utf_16", "utf_8", "utf_16_le", "utf_16_be", "cp1252"]
-_MOST_CHAOS = 0.2  # the library's own limit, which would also turn down valid Unicode
-_FIRST_LINE = re.compile(r"[^\0\r\n]*[\r\n](?!\0)|[ -~\t]*\Z")  # a wrong encoding shows none
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"  # files joined end to end have marks inside
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 _GUESSED = "The file is not UTF-8, so it was read as Windows-1252. If names look wrong: --encoding."
@@ -56,11 +44,10 @@ def _read(file: BinaryIO, hints: Hints) -> Source:
         return binary.read_parquet(file, hints)
     if start.startswith(b"PK\x03\x04"):
         return binary.read_xlsx(file, hints, MOST_TEXT_BYTES)
-    for signature, kind in _FOREIGN.items():
-        if start.startswith(signature):
-            raise ValueError(f"this is {kind}. Save the table as CSV, xlsx, Parquet or npy")
-    text, encoding = _decode(_unzipped(file) if start[:2] == b"\x1f\x8b" else _all_of(file), hints)
-    notes = [_GUESSED] if encoding == "cp1252" and not hints.encoding else []
+    if start.startswith(b"\x1f\x8b"):
+        with binary.reading("gzip"):
+            file = io.BytesIO(gzip.GzipFile(fileobj=file).read(MOST_TEXT_BYTES + 1))
+    text, notes = _decode(_all_of(file), hints)
     text = _tidied(text)
     check_rows(text.count("\n") - 1000)  # titles and notes are not rows
     delimiter, text = find_delimiter(text, hints)
@@ -68,15 +55,7 @@ def _read(file: BinaryIO, hints: Hints) -> Source:
     return read_rows(list(split(text, delimiter, hints)), delimiter, hints, notes)
 
 
-def _unzipped(file: BinaryIO) -> bytes:
-    try:
-        with gzip.open(file) as stream:
-            return _all_of(stream)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"this gzip file is damaged: {error}") from error
-
-
-def _all_of(stream: BinaryIO | gzip.GzipFile) -> bytes:
+def _all_of(stream: BinaryIO) -> bytes:
     content = stream.read(MOST_TEXT_BYTES + 1)
     if len(content) > MOST_TEXT_BYTES:
         raise ValueError(
@@ -85,24 +64,26 @@ def _all_of(stream: BinaryIO | gzip.GzipFile) -> bytes:
     return content
 
 
-def _decode(content: bytes, hints: Hints) -> tuple[str, str]:
-    """The text and its encoding."""
-    if hints.encoding:
-        try:
-            return content.decode(hints.encoding), hints.encoding
-        except LookupError as error:
-            raise ValueError(f"--encoding {hints.encoding!r} is not a known encoding") from error
-        except UnicodeError as error:
+def _decode(content: bytes, hints: Hints) -> tuple[str, list[str]]:
+    """The text, and a note if it was taken for Windows-1252."""
+    try:
+        # charset-normalizer comes second, since it can prefer a code page to valid UTF-8.
+        text = content.decode(hints.encoding or json.detect_encoding(content))
+        if hints.encoding or "\0" not in text.rstrip("\0"):
+            return text, []
+    except LookupError as error:
+        raise ValueError(f"--encoding {hints.encoding!r} is not a known encoding") from error
+    except UnicodeError as error:
+        if hints.encoding:
             raise ValueError(f"this is not valid {hints.encoding} ({error})") from error
-    matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    for match in sorted(matches, key=lambda match: _ENCODINGS.index(match.encoding)):
-        is_legible = match.encoding != "cp1252" or match.chaos < _MOST_CHAOS
-        if is_legible and _FIRST_LINE.match(str(match)):
-            return str(match), match.encoding
-    if b"\0" in content:
+    is_wide = b"\0" in content.rstrip(b"\0")
+    # A table has too few letters to tell one code page from another.
+    candidates = ["utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
+    if match := charset_normalizer.from_bytes(content, cp_isolation=candidates).best():
+        return str(match), [] if is_wide else [_GUESSED]
+    if is_wide:
         raise ValueError(_NO_TEXT)
-    lines = enumerate(content.splitlines(), 1)
-    line = next((number for number, line in lines if not line.isascii()), 1)
+    line = next((at for at, line in enumerate(content.splitlines(), 1) if not line.isascii()), 1)
     raise ValueError(
         f"line {line} is not UTF-8, and does not look Western European. Name its encoding with"
         " --encoding, such as cp1251 (Cyrillic), cp932 (Japanese), gbk (Chinese) or cp1252"
