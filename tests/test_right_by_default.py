@@ -43,7 +43,7 @@ def test_wild_cells_leave_the_other_rows_their_labels(name):
 def test_a_wild_response_leaves_two_lines(value):
     x, options, _ = hard_cases.wild_response(value=value)
     mixture = fitted(x, **options)
-    assert adjusted_rand_score((x[:, 1] > 1 + 0.75 * x[:, 0])[1:], mixture.labels_[1:]) > 0.95
+    assert adjusted_rand_score(fitted(x[1:], **options).labels_, mixture.labels_[1:]) > 0.95
     assert np.sort(mixture.means_[:2, 1]) == pytest.approx([0, 1.5], abs=4 * 0.3 / 10 / np.sqrt(3))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import is_ours, replaced
-from mrmm_jax._numerics.linalg import matmul, total
+from mrmm_jax._numerics.linalg import matmul, matvec, total
 from mrmm_jax.families.base import Component, Family, Features, Members
 from mrmm_jax.families.layout import Layout, Units, own_units
 from mrmm_jax.process.events import Survivors, Thinned
@@ -37,10 +37,9 @@ def _on_locations_as_given(squared_distance: Callable) -> Callable:
             return squared_distance(self, location, others)
         family, matrix, origin = self._as_given
         learned = {name: getattr(self, name) for name in family.priors()}
-        ends = (matmul(matrix, each) + origin[:, None] for each in (location[:, None], others))
-        return squared_distance(
-            replaced(family._for_distances(self.dim), **learned), next(ends)[:, 0], next(ends)
-        )
+        family = replaced(family._for_distances(self.dim), **learned)
+        others = matmul(matrix, others) + origin[:, None]
+        return squared_distance(family, matvec(matrix, location) + origin, others)
 
     return method
 

@@ -91,9 +91,8 @@ def surpluses(cloud: Cloud, shares: Shares) -> Float[np.ndarray, " k"]:
     terms, between = students.log_terms(students.norms(cloud.z)), students.norms(mixture.centres)
     is_below, wider = heights[:, None] < heights - _LOWER, widths[:, None] - widths
     is_round = between < dim  # the other's centre, and not merely beside it
-    is_under = (is_below & (wider > _WIDER) | is_round & (wider > _FAR_WIDER)) & (
-        overlap > TOUCHING
-    )
+    is_under = (is_below & (wider > _WIDER)) | (is_round & (wider > _FAR_WIDER))
+    is_under &= overlap > TOUCHING
     found, shares = np.full(len(shares), np.nan), shares.copy()
     for low in np.argsort(heights)[:-1]:
         others = np.setdiff1d(np.flatnonzero(~(found < 0)), low)

@@ -207,7 +207,10 @@ def npy_claiming(shape):
         ("", "empty"),
         (",".join(["1.5"] * 1500), "1,500 columns.*transpose"),
         (bytes(range(256)), "not a text table"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16) + b">\0\3\0\xfe\xff", "not a text table"),
+        (
+            b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16) + b">\0\3\0\xfe\xff",
+            "an old or encrypted Excel",
+        ),
         (gzip.compress(CLEAN.encode())[:-9], "cannot be read as gzip"),
         (SAME_AS_CLEAN["xlsx"][:-99], "cannot be read as xlsx"),
         (SAME_AS_CLEAN["Parquet from polars"][:-9], "cannot be read as Parquet"),
