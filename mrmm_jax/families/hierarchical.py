@@ -244,7 +244,8 @@ class HierarchicalGaussian(Gaussian):
         thinned: Thinned,
     ) -> Float[Array, "kinds d"]:
         """Thinned events have locations too, so τ sees all of F."""
-        near_key, kind_key = jax.random.split(key)
+        # With no far places the first is not used, and a split would only cost a launch.
+        near_key, kind_key = (key, key) if self.far_means is None else jax.random.split(key)
         locations, are_near = self._near_locations(near_key, values, survivors, thinned)
         squares = jnp.sum(jnp.where(are_near, locations - self.mean[None], 0) ** 2, axis=0)
         variances = self._location_variances()
