@@ -105,7 +105,9 @@ def surpluses(cloud: Cloud, shares: Shares) -> Float[np.ndarray, " k"]:
             valley(cloud.z, mixture.centres[both], mixture.covariances[both])
             for both in np.column_stack([adjacent, np.full_like(adjacent, low)])
         )
-        is_stray = is_small and (len(peaks) > 0 or is_below[low, nearest])
+        # Beyond an empty stretch, rows that are enough for a covariance are a group.
+        is_lone = is_below[low, nearest] and sizes[low] < dim + 1.5
+        is_stray = is_small and (len(peaks) > 0 or is_lone)
         if not (is_round_one or is_stray or any(dip.is_level for dip in dips)):
             continue
         heirs = np.union1d(others[legacies > _LEAST_LEGACY], nearest)

@@ -105,6 +105,15 @@ def test_the_labels_are_those_of_the_mode_that_predicts_best_however_few_chains_
     assert "those of mode 1, which predicts best" in " ".join(str(posterior.summary()).split())
 
 
+def test_a_few_strays_neither_join_two_normal_groups_nor_cost_a_far_handful_its_label():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.normal(0, 1, 60), rng.normal(3, 1, 60), [-4.2, 7.3], [19, 19.5, 21]])
+    truth = [0.47, 0.47, 0.035, 0.025], [0, 3, 1.5, 20], [1, 1, 5, 1]
+    labels = built(x, shuffled([truth] * 20)).labels()
+    assert labels.max() == 2 and np.array_equal(labels == 2, x > 15)
+    assert adjusted_rand_score(x[:120] > 1.5, labels[:120]) > 0.8
+
+
 def test_a_wild_group_changes_no_judgement_of_the_others():
     rng = np.random.default_rng(0)
     x = np.column_stack([rng.uniform(-2, 2, 630), rng.normal(size=630)])

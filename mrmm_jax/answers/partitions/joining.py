@@ -50,16 +50,18 @@ def _joined_by_shape(linked: links.Links, z: Rows, shares: Shares) -> links.Link
 
 
 def _joined_on(unskewing: Unskewing, linked: links.Links, z: Rows, shares: Shares) -> links.Links:
-    cloud, totals = Cloud.of(unskewing(z), shares), np.ones(len(z))
+    cloud = Cloud.of(unskewing(z), shares)
     surplus = surpluses(cloud, shares)
     is_core = ~(surplus < 0)
-    cores = grown(cloud, shares[is_core], totals)
-    owners = np.argmax(shares[~is_core] @ cores.shares.T, axis=1)
+    # A handful of stray rows must not pass for proof that two large groups are not normal.
+    is_stray = ~is_core & (shares.sum(axis=1) < prior_rows(z.shape[1]))
+    cores = grown(cloud, shares[is_core], shares[~is_stray].sum(axis=0))
+    owners = np.argmax(shares[~is_core & ~is_stray] @ cores.shares.T, axis=1)
     pieces = 1 + np.bincount(owners, minlength=is_core.sum())
     groups, are_bridges = plateaus(cloud, cores, pieces, surplus[is_core])
-    if are_bridges.any():
+    if are_bridges.any() or is_stray.any():
         is_core[is_core], groups = ~are_bridges, groups[~are_bridges]
-        cores = grown(cloud, shares[is_core], totals)
+        cores = grown(cloud, shares[is_core], np.ones(len(z)))
     heirs = shares @ cores.students.division(cloud.z).T / shares.sum(axis=1, keepdims=True)
     heirs[is_core] = np.eye(len(groups))
     return linked._replace(
