@@ -177,7 +177,8 @@ def test_a_distance_that_a_subclass_writes_is_in_the_units_of_the_data(kind, arg
         measure = jax.jit(
             lambda family: parts.bound(family, 2).squared_distance(working[0], working.T)
         )
-        return measure(dataset.working_model.family), dataset.in_data_units(np.asarray(working))
+        found = np.asarray(measure(dataset.working_model.family))
+        return found, dataset.in_data_units(np.asarray(working))
 
     found, locations = distances(city_block)
     assert found == pytest.approx(np.abs(locations - locations[0]).sum(axis=1) ** 2, rel=1e-3)
