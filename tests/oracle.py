@@ -117,7 +117,7 @@ def _gaussian_parameters(rng, family, learned, size, dim):
     mean = family.mean
     if isinstance(mean, mrmm.Normal):
         learned["mean"] = rng.normal(mean.mean, np.sqrt(mean.cov), (size[0], dim))
-        mean = learned["mean"][:, None]
+        mean = learned["mean"][learned.get("first", slice(None)), None]
     offsets = np.sqrt(family.mean_cov) * rng.normal(size=(*size, dim))
     location = _or_far(rng, family, mean + offsets, offsets)
     if isinstance(family, mrmm.FixedCovarianceGaussian):

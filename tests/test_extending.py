@@ -175,13 +175,13 @@ def test_a_distance_that_a_subclass_writes_is_in_the_units_of_the_data(kind, arg
         dataset = make_dataset(x, None, mrmm.Model(family))
         working = jnp.asarray(dataset.to_working(x))
         measure = jax.jit(
-            lambda family: parts.bound(family, 2).squared_distance(working[0], working.T)
+            lambda family: parts.bound(family, 2).squared_distance(working[0], working[1:].T)
         )
         found = np.asarray(measure(dataset.working_model.family))
         return found, dataset.in_data_units(np.asarray(working))
 
     found, locations = distances(city_block)
-    assert found == pytest.approx(np.abs(locations - locations[0]).sum(axis=1) ** 2, rel=1e-3)
+    assert found == pytest.approx(np.abs(locations[1:] - locations[0]).sum(axis=1) ** 2, rel=1e-3)
     assert distances(twice_the_usual(kind))[0] == pytest.approx(2 * distances(None)[0], rel=1e-3)
 
 
