@@ -53,13 +53,9 @@ class Wording(NamedTuple):
     def option(self, name: str, value: Any = None) -> str:
         if self.posterior is None:
             return f"--{name.replace('_', '-')}" + ("" if value is None else f" {value}")
-        shown = (
-            f'"{value}"'
-            if isinstance(value, str)
-            else 'float("inf")'
-            if value == math.inf
-            else value
-        )
+        if value == math.inf:
+            return f'{name}=float("inf")'
+        shown = f'"{value}"' if isinstance(value, str) else value
         return name if value is None else f"{name}={shown}"
 
     def family(self, name: str) -> str:
