@@ -19,6 +19,9 @@ os.environ |= {"XLA_FLAGS": "--xla_gpu_autotune_level=0"}  # tuning would run ke
 import jax
 import numpy as np
 from jax.experimental import topologies
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.job import Clock, Job
 
 import mrmm_jax as mrmm
 from benchmarks.harness import print_row
@@ -26,11 +29,8 @@ from benchmarks.launches import marking_sites, work_of
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
-from mrmm_jax.runner.blocks import plan_batches, plan_blocks
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.job import Clock, Job
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner.program import traced
-from mrmm_jax.runner.request import Options, checked_dataset
 from mrmm_jax.sampler import relabel
 
 # From NVIDIA's data sheet of the H100 SXM, and the limits of compute capability 9.0.

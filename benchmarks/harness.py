@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import mrmm_jax as mrmm
-from mrmm_jax.diagnostics.convergence import ess
+from mrmm_jax.diagnostics.convergence import bulk_ess
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "6593c22"  # version 0.2.0
@@ -35,7 +35,7 @@ class Run(NamedTuple):
         return self.trace["components"].size / self.seconds
 
     def effective_per_second(self, name: str = "components") -> float:
-        return ess(self.trace[name]) / self.seconds
+        return float(bulk_ess(self.trace[name])) / self.seconds
 
 
 def use_one_core() -> None:

@@ -12,12 +12,12 @@ import mrmm_jax as mrmm
 from benchmarks.harness import print_row, read_csv, timed_fit
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.keys import fast_keys
-from mrmm_jax.diagnostics.convergence import rank_rhat, scored_halves
+from mrmm_jax.answers.jump_proposal import fit_jump_proposal
+from mrmm_jax.diagnostics.convergence import rhat, scored_halves
 from mrmm_jax.model import draw_events, repulsion_of
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Thinned
 from mrmm_jax.process.shadow import shadow
-from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.sampler import jumps
 from mrmm_jax.sampler.mixture import row_mixtures
 from mrmm_jax.sampler.state import make_problem
@@ -47,7 +47,11 @@ def modes(file: Path, chains: int = 64, sweeps: int = 4000, radii: tuple = (*DIV
             posterior, seconds = timed_fit(x, chicago_model(radius), **options)
             values = posterior.trace["log_likelihood"]
             shares = (values > divide).mean(axis=1)
-            figures = f"{rank_rhat(scored_halves(values)):.3f}", f"{values.mean():.1f}", divide
+            figures = (
+                f"{max(map(rhat, scored_halves(values.astype(float)))):.3f}",
+                f"{values.mean():.1f}",
+                divide,
+            )
             print_row(radius, moves, *figures, f"{shares.mean():.5f}", stats.sem(shares), seconds)
 
 

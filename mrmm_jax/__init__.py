@@ -42,7 +42,6 @@ from mrmm_jax.runner.fit import ConvergenceWarning, extend, fit
 from mrmm_jax.sampler.state import Info, State
 from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate
-from mrmm_jax.studies.grid import grid
 from mrmm_jax.studies.many import FailedFit, fit_many
 from mrmm_jax.studies.study import study
 
@@ -106,7 +105,6 @@ __all__ = [
     "fit",
     "fit_many",
     "gibbs",
-    "grid",
     "load",
     "radius",
     "simulate",

@@ -22,13 +22,13 @@ from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.thinning import Thinning
-from mrmm_jax.runner.fit import sample, warn_about
-from mrmm_jax.runner.request import (
+from mrmm_jax.request import (
     Options,
     checked_dataset,
     checked_patience,
     checked_time_limit,
 )
+from mrmm_jax.runner.fit import sample, warn_about
 
 import_extra("sklearn", "sklearn")
 

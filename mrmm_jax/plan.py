@@ -52,6 +52,17 @@ def padded_rows(rows: int, *, coarse: bool = False) -> int:
     return -(-rows // step) * step
 
 
+def shared_rows(rows: int) -> int:
+    """The padded length of a fit among many: 32, 64, 96, 128, 192, 256, 384 and so on.
+
+    It follows from the fit alone, so that its draws do not depend on the others.
+    """
+    if rows > TILE:
+        return padded_rows(rows, coarse=True)
+    step = max(32, 2 ** (rows - 1).bit_length() // 4)
+    return -(-rows // step) * step
+
+
 def draws_per_chunk(rows: int, dim: int) -> int:
     """It depends on the shape alone, so chunks end at the same sweeps on any machine."""
     return min(max(2**19 // (rows * dim), 5), 100)

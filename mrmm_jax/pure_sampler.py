@@ -21,7 +21,7 @@ from mrmm_jax.model import Model, given, read_rows, repulsion_of
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 from mrmm_jax.process.shadow import shadow
-from mrmm_jax.runner.request import check_options
+from mrmm_jax.request import check_options
 from mrmm_jax.runner.user_draws import result_of_states
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
 from mrmm_jax.sampler.kernel import sweep, terms_if_needed

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from mrmm_jax.runner.job import Clock, Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.job import Clock, Job
-from mrmm_jax.runner.request import Request
+from mrmm_jax.request import Request
 
 ROOT = Path(__file__).parents[1]
 GALAXY, MODEL = mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model()

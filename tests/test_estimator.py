@@ -14,8 +14,8 @@ from sklearn.utils import estimator_checks
 
 import mrmm_jax as mrmm
 from mrmm_jax.estimator import MaternMixture
+from mrmm_jax.request import padded_rows
 from mrmm_jax.runner.program import _traced
-from mrmm_jax.runner.request import padded_rows
 
 TRUTH = np.repeat([0, 1, 2], [100, 60, 40])
 CENTRES = np.array([[0.0, 0.0], [10.0, 0.0], [0.0, 10.0]])

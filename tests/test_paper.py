@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from mrmm_jax.studies.table import Figures
 from scipy.spatial.distance import pdist
 
 import mrmm_jax as mrmm
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import augmentation, cases, fits, kernels, printed
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.request import Options
+from mrmm_jax.request import Options
 from mrmm_jax.studies import batches
-from mrmm_jax.studies.table import Figures
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-# For a field that version 0.1.0 lacked. At its default it is left out of saved models.
+# For a field that was added to a class. At its default it is left out of saved models.
 LATER = {"later": True}
 
 

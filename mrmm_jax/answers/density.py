@@ -68,12 +68,16 @@ def log_predictive_density(
 
 
 def predictive_ordinates(result: Result, draws: Int[np.ndarray, " m"]) -> Ordinates:
+    return ordinates_from(_log_moments(result, result.data, draws, -1), len(draws))
+
+
+def ordinates_from(log_moments: Float[np.ndarray, "2 n"], draws: int) -> Ordinates:
     """Harmonic means of the rows' densities. The variance is the delta method's, at most 1."""
-    first, second = _log_moments(result, result.data, draws, -1)
-    if len(draws) == 1:
+    first, second = log_moments
+    if draws == 1:
         return Ordinates(-first, np.ones_like(first))
     with np.errstate(invalid="ignore", over="ignore"):
-        variance = np.expm1(second - 2 * first) / (len(draws) - 1)
+        variance = np.expm1(second - 2 * first) / (draws - 1)
     return Ordinates(-first, np.clip(np.nan_to_num(variance, nan=1), 0, 1))
 
 

@@ -4,16 +4,17 @@ R-hat averages over chains, so it overlooks one stuck chain among hundreds, and 
 overlooks any number if the start does not decide the mode. This looks for the gaps themselves.
 """
 
-import numpy as np
-from jaxtyping import Float, Int, Real
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mrmm_jax._numerics.arrays import library_of
 from mrmm_jax.answers.predictive import leave_one_out
-from mrmm_jax.answers.result import Result
+from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Result, Trace
+from mrmm_jax.dataset import Dataset
 from mrmm_jax.families.parts import suggested_locations
 
-Trace = Real[np.ndarray, "chain draw"]
-
-_FEWEST_DRAWS = 10
 _LEAST_GAP = 1.5  # between chains' medians, in standard deviations within a chain
 _LEAST_OWNERSHIP = 0.75  # the share of the draws on each side of a gap that its own chains made
 _PROBES = 4
@@ -59,20 +60,28 @@ def _separated(result: Result) -> list[Int[np.ndarray, " _"]]:
     log_likelihood = result.trace["log_likelihood"]
     chains, draws = log_likelihood.shape
     groups = [np.arange(chains)]
-    if chains == 1 or draws < _FEWEST_DRAWS:
+    if chains == 1 or draws < FEWEST_DRAWS_FOR_ESS:
         return groups
     for values in (log_likelihood, result.trace["occupied"], *_fingerprints(result)):
         groups = [rows[part] for rows in groups for part in _split(values[rows])]
     return sorted(map(np.sort, groups), key=lambda rows: -log_likelihood[rows].mean())
 
 
+def gaps_between(values: Trace) -> Bool[Any, "*fits chain-1"]:
+    """Between the chains' medians, in increasing order. With none, the chains are in one mode."""
+    xp = library_of(values)
+    medians = xp.sort(xp.median(values, axis=-1), axis=-1)
+    spread = xp.median(values.std(axis=-1), axis=-1, keepdims=True)
+    # Chains that never move may still differ by float32 rounding.
+    spread = xp.maximum(spread, 1e-6 * xp.abs(medians).max(axis=-1, keepdims=True))
+    return xp.diff(medians, axis=-1) > _LEAST_GAP * spread
+
+
 def _split(values: Trace) -> list[Int[np.ndarray, " _"]]:
     medians = np.median(values, axis=1)
     order = np.argsort(medians, kind="stable")
-    # Chains that never move may still differ by float32 rounding.
-    spread = max(np.median(values.std(axis=1)), 1e-6 * np.abs(medians).max())
     values, medians = values[order], medians[order]
-    gaps = 1 + np.flatnonzero(np.diff(medians) > _LEAST_GAP * spread)
+    gaps = 1 + np.flatnonzero(gaps_between(values))
     cuts = [
         cut
         for cut in gaps
@@ -88,27 +97,44 @@ def _owns(chains: Trace, others: Trace, edge: float) -> bool:
     return bool(own >= _LEAST_OWNERSHIP * (own + visiting))
 
 
-def _fingerprints(result: Result) -> Float[np.ndarray, "probe chain draw"]:
-    """Σ weight · cos(frequency · location + phase), which no order of the components changes.
+class Probes(NamedTuple):
+    """A draw's fingerprints are Σ weight · cos(frequency · location + phase) over its components.
 
     They tell apart modes that fit equally well with as many clusters in other places.
     """
-    stored, dataset = result.draws, result.dataset
-    chains, draws = stored.counts.shape
-    picked = np.arange(chains * draws).reshape(chains, draws)[:, :: -(-draws // _PROBED_DRAWS)]
-    counts = stored.counts.ravel()[picked.ravel()]
-    firsts = np.cumsum(counts) - counts
-    rows = np.repeat(stored.starts.ravel()[picked.ravel()] - firsts, counts)
-    rows += np.arange(len(rows))
 
-    generator, dim, layout = np.random.default_rng(0), stored.location.shape[1], dataset.layout
-    some = dataset.to_working(result.data[:: len(result.data) // 2000 + 1])
-    some = suggested_locations(dataset.working_model.family, some)
-    scale = np.ma.masked_invalid(some).std(axis=0).filled(0)
-    frequencies = generator.normal(size=(dim, _PROBES)) / np.sqrt(dim)
-    frequencies /= np.where(scale > 0, scale, 1)[:, None]
-    is_angle = layout.circular_entries
-    frequencies[is_angle] = np.sign(frequencies[is_angle])  # a whole number of waves to a turn
-    waves = np.cos(stored.location[rows] @ frequencies + generator.uniform(0, 2 * np.pi, _PROBES))
+    frequencies: Float[Any, "*fits D probe"]
+    phases: Float[Any, "*fits 1 probe"]
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> Self:
+        some = dataset.to_working(dataset.data[:: len(dataset.data) // 2000 + 1])
+        some = suggested_locations(dataset.working_model.family, some)
+        is_seen = np.isfinite(some) | np.isnan(some).all(axis=0)
+        scale = some.std(axis=0, where=is_seen)
+        generator = np.random.default_rng(0)
+        frequencies = generator.normal(size=(len(scale), _PROBES)) / np.sqrt(len(scale))
+        frequencies /= np.where(scale > 0, scale, 1)[:, None]
+        is_angle = dataset.layout.circular_entries
+        frequencies[is_angle] = np.sign(frequencies[is_angle])  # a whole number of waves to a turn
+        return cls(frequencies, generator.uniform(0, 2 * np.pi, (1, _PROBES)))
+
+    def waves(self, locations: Float[Any, "*fits m D"]) -> Float[Any, "*fits m probe"]:
+        return library_of(locations).cos(locations @ self.frequencies + self.phases)
+
+
+def probed(draws: int) -> slice:
+    """Those of each chain that get fingerprints."""
+    return slice(None, None, -(-draws // _PROBED_DRAWS))
+
+
+def _fingerprints(result: Result) -> Float[np.ndarray, "probe chain draw"]:
+    stored = result.draws
+    picked = probed(stored.counts.shape[1])
+    counts = stored.counts[:, picked].ravel()
+    firsts = np.cumsum(counts) - counts
+    rows = np.repeat(stored.starts[:, picked].ravel() - firsts, counts)
+    rows += np.arange(len(rows))
+    waves = Probes.of(result.dataset).waves(stored.location[rows])
     sums = np.add.reduceat(np.exp(stored.log_weight[rows])[:, None] * waves, firsts)
-    return sums.T.reshape(_PROBES, *picked.shape)
+    return sums.T.reshape(_PROBES, len(stored.counts), -1)

@@ -1,12 +1,14 @@
 """Leave-one-out densities of the data."""
 
 import numpy as np
+from jaxtyping import Float
 
 from mrmm_jax.answers.density import Ordinates, predictive_ordinates
 from mrmm_jax.answers.partitions.memberships import solitude
 from mrmm_jax.answers.result import Result
 from mrmm_jax.plan import affordable_draws
 
+SOLITUDE_DRAWS = 40
 _ALWAYS_ALONE = 0.95
 _SMALL_ERROR = 0.25
 _UNSTABLE_ERROR = 0.5  # reached when about four draws carry one row's whole harmonic mean
@@ -26,6 +28,10 @@ def leave_one_out(result: Result, max_draws: int | None = None) -> Ordinates:
 
 
 def doubt_about(result: Result, ordinates: Ordinates) -> str | None:
+    return doubt_from(ordinates, solitude(result, result.draws.spaced(SOLITUDE_DRAWS)))
+
+
+def doubt_from(ordinates: Ordinates, solitudes: Float[np.ndarray, " n"]) -> str | None:
     """Why their sum, the LPML, may be too high."""
     if ordinates.error > _UNSTABLE_ERROR:
         return (
@@ -35,7 +41,7 @@ def doubt_about(result: Result, ordinates: Ordinates) -> str | None:
             " held-out rows with log_density"
         )
     # Such a row's error looks small, since the draws that would reveal it never come.
-    alone = np.flatnonzero(solitude(result, result.draws.spaced(40)) > _ALWAYS_ALONE)
+    alone = np.flatnonzero(solitudes > _ALWAYS_ALONE)
     if len(alone):
         return (
             f"{len(alone):,} row(s), first row {alone[0]} (counting from 0), nearly always have"

@@ -119,7 +119,7 @@ def responses(
         linked = point.cluster_links(noise.clustered(result), point.LIKELIEST, None)
         result, components = noise.without_background(result), linked.components
         first = memberships.first_lines(result, linked.draws)
-        weights = _weights(result, components) * (linked.shares @ linked.joining[:, cluster])
+        weights = _weights(result, components) * (linked.shares @ linked.joining.shares[:, cluster])
         weights /= np.repeat(np.add.reduceat(weights, first[:-1]), np.diff(first))
     # Even steps through components in the order of their locations give each cluster its share.
     order = np.argsort(result.draws.location[components, 0])

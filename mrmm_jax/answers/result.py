@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from mrmm_jax._input.checks import whole_number
 from mrmm_jax._text import LIBRARY, Wording
@@ -20,6 +20,9 @@ from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State
 
 T = TypeVar("T")
+Trace = Real[Any, "*fits chain draw"]  # in NumPy or in JAX
+
+FEWEST_DRAWS_FOR_ESS = 10  # with fewer, a half chain has no pair of autocorrelations to sum
 
 
 class Draws(NamedTuple):
@@ -39,8 +42,7 @@ class Draws(NamedTuple):
     def spaced(self, most: int | None) -> Int[np.ndarray, " m"]:
         """The flat indices of at most this many draws, evenly spaced through every chain."""
         total = self.counts.size
-        count = total if most is None else min(total, whole_number("max_draws", most, 1))
-        return (2 * np.arange(count) + 1) * total // (2 * count)
+        return spaced(total, total if most is None else whole_number("max_draws", most, 1))
 
     def by_count(
         self, draws: Int[np.ndarray, " m"]
@@ -70,8 +72,9 @@ class Draws(NamedTuple):
         return type(self)(self.counts[chains], *(field[rows] for field in self[1:]))
 
 
-def join_chains(parts: Sequence[Draws]) -> Draws:
-    return parts[0] if len(parts) == 1 else Draws(*map(np.concatenate, zip(*parts, strict=True)))
+def spaced(total: int, most: int) -> Int[np.ndarray, " m"]:
+    count = min(total, most)
+    return (2 * np.arange(count) + 1) * total // (2 * count)
 
 
 def join_chunks(parts: Sequence[Draws]) -> Draws:
@@ -113,7 +116,7 @@ class RunRecord(NamedTuple):
     acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # (accepted, proposed) after warm-up
     paused: Int[np.ndarray, " chain"]  # sweeps after warm-up: see `Info.paused`
     capacity: int
-    capacity_used: Int[np.ndarray, " chain"]  # after warm-up: see `ChunkStats.peak`
+    capacity_used: Int[np.ndarray, " chain"]  # after warm-up: see `Stats.peak`
     regrown: int  # how often the capacity had to grow
     seconds: float  # compilation included
     state: State | Any  # the last state, in working units, as NumPy arrays
@@ -121,7 +124,7 @@ class RunRecord(NamedTuple):
     jump_proposal: JumpProposal | None = None  # in working units
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
     move_schedule: MoveSchedule | None = None  # if warm-up chose one
-    device: str | None = None  # files of version 0.1.0 do not say
+    device: str | None = None
     radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
     round_agreement: float | None = None  # of the labels with the round before, if it failed too
     shares_time: bool = False  # whether `seconds` is a share of blocks that held other fits too

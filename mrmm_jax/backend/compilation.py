@@ -4,7 +4,9 @@ import contextlib
 import functools
 import gc
 import hashlib
+import os
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -19,11 +21,11 @@ from mrmm_jax.backend.store import Store, is_built_in
 T = TypeVar("T")
 
 # By default loops and branches stay out of CUDA graphs, and so each of their steps asks the host.
+_GRAPHS = "xla_gpu_enable_command_buffer"
 GPU_OPTIONS = {
-    "xla_gpu_enable_command_buffer": (
-        "FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION"
-    )
+    _GRAPHS: "FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION"
 }
+_OF_GRAPHS = re.compile(r"command.?buffer|(cuda|gpu).?graph|stream.?capture", re.IGNORECASE)
 _UNWANTED_PASSES = (
     "cpu-parallel-task-assigner",  # cores are used by running several blocks at once
     "reshape-mover",  # it and the simplifier undo each other's work for 40 rounds
@@ -34,6 +36,10 @@ _UNWANTED_PASSES = (
 # A call out of XLA, as to LAPACK, works only in a process that has traced it. The exceptions are
 # JAX 0.12's Gamma functions, which are ready once it is imported.
 _CALL_OUT = re.compile(r"custom_call(?! @[a-z]+_(l|di)gamma_ffi\()")
+
+
+class TooLarge(Exception):
+    """A program needs more memory than its device has."""
 
 
 class Program:
@@ -55,21 +61,23 @@ class Program:
         name: Any,
         is_brief: bool = False,
     ) -> None:
-        self._is_brief = is_brief
+        self._is_brief, self._has_graphs = is_brief, placement.platform != "cpu"
+        self._compiling = threading.Lock()  # so that a worker's threads compile it once among them
         self._platform, self._shardings, self._store = placement.platform, None, None
         self._argument_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
         self._lowered: Any = None
         self._executable: Any = None
         self._device, function = placement.devices[0], _for_target(function, placement)
+        self._lower = lambda: _lowered(function, self._on_device(shapes))
         if len(placement.devices) > 1:
             self._lowered, self._shardings = _lowered_for_several(
                 placement, function, shapes, by_chain
             )
         elif store := Store.of(placement.devices[0]):
             self._store = store
-            self._find(store, function, shapes, name)
+            self._find(store, shapes, name)
         else:
-            self._lowered = _lowered(function, self._on_device(shapes))
+            self._lowered = self._lower()
         self.result_shapes = _shapes((self._executable or self._lowered).out_info)
 
     def _on_device(self, shapes: tuple) -> tuple:
@@ -78,14 +86,14 @@ class Program:
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), shapes
         )
 
-    def _find(self, store: Store, function: Callable, shapes: tuple, name: Any) -> None:
+    def _find(self, store: Store, shapes: tuple, name: Any) -> None:
         leaves, structure = jax.tree.flatten(shapes)
         self._name: tuple = name, structure, leaves
         if is_built_in(structure):
             self._executable = store.load(self._name, shapes)
         if self._executable is not None:
             return
-        self._lowered = _lowered(function, self._on_device(shapes))
+        self._lowered = self._lower()
         if not is_built_in(structure) or _CALL_OUT.search(self._lowered.as_text()):
             code = _fingerprint_of(self._lowered, shapes)
             if code is None:
@@ -95,10 +103,14 @@ class Program:
                 self._executable = store.load(self._name, shapes)
 
     def compile(self) -> None:
-        if self._executable is None:
-            self._executable = compiled(self._lowered, self._platform, self._is_brief)
-            if self._store is not None:
-                self._store.keep(self._name, self._executable)
+        with self._compiling:
+            if self._executable is None:
+                self._keep(compiled(self._lowered, self._platform, self._is_brief))
+
+    def _keep(self, executable: jax.stages.Compiled) -> None:
+        self._executable = executable
+        if self._store is not None:
+            self._store.keep(self._name, executable)
 
     @functools.cached_property
     def bytes_needed(self) -> int:
@@ -111,16 +123,17 @@ class Program:
     def as_text(self) -> str:
         return self._executable.as_text()
 
-    def placed(self, position: int, argument: Any) -> Any:
-        """On the device, so that it can be passed again and again at no cost."""
-        if self._shardings is None:
-            return jax.device_put(argument, self._device)
-        return _distributed(argument, self._shardings[position])
-
     def __call__(self, *arguments: Any) -> Any:
         """It waits for the results, which stay on the device."""
         if self._shardings is not None:
             arguments = tuple(map(_distributed, arguments, self._shardings))
+        try:
+            return jax.block_until_ready(self._executable(*arguments))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not (self._has_graphs and _OF_GRAPHS.search(str(error))):
+                raise
+        self._has_graphs = False  # some drivers cannot capture them, and report a lack of memory
+        self._keep((self._lowered or self._lower()).compile({_GRAPHS: ""}))
         return jax.block_until_ready(self._executable(*arguments))
 
 
@@ -165,7 +178,8 @@ def sharding_on(device: Any) -> Any:
 
 def fetched(tree: Any) -> Any:
     """As NumPy arrays. Everything that leaves a device in a run passes through here."""
-    return jax.tree.map(np.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(map(np.asarray, leaves))
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -209,7 +223,8 @@ def _lowered_for_several(
 
 def _compiler_options(platform: str) -> dict[str, Any]:
     if platform != "cpu":
-        return dict(GPU_OPTIONS)
+        flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
+        return {name: value for name, value in GPU_OPTIONS.items() if name not in flags}
     return {
         "xla_cpu_experimental_ynn_fusion_type": "",  # these arrays are too small to pay for a call
         "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
@@ -276,7 +291,7 @@ def _lowering_fixes() -> dict[str, Any]:
 def _distributed(tree: Any, sharding: NamedSharding) -> Any:
     def put(array: Any) -> jax.Array:
         if isinstance(array, jax.Array):
-            return array
+            return jax.device_put(array, sharding)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     return jax.tree.map(put, tree)

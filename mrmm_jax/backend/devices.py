@@ -6,6 +6,7 @@ import importlib.util
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,8 @@ import numpy as np
 
 from mrmm_jax._text import counted
 from mrmm_jax.backend.files import control_groups, text_of
+
+_ASSUMED_BYTES = 2**32
 
 
 class Placement(NamedTuple):
@@ -42,10 +45,23 @@ class Placement(NamedTuple):
             return counted(self.threads, "CPU core")
         return kind.replace("cpu", "CPU") if count == 1 else f"{count} × {kind}"
 
-    def device_bytes(self) -> int | None:
+    @property
+    def local_devices(self) -> list[Any]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
+    @property
+    def most_bytes(self) -> int:
         """What JAX may use of each accelerator's memory. Not every allocator says."""
-        local = next(d for d in self.devices if d.process_index == jax.process_index())
-        return (local.memory_stats() or {}).get("bytes_limit")
+        if limit := (self.local_devices[0].memory_stats() or {}).get("bytes_limit"):
+            return limit
+        warnings.warn(
+            f"the allocator of {self.name} does not say how much memory it has, so blocks of chains"
+            f" are planned for {_ASSUMED_BYTES / 1e9:.2f} GB. To use all of it, unset"
+            " XLA_PYTHON_CLIENT_ALLOCATOR",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return _ASSUMED_BYTES
 
     @property
     def threads(self) -> int:
@@ -129,11 +145,12 @@ def _quotas(groups: Iterable[Path]) -> list[int]:
 
 @contextlib.contextmanager
 def thread_pool(threads: int) -> Iterator[Callable[..., Future]]:
-    """Gives a `submit` whose tasks keep the caller's precision, which JAX holds for each thread."""
+    """Gives a `submit` whose tasks keep the caller's precision and device: JAX's are by thread."""
     is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(is_double):
+        with jax.enable_x64(is_double), jax.default_device(device):
             return function(*arguments)
 
     pool = ThreadPoolExecutor(threads)

@@ -1,25 +1,14 @@
 """The model that the flags describe."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
 from mrmm_jax._input import checks
 from mrmm_jax.defaults import default_model
+from mrmm_jax.defaults.kernels import named_kernel, with_named_kernel
 from mrmm_jax.model import Model
-from mrmm_jax.priors import Beta, Gamma
-from mrmm_jax.process.thinning import (
-    Hardcore,
-    NoThinning,
-    Probabilistic,
-    SoftCore,
-    SquaredExponential,
-    Thinning,
-)
 
 KERNELS = ("hardcore", "probabilistic", "squared-exponential", "soft-core", "none")
-_SHAPE = 4.0  # of a Gamma prior about a given value: its deviation is half of that value
 
 
 def model_for(
@@ -41,28 +30,5 @@ def model_for(
         )
     if radius is not None:
         radius = checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
-        return default(x, family, _thinning(kernel, radius, learn, probability))
-    model = default(x, family)
-    if kernel == "hardcore" and not learn:
-        return model
-    # The default radius belongs to the default family's scaling of the columns, so keep both.
-    usual = model.thinning.radius  # type: ignore[attr-defined]
-    usual = usual.shape / usual.rate if isinstance(usual, Gamma) else usual
-    return dataclasses.replace(model, thinning=_thinning(kernel, usual, learn, probability))
-
-
-def _thinning(kernel: str, radius: float, learn: bool, probability: float | None) -> Thinning:
-    def about(value: float) -> Gamma:
-        return Gamma(_SHAPE, _SHAPE / value)
-
-    if kernel == "none":
-        return NoThinning()
-    if kernel == "soft-core":
-        return SoftCore(about(radius))
-    if kernel == "squared-exponential":
-        lengthscale = radius * radius / math.log(4)  # so that thinning has even odds at the radius
-        return SquaredExponential(about(lengthscale) if learn else lengthscale)
-    reach = about(radius) if learn else radius
-    if kernel == "probabilistic":
-        return Probabilistic(reach, Beta(1.0, 1.0) if probability is None else probability)
-    return Hardcore(reach)
+        return default(x, family, named_kernel(kernel, radius, learn, probability))
+    return with_named_kernel(default(x, family), kernel, learn, probability)

@@ -27,7 +27,7 @@ from mrmm_jax.defaults.wide import for_directions, for_wide_numbers
 from mrmm_jax.families.mixed import Mixed
 from mrmm_jax.families.names import KINDS, LEARNED, OF_ANGLES
 from mrmm_jax.families.noise import WithNoise
-from mrmm_jax.families.parts import check_width
+from mrmm_jax.families.parts import check_width, without_noise
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
@@ -114,57 +114,53 @@ def default_model(
     with room_for_repeats(given, weights):
         data = given if weights is None else np.repeat(given, weights, axis=0)
         data = data[canonical_order(data)]
-        fixed, parts = [], []
+        parts = []
         for kind, own in columns.items():
             if kind == "regression":
                 assert explained is not None
                 names = [cells.name(column) for column in own.tolist()]
-                plain = part = for_regression(
-                    data[:, own], own.tolist().index(explained), names, noise
-                )
+                place = own.tolist().index(explained)
+                parts.append(for_regression(data[:, own], place, names, noise))
             else:
                 options = kind, [levels[at] for at in own], rescale, noise, period
-                learning = covariance if kind == learner else None
-                plain, part = _guesses(data[:, own], options, learning)
-            fixed.append(plain)
-            parts.append(part)
+                parts.append(_guess(data[:, own], options, covariance if kind == learner else None))
         is_number = np.isin(chosen, [*_OF_MEASUREMENTS, *_MEANS_OF_COUNTS, "regression"])
-        boxes = noise_boxes(data, has_wild_cell(data[:, is_number])) if noise else {}
-
-    def model_of(parts: list[Guess], **boxes: Any) -> Model:
-        guess = _joined(parts, list(columns.values())) if family == "mixed" else parts[0]
-        guess.family.check_data(given)
-        shape = max(1.0, guess.clusters - 2.0) + guess.far_places
-        intensity = Gamma(shape, shape / (guess.near_events + guess.far_places))
-        kernel = Hardcore(guess.radius) if thinning is None else thinning
-        whole = WithNoise(guess.family, **boxes) if noise else guess.family
-        return Model(whole, kernel, intensity, guess.alpha, missing=missing)
+        boxes = noise_boxes(data, has_wild_cell(data[:, is_number])) if noise else None
 
     asked: tuple = family, thinning, bool(noise), missing, repr(kinds), repr(period), covariance
     asked += () if explained is None else (explained,)
     origin = *asked, digest_of([given] if weights is None else [given, weights])
-    model: Any = model_of(parts, **boxes)
-    model = marked(model, origin, None if covariance == "tied" else model_of(fixed))
+    divided = list(columns.values()) if family == "mixed" else None
+    model: Any = marked(assembled(parts, divided, thinning, boxes, missing), origin)
+    without_noise(model.family).check_data(given)
     if repulsion == 1:
         return model
     return dataclasses.replace(model, thinning=Hardcore(repulsion * model.thinning.radius))
 
 
-def _guesses(
-    x: Float[np.ndarray, "n d"], options: tuple, covariance: str | None
-) -> tuple[Guess, Guess]:
-    """That of version 0.2.0, which its checkpoints need, and today's.
+def assembled(
+    parts: list[Guess],
+    columns: list[np.ndarray] | None,
+    thinning: Thinning | None,
+    noise: dict[str, Any] | None,
+    missing: str,
+) -> Model:
+    """`columns` are those of a mixed family's parts, and `noise` the arguments of a background."""
+    guess = parts[0] if columns is None else _joined(parts, columns)
+    shape = max(1.0, guess.clusters - 2.0) + guess.far_places
+    intensity = Gamma(shape, shape / (guess.near_events + guess.far_places))
+    kernel = Hardcore(guess.radius) if thinning is None else thinning
+    family = guess.family if noise is None else WithNoise(guess.family, **noise)
+    return Model(family, kernel, intensity, guess.alpha, missing=missing)
 
-    Today's comes from the rows that are neither wild nor copies, and is then made to reach all.
-    """
+
+def _guess(x: Float[np.ndarray, "n d"], options: tuple, covariance: str | None) -> Guess:
+    """It comes from the rows that are neither wild nor copies, and is then made to reach all."""
     kind, _, _, has_noise, _ = options
-    guess = plain = _guess(x, *options)
     is_wild = has_wild_cell(x) & (kind in (*_OF_MEASUREMENTS, *_MEANS_OF_COUNTS))
     is_copied = is_copy(x) if not KINDS[kind].discrete else np.zeros(len(x), bool)
-    ordinary = x
-    if is_wild.any() or is_copied.any():
-        ordinary = x[~(is_wild | is_copied)]
-        guess = _guess(ordinary, *options)
+    ordinary = x[~(is_wild | is_copied)] if is_wild.any() or is_copied.any() else x
+    guess = first_guess(ordinary, *options)
     if covariance == "tied" or (covariance and guesses.can_learn_from(ordinary)):
         guess = guesses.with_learned_prior(guess, ordinary, LEARNED[covariance][kind])
         if is_copied.any():
@@ -175,10 +171,10 @@ def _guesses(
         )
     elif is_wild.any():
         guess = guesses.reaching_counts(guess, x, _MEANS_OF_COUNTS[kind])
-    return plain, guess
+    return guess
 
 
-def _guess(
+def first_guess(
     x: Float[np.ndarray, "n d"],
     kind: str,
     levels: list[Levels | Any],

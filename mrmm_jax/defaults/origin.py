@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +10,18 @@ import numpy as np
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.model import Model
 
+COMMAND = "mrmm fit"  # the first entry of the origin of a model that flags describe
 _MARK = "_default_origin"  # on the family, so that it outlasts a change to the model's other parts
 
 
 class _Mark(NamedTuple):
     origin: Any
     parts: dict[str, Any]  # the model's other ones, as they were made
-    released: Model | None
 
 
-def marked(model: Model, origin: Any, released: Model | None) -> Model:
-    """`origin` is all that decided the model, in values that a saved file can hold.
-
-    `released` is what the same call gave in version 0.2.0, if it could be made then.
-    """
-    mark = _Mark(origin, _other_parts(model), released)
+def marked(model: Model, origin: Any) -> Model:
+    """`origin` is all that decided the model, in values that a saved file can hold."""
+    mark = _Mark(origin, _other_parts(model))
     return replaced(model, family=replaced(model.family, **{_MARK: mark}))
 
 
@@ -34,12 +31,29 @@ def origin_of(model: Model) -> Any:
     return None if mark is None else (mark.origin, _changed_parts(model, mark))
 
 
-def as_released(model: Model) -> Model:
-    """With each part that is today's default replaced by the default of version 0.2.0."""
-    mark = vars(model.family).get(_MARK)
-    if mark is None or mark.released is None:
-        return model
-    return replaced(mark.released, **_changed_parts(model, mark))
+def altered(model: Any, choices: dict[str, Any], ignored: Iterable[str]) -> Model:
+    """A name goes to the model if it has it, or else to its kernel, or else to its family."""
+
+    def with_choices(part: Any) -> Any:
+        own = left & _arguments(part)
+        return dataclasses.replace(part, **{name: choices[name] for name in own})
+
+    origin, left = origin_of(model), choices.keys() - set(ignored)
+    model = with_choices(model)
+    for name in ("thinning", "family"):
+        part = getattr(model, name)
+        model = dataclasses.replace(model, **{name: with_choices(part)})
+        left -= _arguments(part)
+    if unknown := left - _arguments(model):
+        raise ValueError(
+            f"cannot vary {sorted(unknown)}: it is no argument of Model, of its kernel or of its"
+            f" family, which take {sorted(_arguments(model.thinning) | _arguments(model.family))}"
+        )
+    return model if origin is None else marked(model, (origin, choices))
+
+
+def _arguments(part: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(part) if field.init}
 
 
 def _changed_parts(model: Model, mark: _Mark) -> dict[str, Any]:

@@ -1,135 +1,163 @@
-"""R-hat, effective result size and Monte Carlo error of (chain, draw) arrays.
+"""R-hat, effective sample size and Monte Carlo error, for any number of fits at once.
 
 Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021); nested R-hat is from Margossian and others
 (2024). The figures are ArviZ's, except that where the draws are constant or too few to say
 anything the answer is NaN, and that a single chain's two halves are compared.
 """
 
-from collections.abc import Sequence
+import math
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int, Real
-from scipy.special import ndtri
+import scipy.special
+from jaxtyping import Float, Int
 
-Trace = Real[np.ndarray, "chain draw"]
+from mrmm_jax._numerics.arrays import library_of, where_it_lies
+from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Trace
+
+Figure = Float[Any, "*fits"]
 
 FEWEST_DRAWS_FOR_RHAT = 4
-FEWEST_DRAWS_FOR_ESS = 10  # with fewer, a half chain has no pair of autocorrelations to sum
+ALL_DRAWS = -2, -1  # the axes of a `Trace`
 
 
-def rank_rhat(scores: Sequence[Trace]) -> float:
-    """The largest split R-hat of some `scored_halves`."""
-    return max(map(_plain_rhat, scores), default=np.nan)
+class Groups:
+    """The chains that share each start."""
+
+    def __init__(self, starts: Int[np.ndarray, " chain"]) -> None:
+        _, self.of_chain, self.sizes = np.unique(starts, return_inverse=True, return_counts=True)
+        places = np.arange(self.sizes.max())
+        firsts = np.cumsum(self.sizes) - self.sizes
+        members = np.minimum(firsts[:, None] + places, len(starts) - 1)
+        self._members = np.argsort(self.of_chain, kind="stable")[members]
+        self._is_member = places < self.sizes[:, None]
+
+    def means(self, values: Float[Any, "*fits chain"]) -> Float[Any, "*fits group"]:
+        members = values[..., self._members]
+        return members.mean(axis=-1, where=np.broadcast_to(self._is_member, members.shape))
 
 
-def nested_rhat(scores: Sequence[Trace], groups: Int[np.ndarray, " chain"]) -> float:
-    """As `rank_rhat`, but comparing groups of chains that shared a start. Groups may be unequal."""
-    both = np.tile(groups, 2)
-    return max((_plain_nested_rhat(half, both) for half in scores), default=np.nan)
+def lacking(values: Trace) -> Figure:
+    return library_of(values).full(values.shape[:-2], math.nan)
 
 
-def ess(values: Trace, method: str = "bulk") -> float:
-    """Effective draws in all chains together.
-
-    `method` is "bulk" (of the ranks), "mean" (of the values) or "tail" (the lesser of those of the
-    5% and 95% quantiles).
-    """
-    if method not in ("bulk", "mean", "tail"):
-        raise ValueError(f"method must be 'bulk', 'mean' or 'tail', not {method!r}")
-    values = np.asarray(values, np.float64)
-    if not _can_judge(values, FEWEST_DRAWS_FOR_ESS):
-        return np.nan
-    split = halves(values)
-    if method != "tail":
-        return plain_ess(normal_scores(split) if method == "bulk" else split)
-    sizes = [plain_ess(split <= edge) for edge in np.quantile(values, [0.05, 0.95])]
-    # Ties often leave nothing above a quantile, which is then known as well as can be.
-    return float(np.nan_to_num(sizes, nan=split.size if np.ptp(values) else np.nan).min())
+def as_real(values: Trace) -> Trace:
+    """In float64 on the host. On a device the values are centred, so that no digit is lost."""
+    if library_of(values) is np:
+        return values.astype(np.float64)
+    return (values - values[..., :1, :1]).astype(float)
 
 
-def mcse(values: Trace) -> float:
-    """The Monte Carlo standard error of the mean."""
-    effective = ess(values, "mean")
-    if np.isnan(effective):
-        return np.nan
-    return float(np.std(values, ddof=1, dtype=np.float64) / np.sqrt(effective))
-
-
-def halves(values: Trace) -> Float[np.ndarray, "2*chain half"]:
+def halves(values: Trace) -> Float[Any, "*fits 2*chain half"]:
     """Every chain's first half, then every chain's second half."""
-    length = values.shape[1] // 2
-    return np.concatenate([values[:, :length], values[:, values.shape[1] - length :]])
+    length = values.shape[-1] // 2
+    both = values[..., :length], values[..., values.shape[-1] - length :]
+    return library_of(values).concatenate(both, axis=-2)
 
 
 def normal_scores(values: Trace) -> Trace:
     """Ranks among all draws, ties averaged, as quantiles of a standard normal."""
-    _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(ties) - (ties - 1) / 2
-    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place].reshape(values.shape)
+    xp = library_of(values)
+    flat = values.reshape(*values.shape[:-2], -1)
+    order = xp.argsort(flat, axis=-1, stable=False)
+    ordered = xp.take_along_axis(flat, order, axis=-1)
+    below, above = _before_ties(ordered), _before_ties(ordered[..., ::-1])[..., ::-1]
+    ranks = (flat.shape[-1] + 1 + below - above) / 2
+    ndtri = scipy.special.ndtri if xp is np else jax.scipy.special.ndtri
+    scores = ndtri((ranks - 3 / 8) / (flat.shape[-1] + 1 / 4))
+    places = xp.argsort(order, axis=-1, stable=False)
+    return xp.take_along_axis(scores, places, axis=-1).reshape(values.shape)
+
+
+def _before_ties(ordered: Float[Any, "*fits m"]) -> Int[Any, "*fits m"]:
+    """How many values come before each one's run of equal values."""
+    xp = library_of(ordered)
+    places = xp.broadcast_to(xp.arange(ordered.shape[-1]), ordered.shape)
+    firsts = xp.where(ordered != xp.roll(ordered, 1, axis=-1), places, 0)
+    if xp is np:
+        return np.maximum.accumulate(firsts, axis=-1)
+    return jax.lax.cummax(firsts, axis=firsts.ndim - 1)
 
 
 def scored_halves(values: Trace) -> list[Trace]:
-    """Normal scores of the half chains and of their distances from the median, unless constant."""
-    values = np.asarray(values, np.float64)
-    if not _can_judge(values, FEWEST_DRAWS_FOR_RHAT):
-        return []
-    split = halves(values)
-    views = split, np.abs(split - np.median(split))
-    return [normal_scores(view) for view in views if np.ptp(view) > 0]
+    """Normal scores of the half chains, and of their distances from the median."""
+    xp, split = library_of(values), halves(values)
+    folded = xp.abs(split - xp.median(split, axis=ALL_DRAWS, keepdims=True))
+    return [normal_scores(split), normal_scores(folded)]
 
 
-def _plain_rhat(values: Trace) -> float:
-    between = values.mean(axis=1).var(ddof=1)
-    return _root_of_sum(1 - 1 / values.shape[1], between, _chain_variances(values).mean())
+def rhat(values: Trace) -> Figure:
+    between = values.mean(axis=-1).var(axis=-1, ddof=1)
+    within = _chain_variances(values).mean(axis=-1)
+    return (1 - 1 / values.shape[-1] + between / within) ** 0.5
 
 
-def _plain_nested_rhat(values: Trace, groups: Int[np.ndarray, " chain"]) -> float:
-    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    if len(sizes) < 2:
-        return np.nan
-    means = values.mean(axis=1)
-    group_means = np.bincount(group, means) / sizes
-    among_chains = np.bincount(group, (means - group_means[group]) ** 2) / np.maximum(sizes - 1, 1)
-    within_chains = np.bincount(group, _chain_variances(values)) / sizes
-    return _root_of_sum(1, group_means.var(ddof=1), (among_chains + within_chains).mean())
+def nested_rhat(values: Trace, groups: Groups) -> Figure:
+    """It compares groups of chains, which may be unequal."""
+    if len(groups.sizes) < 2:
+        return lacking(values)
+    means = values.mean(axis=-1)
+    group_means = groups.means(means)
+    unbiasing = np.broadcast_to(groups.sizes / np.maximum(groups.sizes - 1, 1), group_means.shape)
+    among_chains = unbiasing * groups.means((means - group_means[..., groups.of_chain]) ** 2)
+    within = (among_chains + groups.means(_chain_variances(values))).mean(axis=-1)
+    return (1 + group_means.var(axis=-1, ddof=1) / within) ** 0.5
 
 
-def plain_ess(values: Trace) -> float:
+@where_it_lies()
+def bulk_ess(values: Trace) -> Figure:
+    """Effective draws of the ranks, in all chains together."""
+    if values.shape[-1] < FEWEST_DRAWS_FOR_ESS:
+        return lacking(values)
+    return plain_ess(normal_scores(halves(values)))
+
+
+def tail_ess(values: Trace) -> Figure:
+    """The lesser of those of the 5% and 95% quantiles."""
+    xp, split = library_of(values), halves(values)
+    edges = xp.quantile(values, xp.asarray([0.05, 0.95]), axis=ALL_DRAWS, keepdims=True)
+    sizes = plain_ess((split[None] <= edges).astype(values.dtype))
+    # Ties often leave nothing above a quantile, which is then known as well as can be.
+    return xp.nan_to_num(sizes, nan=math.prod(split.shape[-2:])).min(axis=0)
+
+
+def mcse(values: Trace) -> Figure:
+    """The Monte Carlo standard error of the mean."""
+    return values.std(axis=ALL_DRAWS, ddof=1) / plain_ess(halves(values)) ** 0.5
+
+
+def plain_ess(values: Trace) -> Figure:
     """By Geyer's (1992) initial monotone sequence: sums of adjacent autocorrelations."""
-    values = np.asarray(values, np.float64)
-    if np.ptp(values) == 0:
-        return np.nan
-    correlations = _autocorrelations(values)
-    even, odd = correlations[: (values.shape[1] - 1) // 2 * 2].reshape(-1, 2).T
-    pairs = even + odd
-    last = min([*np.flatnonzero(pairs <= 0)[:1], len(pairs) - 1])
-    remainder = even[last] if pairs[last] >= 0 else max(even[last], 0)
-    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + remainder
-    return float(values.size / max(time, 1 / np.log10(values.size)))
+    xp, (chains, draws) = library_of(values), values.shape[-2:]
+    correlations = _autocorrelations(values)[..., : (draws - 1) // 2 * 2]
+    even = correlations[..., ::2]
+    pairs = even + correlations[..., 1::2]
+    places = xp.broadcast_to(xp.arange(pairs.shape[-1]), pairs.shape)
+    last = xp.where(pairs <= 0, places, pairs.shape[-1] - 1).min(axis=-1, keepdims=True)
+    if xp is np:
+        falling = np.minimum.accumulate(pairs, axis=-1)
+    else:
+        falling = jax.lax.cummin(pairs, axis=pairs.ndim - 1)
+    remainder = xp.where(pairs >= 0, even, xp.maximum(even, 0))
+    terms = xp.where(places == last, remainder, 2 * falling)
+    time = xp.maximum(terms.sum(axis=-1, where=places <= last) - 1, 1 / math.log10(chains * draws))
+    return xp.where(xp.ptp(values, axis=ALL_DRAWS) > 0, chains * draws / time, math.nan)
 
 
-def _autocorrelations(values: Trace) -> Float[np.ndarray, " draw"]:
+def _autocorrelations(values: Trace) -> Float[Any, "*fits draw"]:
     """Pooled over chains, so that chains which disagree stay correlated at every lag."""
-    draws, means = values.shape[1], values.mean(axis=1, keepdims=True)
+    xp, draws = library_of(values), values.shape[-1]
+    means = values.mean(axis=-1, keepdims=True)
     padded = 1 << (2 * draws - 1).bit_length()
-    power = np.mean(np.abs(np.fft.rfft(values - means, padded)) ** 2, axis=0)
-    covariances = np.fft.irfft(power, padded)[:draws] / draws
-    within = covariances[0] * draws / (draws - 1)
-    correlations = 1 - (within - covariances) / (covariances[0] + means.var(ddof=1))
-    correlations[0] = 1
-    return correlations
+    spectra = xp.fft.rfft(values - means, padded)
+    power = (spectra.real**2 + spectra.imag**2).mean(axis=-2)
+    covariances = xp.fft.irfft(power, padded)[..., :draws] / draws
+    variance = covariances[..., :1]
+    lost = (variance * draws / (draws - 1) - covariances) / (variance + means.var(axis=-2, ddof=1))
+    return xp.concatenate([xp.ones_like(variance), 1 - lost[..., 1:]], axis=-1)
 
 
-def _chain_variances(values: Trace) -> Float[np.ndarray, " chain"]:
+def _chain_variances(values: Trace) -> Float[Any, "*fits chain"]:
     """Exactly 0 for a chain that never moves."""
-    return (values - values[:, :1]).var(axis=1, ddof=1)
-
-
-def _root_of_sum(base: float, between: float, within: float) -> float:
-    return float(np.sqrt(base + between / within)) if within > 0 else np.inf
-
-
-def _can_judge(values: Trace, fewest_draws: int) -> bool:
-    if values.ndim != 2:
-        raise ValueError(f"the draws must have shape (chain, draw), not {values.shape}")
-    return values.shape[1] >= fewest_draws and bool(np.isfinite(values).all())
+    return (values - values[..., :1]).var(axis=-1, ddof=1)

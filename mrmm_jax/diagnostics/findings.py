@@ -1,13 +1,14 @@
 """What the checks find in a run, before it is put into words or acted on."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from mrmm_jax.answers.modes import separate_chains
-from mrmm_jax.answers.result import Result
-from mrmm_jax.diagnostics.convergence import FEWEST_DRAWS_FOR_ESS
+from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Result, Trace
 from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Mixing, measure
 
 # A run that a time limit left with fewer has had little warm-up too, and the checks have no power.
@@ -21,6 +22,7 @@ def verdict_of(ok: bool, clusters_agree: bool) -> str:
 
 class Findings(NamedTuple):
     quantities: dict[str, Mixing]
+    moments: dict[str, tuple[float, float]]  # the mean and variance of each quantity
     faults: dict[str, set[str]]  # of each quantity: see `measure`
     modes: list[Int[np.ndarray, " _"]]
     lost_chains: tuple[int, ...]
@@ -29,6 +31,10 @@ class Findings(NamedTuple):
     has_one_chain: bool
     is_too_short: bool
     never_moved: bool
+
+    def when_stopped(self, stopped: str | None, draws: int) -> Self:
+        is_cut = stopped == "time" and draws < FEWEST_DRAWS_IF_CUT
+        return self._replace(is_too_short=True) if is_cut else self
 
     def having(self, fault: str) -> dict[str, Mixing]:
         return {name: self.quantities[name] for name in self.faults if fault in self.faults[name]}
@@ -65,23 +71,40 @@ class Findings(NamedTuple):
 
 
 def examine(result: Result) -> Findings:
-    findings = result.cached("findings", lambda: _examined(result))
-    is_cut = result.run.stopped == "time" and result.draws.counts.shape[1] < FEWEST_DRAWS_IF_CUT
-    return findings._replace(is_too_short=True) if is_cut else findings
+    def examined() -> Findings:
+        run = result.run
+        traces = {name: values[None] for name, values in result.trace.items()}
+        (found,) = examine_each(traces, run.start_ids, run.paused[None] / result.sweeps)
+        return found._replace(modes=separate_chains(result), lost_chains=run.failed_chains)
+
+    findings = result.cached("findings", examined)
+    return findings.when_stopped(result.run.stopped, result.draws.counts.shape[1])
 
 
-def _examined(result: Result) -> Findings:
-    trace, run = result.trace, result.run
-    chains, draws = trace["log_likelihood"].shape
-    measured = {name: measure(values, run.start_ids) for name, values in trace.items()}
-    return Findings(
-        quantities={name: mixing for name, (mixing, _) in measured.items()},
-        faults={name: faults for name, (_, faults) in measured.items()},
-        modes=separate_chains(result),
-        lost_chains=run.failed_chains,
-        not_finite=[name for name, values in trace.items() if not np.isfinite(values).all()],
-        frozen_chains=int(np.sum(run.paused > result.sweeps / 2)),
-        has_one_chain=chains == 1,
-        is_too_short=draws < FEWEST_DRAWS_FOR_ESS,
-        never_moved=draws >= FEWEST_DRAWS_FOR_ESS and np.ptp(trace["log_likelihood"]) == 0,
-    )
+def examine_each(
+    traces: Mapping[str, Trace],
+    starts: Int[np.ndarray, " chain"],
+    paused: Float[np.ndarray, "fit chain"],
+) -> Iterator[Findings]:
+    """Of each fit, supposing that its chains are in one mode and that none was lost."""
+    chains, draws = traces["log_likelihood"].shape[1:]
+    quantities, moments, faults, not_finite = {}, {}, {}, {}
+    for name, values in traces.items():
+        found, applies = measure(values, starts)
+        columns = *(getattr(found, field) for field in Mixing._fields[:-1]), found.range == 0
+        quantities[name] = list(map(Mixing, *(column.tolist() for column in columns)))
+        moments[name] = list(zip(found.mean.tolist(), found.variance.tolist(), strict=True))
+        faults[name] = [set(compress(applies, row)) for row in zip(*applies.values(), strict=True)]
+        not_finite[name] = ~np.isfinite(found.range)
+    for fit, frozen in enumerate(np.sum(paused > 0.5, axis=1).tolist()):
+        is_too_short = draws < FEWEST_DRAWS_FOR_ESS
+        yield Findings(
+            *({name: own[name][fit] for name in traces} for own in (quantities, moments, faults)),
+            modes=[np.arange(chains)],
+            lost_chains=(),
+            not_finite=[name for name in traces if not_finite[name][fit]],
+            frozen_chains=frozen,
+            has_one_chain=chains == 1,
+            is_too_short=is_too_short,
+            never_moved=not is_too_short and quantities["log_likelihood"][fit].constant,
+        )

@@ -20,7 +20,7 @@ def study(
     A row whose figure is NaN is left out, and the plot says how many were.
 
     Args:
-        table: the result of `study` or `grid`, or a data frame made of it.
+        table: the result of `study`, or a data frame made of it.
         figure, against: the columns for the vertical and the horizontal axis.
         by: a column for each of whose values there is a line.
     """

@@ -13,8 +13,7 @@ from mrmm_jax._text import aligned, counted, figure, listed, plain
 from mrmm_jax.answers import labels
 from mrmm_jax.answers.partitions.links import Cluster
 from mrmm_jax.answers.partitions.point import LIKELIEST
-from mrmm_jax.answers.result import Result
-from mrmm_jax.diagnostics.convergence import Trace
+from mrmm_jax.answers.result import Result, Trace
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
     Diagnosis,

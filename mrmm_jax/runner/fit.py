@@ -8,24 +8,19 @@ import jax
 import numpy as np
 
 from mrmm_jax._input import checks
+from mrmm_jax._numerics.arrays import resized, taken
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._text import LIBRARY, Wording
 from mrmm_jax.answers.result import Result, RunRecord, Settings, join_chunks
-from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.diagnostics.agreement import between_rounds
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.diagnostics.diagnosis import statements
 from mrmm_jax.diagnostics.findings import examine
 from mrmm_jax.model import Model
-from mrmm_jax.plan import USUAL_PATIENCE, Plan
+from mrmm_jax.plan import USUAL_PATIENCE, Plan, padded_rows
 from mrmm_jax.posterior.posterior import Posterior, result_of
-from mrmm_jax.runner import user_starts
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.engine import run_jobs
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.jump_proposal import fit_jump_proposal
-from mrmm_jax.runner.request import (
+from mrmm_jax.request import (
     Options,
     Request,
     checked_dataset,
@@ -34,10 +29,17 @@ from mrmm_jax.runner.request import (
     checked_time_limit,
     says_auto,
 )
-from mrmm_jax.runner.run import Chains, History, Run
+from mrmm_jax.runner import loop, user_starts
+from mrmm_jax.runner.batch import Batch, objects
+from mrmm_jax.runner.callbacks import Clock, Progress
+from mrmm_jax.runner.checkpoint import Checkpoint
+from mrmm_jax.runner.machine import Machine
+from mrmm_jax.runner.program import Tuning
+from mrmm_jax.runner.results import results_of
+from mrmm_jax.runner.rounds import Round
 from mrmm_jax.runner.schedule import TUNE, Schedule, Stage
-from mrmm_jax.runner.tuning import Tuning, grown
-from mrmm_jax.sampler.state import State
+from mrmm_jax.sampler.capacity import grown, slots_for
+from mrmm_jax.sampler.state import MoveSchedule, State
 from mrmm_jax.warmup.starts import STARTS
 
 
@@ -153,40 +155,64 @@ def sample(
 
     If it `survives_interrupt`, Ctrl-C gives the last whole round, where there is one.
     """
-    run = Run.new(request.with_patience(patience, time_limit))
+    batch = Batch.new([request.with_patience(patience, time_limit)])
     if starts is not None:
-        Budget.of(Placement.current()).require([Job(run)])  # before every chain gets its copy
+        Machine(is_for_one_fit=True).require(batch)  # before every chain gets its copy
         source = result_of(starts) if isinstance(starts, Posterior) else starts
-        states = user_starts.checked_starts(source, request)
-        run = run._replace(chains=run.chains.started_at(states))
+        batch = _started_at(batch, user_starts.checked_starts(source, request))
     for message in column_advice(request.dataset, wording):
         warnings.warn(message, stacklevel=3)
-    result = _finished(run, progress, checkpoint, time_limit, survives_interrupt)
+    result = _finished(batch, progress, checkpoint, time_limit, survives_interrupt)
     return Posterior(result.in_words_of(wording))
 
 
+def _started_at(batch: Batch, states: State) -> Batch:
+    """Each chain from the next of `states`, which are in working units."""
+    events = np.max(states.survivors.mask.sum(axis=1) + states.thinned.mask.sum(axis=1))
+    capacity = grown(batch.tuning.capacity, batch.slots, events).astype(np.int32)
+    start_ids = batch.books.ids % len(states.intensity)
+    batch = batch.but(slots=max(batch.slots, slots_for(capacity[0])))
+    batch = batch.with_tuning(capacity=capacity).with_books(start_ids=start_ids)
+    return batch.with_state(taken(states, start_ids)).searching()
+
+
 def _finished(
-    run: Run,
+    batch: Batch,
     progress: bool,
-    checkpoint: PathLike | None,
+    folder: PathLike | None,
     time_limit: float | None = None,
     survives_interrupt: bool = False,
 ) -> Result:
-    results = []
+    """A fit is a batch of one."""
+    clock = Clock.after(time_limit, keeps_unfinished=folder is not None)
+    checkpoint = None if folder is None else Checkpoint(folder)
+    if checkpoint is not None:
+        checkpoint.claim([batch.request], _given_start(batch))
+    shown = Progress(progress, 1, clock, batch.schedule.total_sweeps)
+    machine = Machine(is_for_one_fit=True, while_compiling=shown.compiling)
 
-    def collect(job: Job) -> None:
-        if job.error is not None:
-            raise job.error
-        results.append(job.result())
+    def note(latest: list[Batch]) -> None:
+        nonlocal batch
+        (batch,) = latest
 
-    job = Job(run)
     try:
-        run_jobs([job], collect, progress=progress, checkpoint=checkpoint, time_limit=time_limit)
+        with shown.bar:
+            loop.run([batch], machine, clock, [note, shown], checkpoint)
     except KeyboardInterrupt:
-        if not (survives_interrupt and job.end_at_last_round()):
+        if not (survives_interrupt and (batch.earlier or batch.ending)):
             raise
-        collect(job)
-    return results[0]
+        batch = batch if batch.ending else batch.ended("interrupt")
+    if batch.ending and batch.ending.error:
+        raise batch.ending.error
+    return next(results_of(batch))
+
+
+def _given_start(batch: Batch) -> list[np.ndarray]:
+    """The chains' ids and states, by which a checkpoint knows the call."""
+    if batch.state is None:
+        return []
+    assignments = resized(batch.state.assignments, 2, len(batch.request.dataset.data))
+    return jax.tree.leaves((batch.books.ids, batch.state._replace(assignments=assignments)))
 
 
 def extend(
@@ -225,12 +251,11 @@ def extend(
     return extended
 
 
-def _further_rounds(result: Result, patience: float) -> Run:
+def _further_rounds(result: Result, patience: float) -> Batch:
     draws = Plan.of(*result.data.shape).draws_of_each(len(result.run.chain_ids))
     settings = result.settings._replace(thin=-(-2 * result.sweeps // draws))
-    run = _continuation(dataclasses.replace(result, settings=settings), draws)
-    request = dataclasses.replace(run.request, left_open=("draws",), patience=patience)
-    return run._replace(request=request)
+    longer = dataclasses.replace(result, settings=settings)
+    return _continuation(longer, draws, left_open=("draws",), patience=patience)
 
 
 def _carried_on(old: RunRecord, new: RunRecord) -> RunRecord:
@@ -252,34 +277,26 @@ def _succeeding(earlier: Result, later: Result) -> Result:
     return dataclasses.replace(later, settings=later.settings._replace(warmup=warmup), run=run)
 
 
-def _continuation(result: Result, draws: int) -> Run:
-    """The run in which the result's chains carry on."""
+def _continuation(result: Result, draws: int, **asked: Any) -> Batch:
+    """The batch in which the result's chains carry on."""
     record = result.run
     states = user_starts.last_states(result)
     settings = result.settings._replace(chains=len(record.chain_ids), warmup=0, draws=draws)
-    request = Request(result.dataset, settings, len(result.data))
+    request = Request(result.dataset, settings, padded_rows(len(result.data)), **asked)
     user_starts.check_shapes(states, request)
-    proposal = record.jump_proposal
-    if settings.moves == "jumps" and proposal is None:
-        # An older file has none. One fitted to the latest draws would favour where each chain is.
-        proposal = fit_jump_proposal(result.draws.first_half(), result.model)
-    chains = Chains(
-        ids=record.chain_ids,
-        start_ids=record.start_ids,
-        alive=np.ones(settings.chains, bool),
-        peaks=record.capacity_used,
-        capacity=record.capacity,
+    batch = Batch.new([request]).but(
+        rounds=objects([Round()]),
+        schedule=Schedule((Stage(TUNE, 0),), draws, settings.thin),
         slots=states.survivors.mask.shape[1],
-        held=jax.tree.map(device_typed, states),
     )
-    capacity = grown(chains.capacity, chains.slots, int(chains.peaks.max()), False)
-    return Run(
-        request,
-        Schedule((Stage(TUNE, 0),), draws, settings.thin),
-        chains.with_capacity(capacity, fill_slots=settings.augmentation is not None),
-        Tuning(record.move_schedule, jax.tree.map(device_typed, proposal)),
-        History(radius_binds=record.radius_binds),
-    )
+    books = {"ids": record.chain_ids, "start_ids": record.start_ids, "peaks": record.capacity_used}
+    books["radius_binds"] = np.asarray(record.radius_binds)
+    tuned = Tuning(record.capacity, record.move_schedule, record.jump_proposal)
+    if record.move_schedule is None:
+        tuned = tuned._replace(move_schedule=MoveSchedule.usual(*result.data.shape, batch.slots))
+    tuned, states = jax.tree.map(lambda array: device_typed(array)[None], (tuned, states))
+    batch = batch.with_books(**taken(books, None)).but(tuning=tuned).with_state(states)
+    return batch.with_capacity(grown(tuned.capacity, batch.slots, record.capacity_used.max()))[0]
 
 
 def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
@@ -290,7 +307,6 @@ def _joined(earlier: Result, later: Result, settings: Settings) -> Result:
     run = _carried_on(old, new)._replace(
         paused=old.paused + new.paused,
         regrown=old.regrown + new.regrown,
-        # An earlier version counted fewer kinds of move.
         acceptance={n: old.acceptance.get(n, 0) + counts for n, counts in new.acceptance.items()},
     )
     trace = {name: np.hstack([earlier.trace[name], later.trace[name]]) for name in later.trace}

@@ -5,12 +5,8 @@ from typing import NamedTuple, Self
 import jax
 
 from mrmm_jax._input.checks import MAX_ROWS
-from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax.backend.devices import Placement
-from mrmm_jax.model import expected_events
-from mrmm_jax.plan import rows_to_search
-from mrmm_jax.runner.program import ChunkPlan
-from mrmm_jax.runner.request import Request
+from mrmm_jax._numerics.dtypes import Flag, Whole, device_typed
+from mrmm_jax.request import Request
 from mrmm_jax.warmup.sweep import Aids
 from mrmm_jax.warmup.tempering import Tempering
 
@@ -21,6 +17,17 @@ TUNE = "tune"  # the exact sweep
 
 SAMPLE_GROWTH = 4
 _FEWEST_EXACT_SWEEPS = 20  # that a time limit leaves before the first draw
+
+
+class Chunk(NamedTuple):
+    """What one call of the compiled loop is to do. All the chains of a batch share it."""
+
+    sweeps: Whole
+    thin: Whole
+    aids: Aids  # all are off for the draws
+    sample: Whole  # the most rows that are read: early in warm-up, not all
+    next_sample: Whole
+    spares_some: Flag = False  # whether the chains from above go without greedy merges
 
 
 class Stage(NamedTuple):
@@ -34,14 +41,13 @@ class Stage(NamedTuple):
         return self.name in (EXPLORE, TEMPER)
 
 
-def warmup_stages(request: Request, sweeps: int, start: str) -> tuple[Stage, ...]:
+def _warmup_stages(request: Request, sweeps: int, start: str) -> tuple[Stage, ...]:
     """Only chains that start from the data have yet to find the clusters."""
     model = request.dataset.model
     quarter = sweeps // 4
     stages = []
     if start == "data" and request.settings.moves != "paper":
-        rows, dim = request.dataset.data.shape
-        sample = rows_to_search(rows, dim, expected_events(model), Placement.current().platform)
+        sample = request.rows_to_search
         stages.append(Stage(EXPLORE, quarter, sample or MAX_ROWS))
         stages.append(Stage(TEMPER, 2 * quarter, sample or MAX_ROWS))
         if sample is not None:
@@ -70,7 +76,7 @@ class Schedule(NamedTuple):
         """None after warm-up."""
         return next((stage for stage in self.stages if sweep < stage.end), None)
 
-    def warmup_chunk(self, sweeps_done: int, most: int) -> ChunkPlan:
+    def warmup_chunk(self, sweeps_done: int, most: int) -> Chunk:
         stage = self.stage_at(sweeps_done)
         assert stage is not None
         ends = {each.name: each.end for each in self.stages}
@@ -79,12 +85,12 @@ class Schedule(NamedTuple):
             aids = aids._replace(tempering=Tempering(ends[EXPLORE], ends[TEMPER]))
         sweeps = min(stage.end - sweeps_done, most)
         following = self.stage_at(sweeps_done + sweeps) or self.stages[-1]
-        return _typed(ChunkPlan(sweeps, 1, aids, stage.rows, following.rows))
+        return _typed(Chunk(sweeps, 1, aids, stage.rows, following.rows))
 
-    def draws_chunk(self, wanted: int, most: int) -> ChunkPlan:
+    def draws_chunk(self, wanted: int, most: int) -> Chunk:
         """For up to `wanted` draws, in about `most` sweeps at most."""
         draws = min(wanted, max(1, most // self.thin))
-        return _typed(ChunkPlan(draws * self.thin, self.thin, Aids(), MAX_ROWS, MAX_ROWS))
+        return _typed(Chunk(draws * self.thin, self.thin, Aids(), MAX_ROWS, MAX_ROWS))
 
     def with_warmup_within(self, sweeps_done: int, sweeps: int) -> Self:
         """Each stage is shortened in proportion, but none is dropped: each prepares the next."""
@@ -106,5 +112,16 @@ class Schedule(NamedTuple):
         return self._replace(stages=tuple(stages))
 
 
-def _typed(plan: ChunkPlan) -> ChunkPlan:
+def first_schedule(request: Request) -> Schedule:
+    """With jumps, the first round only maps the modes."""
+    settings = request.settings
+    warmup, draws, thin, start = settings.warmup, settings.draws, settings.thin, settings.init
+    if settings.moves == "jumps":
+        start = "relaxed" if start == "data" else start
+        if not request.is_automatic:
+            warmup, draws, thin = warmup // 4, warmup // 4 * 2, 1
+    return Schedule(_warmup_stages(request, warmup, start), draws, thin)
+
+
+def _typed(plan: Chunk) -> Chunk:
     return jax.tree.map(lambda number: device_typed(number)[()], plan)

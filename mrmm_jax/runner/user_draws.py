@@ -11,8 +11,8 @@ from mrmm_jax.dataset import Dataset
 from mrmm_jax.families import parts
 from mrmm_jax.families.layout import own_units
 from mrmm_jax.model import learned_traces
+from mrmm_jax.request import Request
 from mrmm_jax.runner import user_starts
-from mrmm_jax.runner.request import Request
 from mrmm_jax.sampler.assignments import count_occupied, update_assignments
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.state import Problem, State

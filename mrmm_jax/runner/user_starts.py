@@ -13,7 +13,7 @@ from mrmm_jax.families.layout import Units
 from mrmm_jax.model import Model, bound, given, repulsion_of, walked_parameters
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.shadow import log_repulsion
-from mrmm_jax.runner.request import Request
+from mrmm_jax.request import Request
 from mrmm_jax.sampler.state import State, make_problem
 from mrmm_jax.warmup.starts import draw_prior_state
 

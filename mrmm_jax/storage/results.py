@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mrmm_jax._input.matrix import checked_weights
+from mrmm_jax.answers.jump_proposal import fit_jump_proposal
 from mrmm_jax.answers.result import Draws, Result, RunRecord, Settings, reexpressed_state
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.dataset import make_dataset, weighted_dataset
@@ -97,6 +98,9 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         draws = parts.convert_events(family, draws, units, dataset.units)
         state = state and reexpressed_state(state, family, units, dataset.units)
         proposal = None
+    if header["settings"]["moves"] == "jumps" and proposal is None and state is not None:
+        # One that was fitted to the latest draws would favour where each chain is.
+        proposal = fit_jump_proposal(draws.first_half(), model)
     run = RunRecord(
         **({"acceptance": {}} | arrays["run"]),
         **{name: kind(header["run"][name]) for name, kind in _RUN_NUMBERS.items()},

@@ -1,22 +1,35 @@
 """`fit_many`: data sets × models × chains as one batch."""
 
+import threading
+import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
 
 from mrmm_jax._input import checks
 from mrmm_jax._text import LIBRARY
+from mrmm_jax.backend.devices import thread_pool
 from mrmm_jax.backend.files import PathLike
+from mrmm_jax.backend.memory import UNLIMITED
 from mrmm_jax.diagnostics.columns import column_advice
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior
-from mrmm_jax.runner.engine import run_jobs
+from mrmm_jax.request import Options, Request, checked_dataset, checked_patience, checked_time_limit
+from mrmm_jax.runner import loop
+from mrmm_jax.runner.batch import Batch, new_batches
+from mrmm_jax.runner.callbacks import Clock, Progress
+from mrmm_jax.runner.checkpoint import Checkpoint
 from mrmm_jax.runner.fit import lost_chains
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
+from mrmm_jax.runner.machine import Machine
+from mrmm_jax.runner.planner import Size, planned, require
+from mrmm_jax.runner.results import results_of
 from mrmm_jax.warmup.starts import STARTS
+
+T = TypeVar("T")
 
 _MOST_NAMED = 5
 
@@ -79,55 +92,105 @@ def fit_many(
         first error is raised.
     """
     check_start(init)
-    limit = None if memory is None else int(checks.positive("memory", memory))
+    limit = UNLIMITED if memory is None else int(checks.positive("memory", memory))
     common = Options(chains, warmup, draws, thin, seed, capacity, None, moves, init)
     time_limit = checked_time_limit(time_limit, common)
     patience = checked_patience(patience, common.is_automatic)
     members = _members(datasets, models, augmentation)
-    results: list[Any] = [None] * len(members)
-    jobs = []
-    notes: dict[int, str | None] = {}
+    began, results = time.perf_counter(), list[Any]([None] * len(members))
+    requests, notes = [], dict[int, str | None]()
     for index, (x, model, factor) in enumerate(members):
         own = common._replace(augmentation=factor, stream=index)
         own.settings_for(1, 1)  # a bad option is the call's fault, and not a member's
         try:
-            request = own.request_for(checked_dataset(x, model))
-            jobs.append(Job.new(request.with_patience(patience, time_limit)))
+            dataset = checked_dataset(x, model)
+            requests.append(own.request_among_many(dataset, str(index), patience, time_limit))
         except ValueError as error:
             results[index] = FailedFit(index, error)
         else:
-            notes[index] = " ".join(column_advice(jobs[-1].request.dataset, LIBRARY))
+            notes[index] = " ".join(column_advice(dataset, LIBRARY))
     _warn(notes, UserWarning)
     notes.clear()
 
-    def collect(job: Job) -> None:
-        index = job.request.settings.stream
-        if job.error is not None:
-            results[index] = FailedFit(index, job.error)
-            return
-        posterior = Posterior(job.result())
-        notes[index] = lost_chains(posterior)
-        try:
-            results[index] = posterior if keep is None else keep(posterior)
-        except Exception as error:
-            error.add_note(f"raised by keep= on member {index}")
-            traceback.clear_frames(error.__traceback__)  # they would hold the member's draws
-            del posterior
-            results[index] = FailedFit(index, error)
-
-    if jobs:
-        options: dict[str, Any] = {
-            "memory": limit,
-            "keeps_draws": keep is None,
-            "time_limit": time_limit,
-        }
-        run_jobs(jobs, collect, progress=progress, checkpoint=checkpoint, **options)
+    shown = Progress(progress, len(requests))
+    machine = Machine(len(members) == 1, limit, shown.compiling)
+    sizes = [(request.kind, Size.of(request)) for request in requests]
+    if keep is None:
+        require(machine.free_bytes, draws=sum(s.state_bytes + s.draws_bytes for _, s in sizes))
+    folder = None if checkpoint is None or not requests else Checkpoint(checkpoint)
+    if folder is not None:
+        folder.claim(requests)
+    groups = [[requests[place] for place in places] for places in planned(sizes, machine.room)]
+    # Each batch gets an equal share of the time, and what earlier ones left over.
+    deadlines = time_limit and iter(began + np.linspace(0, time_limit, len(groups) + 1)[1:])
+    with shown.bar:
+        for _, batches in sampled(enumerate(groups), machine, shown, folder, deadlines or None):
+            shown.finish(sum(map(len, batches)))
+            while batches:
+                for index, result, note in _kept(batches.pop(0), keep):
+                    results[index], notes[index] = result, note
     failures = [result for result in results if isinstance(result, FailedFit)]
     if len(failures) == len(results):
         raise failures[0].error
     _warn({failure.index: f"failed: {failure.error}" for failure in failures}, RuntimeWarning)
     _warn(notes, RuntimeWarning)
     return results
+
+
+def _kept(batch: Batch, keep: Callable | None) -> Iterator[tuple[int, Any, str | None]]:
+    """Each member's index, what stands in its place, and which chains it lost."""
+    indices = [request.settings.stream for request in batch.requests]
+    if batch.ending and batch.ending.error:
+        yield from ((index, FailedFit(index, batch.ending.error), None) for index in indices)
+        return
+    for index, posterior in zip(indices, map(Posterior, results_of(batch)), strict=True):
+        note = lost_chains(posterior)
+        try:
+            kept = posterior if keep is None else keep(posterior)
+        except Exception as error:
+            error.add_note(f"raised by keep= on member {index}")
+            traceback.clear_frames(error.__traceback__)  # they would hold the member's draws
+            kept = FailedFit(index, error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
+        del posterior
+        yield index, kept, note
+
+
+def sampled(
+    groups: Iterable[tuple[T, list[Request]]],
+    machine: Machine,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+    deadlines: Iterator[float] | None = None,
+) -> Iterator[tuple[T, list[Batch]]]:
+    """Each group's fits, once they have ended.
+
+    An accelerator runs the next group in the meantime. A CPU has no core to spare for that, and
+    several processes must all do the same things in the same order.
+    """
+    is_abandoned = threading.Event()
+
+    def stop_if_abandoned(_: list[Batch]) -> None:
+        if is_abandoned.is_set():
+            raise KeyboardInterrupt
+
+    def run(requests: list[Request]) -> list[Batch]:
+        clock = Clock(deadlines and next(deadlines), keeps_unfinished=checkpoint is not None)
+        callbacks = progress, stop_if_abandoned
+        return loop.run(new_batches(requests), machine, clock, callbacks, checkpoint)
+
+    if machine.room.platform == "cpu" or machine.placement.spans_processes:
+        yield from ((about, run(requests)) for about, requests in groups)
+        return
+    with thread_pool(1) as submit:
+        running = []
+        try:
+            for about, requests in groups:
+                running.append((about, submit(run, requests)))
+                if len(running) > 1:
+                    yield running[0][0], running.pop(0)[1].result()
+            yield from ((about, ending.result()) for about, ending in running)
+        finally:
+            is_abandoned.set()
 
 
 def check_start(init: Any) -> None:

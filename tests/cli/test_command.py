@@ -9,6 +9,7 @@ from html.parser import HTMLParser
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.run import Run
 
 import mrmm_jax as mrmm
 from mrmm_jax._text import COMMAND
@@ -17,9 +18,8 @@ from mrmm_jax.cli.models import model_for
 from mrmm_jax.cli.tables import Hints, read_table
 from mrmm_jax.defaults import first_release
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner import checkpoint, old_checkpoints
-from mrmm_jax.runner.request import Options, checked_dataset
-from mrmm_jax.runner.run import Run
 from tests.cli.tables.reading import SAMPLES
 from tests.posterior.scripted import autoregressive, scripted
 

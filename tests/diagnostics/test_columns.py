@@ -5,7 +5,7 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax._text import COMMAND, ESTIMATOR, LIBRARY
 from mrmm_jax.diagnostics.columns import column_advice
-from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.request import checked_dataset
 
 GAUSSIAN, POISSON = mrmm.Gaussian(0, 1, 9, 1), mrmm.Poisson(mrmm.Gamma(1, 1))
 

@@ -17,7 +17,7 @@ from mrmm_jax.answers.result import Draws
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.parts import convert_events
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.request import checked_dataset
 from tests import oracle
 from tests.posterior.scripted import autoregressive, scripted
 from tests.shapes import ROOT

@@ -5,16 +5,16 @@ import types
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend import compilation, devices, memory
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner import engine, resident
-from mrmm_jax.runner.blocks import plan_batches, plan_blocks
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options, checked_dataset
 from tests.shapes import GALAXY, MODEL, assert_agrees, begun, mean_and_error, short_fit
 
 

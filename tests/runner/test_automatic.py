@@ -9,18 +9,18 @@ import types
 
 import numpy as np
 import pytest
+from mrmm_jax.runner.blocks import plan_blocks
+from mrmm_jax.runner.budget import Budget
+from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.diagnostics import findings, mixing
 from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner import engine, job
-from mrmm_jax.runner.blocks import plan_blocks
-from mrmm_jax.runner.budget import Budget
 from mrmm_jax.runner.fit import sample
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options, checked_dataset
 from mrmm_jax.runner.rounds import Round, Step, next_step
 from mrmm_jax.warmup.sweep import Aids
 from tests.cases import assert_matches_reference

@@ -10,15 +10,15 @@ import types
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.engine import Engine
+from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.defaults import first_release
 from mrmm_jax.defaults.origin import marked
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.request import Options
 from mrmm_jax.runner import budget, checkpoint
-from mrmm_jax.runner.engine import Engine
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options
 from mrmm_jax.runner.rounds import Step
 from mrmm_jax.storage.model_json import from_json
 from tests.runner import killed_study

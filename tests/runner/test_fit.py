@@ -4,13 +4,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.blocks import chains_per_block
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.blocks import chains_per_block
+from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner.fit import ConvergenceWarning
-from mrmm_jax.runner.request import checked_dataset
 from tests.shapes import (
     GALAXY,
     MODEL,

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+from mrmm_jax.runner.budget import Budget, footprint
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend import memory
@@ -9,9 +10,8 @@ from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import control_groups
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner import checkpoint
-from mrmm_jax.runner.budget import Budget, footprint
-from mrmm_jax.runner.request import checked_dataset
 from tests.shapes import GALAXY, MODEL, new_job, short_fit
 
 

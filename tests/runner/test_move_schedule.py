@@ -5,7 +5,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner.tuning import Changes, settled
 from tests.shapes import MODEL, assert_same_draws, short_fit
 

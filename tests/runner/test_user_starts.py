@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner.user_starts import checked_starts
 from tests.shapes import GALAXY, MODEL, new_job, short_fit
 

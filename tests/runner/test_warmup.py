@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from mrmm_jax.runner.job import Job
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
 from mrmm_jax.model import bound
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Survivors
-from mrmm_jax.runner.job import Job
-from mrmm_jax.runner.request import Options, checked_dataset
+from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner.schedule import EXPLORE, TEMPER, TUNE, Schedule, Stage
 from mrmm_jax.sampler.state import State, make_problem
 from mrmm_jax.warmup.starts import _weakened

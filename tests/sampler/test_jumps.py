@@ -10,9 +10,9 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax.answers.jump_proposal import fit_jump_proposal
 from mrmm_jax.answers.result import Draws
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.jump_proposal import fit_jump_proposal
 from mrmm_jax.sampler.jumps import jump
 from mrmm_jax.sampler.state import make_problem
 from tests.cases import assert_matches_reference, data_of, model_of

@@ -5,13 +5,13 @@ import weakref
 import numpy as np
 import pandas as pd
 import pytest
+from mrmm_jax.runner.blocks import plan_batches, plan_blocks
+from mrmm_jax.runner.budget import Budget
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner.blocks import plan_batches, plan_blocks
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.request import checked_dataset
+from mrmm_jax.request import checked_dataset
 from mrmm_jax.studies.many import FailedFit
 from tests.cases import assert_matches_reference, data_of, model_of
 from tests.shapes import (

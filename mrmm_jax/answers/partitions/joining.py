@@ -1,11 +1,14 @@
 """Which components count as one cluster. Matching draws to labels needs no such judgement."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
 from mrmm_jax._input.checks import MAX_CORRELATED
 from mrmm_jax.answers.partitions import links, memberships
 from mrmm_jax.answers.result import Result
+from mrmm_jax.dataset import Dataset
 from mrmm_jax.families import parts
 from mrmm_jax.shapes.moments import TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
 from mrmm_jax.shapes.plateaus import plateaus
@@ -18,38 +21,43 @@ _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an av
 _ENOUGH_ROWS, _ENOUGH_FOR_SHAPES = 2048, 8192
 
 
-def joined(result: Result, linked: links.Links) -> links.Links:
-    """From links in which each piece is a cluster of its own."""
-    chances = links.cluster_probabilities(result, linked, result.data)
-    if parts.assumes(result.model.family, "normal") and result.dataset.dim <= MAX_CORRELATED:
-        linked = _joined_by_shape(linked, *_telling_rows(result, chances))
-    return linked._replace(joining=_joined_where_arbitrary(result, linked, chances, linked.joining))
+InEachDraw = Callable[[], list[Float[np.ndarray, "pieces m"]]]
 
 
-def _telling_rows(result: Result, chances: Float[np.ndarray, "n pieces"]) -> tuple[Rows, Shares]:
+def joined(
+    dataset: Dataset, chances: Float[np.ndarray, "n pieces"], in_each_draw: InEachDraw
+) -> links.Joining:
+    """From each row's probability of each piece. Seldom are those `in_each_draw` needed too."""
+    joining = links.Joining(np.eye(chances.shape[1]))
+    if parts.assumes(dataset.model.family, "normal") and dataset.dim <= MAX_CORRELATED:
+        joining = _joined_by_shape(*_telling_rows(dataset, chances))
+    return joining._replace(shares=_joined_where_arbitrary(chances, joining.shares, in_each_draw))
+
+
+def _telling_rows(dataset: Dataset, chances: Float[np.ndarray, "n pieces"]) -> tuple[Rows, Shares]:
     """Enough of those that have no missing cell and are no copies."""
-    rows = np.flatnonzero(~np.isnan(result.data).any(axis=1) & ~is_copy(result.data))
+    rows = np.flatnonzero(~np.isnan(dataset.data).any(axis=1) & ~is_copy(dataset.data))
     if len(rows) > _ENOUGH_FOR_SHAPES:
         rows = rows[links.sample_of_each_cluster(chances[rows].argmax(1), _ENOUGH_FOR_SHAPES)[0]]
-    return result.dataset.to_working(result.data[rows]), chances[rows].T
+    return dataset.to_working(dataset.data[rows]), chances[rows].T
 
 
-def _joined_by_shape(linked: links.Links, z: Rows, shares: Shares) -> links.Links:
+def _joined_by_shape(z: Rows, shares: Shares) -> links.Joining:
     """Tails are divided among the other pieces, and those that trace one shape are then joined."""
     sizes = shares.sum(axis=1)
     has_small = sizes.min() < prior_rows(z.shape[1])
     are_apart = np.triu(overlaps(shares), 1).max() <= TOUCHING and not has_small
     if are_apart or len(shares) == 1 or len(z) < 2 or sizes.min() < 1e-6:
-        return linked
+        return links.Joining(np.eye(len(shares)))
     unskewing = Unskewing.of(z, shares)
-    found = _joined_on(unskewing, linked, z, shares)
-    if unskewing.is_logged.any() and found.joining.shape[1] < len(shares):
+    found = _joined_on(unskewing, z, shares)
+    if unskewing.is_logged.any() and found.shares.shape[1] < len(shares):
         # The pieces of a skewed cluster are less skewed than the whole, so look again.
-        found = _joined_on(Unskewing.of(z, found.of_clusters(shares.T, z).T), linked, z, shares)
+        found = _joined_on(Unskewing.of(z, found.of_clusters(shares.T, z).T), z, shares)
     return found
 
 
-def _joined_on(unskewing: Unskewing, linked: links.Links, z: Rows, shares: Shares) -> links.Links:
+def _joined_on(unskewing: Unskewing, z: Rows, shares: Shares) -> links.Joining:
     cloud = Cloud.of(unskewing(z), shares)
     surplus = surpluses(cloud, shares)
     is_core = ~(surplus < 0)
@@ -64,17 +72,16 @@ def _joined_on(unskewing: Unskewing, linked: links.Links, z: Rows, shares: Share
         cores = grown(cloud, shares[is_core], np.ones(len(z)))
     heirs = shares @ cores.students.division(cloud.z).T / shares.sum(axis=1, keepdims=True)
     heirs[is_core] = np.eye(len(groups))
-    return linked._replace(
-        joining=heirs @ (groups[:, None] == np.unique(groups)),
+    return links.Joining(
+        shares=heirs @ (groups[:, None] == np.unique(groups)),
         division=None if is_core.all() else links.Division(is_core, unskewing, cores.students),
     )
 
 
 def _joined_where_arbitrary(
-    result: Result,
-    linked: links.Links,
     chances: Float[np.ndarray, "n pieces"],
     groups: Float[np.ndarray, "pieces k"],
+    in_each_draw: InEachDraw,
 ) -> Float[np.ndarray, "pieces fewer"]:
     """Two are one cluster if each draw divides their rows in a way of its own.
 
@@ -86,7 +93,7 @@ def _joined_where_arbitrary(
         if overlap.max() <= _MOST_OVERLAP:
             return groups
         if of_draws is None:
-            of_draws = _chances_in_each_draw(result, linked)
+            of_draws = in_each_draw()
         within = np.mean([overlaps(groups.T @ each) for each in of_draws], axis=0)
         overlap *= (overlap > _MOST_OVERLAP) & (1 - overlap <= _LEAST_LASTING * (1 - within) + 1e-3)
         if not overlap.any():
@@ -96,7 +103,7 @@ def _joined_where_arbitrary(
         groups = np.delete(groups, gone, axis=1)
 
 
-def _chances_in_each_draw(
+def chances_in_each_draw(
     result: Result, linked: links.Links
 ) -> list[Float[np.ndarray, "pieces m"]]:
     """Of some of the rows, which are in random order."""

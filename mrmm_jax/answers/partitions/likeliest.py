@@ -6,29 +6,50 @@ draw that has the likeliest count, and matches the other draws to it.
 """
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from mrmm_jax.answers.partitions import links, memberships
-from mrmm_jax.answers.partitions.joining import joined
+from mrmm_jax.answers.partitions.joining import chances_in_each_draw, joined
 from mrmm_jax.answers.result import Result
 from mrmm_jax.plan import affordable_draws
+
+MOST_TYPICAL = 100
 
 
 def likeliest_clusters(
     result: Result, draws: Int[np.ndarray, " m"], stride: int
 ) -> tuple[Int[np.ndarray, " n"], links.Links]:
     """The labels, 0 for the largest cluster, and the links to `draws` that make them likeliest."""
-    occupied, fit = (result.trace[name].ravel() for name in ("occupied", "log_likelihood"))
-    typical = np.flatnonzero(occupied == np.bincount(occupied).argmax())
-    best = typical[[np.nan_to_num(fit[typical], nan=-np.inf).argmax()]]
-    typical = typical[:: -(-len(typical) // affordable_draws(len(result.data), 4, 100, passes=8))]
-    likeliest = memberships.probabilities(result, result.data, best).argmax(axis=0)
-    pieces = np.unique(likeliest, return_inverse=True)[1]
-    settled = joined(result, links.link(result, pieces, typical))
-    every = links.link(result, pieces, draws)
-    linked = every._replace(joining=settled.joining, division=settled.division, stride=stride)
+    candidates = _of_likeliest_count(result)
+    fit = np.nan_to_num(result.trace["log_likelihood"].ravel()[candidates], nan=-np.inf)
+    likeliest = memberships.probabilities(result, result.data, candidates[[fit.argmax()]])
+    pieces = np.unique(likeliest.argmax(axis=0), return_inverse=True)[1]
+    typical = links.link(result, pieces, typical_draws(result))
+    chances = links.cluster_probabilities(result, typical, result.data)
+    joining = joined(result.dataset, chances, lambda: chances_in_each_draw(result, typical))
+    linked = links.link(result, pieces, draws)._replace(joining=joining, stride=stride)
+    labels, grouping = numbered(links.cluster_probabilities(result, linked, result.data))
+    return labels, linked._replace(joining=joining._replace(shares=joining.shares @ grouping))
 
-    chances = links.cluster_probabilities(result, linked, result.data)
+
+def _of_likeliest_count(result: Result) -> Int[np.ndarray, " m"]:
+    occupied = result.trace["occupied"].ravel()
+    return np.flatnonzero(occupied == np.bincount(occupied).argmax())
+
+
+def typical_draws(result: Result) -> Int[np.ndarray, " m"]:
+    draws = _of_likeliest_count(result)
+    return draws[:: -(-len(draws) // most_typical(len(result.data)))]
+
+
+def most_typical(rows: int) -> int:
+    return affordable_draws(rows, 4, MOST_TYPICAL, passes=8)
+
+
+def numbered(
+    chances: Float[np.ndarray, "n clusters"],
+) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "clusters labels"]]:
+    """Each row's label, 0 for the largest, and which label each cluster has become."""
     grouping = np.eye(chances.shape[1])
     while len(losers := np.setdiff1d(range(chances.shape[1]), chances.argmax(axis=1))):
         # A cluster that is no row's likeliest joins the one that wins most of its rows.
@@ -39,4 +60,4 @@ def likeliest_clusters(
     labels = chances.argmax(axis=1)
     _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
     order = np.lexsort((first, -sizes))
-    return np.argsort(order)[labels], linked._replace(joining=settled.joining @ grouping[:, order])
+    return np.argsort(order)[labels], grouping[:, order]

@@ -31,6 +31,25 @@ class Division(NamedTuple):
     students: Students
 
 
+class Joining(NamedTuple):
+    shares: Float[np.ndarray, "pieces clusters"]  # of each piece in each cluster
+    division: Division | None = None
+
+    def of_clusters(
+        self, chances: Float[np.ndarray, "... n pieces"], z: Float[np.ndarray, "n d"]
+    ) -> Float[np.ndarray, "... n clusters"]:
+        """The probabilities of these rows, which are in working units."""
+        if self.division is None:
+            return chances @ self.shares
+        is_core, unskewing, students = self.division
+        pages = np.split(
+            unskewing(np.clip(z, -1e100, 1e100)), range(_ENOUGH_ROWS, len(z), _ENOUGH_ROWS)
+        )
+        division = np.concatenate([students.division(page).T for page in pages])
+        rest = chances[..., ~is_core].sum(axis=-1, keepdims=True)
+        return (chances[..., is_core] + rest * division) @ self.shares[is_core]
+
+
 class Cluster(NamedTuple):
     """One cluster of a point partition, in the data's units.
 
@@ -52,8 +71,7 @@ class Links(NamedTuple):
     draws: Int[np.ndarray, " m"]
     components: Int[np.ndarray, " lines"]  # rows of `Draws`
     held: Float[np.ndarray, "lines pieces"]  # the expected number of rows; 0 if not linked
-    joining: Float[np.ndarray, "pieces clusters"]  # the share of each piece in each cluster
-    division: Division | None = None
+    joining: Joining
     stride: int = 1  # probabilities use one draw in so many
 
     @property
@@ -62,21 +80,7 @@ class Links(NamedTuple):
 
     @property
     def has_shared_piece(self) -> bool:
-        return bool(np.any(self.joining.max(axis=1) <= _MOSTLY))
-
-    def of_clusters(
-        self, chances: Float[np.ndarray, "... n pieces"], z: Float[np.ndarray, "n d"]
-    ) -> Float[np.ndarray, "... n clusters"]:
-        """The probabilities of these rows, which are in working units."""
-        if self.division is None:
-            return chances @ self.joining
-        is_core, unskewing, students = self.division
-        pages = np.split(
-            unskewing(np.clip(z, -1e100, 1e100)), range(_ENOUGH_ROWS, len(z), _ENOUGH_ROWS)
-        )
-        division = np.concatenate([students.division(page).T for page in pages])
-        rest = chances[..., ~is_core].sum(axis=-1, keepdims=True)
-        return (chances[..., is_core] + rest * division) @ self.joining[is_core]
+        return bool(np.any(self.joining.shares.max(axis=1) <= _MOSTLY))
 
 
 def sample_of_each_cluster(
@@ -103,9 +107,8 @@ def link(result: Result, labels: Int[np.ndarray, " n"], draws: Int[np.ndarray, "
     most_of_cluster = np.repeat(np.maximum.reduceat(held, first[:-1]), np.diff(first), axis=0)
     linked = (held == most_of_cluster) | (held == held.max(axis=1, keepdims=True))
     # The floor gives a component that holds no rows at all somewhere to go.
-    return Links(
-        draws, components, np.where(linked, np.maximum(held, 1e-100), 0), np.eye(len(clusters))
-    )
+    held = np.where(linked, np.maximum(held, 1e-100), 0)
+    return Links(draws, components, held, Joining(np.eye(len(clusters))))
 
 
 def cluster_probabilities(
@@ -117,7 +120,7 @@ def cluster_probabilities(
         memberships = block.memberships().reshape(-1, ROWS)[:, : block.length].astype(np.float64)
         total[block.rows] += memberships.T @ shares[lines_of(block, first).ravel()]
     total /= total.sum(axis=1, keepdims=True)
-    return links.of_clusters(total, result.dataset.to_working(x))
+    return links.joining.of_clusters(total, result.dataset.to_working(x))
 
 
 def drawn_labels(
@@ -133,7 +136,9 @@ def drawn_labels(
     for block in blocks(result, x, links.draws[places]):
         memberships = block.memberships()[..., : block.length].transpose(1, 2, 0)
         chances = memberships @ shares[lines_of(block, first).T]
-        below = links.of_clusters(chances, result.dataset.to_working(x[block.rows])).cumsum(axis=-1)
+        below = links.joining.of_clusters(chances, result.dataset.to_working(x[block.rows])).cumsum(
+            axis=-1
+        )
         thresholds = rng.random(below.shape[:2]) * below[..., -1]
         labels[block.places, block.rows] = np.sum(below < thresholds[..., None], axis=-1)
     return labels
@@ -152,7 +157,7 @@ def describe_cluster(
     `shares` are what the noise leaves to the components in each draw.
     """
     draws, dataset = result.draws, result.dataset
-    held = links.held @ (links.joining[:, label] > _MOSTLY)
+    held = links.held @ (links.joining.shares[:, label] > _MOSTLY)
     lines = np.flatnonzero(held)
     rows, held = links.components[lines], held[lines]
     first = first_lines(result, links.draws)
@@ -163,7 +168,7 @@ def describe_cluster(
         return (totals / np.add.reduceat(held, starts[:-1])).T
 
     weights = np.exp(draws.log_weight[links.components].astype(np.float64))
-    weights *= links.shares @ links.joining[:, label]
+    weights *= links.shares @ links.joining.shares[:, label]
     weight = interval(shares * np.add.reduceat(weights, first[:-1]), level)
     locations = draws.location[rows].astype(np.float64)
     spreads = result.model.family.describe(draws.spread[rows], dataset.units)

@@ -83,13 +83,12 @@ def indicators(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray
 
 
 def solitude(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
-    """The probability that a row's component expects less than half a row besides it."""
-    alone = np.zeros(len(result.data))
-    for table in streamed_probabilities(result, result.data, draws):
-        sizes = table.sum(axis=1)
-        small = sizes < 1.5
-        alone += np.sum(table[small], axis=0, where=sizes[small, None] - table[small] < 0.5)
-    return alone / len(draws)
+    return sum(map(alone, streamed_probabilities(result, result.data, draws))) / len(draws)
+
+
+def alone(table: Float[Any, "lines n"]) -> Float[Any, " n"]:
+    """Each row's probability of the components that expect less than half a row besides it."""
+    return table.sum(axis=0, where=table.sum(axis=1, keepdims=True) - table < 0.5)
 
 
 def similarity_rows(rows: Any, length: int) -> Int[np.ndarray, " r"]:

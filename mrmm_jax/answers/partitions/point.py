@@ -14,6 +14,7 @@ from mrmm_jax.plan import affordable_draws
 from mrmm_jax.shapes.strays import row_keys
 
 LIKELIEST = "likeliest"
+MOST_LINKED = 1000
 _MOST_HELD = 2**23  # numbers for one component, over all draws
 
 
@@ -39,9 +40,7 @@ def cluster_links(result: Result, loss: str, max_draws: int | None) -> links.Lin
 
 def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, " n"], links.Links]:
     draws = _linked_draws(result, max_draws)
-    stride = (
-        1 if max_draws is not None else -(-len(draws) // affordable_draws(len(result.data), 20))
-    )
+    stride = 1 if max_draws is not None else stride_among(len(draws), len(result.data))
     key = LIKELIEST, len(draws), stride
 
     def found() -> tuple[Int[np.ndarray, " n"], links.Links]:
@@ -53,12 +52,18 @@ def _likeliest(result: Result, max_draws: int | None) -> tuple[Int[np.ndarray, "
 
 
 def _linked_draws(result: Result, max_draws: int | None) -> Int[np.ndarray, " m"]:
+    return result.draws.spaced(linked_count(*result.data.shape) if max_draws is None else max_draws)
+
+
+def linked_count(rows: int, dim: int) -> int:
     """Each costs a pass over the rows, and holds a covariance: large or wide data get fewer."""
-    rows, dim = result.data.shape
-    usual = min(
-        affordable_draws(rows, 200), _MOST_HELD // (dim**2 if dim <= MAX_CORRELATED else dim)
-    )
-    return result.draws.spaced(usual if max_draws is None else max_draws)
+    held = dim**2 if dim <= MAX_CORRELATED else dim
+    return min(affordable_draws(rows, 200, MOST_LINKED), _MOST_HELD // held)
+
+
+def stride_among(linked: int, rows: int) -> int:
+    """The probabilities of the clusters use one of so many linked draws."""
+    return -(-linked // affordable_draws(rows, 20))
 
 
 def predicted_labels(

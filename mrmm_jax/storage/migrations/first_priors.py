@@ -3,24 +3,21 @@
 A checkpoint of that version holds a digest of its model, and not the model itself.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input.matrix import as_matrix
-from mrmm_jax.defaults import guesses, models
-from mrmm_jax.defaults.origin import as_released
+from mrmm_jax.defaults import guesses
 from mrmm_jax.defaults.pilot import clumpiness, is_isolated, pilot_rows
 from mrmm_jax.families.gaussian_location import robust_units
-from mrmm_jax.families.names import name_of
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
 from mrmm_jax.shapes.moments import least_variances
 
-_CHANGED = "gaussian", "diagonal", "von_mises", "poisson", "bernoulli"
+FAMILIES = "gaussian", "diagonal", "von_mises", "poisson", "bernoulli"
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _ROUNDS, _VALLEY_ERRORS, _EMPTY = 25, 1.0, 0.02
 
@@ -30,25 +27,6 @@ class _Mixture(NamedTuple):
     centres: Float[np.ndarray, "k d"]
     covariances: Float[np.ndarray, "k d d"]
     pooled: Float[np.ndarray, "d d"]
-
-
-def could_make(model: Model) -> bool:
-    has_period = getattr(model.family, "period", None) is not None
-    return name_of(model.family) in _CHANGED and model.missing == "refuse" and not has_period
-
-
-def as_it_was(x: Float[np.ndarray, "n d"], model: Model) -> Model:
-    """With each part that is the default of version 0.2.0 replaced by that of 0.1.0."""
-    if not could_make(model):
-        return model
-    family = name_of(model.family)
-    for thinning in (None, model.thinning):
-        today = as_released(models.default_model(x, family, thinning, covariance="separate"))
-        if today.family == model.family:
-            then = default_model(x, family, thinning)
-            parts = (name for name, part in vars(today).items() if part == getattr(model, name))
-            return dataclasses.replace(model, **{name: getattr(then, name) for name in parts})
-    return model
 
 
 def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:

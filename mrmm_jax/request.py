@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from functools import cached_property
+from collections.abc import Hashable
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -11,19 +12,33 @@ import numpy as np
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.checks import MAX_AUGMENTATION, MAX_CAPACITY, MAX_CHAINS, MAX_SWEEPS
-from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.answers.result import Settings
-from mrmm_jax.backend.compilation import signature
+from mrmm_jax.backend.compilation import shapes_of
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.origin import origin_of
-from mrmm_jax.model import Model, checked_missing
-from mrmm_jax.plan import SHARED_ROWS, USUAL_PATIENCE, Plan, draws_per_chunk, padded_rows
-from mrmm_jax.runner.program import Inputs
+from mrmm_jax.model import (
+    Model,
+    bound,
+    checked_missing,
+    draw_events,
+    draw_hyperparameters,
+    expected_events,
+    given,
+)
+from mrmm_jax.plan import (
+    SHARED_ROWS,
+    USUAL_PATIENCE,
+    Plan,
+    padded_rows,
+    rows_to_search,
+    shared_rows,
+)
 from mrmm_jax.sampler import jumps
-from mrmm_jax.sampler.state import MOVES, MoveSchedule
+from mrmm_jax.sampler.capacity import first_capacity, slots_for
+from mrmm_jax.sampler.state import MOVES
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +49,7 @@ class Request:
     left_open: tuple[str, ...] = ()  # the settings that were chosen for the user
     is_coarse: bool = False  # whether its padding is so generous that other data share its program
     patience: float = math.inf  # the most sweeps of an automatic run, in first rounds
+    key: str = "0"  # by which a checkpoint knows it
 
     @property
     def most_sweeps(self) -> float:
@@ -57,31 +73,61 @@ class Request:
         return self.dataset.data.shape[1]
 
     @property
-    def is_brief(self) -> bool:
-        """Whether it runs on the one program that all small automatic runs of its width share."""
-        return self.is_automatic and self.is_coarse and self.rows == SHARED_ROWS
+    def plan(self) -> Plan:
+        return Plan.of(*self.dataset.data.shape)
 
     @property
-    def draws_per_chunk(self) -> int:
-        return draws_per_chunk(self.rows, self.dim)
+    def rows_to_search(self) -> int | None:
+        events, platform = expected_events(self.dataset.model), Placement.current().platform
+        return rows_to_search(*self.dataset.data.shape, events, platform)
 
     @cached_property
+    def capacity(self) -> int:
+        needed = first_capacity(self.dataset.model)  # it refuses an impossible prior
+        return self.settings.capacity or needed
+
+    @cached_property
+    def model_leaves(self) -> tuple[list[np.ndarray], Any]:
+        """The working model's numbers in the types of the device, and its structure."""
+        leaves, structure = jax.tree.flatten(self.dataset.working_model)
+        return list(map(device_typed, leaves)), structure
+
+    @property
     def device_model(self) -> Model:
-        return jax.tree.map(device_typed, self.dataset.working_model)
+        return self.model_leaves[1].unflatten(self.model_leaves[0])
 
     @cached_property
     def model_signature(self) -> tuple:
-        return signature(self.device_model)
+        leaves, structure = self.model_leaves
+        return structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+
+    @property
+    def event_sizes(self) -> tuple[int, ...]:
+        """The numbers in a location, a spread and a weight."""
+        return _event_sizes(self.model_signature, self.dim)
 
     @cached_property
-    def inputs(self) -> Inputs:
-        """Without the capacity and the tuning, which change in the course of a run."""
-        data = self.dataset.data
-        order, padding = canonical_order(data), np.arange(len(data), self.rows)
-        rows = np.pad(self.dataset.to_working(data[order]), [(0, len(padding)), (0, 0)])
-        arrays = rows, np.concatenate([order, padding])
-        numbers = *arrays, len(data), 0, self.settings.augmentation, MoveSchedule(1, 1, 1)
-        return Inputs(self.device_model, *jax.tree.map(device_typed, numbers))
+    def kind(self) -> Hashable:
+        """Requests of one kind differ only in numbers that a compiled program reads.
+
+        A block is as slow as its slowest chain, so augmentation factors of unlike cost count too.
+        """
+        factor, is_given = self.settings.augmentation, self.settings.capacity is not None
+        cost = None if factor is None else int(math.log2(1 + factor))
+        settings = self.settings._replace(seed=0, stream=0, augmentation=cost, capacity=is_given)
+        shape = self.rows, self.dim, slots_for(self.capacity), self.plan, self.rows_to_search
+        return self.model_signature, shape, settings, self.is_automatic
+
+
+@lru_cache(maxsize=64)
+def _event_sizes(model_signature: tuple, dim: int) -> tuple[int, ...]:
+    def draw(model: Model) -> tuple:
+        key, model = jax.random.key(0), bound(model, dim)
+        _, learned = draw_hyperparameters(key, model)
+        event = draw_events(key, given(model, learned), jax.numpy.zeros(1))
+        return event.location, event.spread, event.log_weight
+
+    return tuple(part.size for part in jax.eval_shape(draw, shapes_of(model_signature)))
 
 
 class Options(NamedTuple):
@@ -107,9 +153,9 @@ class Options(NamedTuple):
         unset = tuple(name for name in ("chains", "warmup") if getattr(self, name) is None)
         return unset + ("draws",) * self.is_automatic
 
-    def settings_for(self, rows: int, dim: int) -> Settings:
+    def settings_for(self, rows: int, dim: int, platform: str | None = None) -> Settings:
         """Checked, and with what was left open chosen for data of this shape."""
-        plan = Plan.of(rows, dim, Placement.current().platform)
+        plan = Plan.of(rows, dim, platform or Placement.current().platform)
         usual: dict[str, Any] = {"chains": 32, "warmup": 500}
         if self.is_automatic:
             chains = plan.chains if self.chains is None else self.chains
@@ -122,15 +168,27 @@ class Options(NamedTuple):
         return settings
 
     def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
-        rows, dim = dataset.data.shape
-        if self.moves == "jumps" and not jumps.suit(dataset.model.family, dim):
+        """For a fit by itself."""
+        rows = padded_rows(len(dataset.data), coarse=coarse_rows)
+        if coarse_rows and self.is_automatic and Placement.current().platform == "cpu":
+            rows = max(rows, SHARED_ROWS)  # its sweeps are few beside a compilation
+        return Request(dataset, self._settings_of(dataset), rows, self.left_open, coarse_rows)
+
+    def request_among_many(
+        self, dataset: Dataset, key: str, patience: float | None, time_limit: float | None = None
+    ) -> Request:
+        rows, settings = shared_rows(len(dataset.data)), self._settings_of(dataset)
+        request = Request(dataset, settings, rows, self.left_open, key=key)
+        request = request.with_patience(patience, time_limit)
+        request.kind  # noqa: B018  # an impossible prior is refused now, and for this fit alone
+        return request
+
+    def _settings_of(self, dataset: Dataset) -> Settings:
+        if self.moves == "jumps" and not jumps.suit(dataset.model.family, dataset.dim):
             raise ValueError(
                 'moves="jumps" does not apply to columns of categories, or to directions: use "all"'
             )
-        length = padded_rows(rows, coarse=True) if coarse_rows else rows
-        if coarse_rows and self.is_automatic:  # its sweeps are few beside a compilation
-            length = max(length, SHARED_ROWS)
-        return Request(dataset, self.settings_for(rows, dim), length, self.left_open, coarse_rows)
+        return self.settings_for(*dataset.data.shape)
 
 
 def says_auto(draws: Any) -> bool:
