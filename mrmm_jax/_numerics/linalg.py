@@ -160,7 +160,8 @@ def triangular_inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 def total(values: Float[Array, "... m"]) -> Float[Array, "..."]:
     """The sum over the last axis. As a product with ones it is three times as fast on a CPU."""
-    if values.shape[-1] > 4096:  # pairwise summation is the more accurate
+    # Pairwise summation is the more accurate, and an accelerator cannot fuse a matrix product.
+    if values.shape[-1] > 4096 or is_accelerator():
         return jnp.sum(values, axis=-1)
     ones = jnp.ones(values.shape[-1], values.dtype)
     return jnp.matmul(values, ones, precision=lax.Precision.HIGHEST)
@@ -200,5 +201,7 @@ def running_sum(values: Float[Array, " m"], *, before: bool = False) -> Float[Ar
     """
     if len(values) > 128:
         return jnp.cumsum(jnp.pad(values[:-1], (1, 0)) if before else values)
-    ones = np.tri(len(values), k=-int(before), dtype=values.dtype).T
-    return jnp.matmul(values, ones, precision=lax.Precision.HIGHEST)
+    is_added = np.tri(len(values), k=-int(before), dtype=bool)
+    if is_accelerator():  # one reduction, which it can fuse
+        return jnp.sum(jnp.where(is_added, values[None], 0), axis=1)
+    return jnp.matmul(values, is_added.T.astype(values.dtype), precision=lax.Precision.HIGHEST)

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from mrmm_jax._numerics.linalg import sum_over_rows, total_log
+from mrmm_jax._numerics.linalg import running_sum, sum_over_rows, total, total_log
+from mrmm_jax._numerics.loops import traced_for
 from tests.compiling import as_fit_compiles
 
 
@@ -26,3 +27,16 @@ def test_shared_logarithms_keep_nan_and_double_precision():
 def test_a_sum_in_blocks_takes_every_row_once(rows):
     x, scales = np.arange(rows * 128.0).reshape(rows, 128) % 7, np.arange(1.0, rows + 1)
     np.testing.assert_array_equal(sum_over_rows(jax.numpy.multiply, x, scales), scales @ x)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_only_a_cpu_sums_by_matrix_products(platform):
+    def sums(values):
+        return total(values), running_sum(values), running_sum(values, before=True)
+
+    values = np.arange(1.0, 41, dtype=np.float32)
+    with traced_for(platform):
+        assert ("dot_general" in str(jax.make_jaxpr(sums)(values))) == (platform == "cpu")
+        whole, running, earlier = jax.jit(sums)(values)
+    assert whole == values.sum()
+    np.testing.assert_array_equal([running, earlier + values], [values.cumsum()] * 2)
