@@ -20,9 +20,12 @@ def to_datatree(result: Result, log_likelihood: bool, posterior_predictive: bool
     axes = {"chain": np.arange(chains), "draw": np.arange(0, draws, thin)}
     traces = {name: (tuple(axes), values[:, ::thin]) for name, values in result.trace.items()}
     cells = {"row": np.arange(rows), "column": list(result.dataset.columns or range(dim))}
+    # `arviz.loo` wants one value for each row, and `loo_pit` one for each cell, under the data's
+    # name. So the second is a coordinate, which `loo` passes over, and the two names must differ.
+    name = "cells" if log_likelihood and posterior_predictive and dim > 1 else "x"
     groups = {
         "posterior": xarray.Dataset(traces, axes, {"inference_library": "mrmm_jax"}),
-        "observed_data": xarray.Dataset({"x": (tuple(cells), result.data)}, cells),
+        "observed_data": xarray.Dataset({name: (tuple(cells), result.data)}, cells),
         "constant_data": xarray.Dataset(
             {"start": ("chain", result.run.start_ids)}, {"chain": axes["chain"]}
         ),
@@ -32,12 +35,15 @@ def to_datatree(result: Result, log_likelihood: bool, posterior_predictive: bool
         _check_size("the pointwise log-likelihood", chains * rows, draws, thin, "lpml()")
         values = pointwise_log_likelihood(result, result.data, flat.ravel())
         pointwise = {"x": ((*axes, "row"), values.reshape(*flat.shape, rows))}
-        groups["log_likelihood"] = xarray.Dataset(pointwise, axes | {"row": cells["row"]})
+        by_row = xarray.Dataset(pointwise, axes | {"row": cells["row"]})
+        if name == "cells":
+            by_row.coords[name] = by_row["x"].expand_dims(column=cells["column"], axis=-1)
+        groups["log_likelihood"] = by_row
     if posterior_predictive:
         _check_size("the replicates", chains * rows * dim, draws, thin, "replicate()")
         tables = replicates(result, flat.ravel(), np.random.default_rng(0))
         values = np.fromiter(tables, np.dtype((float, (rows, dim))), flat.size)
-        drawn = {"x": ((*axes, *cells), values.reshape(*flat.shape, rows, dim))}
+        drawn = {name: ((*axes, *cells), values.reshape(*flat.shape, rows, dim))}
         groups["posterior_predictive"] = xarray.Dataset(drawn, axes | cells)
     return xarray.DataTree.from_dict(groups)
 

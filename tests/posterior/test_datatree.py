@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import arviz
@@ -5,7 +6,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+import mrmm_jax as mrmm
 from mrmm_jax.answers import datatree
+from mrmm_jax.posterior.posterior import result_of
+from tests.posterior.built import about, built
 from tests.posterior.scripted import DATA, autoregressive, scripted
 
 LOCATION = -5 + 0.02 * autoregressive(4, 500, 0.0, 1)
@@ -29,6 +33,22 @@ def test_arviz_reads_the_tree(posterior):
     loo = arviz.loo(tree)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd == pytest.approx(posterior.lpml(), abs=0.1)
+
+
+@pytest.mark.smoke
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_arviz_finds_each_cells_loo_pit_and_still_leaves_out_whole_rows(posterior):
+    x = np.random.default_rng(0).normal([0, 5], size=(20, 2))
+    result = result_of(built(x, about([1.0], [[0, 5]], 1.0, 2000, 0.01), chains=4))
+    two_columns = mrmm.Posterior(dataclasses.replace(result, run=result_of(posterior).run))
+    tree = two_columns.to_datatree(log_likelihood=True, posterior_predictive=True)
+    if arviz.__version__.startswith("0."):
+        tree = arviz.from_datatree(tree)
+        found, elpd = arviz.loo_pit(tree, y="cells"), arviz.loo(tree).elpd_loo
+    else:
+        found, elpd = arviz.loo_pit(tree)["cells"], arviz.loo(tree).elpd
+    np.testing.assert_allclose(found, norm.cdf(x, [0, 5]), atol=0.05)  # 4.5 standard errors
+    assert elpd == pytest.approx(two_columns.lpml(), abs=0.1)
 
 
 def test_pointwise_values_are_made_on_request_and_thinned_with_the_traces(posterior):
