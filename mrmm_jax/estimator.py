@@ -117,10 +117,6 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = "model" in (self.missing, getattr(self.model, "missing", None))
         return tags
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An estimator that an earlier version pickled lacks the later arguments."""
-        super().__setstate__(vars(MaternMixture()) | state)
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Sample the posterior and choose a partition. `y` is ignored.
 

@@ -8,7 +8,7 @@ from matplotlib.contour import ContourSet
 
 import mrmm_jax as mrmm
 from mrmm_jax import plots
-from mrmm_jax.radius import Calibration, DistanceDensity, PriorCounts
+from mrmm_jax.radius import DistanceDensity, PriorCounts, Solution
 from tests.posterior.built import FAMILIES, about, built, random_mixtures, rows_from
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -125,7 +125,7 @@ def test_radius_diagnostics():
     assert "no local minimum" in svg(plots.radius(DistanceDensity(None, grid, grid)))
     prior = PriorCounts(np.array([2, 2, 3, 2]), np.array([1, 1, 1, 1]))
     assert [bar.get_height() for bar in plots.radius(prior).patches] == [1, 0.75, 0.25]
-    solved = Calibration("radius", 2.5, "components", None, prior, grid, grid[::-1])
+    solved = Solution("radius", 2.5, "components", None, prior, grid, grid[::-1])
     assert plots.radius(solved).lines[1].get_xdata()[0] == 2.5
 
 

@@ -1,7 +1,7 @@
 """Programs written for a release keep working: its names, parameters, defaults and flags stay.
 
-`python -m tests.test_public_api` adds what is new to the list. Nothing is ever taken from it.
-A default may change only for a better one, by an edit to the list that the upgrade note explains.
+`python -m tests.test_public_api` adds what is new to the list. It takes nothing away.
+A name goes, or a default changes, only by an edit to the list that the upgrade note explains.
 """
 
 import argparse
@@ -37,7 +37,10 @@ def described(name, value):
     is_made = not issubclass(value, Warning | mrmm.Posterior) and value.__name__ != "Sampler"
     found = {name: parameters(value) if is_made else []}
     ours = [base for base in value.__mro__ if base.__module__.startswith("mrmm_jax")]
+    # A method of a public base is listed there, and not again under each class that has it.
+    public = [base for base in ours[1:] if base.__name__ in mrmm.__all__]
     members = {member for base in ours for member in vars(base)}
+    members -= {member for base in public for member in dir(base)}
     members |= (
         {f.name for f in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else set()
     )

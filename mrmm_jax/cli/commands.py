@@ -1,7 +1,6 @@
 """What `mrmm fit`, `mrmm report` and `mrmm demo` do."""
 
 import dataclasses
-import functools
 import json
 import math
 import sys
@@ -20,14 +19,12 @@ from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import KERNELS, model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
-from mrmm_jax.defaults import default_model, first_release
 from mrmm_jax.defaults.origin import as_released, marked
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import OF_ANGLES, column_families, families_text
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.posterior import Posterior, load, result_of
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
-from mrmm_jax.runner.manifest import ForeignCheckpoint
 from mrmm_jax.runner.request import Options, checked_dataset, checked_patience, checked_time_limit
 
 DEMOS = {
@@ -85,25 +82,14 @@ def fit_file(args: Namespace) -> None:
     }
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
-        model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
-    released = as_released(model)
+        model = model_for(data.as_cells(), *flags, **options)
     others = [args.noise, args.missing, args.kind, args.period, args.covariance]
     others += [] if args.response is None else [args.response]
     others += [] if args.repulsion is None else [f"repulsion {args.repulsion}"]
-    model = marked(model, ("mrmm fit", *flags, *others), released)
+    model = marked(model, ("mrmm fit", *flags, *others), as_released(model))
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
-    try:
-        posterior = _fitted(data, model, args, args.checkpoint)
-    except ForeignCheckpoint as foreign:
-        is_newer = not first_release.could_make(released) or table.weights is not None
-        if foreign.differences or is_newer:
-            raise
-        # In version 0.1.0 the same command meant 1,000 draws and other priors. Its run must resume.
-        args.draws = 1000 if args.draws == "auto" else args.draws
-        args.time_limit = args.patience = None
-        model = model_for(data, *flags, first_release.default_model)
-        posterior = _fitted(data, model, args, args.checkpoint)
+    posterior = _fitted(data, model, args, args.checkpoint)
     was_interrupted = result_of(posterior).run.stopped == "interrupt"
     if was_interrupted:
         say("writing the last whole round. Press Ctrl-C again to do without it")

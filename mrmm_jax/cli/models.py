@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 from mrmm_jax._input import checks
@@ -29,8 +28,9 @@ def model_for(
     radius: float | None,
     learn: bool,
     probability: float | None,
-    default: Callable[..., Model] = default_model,
+    **options: Any,
 ) -> Model:
+    """The `options` are those of `default_model`."""
     if probability is not None and kernel != "probabilistic":
         raise ValueError("--probability needs --kernel probabilistic")
     if kernel == "none" and (radius is not None or learn):
@@ -41,8 +41,8 @@ def model_for(
         )
     if radius is not None:
         radius = checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
-        return default(x, family, _thinning(kernel, radius, learn, probability))
-    model = default(x, family)
+        return default_model(x, family, _thinning(kernel, radius, learn, probability), **options)
+    model = default_model(x, family, **options)
     if kernel == "hardcore" and not learn:
         return model
     # The default radius belongs to the default family's scaling of the columns, so keep both.

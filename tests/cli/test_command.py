@@ -12,14 +12,10 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax._text import COMMAND
-from mrmm_jax.cli import commands, main
+from mrmm_jax.cli import commands, main, models
 from mrmm_jax.cli.models import model_for
-from mrmm_jax.cli.tables import Hints, read_table
 from mrmm_jax.defaults import first_release
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.runner import checkpoint, old_checkpoints
-from mrmm_jax.runner.request import Options, checked_dataset
-from mrmm_jax.runner.run import Run
 from tests.cli.tables.reading import SAMPLES
 from tests.posterior.scripted import autoregressive, scripted
 
@@ -167,26 +163,10 @@ def test_a_checkpoint_resumes_under_the_defaults_that_it_began_with(
 ):
     flags = "fit", blobs, "--json", "--warmup", 0, "--draws", 20, "--checkpoint", tmp_path / "run"
     with monkeypatch.context() as patch:
-        patch.setattr(commands, "default_model", lambda *a, **_: first_release.default_model(*a))
+        patch.setattr(models, "default_model", lambda *a, **_: first_release.default_model(*a))
         then = run(*flags)[1]
     assert run(*flags)[1] == then != ""
     assert "it differs in seed" in run(*flags, "--seed", 1)[2]
-
-
-def test_the_command_of_the_first_release_resumes_with_its_priors_and_its_1000_draws(
-    run, blobs, tmp_path
-):
-    """That release kept nothing but a digest, which tests/runner holds to a real one."""
-    x = np.asarray(read_table(blobs, Hints()))
-    request = Options(None, 0, 1000, 1, 0).request_for(
-        checked_dataset(x, first_release.default_model(x))
-    )
-    manifest = {"digest": old_checkpoints._digest([[Run.new(request)]])}
-    checkpoint.write_file(tmp_path / "run.npz", manifest, {})
-    flags = "fit", blobs, "--json", "--warmup", 0, "--checkpoint", tmp_path
-    summary = json.loads(run(*flags)[1])
-    assert summary["run"]["draws"] == 1000 and "rate=0.25" in summary["model"]
-    assert "belongs to a run" in run(*flags, "--seed", 1)[2]
 
 
 def test_flags_reach_the_fit(run, tmp_path, fitted):
