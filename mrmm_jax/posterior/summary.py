@@ -3,7 +3,6 @@
 import math
 import re
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -166,36 +165,27 @@ def answer(summary: Summary) -> str:
 
 def _cluster_table(summary: Summary) -> str:
     """Each cluster's size and centre, as far as a screen holds them."""
-    if "location_names" in summary.data:
-        return _profile_table(summary, summary.data["location_names"])
-    dim, names = summary.data["dimensions"], summary.data["columns"]
-    names = [_short(name) for name in names or (f"column {column}" for column in range(dim))]
-    rows = [["cluster", "rows", "weight", *names[:_MOST_COLUMNS_SHOWN]]]
-    for label, (size, weight, centre, _) in enumerate(summary.clusters[:_MOST_CLUSTERS_SHOWN]):
-        means = map(rounded, centre.mean[:_MOST_COLUMNS_SHOWN], 10 * (centre.upper - centre.lower))
-        rows.append([str(label), f"{size:,}", f"{weight.mean:.3f}", *means])
-    return aligned(rows) + _left_out(
-        cluster=len(summary.clusters) - _MOST_CLUSTERS_SHOWN, column=dim - _MOST_COLUMNS_SHOWN
-    )
-
-
-def _profile_table(summary: Summary, names: Sequence[str]) -> str:
-    """With a line for each level, since levels are many and their names are long."""
-    shown = summary.clusters[:_MOST_PROFILES_SHOWN]
-    rows = [["cluster", *map(str, range(len(shown)))], ["rows", *(f"{c.size:,}" for c in shown)]]
-    rows.append(["weight", *(f"{cluster.weight.mean:.3f}" for cluster in shown)])
-    for entry, name in enumerate(names[:_MOST_LEVELS_SHOWN]):
-        ends = ([end[entry] for end in cluster.location] for cluster in shown)
-        means = (rounded(each[0], doubt(*each)) for each in ends)
-        rows.append([_short(name, 2 * _LONGEST_NAME), *means])
-    return aligned(rows) + _left_out(
-        cluster=len(summary.clusters) - len(shown), line=len(names) - _MOST_LEVELS_SHOWN
-    )
-
-
-def _left_out(**counts: int) -> str:
-    more = [counted(count, f"more {noun}") for noun, count in counts.items() if count > 0]
-    return f"\n({' and '.join(more)} not shown)" if more else ""
+    data, clusters = summary.data, summary.clusters
+    is_sideways = "location_names" in data  # levels are many, and their names are long
+    if is_sideways:
+        names = [_short(name, 2 * _LONGEST_NAME) for name in data["location_names"]]
+        most_clusters, most_entries = _MOST_PROFILES_SHOWN, _MOST_LEVELS_SHOWN
+    else:
+        numbered = (f"column {column}" for column in range(data["dimensions"]))
+        names = [_short(name) for name in data["columns"] or numbered]
+        most_clusters, most_entries = _MOST_CLUSTERS_SHOWN, _MOST_COLUMNS_SHOWN
+    rows = [["cluster", "rows", "weight", *names[:most_entries]]]
+    for label, cluster in enumerate(clusters[:most_clusters]):
+        triples = np.column_stack(cluster.location)[:most_entries]
+        means = (rounded(triple[0], doubt(*triple)) for triple in triples)
+        rows.append([str(label), f"{cluster.size:,}", f"{cluster.weight.mean:.3f}", *means])
+    table = aligned(list(zip(*rows, strict=True)) if is_sideways else rows)
+    left_out = {
+        "more cluster": len(clusters) - most_clusters,
+        "more line" if is_sideways else "more column": len(names) - most_entries,
+    }
+    more = [counted(count, noun) for noun, count in left_out.items() if count > 0]
+    return f"{table}\n({' and '.join(more)} not shown)" if more else table
 
 
 def _short(name: str, longest: int = _LONGEST_NAME) -> str:
