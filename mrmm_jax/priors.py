@@ -17,11 +17,12 @@ from mrmm_jax._numerics.random import SMALLEST, log_gamma, normal, stirling_gap
 class Prior(Frozen):
     """The base of `Gamma`, `Beta`, `LogUniform` and `Normal`.
 
-    A random walk moves a parameter on the whole real line, as a "free" number.
+    A random walk moves a parameter on the whole real line, as a "free" number. Unless a prior says
+    otherwise, that number is standard normal.
     """
 
     def _draw(self, key: PRNGKeyArray) -> Float[Array, ""]:
-        raise NotImplementedError
+        return self._constrain(normal(key, ()))
 
     def _free(self, value: Array, uniform: Array | float) -> Array:
         """A value at which `_constrain` clips stands for a whole tail: `uniform` picks from it."""
@@ -31,7 +32,7 @@ class Prior(Frozen):
         raise NotImplementedError
 
     def _log_density_free(self, free: Array) -> Array:
-        raise NotImplementedError
+        return jax.scipy.stats.norm.logpdf(free)
 
 
 class Gamma(Prior):
@@ -140,9 +141,6 @@ class LogUniform(Prior):
             raise ValueError(f"LogUniform's high must exceed its low of {low:g}, not be {high:g}")
         self._set(low=low, high=high)
 
-    def _draw(self, key: PRNGKeyArray) -> Array:
-        return self._constrain(normal(key, ()))
-
     def _free(self, value: Array, uniform: Array | float) -> Array:
         share = jnp.log(value / self.low) / jnp.log(self.high / self.low)
         least = jnp.finfo(share.dtype).eps
@@ -150,9 +148,6 @@ class LogUniform(Prior):
 
     def _constrain(self, free: Array) -> Array:
         return self.low * (self.high / self.low) ** ndtr(free)
-
-    def _log_density_free(self, free: Array) -> Array:
-        return jax.scipy.stats.norm.logpdf(free)
 
 
 class Normal(Prior):
@@ -170,17 +165,11 @@ class Normal(Prior):
             cov=checks.covariance("Normal's cov", self.cov),
         )
 
-    def _draw(self, key: PRNGKeyArray) -> Array:
-        return self._constrain(normal(key, ()))
-
     def _free(self, value: Array, uniform: Array | float) -> Array:
         return (value - self.mean) / jnp.sqrt(self.cov)
 
     def _constrain(self, free: Array) -> Array:
         return self.mean + jnp.sqrt(self.cov) * free
-
-    def _log_density_free(self, free: Array) -> Array:
-        return jax.scipy.stats.norm.logpdf(free)
 
 
 def number_or_prior(name: str, value: Any, kind: type, check: Callable[[str, Any], Any]) -> Any:
