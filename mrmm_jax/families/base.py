@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input.checks import MAX_CORRELATED
-from mrmm_jax._numerics.frozen import replaced, static_field
+from mrmm_jax._numerics.frozen import is_ours, replaced, static_field
 from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import acceptance, normal, uniform
 from mrmm_jax.families.layout import ANGLE, COUNT, REAL, Layout, Numbers, Units
@@ -236,6 +236,12 @@ class Family(Learnable):
         gains = self.log_density(new, x) - self.log_density(old, x)
         gain = jnp.sum(jnp.where(members > 0, gains, 0))
         return gain + log_prior(self, new) - log_prior(self, old)
+
+
+def overrides(family: Family, *methods: str) -> bool:
+    """Whether one of these was written outside the package."""
+    owners = (next(c for c in type(family).__mro__ if name in vars(c)) for name in methods)
+    return not all(map(is_ours, owners))
 
 
 def log_prior(family: Family, component: Component) -> Float[Array, ""]:

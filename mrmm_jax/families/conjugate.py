@@ -3,6 +3,8 @@
 The sampler sums them for all components at once, and every update then works from those sums.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
@@ -56,6 +58,26 @@ class Summed(NamedTuple):
     origin: Float[Array, " D"]
     statistics: Statistics
     precision: Float[Array, " n"] | None = None  # by which each row weighed
+
+
+class Grouping(NamedTuple):
+    """Rows in groups, of which the first `used` matter."""
+
+    of_row: Int[Array, " n"]  # −1 for a row that is in none
+    origins: Float[Array, "groups D"]
+    used: Int[Array, ""]
+    shares: Float[Array, " n"] | None = None  # by which each row counts
+    precision: Float[Array, " n"] | None = None  # by which it weighs besides
+
+    def stacked(self, summed: Callable[[Members, Array], Statistics], size: int) -> Statistics:
+        """`summed(members, origin)` of each group, by a pass of its own over `size` numbers."""
+
+        def of_group(index: Array, origin: Array) -> Statistics:
+            share = 1.0 if self.shares is None else self.shares
+            return summed(jnp.where(self.of_row == index, share, 0.0), origin)
+
+        index = jnp.arange(len(self.origins))
+        return map_first(self.used, of_group, index, self.origins, tile=4, numbers=size // 4)
 
 
 def stride_and_noise(key: PRNGKeyArray, dim: int) -> tuple[Float[Array, ""], Float[Array, " d"]]:
@@ -229,24 +251,8 @@ class Conjugate(Family):
             point = self.rough_location(self._summed(x, members, origin), origin)
         return point, self._about(point, x, members)
 
-    def _of_groups(
-        self,
-        data: Float[Array, "n d"],
-        x: Features,
-        group: Int[Array, " n"],
-        origins: Float[Array, "groups D"],
-        count: Int[Array, ""],
-        shares: Float[Array, " n"] | None,
-        precision: Float[Array, " n"] | None,
-    ) -> Statistics:
-        """Of the first `count` groups, stacked. A row whose group is −1 is in none."""
-
-        def of_group(index: Array, origin: Array) -> Statistics:
-            members = jnp.where(group == index, 1.0 if shares is None else shares, 0.0)
-            return self._summed(x, members, origin)
-
-        index = jnp.arange(len(origins))
-        return map_first(count, of_group, index, origins, tile=4, numbers=x.size // 4)
+    def _of_groups(self, data: Float[Array, "n d"], x: Features, grouping: Grouping) -> Statistics:
+        return grouping.stacked(functools.partial(self._summed, x), x.size)
 
 
 class _SpreadPrior(NamedTuple):

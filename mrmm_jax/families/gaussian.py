@@ -12,20 +12,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.linalg import (
-    diagonal,
-    inverse_cholesky,
-    matmul,
-    sum_over_rows,
-    sum_rows,
-)
-from mrmm_jax._numerics.random import chi, log_wishart_gammas, normal, wishart_roots
+from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul, sum_over_rows, sum_rows
+from mrmm_jax._numerics.random import chi, log_wishart_gammas, wishart_roots
 from mrmm_jax.families.base import Component, Features
+from mrmm_jax.families.conjugate import Law
 from mrmm_jax.families.gaussian_location import GaussianLocation, is_wide
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.location_prior import log_normal
@@ -34,26 +28,54 @@ from mrmm_jax.priors import Gamma, LogUniform, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 
 
-def _sample(key: PRNGKeyArray, whitening: Array, location: Array) -> Float[Array, " d"]:
-    noise = normal(key, location.shape)
-    if whitening.ndim == 1:
-        return location + noise / whitening
-    return location + solve_triangular(whitening, noise, lower=True)
+class InverseWishart(NamedTuple):
+    """Draws are whitening matrices. The density is of the precision, which needs no inversion."""
 
-
-class _CovarianceLaw(NamedTuple):
-    family: "_LearnedCovariance"
-    df: Array
-    scale: Array
+    df: Float[Array, ""]
+    scale: Float[Array, "d d"]
 
     def centre(self) -> Array:
-        return self.family._typical(self.df, self.scale)
+        return jnp.sqrt(self.df) * inverse_cholesky(self.scale)
+
+    def draws(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d d"]:
+        roots = wishart_roots(key, jnp.full(count, self.df), len(self.scale))
+        return jax.vmap(matmul, (0, None))(roots, inverse_cholesky(self.scale))
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.family._draw(key, self.df, self.scale, 1)[0]
+        return self.draws(key, 1)[0]
 
     def log_density(self, value: Array) -> Array:
-        return self.family._log_law(value, self.df, self.scale)
+        dim = len(self.scale)
+        log_whitening = jnp.sum(jnp.log(diagonal(value)))
+        log_scale_root = -jnp.sum(jnp.log(diagonal(inverse_cholesky(self.scale))))
+        normaliser = log_wishart_gammas(self.df, dim) + dim * (dim - 1) / 4 * np.log(np.pi)
+        return (
+            self.df * (log_whitening + log_scale_root - dim * np.log(2) / 2)
+            - (dim + 1) * log_whitening
+            - jnp.sum(matmul(value, self.scale) * value) / 2
+            - normaliser
+        )
+
+
+class _InverseGammas(NamedTuple):
+    """The same for a diagonal covariance."""
+
+    df: Float[Array, " #d"]
+    scale: Float[Array, " d"]
+
+    def centre(self) -> Array:
+        return jnp.sqrt(self.df / self.scale)
+
+    def draws(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        freedoms = jnp.broadcast_to(jnp.reshape(self.df, (-1, 1)), (len(self.scale), count))
+        return (chi(key, freedoms) / jnp.sqrt(self.scale)[:, None]).T
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.draws(key, 1)[0]
+
+    def log_density(self, value: Array) -> Array:
+        law = replaced(Gamma(1, 1), shape=self.df / 2, rate=self.scale / 2)
+        return sum_rows(law.log_density(value**2))
 
 
 class _LearnedCovariance(GaussianLocation):
@@ -73,31 +95,25 @@ class _LearnedCovariance(GaussianLocation):
             cov_scale=number_or_prior("cov_scale", self.cov_scale, Gamma, checks.covariance),
         )
 
-    def spread_law(self, statistics: Moments, location: Array) -> _CovarianceLaw:
+    def _spread_prior(self) -> InverseWishart | _InverseGammas:
+        scale = self._matrix(self.cov_scale, self.dim)
+        if self._needs_all_products:
+            return InverseWishart(self.cov_df, scale)
+        return _InverseGammas(self.cov_df, diagonal(scale))
+
+    def spread_law(self, statistics: Moments, location: Array) -> Law:
+        prior = self._spread_prior()
         count = statistics.rows if self._needs_all_products else statistics.size
-        return _CovarianceLaw(self, self.cov_df + count, self._prior_scale() + statistics.squares)
-
-    def _prior_scale(self) -> Array:
-        raise NotImplementedError
-
-    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        raise NotImplementedError
-
-    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
-        """The log density of the precision, which unlike Σ needs no inversion."""
-        raise NotImplementedError
-
-    def _typical(self, df: Array, scale: Array) -> Array:
-        raise NotImplementedError
+        return prior._replace(df=prior.df + count, scale=prior.scale + statistics.squares)
 
     def convert_spreads(self, spreads: np.ndarray, old: Units, new: Units) -> np.ndarray:
         return spreads * (new.scale / old.scale)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
-        return self._draw(key, self.cov_df, self._prior_scale(), count)
+        return self._spread_prior().draws(key, count)
 
     def log_prior_spread(self, spread: Array) -> Array:
-        return self._log_law(spread, self.cov_df, self._prior_scale())
+        return self._spread_prior().log_density(spread)
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
         mean_key, scale_key = jax.random.split(key)
@@ -153,18 +169,9 @@ class Gaussian(_LearnedCovariance):
                 f"cov_df must exceed d - 1 = {dim - 1} for data of {dim} columns, not {self.cov_df}"
             )
 
-    def log_density(self, component: Component, x: Features) -> Array:
-        return self._correlated_log_density(component.spread, component.location, x)
-
-    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return _sample(key, component.spread, component.location)
-
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         root = np.linalg.inv(spread.astype(np.float64)) * units.scale[:, None]
         return {"covariance": root @ np.swapaxes(root, -1, -2)}
-
-    def _precision(self, spread: Array) -> Array:
-        return matmul(spread.T, spread)
 
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return dim, dim
@@ -174,31 +181,6 @@ class Gaussian(_LearnedCovariance):
 
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.sum(np.log(2) + np.arange(1, self.dim + 1) * jnp.log(diagonal(spread)))
-
-    def _prior_scale(self) -> Array:
-        return self._matrix(self.cov_scale, self.dim)
-
-    def _whitening_blocks(self, spread: Array) -> Array:
-        return spread[None]
-
-    def _typical(self, df: Array, scale: Array) -> Array:
-        return jnp.sqrt(df) * inverse_cholesky(scale)
-
-    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        roots = wishart_roots(key, jnp.full(count, df), self.dim)
-        return jax.vmap(matmul, (0, None))(roots, inverse_cholesky(scale))
-
-    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
-        dim = self.dim
-        log_whitening = jnp.sum(jnp.log(diagonal(spread)))
-        log_scale_root = -jnp.sum(jnp.log(diagonal(inverse_cholesky(scale))))
-        normaliser = log_wishart_gammas(df, dim) + dim * (dim - 1) / 4 * np.log(np.pi)
-        return (
-            df * (log_whitening + log_scale_root - dim * np.log(2) / 2)
-            - (dim + 1) * log_whitening
-            - jnp.sum(matmul(spread, scale) * spread) / 2
-            - normaliser
-        )
 
 
 class DiagonalGaussian(_LearnedCovariance):
@@ -228,39 +210,17 @@ class DiagonalGaussian(_LearnedCovariance):
         norms = sum_over_rows(lambda x, mean, scale: (scale * (x - mean)) ** 2, x, location, spread)
         return log_normal(norms, spread)
 
-    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return component.location + normal(key, (self.dim,)) / component.spread
-
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         variances = (units.scale / spread.astype(np.float64)) ** 2
         if is_wide(len(units.scale)):
             return {"variance": variances}
         return {"covariance": variances[..., None] * np.eye(len(units.scale))}
 
-    def _precision(self, spread: Array) -> Array:
-        return spread**2 if is_wide(self.dim) else jnp.diag(spread**2)
-
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return (dim,)
 
     def _log_spread_jacobian(self, spread: Array) -> Array:
         return jnp.sum(jnp.log(2 * spread))
-
-    def _prior_scale(self) -> Array:
-        return diagonal(self._matrix(self.cov_scale, self.dim))
-
-    def _whitening_blocks(self, spread: Array) -> Array:
-        return spread[:, None, None]
-
-    def _typical(self, df: Array, scale: Array) -> Array:
-        return jnp.sqrt(df / scale)
-
-    def _draw(self, key: PRNGKeyArray, df: Array, scale: Array, count: int) -> Array:
-        freedoms = jnp.broadcast_to(jnp.reshape(df, (-1, 1)), (self.dim, count))
-        return (chi(key, freedoms) / jnp.sqrt(scale)[:, None]).T
-
-    def _log_law(self, spread: Array, df: Array, scale: Array) -> Array:
-        return sum_rows(replaced(Gamma(1, 1), shape=df / 2, rate=scale / 2).log_density(spread**2))
 
 
 class FixedCovarianceGaussian(GaussianLocation):
@@ -289,20 +249,10 @@ class FixedCovarianceGaussian(GaussianLocation):
         whitening = inverse_cholesky(bound._matrix(self.cov, dim))
         return replaced(bound, factors=bound.factors | {"whitening": whitening})
 
-    def log_density(self, component: Component, x: Features) -> Array:
-        return self._correlated_log_density(self.factors["whitening"], component.location, x)
-
-    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return _sample(key, self.factors["whitening"], component.location)
+    def _whitening(self, spread: Array) -> Array:
+        return self.factors["whitening"]
 
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         cov = self._matrix(self.cov, len(units.scale), np)
         name = "variance" if cov.ndim == 1 else "covariance"
         return {name: np.broadcast_to(cov, (len(spread), *cov.shape))}
-
-    def _precision(self, spread: Array) -> Array:
-        return matmul(self.factors["whitening"].T, self.factors["whitening"])
-
-    def _whitening_blocks(self, spread: Array) -> Array:
-        whitening = self.factors["whitening"]
-        return whitening[:, None, None] if is_wide(self.dim) else whitening[None]

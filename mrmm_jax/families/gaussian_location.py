@@ -11,19 +11,16 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import LATER, replaced
-from mrmm_jax._numerics.linalg import (
-    diagonal,
-    matvec,
-    sum_over_rows,
-    whitened_norms,
-)
+from mrmm_jax._numerics.linalg import diagonal, matmul, matvec, sum_over_rows, whitened_norms
+from mrmm_jax._numerics.random import normal
 from mrmm_jax.families import conditioning, division
-from mrmm_jax.families.base import Component, Features, Members
-from mrmm_jax.families.conjugate import Conjugate, Law
+from mrmm_jax.families.base import Component, Features
+from mrmm_jax.families.conjugate import Law
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.location_prior import (
     Covariance,
@@ -33,14 +30,8 @@ from mrmm_jax.families.location_prior import (
     checked_far,
     log_normal,
 )
-from mrmm_jax.families.moments import Moments, moments_by_group
-from mrmm_jax.families.parts import overrides
-from mrmm_jax.families.protocols import (
-    Divisible,
-    LearnsPrior,
-    MissingCells,
-    Rescalable,
-)
+from mrmm_jax.families.moments import Moments, OfMoments
+from mrmm_jax.families.protocols import MissingCells, Rescalable
 from mrmm_jax.priors import Normal, Prior, number_or_prior
 from mrmm_jax.process.events import Survivors, Thinned
 
@@ -63,7 +54,7 @@ def robust_units(x: Float[np.ndarray, "n d"]) -> Units:
     return Units(shift, scale)
 
 
-class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPrior):
+class GaussianLocation(OfMoments, MissingCells, Rescalable):
     mean: Any
     mean_cov: Any
     column_scale: Any = dataclasses.field(default=1.0, kw_only=True)
@@ -72,10 +63,10 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
     factors: Any = dataclasses.field(default=None, init=False, repr=False)  # set by `_bind`
 
     _law = "normal"
-    _ties_columns = True
+    _ties_columns: ClassVar[bool] = True  # if so, its updates need a draw for each missing cell
+    # Hyperparameters that have an exact update here, and so take no random walk.
     _exactly_updated: ClassVar[tuple[str, ...]] = ("mean", "cov_scale")
     _covariance_fields: ClassVar[tuple[str, ...]] = ("mean_cov",)
-    _needs_all_products: ClassVar[bool] = False  # of the columns, or only their squares
 
     def __post_init__(self) -> None:
         self._set(
@@ -87,12 +78,34 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
             **checked_far(self.far_means, self.far_share),
         )
 
-    def _precision(self, spread: Array) -> Float[Array, "d d"]:
-        raise NotImplementedError
+    # A component.
+
+    def _whitening(self, spread: Array) -> Float[Array, "d d"] | Float[Array, " d"]:
+        return spread
 
     def _whitening_blocks(self, spread: Array) -> Float[Array, "blocks b b"]:
         """The whitening matrices of the covariance's diagonal blocks."""
-        raise NotImplementedError
+        whitening = self._whitening(spread)
+        return whitening[None] if whitening.ndim == 2 else whitening[:, None, None]
+
+    def _precision(self, spread: Array) -> Float[Array, "d d"]:
+        whitening = self._whitening(spread)
+        precision = matmul(whitening.T, whitening)
+        return precision if precision.ndim == 2 or is_wide(self.dim) else jnp.diag(precision)
+
+    def log_density(self, component: Component, x: Features) -> Array:
+        whitening = self._whitening(component.spread)
+        if not self._has_gaps:
+            return log_normal(whitened_norms(whitening, component.location, x), diagonal(whitening))
+        norms, log_det = conditioning.seen_norms(whitening, component.location, x)
+        return -(norms + log_det + np.log(2 * np.pi) * jnp.sum(~jnp.isnan(x), axis=0)) / 2
+
+    def sample(self, key: PRNGKeyArray, component: Component) -> Array:
+        whitening = self._whitening(component.spread)
+        noise = normal(key, component.location.shape)
+        if whitening.ndim == 1:
+            return component.location + noise / whitening
+        return component.location + solve_triangular(whitening, noise, lower=True)
 
     # Meeting the data.
 
@@ -207,34 +220,7 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         are_near = self.given(values)._location_prior.are_near(key, locations)
         return locations, (jnp.concatenate([survivors.mask, thinned.mask]) & are_near)[:, None]
 
-    # Moments.
-
-    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Moments:
-        is_full = self._needs_all_products
-        return Moments.of(x, members, origin, is_full=is_full, has_gaps=self._has_gaps)
-
-    def recentred(self, statistics: Moments, old: Array, new: Array) -> Moments:
-        return statistics.shifted(old - new)
-
-    def rough_location(self, statistics: Moments, origin: Array) -> Array:
-        return origin + statistics.offset
-
-    def _of_groups(
-        self,
-        data: Array,
-        x: Features,
-        group: Array,
-        origins: Array,
-        count: Array,
-        shares: Array | None,
-        precision: Array | None,
-    ) -> Moments:
-        """The same sums, in one pass for all the groups."""
-        if overrides(self, "sufficient_statistics") and precision is None:
-            return super()._of_groups(data, x, group, origins, count, shares, precision)
-        data = x.T if overrides(self, "encode") else data
-        kind = {"is_full": self._needs_all_products, "has_gaps": self._has_gaps}
-        return moments_by_group(data, x, group, origins, count, shares, precision, **kind)
+    # Splits.
 
     def _divide(
         self,
@@ -242,7 +228,9 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
         held: Component,
         shares: Array,
         completed: Callable[[Component], Component],
-    ) -> tuple[Component, Array]:
+    ) -> tuple[Component, Float[Array, ""]]:
+        """Two parts and their union, and the split's log Jacobian over its proposal's density."""
+
         def normals(parts: Component) -> division.Normals:
             return division.Normals(parts.location, jax.vmap(self._whitening_blocks)(parts.spread))
 
@@ -259,16 +247,17 @@ class GaussianLocation(Conjugate, MissingCells, Rescalable, Divisible, LearnsPri
     # Missing cells.
 
     def _filled(
-        self, key: PRNGKeyArray, components: Component, own: Array, data: Array, precision: Any
-    ) -> Array:
-        whitenings = jax.vmap(self._whitening_blocks)(components.spread)[:, 0]
-        return conditioning.filled(key, whitenings, components.location, own, data.T, precision).T
-
-    def _correlated_log_density(self, whitening: Array, location: Array, x: Features) -> Array:
-        if not self._has_gaps:
-            return log_normal(whitened_norms(whitening, location, x), diagonal(whitening))
-        norms, log_det = conditioning.seen_norms(whitening, location, x)
-        return -(norms + log_det + np.log(2 * np.pi) * jnp.sum(~jnp.isnan(x), axis=0)) / 2
+        self,
+        key: PRNGKeyArray,
+        components: Component,
+        own: Int[Array, " n"],
+        data: Float[Array, "n d"],
+        precision: Float[Array, " n"] | None,
+    ) -> Float[Array, "n d"]:
+        """With a draw for each, given the row's `own` component."""
+        whitenings = jax.vmap(self._whitening)(components.spread)
+        weights = 1.0 if precision is None else precision
+        return conditioning.filled(key, whitenings, components.location, own, data.T, weights).T
 
     # The hyperprior on `mean`.
 

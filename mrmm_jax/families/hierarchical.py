@@ -167,6 +167,7 @@ class HierarchicalGaussian(Gaussian):
     def _started(
         self, values: Values, offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
     ) -> Values:
+        """Hyperparameters that suit rows which lie at these offsets from their seeds."""
         backwards = self._rough_covariance(offsets, valid)[::-1, ::-1]
         root = triangular_inverse(inverse_cholesky(backwards))[::-1, ::-1]
         df = jnp.asarray(self._df_prior.low, float)
@@ -255,7 +256,10 @@ class HierarchicalGaussian(Gaussian):
     def _update_before_spreads(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, statistics: Moments
     ) -> Values:
-        """ν, with the Σ summed out. Given them it could hardly move."""
+        """ν, with the Σ summed out: they are drawn next, and given them it could hardly move.
+
+        The statistics are about the survivors' locations.
+        """
         dim = self.dim
 
         def log_targets(dfs: Float[Array, " m"]) -> Array:

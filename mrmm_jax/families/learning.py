@@ -9,27 +9,23 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax.families.base import Component, Family, Part
-from mrmm_jax.families.layout import (
-    Units,
-    own_units,
-    units_of,
-)
+from mrmm_jax.families.gaussian_location import GaussianLocation
+from mrmm_jax.families.hierarchical import HierarchicalGaussian
+from mrmm_jax.families.layout import Units, own_units, units_of
 from mrmm_jax.families.parts import changed, has_noise
-from mrmm_jax.families.protocols import (
-    LearnsPrior,
-)
 from mrmm_jax.priors import Prior
 from mrmm_jax.process.events import Survivors, Thinned
 
 
+def _exact_names(leaf: Family) -> set[str]:
+    if not isinstance(leaf, GaussianLocation):
+        return set()
+    return leaf.priors().keys() & leaf._exactly_updated
+
+
 def walked_priors(family: Family) -> dict[str, Prior]:
     """Of the family's learned parameters, those that move by a random walk."""
-    exact = [
-        name
-        for leaf in family._leaves
-        if isinstance(leaf, LearnsPrior)
-        for name in leaf.priors().keys() & leaf._exactly_updated
-    ]
+    exact = {name for leaf in family._leaves for name in _exact_names(leaf)}
     return {name: prior for name, prior in family.priors().items() if name not in exact}
 
 
@@ -37,13 +33,12 @@ def learns_prior(family: Family) -> bool:
     return bool(_learning(family, family.dim))
 
 
-def _learning(family: Family, dim: int) -> list[tuple[int, Part, LearnsPrior]]:
+def _learning(family: Family, dim: int) -> list[tuple[int, Part, GaussianLocation]]:
     """The parts that have exact updates for their priors, each with its place among all parts."""
     return [
         (place, part, part.family)
         for place, part in enumerate(family._parts(dim))
-        if isinstance(part.family, LearnsPrior)
-        and part.family.priors().keys() & part.family._exactly_updated
+        if isinstance(part.family, GaussianLocation) and _exact_names(part.family)
     ]
 
 
@@ -90,9 +85,10 @@ def update_before_spreads(
 ) -> dict[str, Array]:
     """`sums` are each part's statistics of the survivors' members."""
     for place, part, leaf in _learning(family, family.dim):
-        values = values | leaf._update_before_spreads(
-            jax.random.fold_in(key, place), values, _own(part, survivors), sums[place]
-        )
+        if isinstance(leaf, HierarchicalGaussian):
+            values = values | leaf._update_before_spreads(
+                jax.random.fold_in(key, place), values, _own(part, survivors), sums[place]
+            )
     return values
 
 

@@ -19,7 +19,7 @@ from mrmm_jax.families.base import Component, Family, Features, Move, Part
 from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.layout import Units, units_of
 from mrmm_jax.families.parts import in_order, joined_spreads
-from mrmm_jax.families.protocols import ScaleMixture
+from mrmm_jax.families.student import StudentT
 
 
 class Mixed(Family):
@@ -228,7 +228,7 @@ def _check_parts(parts: tuple) -> None:
     for part in parts:
         if not (isinstance(part, Family) and part._leaves[0] is part):
             raise ValueError(f"a part must be a plain family, with no noise, not {part!r}")
-    if sum(isinstance(part, ScaleMixture) for part in parts) > 1:
+    if sum(isinstance(part, StudentT) for part in parts) > 1:
         raise ValueError("only one part can be a StudentT: give it all such columns")
     names = [name for part in parts for name in part.priors()]
     if repeated := [name for name in names if names.count(name) > 1]:

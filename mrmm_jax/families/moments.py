@@ -4,14 +4,16 @@ They are taken about a point near the rows, since about a far one they would can
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mrmm_jax._numerics.linalg import matmul, scatter, total, whole_vectors
-from mrmm_jax._numerics.loops import is_accelerator, map_first, repeat
+from mrmm_jax._numerics.loops import is_accelerator, repeat
+from mrmm_jax.families.base import Features, Members, overrides
+from mrmm_jax.families.conjugate import Conjugate, Grouping
 
 _MOST_SCATTERED = 8  # columns. With more, sorting the rows costs less than it saves
 _BLOCK, _BLOCKS_AT_ONCE = 64, 4  # rows of one group in a matrix product, and products in a step
@@ -57,32 +59,47 @@ class Moments(NamedTuple):
         return self._replace(sum=self.sum + self.size * shift, squares=squares)
 
 
+class OfMoments(Conjugate):
+    """A family whose statistics are `Moments`. A CPU sums them for all the groups in one pass."""
+
+    _needs_all_products: ClassVar[bool] = False  # of the columns, or only their squares
+
+    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Moments:
+        is_full = self._needs_all_products
+        return Moments.of(x, members, origin, is_full=is_full, has_gaps=self._has_gaps)
+
+    def recentred(self, statistics: Moments, old: Array, new: Array) -> Moments:
+        return statistics.shifted(old - new)
+
+    def rough_location(self, statistics: Moments, origin: Array) -> Array:
+        return origin + statistics.offset
+
+    def _of_groups(self, data: Array, x: Features, grouping: Grouping) -> Moments:
+        if overrides(self, "sufficient_statistics") and grouping.precision is None:
+            return super()._of_groups(data, x, grouping)
+        data = x.T if overrides(self, "encode") else data
+        is_full = self._needs_all_products
+        return moments_by_group(data, x, grouping, is_full=is_full, has_gaps=self._has_gaps)
+
+
 def moments_by_group(
     data: Float[Array, "n d"],
     x: Float[Array, "d n"],
-    group: Int[Array, " n"],
-    origins: Float[Array, "groups d"],
-    count: Int[Array, ""],
-    shares: Float[Array, " n"] | None = None,
-    precision: Float[Array, " n"] | None = None,
+    grouping: Grouping,
     *,
     is_full: bool,
     has_gaps: bool = False,
 ) -> Moments:
-    """Of the first `count` groups. A row whose group is −1 is in none."""
-    (rows, dim), groups = data.shape, len(origins)
-    share = jnp.ones(rows) if shares is None else shares
+    group, origins, _, shares, precision = grouping
     # An accelerator adds scattered numbers in no fixed order, so a seed would not repeat its draws.
     if is_accelerator():
+        summed = functools.partial(
+            Moments.of, x, is_full=is_full, has_gaps=has_gaps, precision=precision
+        )
+        return grouping.stacked(summed, x.size)
 
-        def of_group(index: Array, origin: Array) -> Moments:
-            members = jnp.where(group == index, share, 0.0)
-            return Moments.of(
-                x, members, origin, is_full=is_full, has_gaps=has_gaps, precision=precision
-            )
-
-        return map_first(count, of_group, jnp.arange(groups), origins, tile=1, numbers=x.size // 4)
-
+    (rows, dim), groups = data.shape, len(origins)
+    share = jnp.ones(rows) if shares is None else shares
     by_group = functools.partial(_scattered, group, groups)
     weight = share if precision is None else share * precision
     if is_full:

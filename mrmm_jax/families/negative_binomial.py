@@ -28,9 +28,8 @@ from mrmm_jax._numerics.random import (
     uniform,
 )
 from mrmm_jax.families.base import Component, Features, Members, Move
-from mrmm_jax.families.layout import Units
 from mrmm_jax.families.poisson import check_counts
-from mrmm_jax.families.protocols import MissingCells
+from mrmm_jax.families.protocols import LogSpread, MissingCells
 from mrmm_jax.priors import Gamma, number_or_prior
 
 _STRIDE = 2.4  # standard deviations, the best for a walk in one dimension
@@ -51,7 +50,7 @@ class _Rough(NamedTuple):
         return jnp.sum(logistic.logpdf(value, self.centre, _LOGISTIC_SCALE * self.deviation))
 
 
-class NegativeBinomial(MissingCells):
+class NegativeBinomial(MissingCells, LogSpread):
     """Overdispersed counts, any number of columns. Distances are between the log(1 + mean)s.
 
     Args:
@@ -64,25 +63,15 @@ class NegativeBinomial(MissingCells):
     size: Any = Gamma(1.0, 0.05)
 
     discrete = True
+    _spread_field = "size"
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, Gamma):
             raise ValueError(f"NegativeBinomial's mean must be a Gamma prior, not {self.mean!r}")
         self._set(size=number_or_prior("size", self.size, Gamma, checks.positive))
 
-    def _spread_shape(self, dim: int) -> tuple[int, ...]:
-        return (dim * isinstance(self.size, Gamma),)
-
-    def _sizes(self, spread: Array) -> Float[Array, " d"]:
-        return jnp.exp(spread) if spread.size else jnp.full(self.dim, self.size, float)
-
     def check_data(self, x: np.ndarray) -> None:
         check_counts(x, "NegativeBinomial")
-
-    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
-        if isinstance(self.size, Gamma):
-            return {"size": np.exp(spread.astype(np.float64))}
-        return {"size": np.full((len(spread), len(units.scale)), self.size)}
 
     def encode(self, x: Array) -> Features:
         """The counts, and then what their log densities owe to them alone."""
@@ -94,18 +83,10 @@ class NegativeBinomial(MissingCells):
     def log_prior_location(self, location: Array) -> Array:
         return jnp.sum(self.mean.log_density(location))
 
-    def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
-        if not isinstance(self.size, Gamma):
-            return super().draw_spreads(key, count)
-        return jnp.log(self.size.sample(key, (self.dim, count)).T)
-
-    def log_prior_spread(self, spread: Array) -> Array:
-        return jnp.sum(self.size._log_density_free(spread)) if spread.size else jnp.zeros(())
-
     def _log_terms(self, component: Component, x: Features) -> Float[Array, "d n"]:
         """In Loader's (2000) form of a binomial, where nothing large cancels."""
         counts, gaps = jnp.split(x, 2)
-        mean, size = component.location[:, None], self._sizes(component.spread)[:, None]
+        mean, size = component.location[:, None], self._positives(component.spread)[:, None]
         trials = counts + size
         scale = trials / (mean + size)
         terms = jnp.log(size / trials) + stirling_gap(trials) - stirling_gap(size) - gaps
@@ -116,7 +97,7 @@ class NegativeBinomial(MissingCells):
         return computed_apart(sum_rows(self._log_terms(component, x)))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        (rate_key, count_key), size = jax.random.split(key), self._sizes(component.spread)
+        (rate_key, count_key), size = jax.random.split(key), self._positives(component.spread)
         rates = component.location * replaced(self.mean, shape=size, rate=size).sample(rate_key)
         return poisson(count_key, rates)
 
@@ -126,7 +107,7 @@ class NegativeBinomial(MissingCells):
     # What the members suggest.
 
     def _rough_means(self, spread: Array, x: Features, members: Members) -> _Rough:
-        counts, size = x[: self.dim], self._sizes(spread)
+        counts, size = x[: self.dim], self._positives(spread)
         rows, sums = self.seen_totals(counts, members)
         mean = (self.mean.shape + sums) / (self.mean.rate + rows)
         worth = size / (mean + size)  # of a row, beside a Poisson one

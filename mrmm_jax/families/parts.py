@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._numerics.frozen import is_ours, replaced
-from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Part
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Part, overrides
 from mrmm_jax.families.layout import (
     ANGLE,
     COVARIATE,
@@ -27,12 +27,7 @@ from mrmm_jax.families.layout import (
     units_of,
 )
 from mrmm_jax.families.layout import wrapped as within_a_turn
-from mrmm_jax.families.protocols import (
-    Covariates,
-    Geometry,
-    MissingCells,
-    Rescalable,
-)
+from mrmm_jax.families.protocols import Covariates, Geometry, MissingCells, Rescalable
 from mrmm_jax.priors import Prior
 
 
@@ -69,12 +64,6 @@ def joined_spreads(parts: Sequence[Part], pieces: Sequence[Numbers], axes: int =
 
 def changed(family: Family, change: Callable[[Family], Family]) -> Family:
     return family._with_leaves([change(leaf) for leaf in family._leaves])
-
-
-def overrides(family: Family, *methods: str) -> bool:
-    """Whether one of these was written outside the package."""
-    owners = (next(c for c in type(family).__mro__ if name in vars(c)) for name in methods)
-    return not all(map(is_ours, owners))
 
 
 # What it is.

@@ -1,7 +1,7 @@
 """What a family can opt into, by inheriting from it. `Conjugate` has a file of its own.
 
 A family states each of these for its own columns. `parts.py`, `rows.py` and `learning.py` put them
-together for a family of several parts or with noise. The last three are not yet public.
+together for a family of several parts or with noise. `LogSpread` is not public.
 """
 
 import dataclasses
@@ -11,13 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.frozen import is_ours, replaced
 from mrmm_jax._numerics.linalg import matmul, matvec, total
-from mrmm_jax.families.base import Component, Family, Features, Members
+from mrmm_jax.families.base import Component, Family, Members
 from mrmm_jax.families.layout import Layout, Units, own_units
-from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.priors import Gamma
 
 Totals = tuple[Float[Array, " p"], Float[Array, " p"]]
 
@@ -105,23 +105,6 @@ class MissingCells(Family):
             return total(~jnp.isnan(cells) * members[None]), sums
         return jnp.broadcast_to(total(members), sums.shape), sums
 
-    _ties_columns: ClassVar[bool] = False  # if so, its updates need a draw for each missing cell
-
-    def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Int[Array, " n"],
-        data: Float[Array, "n d"],
-        precision: Float[Array, " n"] | float,
-    ) -> Float[Array, "n d"]:
-        """If it ties columns: with those draws, given each row's `own` component."""
-        raise NotImplementedError
-
-    def _completed(self) -> Self:
-        """For data that are filled."""
-        return replaced(self, _has_gaps=False)
-
 
 class Geometry(Family):
     """A family whose location is not simply a point among its columns.
@@ -162,77 +145,34 @@ class Covariates(Family):
         raise NotImplementedError(f"{type(self).__name__} must define sample_given")
 
 
-class ScaleMixture(Family):
-    """A `Conjugate` family given a latent precision for each row, by which its statistics weigh."""
+class LogSpread(Family):
+    """A family with one positive parameter in each column, whose logarithms are the spread.
 
-    _of_precisions: ClassVar[tuple[str, ...]] = ()  # learned parameters that enter nothing else
+    Its field holds their `Gamma` prior, or a number that fixes them all and leaves no spread.
+    """
 
-    def _row_terms(self, component: Component, x: Features) -> Float[Array, "h n"]:
-        """All that the next two need of a component. None of those parameters enters them."""
-        raise NotImplementedError
+    _spread_field: ClassVar[str]
 
-    def _log_density_of(self, terms: Float[Array, "h n"], x: Features) -> Float[Array, " n"]:
-        raise NotImplementedError
+    def _spread_shape(self, dim: int) -> tuple[int, ...]:
+        return (dim * isinstance(getattr(self, self._spread_field), Gamma),)
 
-    def _expected_precisions(self, terms: Float[Array, "h n"], x: Features) -> Float[Array, " n"]:
-        raise NotImplementedError
+    def _positives(self, spread: Array) -> Float[Array, " d"]:
+        if spread.size:
+            return jnp.exp(spread)
+        return jnp.full(self.dim, getattr(self, self._spread_field), float)
 
-    def _draw_precisions(
-        self, key: PRNGKeyArray, expected: Float[Array, " n"], x: Features
-    ) -> Float[Array, " n"]:
-        raise NotImplementedError
+    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
+        name = self._spread_field
+        if isinstance(getattr(self, name), Gamma):
+            return {name: np.exp(spread.astype(np.float64))}
+        return {name: np.full((len(spread), len(units.scale)), getattr(self, name))}
 
+    def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
+        prior = getattr(self, self._spread_field)
+        if not isinstance(prior, Gamma):
+            return super().draw_spreads(key, count)
+        return jnp.log(prior.sample(key, (self.dim, count)).T)
 
-class Divisible(Family):
-    """A family in which a component can be divided into two that together have its moments."""
-
-    def _dividing_distance(self, key: PRNGKeyArray) -> Callable[[Array, Array], Array]:
-        """Like `squared_distance`: that by which a split first divides the rows."""
-        return self.squared_distance
-
-    def _divide(
-        self,
-        key: PRNGKeyArray,
-        held: Component,
-        shares: Float[Array, " 2"],
-        completed: Callable[[Component], Component],
-    ) -> tuple[Component, Float[Array, ""]]:
-        """Two parts and their union, and the split's log Jacobian over its proposal's density."""
-        raise NotImplementedError
-
-
-class LearnsPrior(Family):
-    """A family with an exact update for some hyperparameters, which then take no random walk."""
-
-    _exactly_updated: ClassVar[tuple[str, ...]] = ()
-
-    def _draw_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Array]:
-        raise NotImplementedError
-
-    def _seeding_distance(
-        self, points: Float[Array, "n d"], valid: Bool[Array, " n"], is_whitened: Array | bool
-    ) -> Callable[[Array, Array], Array]:
-        """Like `squared_distance`: that by which a start spreads its seeds."""
-        return self.squared_distance
-
-    def _started(
-        self, values: dict[str, Array], offsets: Float[Array, "n d"], valid: Bool[Array, " n"]
-    ) -> dict[str, Array]:
-        """Hyperparameters that suit rows which lie at these offsets from their seeds."""
-        return values
-
-    def _update_hyperparameters(
-        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, thinned: Thinned
-    ) -> dict[str, Array]:
-        raise NotImplementedError
-
-    def _update_before_spreads(
-        self, key: PRNGKeyArray, values: dict[str, Array], survivors: Survivors, statistics: Any
-    ) -> dict[str, Array]:
-        """It may sum the spreads out, since they are drawn next. Statistics are about locations."""
-        return {}
-
-    def _convert_hyperparameters(
-        self, values: dict[str, np.ndarray], old: Units, new: Units
-    ) -> dict[str, np.ndarray]:
-        raise NotImplementedError
+    def log_prior_spread(self, spread: Array) -> Array:
+        prior = getattr(self, self._spread_field)
+        return jnp.sum(prior._log_density_free(spread)) if spread.size else jnp.zeros(())

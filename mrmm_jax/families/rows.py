@@ -1,6 +1,7 @@
 """What a sweep asks of a whole family about the rows: their latent weights, cells and sums.
 
-As in `parts.py`, each function asks every part for what it has opted into.
+As in `parts.py`, each function asks every part for what it has opted into. Latent precisions are
+the Student-t's alone, and drawn cells and splits by moments are the Gaussians'.
 """
 
 from collections.abc import Callable
@@ -11,27 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part
-from mrmm_jax.families.conjugate import Conjugate, Statistics, Summed
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part, overrides
+from mrmm_jax.families.conjugate import Conjugate, Grouping, Statistics, Summed
+from mrmm_jax.families.gaussian_location import GaussianLocation
+from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.families.moments import Moments
-from mrmm_jax.families.parts import (
-    by_column,
-    changed,
-    has_noise,
-    in_order,
-    overrides,
-    without_noise,
-)
-from mrmm_jax.families.protocols import (
-    Covariates,
-    Divisible,
-    LearnsPrior,
-    MissingCells,
-    ScaleMixture,
-)
+from mrmm_jax.families.parts import by_column, changed, has_noise, in_order, without_noise
+from mrmm_jax.families.protocols import Covariates
+from mrmm_jax.families.student import StudentT
 
 
 class RowWeights(NamedTuple):
@@ -50,11 +42,11 @@ def _each(family: Family, x: Features) -> list[tuple[Part, Features]]:
 
 def weighs_rows(family: Family) -> bool:
     """Whether its updates need `RowWeights`."""
-    return has_noise(family) or has_precisions(family)
+    return has_noise(family) or _has_student(family)
 
 
-def has_precisions(family: Family) -> bool:
-    return any(isinstance(leaf, ScaleMixture) for leaf in family._leaves)
+def _has_student(family: Family) -> bool:
+    return any(isinstance(leaf, StudentT) for leaf in family._leaves)
 
 
 def row_terms(family: Family, component: Component, x: Features) -> Float[Array, "h n"]:
@@ -62,7 +54,7 @@ def row_terms(family: Family, component: Component, x: Features) -> Float[Array,
     plain = jnp.zeros(x.shape[1])
     others = []
     for part, own in _each(family, x):
-        if isinstance(part.family, ScaleMixture):
+        if isinstance(part.family, StudentT):
             others.append(part.family._row_terms(part.component(component), own))
         else:
             plain += part.family.log_density(part.component(component), own)
@@ -71,18 +63,17 @@ def row_terms(family: Family, component: Component, x: Features) -> Float[Array,
 
 def terms_suffice(family: Family) -> bool:
     """Whether each parameter that walks enters neither `row_terms` nor any prior."""
-    mixtures = (leaf for leaf in family._leaves if isinstance(leaf, ScaleMixture))
-    names = [name for leaf in mixtures for name in leaf._of_precisions]
-    return walked_priors(family).keys() <= {*names, *["noise"] * has_noise(family)}
+    outside = ["df"] * _has_student(family) + ["noise"] * has_noise(family)
+    return walked_priors(family).keys() <= set(outside)
 
 
-def _scale_mixture(family: Family, x: Features) -> list[tuple[ScaleMixture, Features]]:
+def _student_parts(family: Family, x: Features) -> list[tuple[StudentT, Features]]:
     """There is at most one."""
-    return [(p.family, own) for p, own in _each(family, x) if isinstance(p.family, ScaleMixture)]
+    return [(p.family, own) for p, own in _each(family, x) if isinstance(p.family, StudentT)]
 
 
 def _log_density_in_cluster(family: Family, terms: Float[Array, "h n"], x: Features) -> Array:
-    others = (leaf._log_density_of(terms[1:], own) for leaf, own in _scale_mixture(family, x))
+    others = (leaf._log_density_of(terms[1:], own) for leaf, own in _student_parts(family, x))
     return sum(others, terms[0])
 
 
@@ -95,7 +86,7 @@ def log_density_of(family: Family, terms: Float[Array, "h n"], x: Features) -> F
 
 def expected_weights(family: Family, terms: Float[Array, "h n"], x: Features) -> RowWeights:
     share = precision = jnp.ones_like(terms[0])
-    for leaf, own in _scale_mixture(family, x):
+    for leaf, own in _student_parts(family, x):
         precision = leaf._expected_precisions(terms[1:], own)
     if family._background is not None:
         logs = family._background._log_terms(_log_density_in_cluster(family, terms, x), x)
@@ -108,7 +99,7 @@ def draw_weights(
 ) -> RowWeights:
     share_key, precision_key = jax.random.split(key)
     share, precision = expected_weights(family, terms, x)
-    for leaf, own in _scale_mixture(family, x):
+    for leaf, own in _student_parts(family, x):
         precision = leaf._draw_precisions(precision_key, precision, own)
     if has_noise(family):
         share = (uniform(share_key, share.shape) < share).astype(float)
@@ -146,7 +137,7 @@ def _sample_part(key: PRNGKeyArray, leaf: Family, component: Component, given: A
 
 
 def _lacks_cells(leaf: Family) -> bool:
-    return isinstance(leaf, MissingCells) and leaf._has_gaps and leaf._ties_columns
+    return isinstance(leaf, GaussianLocation) and leaf._has_gaps and leaf._ties_columns
 
 
 def needs_completion(family: Family) -> bool:
@@ -163,7 +154,7 @@ def completed(family: Family) -> Family:
     """For data with no NaN in those columns."""
 
     def of_leaf(leaf: Family) -> Family:
-        return leaf._completed() if isinstance(leaf, MissingCells) and _lacks_cells(leaf) else leaf
+        return replaced(leaf, _has_gaps=False) if _lacks_cells(leaf) else leaf
 
     return changed(family, of_leaf)
 
@@ -187,9 +178,8 @@ def filled(
         cells = data[:, part.columns]
         if not leaf._has_gaps:
             return cells
-        if isinstance(leaf, MissingCells) and leaf._ties_columns:
-            is_weighed = weights is not None and isinstance(leaf, ScaleMixture)
-            precision = weights.precision if weights is not None and is_weighed else 1.0
+        if isinstance(leaf, GaussianLocation) and leaf._ties_columns:
+            precision = _precision_in(leaf, weights)
             return leaf._filled(key, part.component(components), own, cells, precision)
         if not everywhere:
             return cells
@@ -223,24 +213,20 @@ def group_sums(
 ) -> Sums:
     """Of the first `count` groups, each about its origin. A row whose group is −1 is in none."""
     shares = weights.share if weights is not None and has_noise(family) else None
-    return [
-        part.family._of_groups(
-            data[:, part.columns],
-            own,
-            group,
-            origins[:, part.entries],
-            count,
-            shares,
-            _precision_in(part.family, weights),
-        )
-        if isinstance(part.family, Conjugate)
-        else None
-        for part, own in _each(family, x)
-    ]
+
+    def of_part(part: Part, own: Features) -> Statistics | None:
+        leaf = part.family
+        if not isinstance(leaf, Conjugate):
+            return None
+        precision = _precision_in(leaf, weights)
+        grouping = Grouping(group, origins[:, part.entries], count, shares, precision)
+        return leaf._of_groups(data[:, part.columns], own, grouping)
+
+    return [of_part(*each) for each in _each(family, x)]
 
 
 def _precision_in(leaf: Family, weights: RowWeights | None) -> Float[Array, " n"] | None:
-    return weights.precision if weights is not None and isinstance(leaf, ScaleMixture) else None
+    return weights.precision if weights is not None and isinstance(leaf, StudentT) else None
 
 
 def members_of(
@@ -285,17 +271,19 @@ def updates_read_rows(family: Family) -> bool:
 
 
 def divider(family: Family) -> Callable[..., tuple[Component, Array]] | None:
-    """`Divisible._divide`, unless a subclass has given the spreads another meaning."""
+    """A Gaussian's split by moments, unless a subclass has given the spreads another meaning."""
     leaf = without_noise(family)
-    if isinstance(leaf, Divisible) and not overrides(leaf, "draw_spreads", "log_prior_spread"):
-        return leaf._divide
-    return None
+    if overrides(leaf, "draw_spreads", "log_prior_spread"):
+        return None
+    return leaf._divide if isinstance(leaf, GaussianLocation) else None
 
 
 def dividing_distance(key: PRNGKeyArray, family: Family) -> Callable[[Array, Array], Array]:
     """The squared distance by which a split first divides the rows."""
     leaf = without_noise(family)
-    return leaf._dividing_distance(key) if isinstance(leaf, Divisible) else family.squared_distance
+    if isinstance(leaf, HierarchicalGaussian):
+        return leaf._dividing_distance(key)
+    return family.squared_distance
 
 
 # Starts.
@@ -304,8 +292,9 @@ def dividing_distance(key: PRNGKeyArray, family: Family) -> Callable[[Array, Arr
 def seeding_distance(
     family: Family, points: Float[Array, "n D"], valid: Bool[Array, " n"], is_whitened: Array | bool
 ) -> Callable[[Array, Array], Array]:
+    """The squared distance by which a start spreads its seeds."""
     leaf = without_noise(family)
-    if isinstance(leaf, LearnsPrior):
+    if isinstance(leaf, HierarchicalGaussian):
         return leaf._seeding_distance(points, valid, is_whitened)
     return family.squared_distance
 
@@ -315,6 +304,6 @@ def started(
 ) -> dict[str, Array]:
     """The learned parameters, for rows that lie at these offsets from their seeds."""
     for part in family._parts(family.dim):
-        if isinstance(part.family, LearnsPrior):
+        if isinstance(part.family, HierarchicalGaussian):
             values = part.family._started(values, offsets[:, part.entries], valid)
     return values

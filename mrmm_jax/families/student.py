@@ -21,7 +21,6 @@ from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.conditioning import seen_norms
 from mrmm_jax.families.gaussian import Gaussian
 from mrmm_jax.families.layout import Units
-from mrmm_jax.families.protocols import ScaleMixture
 from mrmm_jax.priors import Gamma, number_or_prior
 
 
@@ -29,7 +28,7 @@ def _unit_gamma(key: PRNGKeyArray, shape: Array) -> Array:
     return replaced(Gamma(1, 1), shape=shape, rate=shape).sample(key)
 
 
-class StudentT(Gaussian, ScaleMixture):
+class StudentT(Gaussian):
     """Components with heavy tails. The other arguments are those of `Gaussian`.
 
     Results call Σ the `scale`. The covariance is df / (df − 2) times that, if df is above 2.
@@ -42,7 +41,6 @@ class StudentT(Gaussian, ScaleMixture):
     df: Any = dataclasses.field(default=Gamma(2.0, 0.1), kw_only=True)
 
     learnable: ClassVar[tuple[str, ...]] = ("mean", "cov_scale", "df")
-    _of_precisions = ("df",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,7 +62,7 @@ class StudentT(Gaussian, ScaleMixture):
         return jnp.sum(~jnp.isnan(x), axis=0) if self._has_gaps else self.dim
 
     def _row_terms(self, component: Component, x: Features) -> Float[Array, "2 n"]:
-        """The squared Mahalanobis distance, and log |Σ|."""
+        """The squared Mahalanobis distance, and log |Σ|: all that `df` needs of a component."""
         location, whitening = component
         if self._has_gaps:
             return jnp.stack(seen_norms(whitening, location, x))

@@ -8,39 +8,18 @@ its whitening in units of `cov_scale`. Every component carries a copy as its spr
 draw's components suffice for its density.
 """
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul
-from mrmm_jax._numerics.random import (
-    log_gamma,
-    log_wishart_gammas,
-    to_normal,
-    uniform,
-    wishart_roots,
-)
+from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky
+from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, to_normal, uniform
+from mrmm_jax.families.conjugate import Conjugate, Law
+from mrmm_jax.families.gaussian import InverseWishart
 from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.process.events import Survivors, Thinned
-
-
-class _Point(NamedTuple):
-    """The law of a spread that the hyperparameters decide."""
-
-    value: Float[Array, "d d"]
-
-    def centre(self) -> Array:
-        return self.value
-
-    def sample(self, key: PRNGKeyArray) -> Array:
-        return self.value
-
-    def log_density(self, value: Array) -> Array:
-        return jnp.zeros(())
 
 
 class TiedGaussian(HierarchicalGaussian):
@@ -54,8 +33,9 @@ class TiedGaussian(HierarchicalGaussian):
         variances = self._variances(self.cov_scale)
         return self.cov_scale, values["shared_whitening"] / jnp.sqrt(variances)[None]
 
-    def spread_law(self, statistics: Moments, location: Array) -> Any:
-        return _Point(self.factors["shared"])
+    def spread_law(self, statistics: Moments, location: Array) -> Law:
+        """The prior, which is a point: the hyperparameters decide the spread."""
+        return Conjugate.spread_law(self, statistics, location)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         return jnp.broadcast_to(self.factors["shared"], (count, self.dim, self.dim))
@@ -87,9 +67,6 @@ class TiedGaussian(HierarchicalGaussian):
         """The diagonal of the inverse-Wishart's scale."""
         return df * variances + (df + FLOOR_ROWS) * self._floor()
 
-    def _drawn_whitening(self, key: PRNGKeyArray, df: Array, scale: Array) -> Float[Array, "d d"]:
-        return matmul(wishart_roots(key, df[None], self.dim)[0], inverse_cholesky(scale))
-
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> Values:
         df_key, gamma_key, whitening_key, kind_key = jax.random.split(key, 4)
         df = self._df_prior._draw(df_key)
@@ -98,7 +75,7 @@ class TiedGaussian(HierarchicalGaussian):
         return {
             "cov_df": df,
             "shared_variances": variances,
-            "shared_whitening": self._drawn_whitening(whitening_key, df, scale),
+            "shared_whitening": InverseWishart(df, scale).sample(whitening_key),
             "location_kind": self._prior_kinds(kind_key),
         }
 
@@ -142,5 +119,5 @@ class TiedGaussian(HierarchicalGaussian):
         scale = (
             jnp.diag(self._scales(df, variances)) + scatter / deviations[:, None] / deviations[None]
         )
-        drawn = self._drawn_whitening(whitening_key, df + rows, scale)
+        drawn = InverseWishart(df + rows, scale).sample(whitening_key)
         return {"cov_df": df, "shared_variances": variances, "shared_whitening": drawn}

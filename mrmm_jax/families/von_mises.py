@@ -22,7 +22,7 @@ from mrmm_jax._numerics.random import uniform, von_mises
 from mrmm_jax.families.base import Component, Features, Members, Move, refuse_cells
 from mrmm_jax.families.conjugate import Conjugate, Law, LogGammaLaw, random_walk
 from mrmm_jax.families.layout import TURN, Units, own_units, wrapped
-from mrmm_jax.families.protocols import MissingCells, Rescalable
+from mrmm_jax.families.protocols import LogSpread, MissingCells, Rescalable
 from mrmm_jax.priors import Gamma, number_or_prior
 
 
@@ -145,7 +145,7 @@ class Torus(Rescalable):
         return sum_over_rows(lambda a, b, unit: (unit * _arc(a, b)) ** 2, others, location, units)
 
 
-class VonMises(Conjugate, MissingCells, Torus):
+class VonMises(Conjugate, MissingCells, LogSpread, Torus):
     """Angles, any number of columns. Distances are measured on the torus.
 
     Args:
@@ -156,6 +156,8 @@ class VonMises(Conjugate, MissingCells, Torus):
 
     concentration: Any = Gamma(10.0, 1.0)
 
+    _spread_field = "concentration"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
@@ -164,35 +166,8 @@ class VonMises(Conjugate, MissingCells, Torus):
             )
         )
 
-    def _spread_shape(self, dim: int) -> tuple[int, ...]:
-        return (dim * self._is_learned,)
-
-    @property
-    def _is_learned(self) -> bool:
-        return isinstance(self.concentration, Gamma)
-
-    def _concentrations(self, spread: Array) -> Float[Array, " d"]:
-        return (
-            jnp.exp(spread) if self._is_learned else jnp.full(self.dim, self.concentration, float)
-        )
-
-    def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
-        if self._is_learned:
-            return {"concentration": np.exp(spread.astype(np.float64))}
-        return {"concentration": np.full((len(spread), len(units.scale)), self.concentration)}
-
-    def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
-        if not self._is_learned:
-            return super().draw_spreads(key, count)
-        return jnp.log(self.concentration.sample(key, (self.dim, count)).T)
-
-    def log_prior_spread(self, spread: Array) -> Array:
-        if not self._is_learned:
-            return super().log_prior_spread(spread)
-        return jnp.sum(self.concentration._log_density_free(spread))
-
     def log_density(self, component: Component, x: Features) -> Array:
-        concentration = self._concentrations(component.spread)
+        concentration = self._positives(component.spread)
         if self._has_gaps:
 
             def term(kappa: Array, cosines: Array, *others: Array) -> Array:
@@ -208,7 +183,7 @@ class VonMises(Conjugate, MissingCells, Torus):
         return -exponent - sum_rows(_log_normaliser(concentration))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        return _VonMisesLaw(component.location, self._concentrations(component.spread)).sample(key)
+        return _VonMisesLaw(component.location, self._positives(component.spread)).sample(key)
 
     def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> _Resultant:
         cosines, sines, cosine, sine = _directions(x, origin)
@@ -229,11 +204,11 @@ class VonMises(Conjugate, MissingCells, Torus):
     def location_law(self, statistics: _Resultant, component: Component) -> _VonMisesLaw:
         length = jnp.hypot(statistics.sines, statistics.rows - statistics.versines)
         direction = self.rough_location(statistics, component.location)
-        return _VonMisesLaw(direction, length * self._concentrations(component.spread))
+        return _VonMisesLaw(direction, length * self._positives(component.spread))
 
     def spread_law(self, statistics: _Resultant, location: Array) -> Law:
         """The posterior of κ in the limit where a von Mises is a normal."""
-        if not self._is_learned:
+        if not isinstance(self.concentration, Gamma):
             return super().spread_law(statistics, location)
         shape = self.concentration.shape + jnp.maximum(statistics.rows - 1, 0) / 2
         rate = self.concentration.rate + jnp.maximum(statistics.versines, 0)

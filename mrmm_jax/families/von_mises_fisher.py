@@ -20,11 +20,10 @@ from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import MOST_WRITTEN_OUT, matmul, sum_over_rows, sum_rows
 from mrmm_jax._numerics.loops import only_if
 from mrmm_jax._numerics.random import log_gamma, normal, uniform
-from mrmm_jax.families.base import Component, Features, Members, Move
-from mrmm_jax.families.conjugate import Conjugate, LogGammaLaw, stride_and_noise
+from mrmm_jax.families.base import Component, Features, Move
+from mrmm_jax.families.conjugate import Grouping, LogGammaLaw, stride_and_noise
 from mrmm_jax.families.layout import DIRECTION, Layout, Units, unit_length
-from mrmm_jax.families.moments import Moments, moments_by_group
-from mrmm_jax.families.parts import overrides
+from mrmm_jax.families.moments import Moments, OfMoments
 from mrmm_jax.families.protocols import Geometry
 from mrmm_jax.priors import Gamma
 
@@ -138,7 +137,7 @@ class _FisherLaw(NamedTuple):
         return Move(proposal, self.concentration * (before - after) / 2)
 
 
-class VonMisesFisher(Conjugate, Geometry):
+class VonMisesFisher(OfMoments, Geometry):
     """Rows are directions, such as embeddings, in 2 to 1,024 columns. Their lengths are ignored.
 
     A location is a unit vector. The distance between two is the chord, 2 sin(angle / 2), and
@@ -203,17 +202,8 @@ class VonMisesFisher(Conjugate, Geometry):
 
     # Conditionals.
 
-    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Moments:
-        return Moments.of(x, members, origin, is_full=False)
-
-    def _of_groups(self, data: Array, x: Features, *groups: Any) -> Moments:  # type: ignore[override]
-        """The same sums, in one pass for all the groups."""
-        if overrides(self, "sufficient_statistics", "encode"):
-            return super()._of_groups(data, x, *groups)
-        return moments_by_group(unit_length(data), x, *groups, is_full=False)
-
-    def recentred(self, statistics: Moments, old: Array, new: Array) -> Moments:
-        return statistics.shifted(old - new)
+    def _of_groups(self, data: Array, x: Features, grouping: Grouping) -> Moments:
+        return super()._of_groups(unit_length(data), x, grouping)
 
     def rough_location(self, statistics: Moments, origin: Array) -> Array:
         mean = origin + statistics.offset

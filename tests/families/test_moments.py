@@ -8,6 +8,7 @@ import pytest
 
 from mrmm_jax._numerics.loops import row
 from mrmm_jax.families import moments
+from mrmm_jax.families.conjugate import Grouping
 
 
 @pytest.mark.parametrize("is_full", [True, False])
@@ -19,7 +20,8 @@ def test_moments_far_from_zero_are_those_of_the_rows(is_full, is_scattered):
 
     @jax.jit
     def found(origins):
-        each = moments.moments_by_group(points, points.T, group, origins, 3, is_full=is_full)
+        grouping = Grouping(group, origins, 3)
+        each = moments.moments_by_group(points, points.T, grouping, is_full=is_full)
         both = jax.tree.map(
             jax.numpy.add, row(each, 1), row(each, 2).shifted(origins[2] - origins[1])
         )
@@ -39,7 +41,7 @@ def test_weighted_moments_are_those_of_each_groups_rows(dim, is_full):
     rng = np.random.default_rng(0)
     group, origins = rng.integers(-1, 3, 200), np.float32(rng.normal(size=(4, dim)))
     points, (shares, precision) = np.float32(rng.normal(size=(200, dim))), rng.random((2, 200))
-    arguments = points, points.T, group, origins, 3, shares, precision
+    arguments = points, points.T, Grouping(group, origins, 3, shares, precision)
     found = jax.jit(moments.moments_by_group, static_argnames="is_full")(
         *arguments, is_full=is_full
     )
@@ -59,7 +61,7 @@ def test_wide_groups_that_are_empty_or_end_with_a_block_have_their_own_moments()
     points, origins = np.float32(rng.normal(size=(512, 9))), np.float32(rng.normal(size=(6, 9)))
 
     def of_chain(group):
-        return moments.moments_by_group(points, points.T, group, origins, 6, is_full=True)
+        return moments.moments_by_group(points, points.T, Grouping(group, origins, 6), is_full=True)
 
     found = jax.jit(jax.vmap(of_chain))(groups)
     np.testing.assert_array_equal(found.rows, sizes)
