@@ -1,7 +1,6 @@
 """What `mrmm fit`, `mrmm report` and `mrmm demo` do."""
 
 import dataclasses
-import functools
 import json
 import math
 import sys
@@ -20,7 +19,7 @@ from mrmm_jax.cli import outputs
 from mrmm_jax.cli.models import KERNELS, model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
-from mrmm_jax.defaults import default_model, origin
+from mrmm_jax.defaults import origin
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import OF_ANGLES, column_families, families_text
 from mrmm_jax.model import Model
@@ -83,7 +82,7 @@ def fit_file(args: Namespace) -> None:
     }
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
-        model = model_for(data.as_cells(), *flags, functools.partial(default_model, **options))
+        model = model_for(data.as_cells(), *flags, **options)
     others = [args.noise, args.missing, args.kind, args.period, args.covariance]
     others += [] if args.response is None else [args.response]
     others += [] if args.repulsion is None else [f"repulsion {args.repulsion}"]

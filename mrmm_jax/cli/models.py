@@ -1,6 +1,5 @@
 """The model that the flags describe."""
 
-from collections.abc import Callable
 from typing import Any
 
 from mrmm_jax._input import checks
@@ -18,8 +17,9 @@ def model_for(
     radius: float | None,
     learn: bool,
     probability: float | None,
-    default: Callable[..., Model] = default_model,
+    **options: Any,
 ) -> Model:
+    """The `options` are those of `default_model`."""
     if probability is not None and kernel != "probabilistic":
         raise ValueError("--probability needs --kernel probabilistic")
     if kernel == "none" and (radius is not None or learn):
@@ -30,5 +30,5 @@ def model_for(
         )
     if radius is not None:
         radius = checks.positive("--radius", radius, or_zero=kernel in KERNELS[:2] and not learn)
-        return default(x, family, named_kernel(kernel, radius, learn, probability))
-    return with_named_kernel(default(x, family), kernel, learn, probability)
+        return default_model(x, family, named_kernel(kernel, radius, learn, probability), **options)
+    return with_named_kernel(default_model(x, family, **options), kernel, learn, probability)
