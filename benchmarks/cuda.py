@@ -1,12 +1,13 @@
 """The programs of a run, compiled for an NVIDIA H100 by XLA's CUDA compiler. No GPU is needed.
 
-    make cuda ARGS="short|kernel|launches|families|devices|study|memory"
+    make cuda ARGS="short|kernel|launches|families|devices|study|batch|memory"
 
 It gives kernels, loops and memory, and never a time. It fails if a limit is passed. `make cuda`
 puts the CUDA packages in an environment of their own, where they cannot disturb a CPU's runs.
 """
 
 import argparse
+import contextlib
 import functools
 import os
 from collections.abc import Iterator
@@ -19,19 +20,15 @@ os.environ |= {"XLA_FLAGS": "--xla_gpu_autotune_level=0"}  # tuning would run ke
 import jax
 import numpy as np
 from jax.experimental import topologies
-from mrmm_jax.runner.blocks import plan_batches, plan_blocks
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.job import Clock, Job
 
-import mrmm_jax as mrmm
-from benchmarks.harness import print_row
-from benchmarks.launches import marking_sites, work_of
-from mrmm_jax._numerics.loops import traced_for
-from mrmm_jax.backend.compilation import sharding_on
-from mrmm_jax.backend.devices import Placement
+from mrmm_jax.backend.memory import Room
+from mrmm_jax.diagnostics.mixing import statistics
 from mrmm_jax.request import Options, checked_dataset
-from mrmm_jax.runner.program import traced
+from mrmm_jax.runner import planner
+from mrmm_jax.runner.batch import Batch
+from mrmm_jax.runner.machine import Machine
 from mrmm_jax.sampler import relabel
+from mrmm_jax.studies import sums
 
 # From NVIDIA's data sheet of the H100 SXM, and the limits of compute capability 9.0.
 _H100 = {
@@ -52,6 +49,8 @@ _H100 = {
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 65535,
     "block_dim_limit_z": 65535,
+    "driver_version": '"13.0.0"',
+    "runtime_version": '"13.0.0"',
     "cuda_compute_capability": "{ major: 9 }",
 }
 _USABLE_BYTES = 60 * 10**9  # JAX takes three quarters of a card
@@ -100,32 +99,35 @@ def pure_kernel(name: str, x: np.ndarray, model: mrmm.Model) -> bool:
     return work.unknown_loops <= most_loops(48, len(x)) and scratch <= _MOST_SCRATCH
 
 
-def planned(name: str, datasets: list, model: Any, chains: int, devices: int = 1) -> bool:
-    """The first block that the runner plans. Its chunk adds one loop of unknown length."""
-    placement = Placement(cards(devices))
+@contextlib.contextmanager
+def first_batch(
+    x: np.ndarray, model: Any, fits: int, chains: int, devices: int
+) -> Iterator[tuple[Machine, Batch]]:
+    """Of a call with so many copies of one fit."""
     with (
-        mock.patch.object(Placement, "current", return_value=placement),
-        mock.patch.object(Placement, "device_bytes", return_value=_USABLE_BYTES),
+        mock.patch.object(Placement, "current", return_value=Placement(cards(devices))),
+        mock.patch.object(Placement, "most_bytes", _USABLE_BYTES),
+        mock.patch("mrmm_jax.backend.memory.host_room", return_value=Room(2**37, 2**37)),
         jax._src.config.enable_compilation_cache(False),
     ):
-        dataset, budget = checked_dataset(datasets[0], model), Budget.of(placement)
-        options = (Options(chains, 500, 1000, 1, 0, stream=i) for i in range(len(datasets)))
-        first = plan_batches(
-            [Job.new(o.request_for(dataset)) for o in options], budget.jobs_at_once
-        )[0]
-        for job in first.jobs:
-            job.begin(Clock())
-        block = plan_blocks(first.jobs, budget, first.similar_jobs, chains * len(datasets))[0]
-        arguments: tuple = block.inputs(), block.identities(of_starts=True)
-        plan = first.jobs[0].run.schedule.draws_chunk(1, 1)
-        start = traced(block.spec, "data", arguments)
-        advance = traced(block.spec, None, (*arguments, start.result_shapes, plan))
-        start.compile()
-        advance.compile()
+        machine, options = Machine(is_for_one_fit=fits == 1), Options(chains, 500, 1000, 1, 0)
+        dataset = checked_dataset(x, model)
+        request = options.request_among_many(dataset, "", None)
+        request = options.request_for(dataset) if fits == 1 else request
+        places = planner.planned([(0, planner.Size.of(request))] * fits, machine.room)
+        yield machine, Batch.new([request] * len(places[0]))
+
+
+def planned(
+    name: str, x: np.ndarray, model: Any, chains: int, devices: int = 1, fits: int = 1
+) -> bool:
+    """The first block that the runner plans. Its chunk adds one loop of unknown length."""
+    with first_batch(x, model, fits, chains, devices) as (machine, batch):
+        blocks = machine.blocks_for(batch)
+        start, advance = machine.programs(batch, blocks, "data")
         work, needed = work_of(advance.as_text()), max(start.bytes_needed, advance.bytes_needed)
-        print_row(name, f"{block.size:,}", *work, needed / 1e9)
-    loops = most_loops(block.spec.slots, first.jobs[0].request.rows) + 1
-    return needed <= _USABLE_BYTES and work.unknown_loops <= loops
+        print_row(name, f"{blocks.size:,}", *work, needed / 1e9)
+    return needed <= _USABLE_BYTES and work.unknown_loops <= most_loops(batch.slots, batch.rows) + 1
 
 
 def kernel() -> Iterator[bool]:
@@ -188,22 +190,47 @@ def families() -> Iterator[bool]:
     tables |= dict.fromkeys(("poisson", "negative_binomial", "categorical"), counts)
     tables |= {"bernoulli": 1.0 * (x > 0), "mixed": np.column_stack([x[:, :2], x[:, 2] > 0])}
     for family, table in tables.items():
-        yield planned(family, [table], mrmm.default_model(table, family), 512)
-    yield planned("known covariance", [x], mrmm.Model(mrmm.FixedCovarianceGaussian(0, 16, 1)), 512)
+        yield planned(family, table, mrmm.default_model(table, family), 512)
+    yield planned("known covariance", x, mrmm.Model(mrmm.FixedCovarianceGaussian(0, 16, 1)), 512)
     model = mrmm.default_model(gapped, noise=True, missing="model")
-    yield planned("noise and missing cells", [gapped], model, 512)
+    yield planned("noise and missing cells", gapped, model, 512)
 
 
 def devices() -> Iterator[bool]:
     """`fit` of Galaxy on four cards."""
     heading("run", "chains a block")
-    yield planned("2,048 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 2048, 4)
+    yield planned("2,048 chains", mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model(), 2048, 4)
 
 
 def study() -> Iterator[bool]:
     """`fit_many` of 1,000 data sets of 200 rows × 10, with 32 chains each."""
     heading("run", "chains a block")
-    yield planned("the study", [clusters(200, 10)] * 1000, None, 32)
+    yield planned("the study", clusters(200, 10), None, 32, fits=1000)
+
+
+def batch() -> Iterator[bool]:
+    """The loop and the figures of one batch of 3,000 fits of 100 rows × 2, with 4 chains each."""
+    print_row("program", "fits", "GB")
+    with first_batch(clusters(100, 2), None, 3000, 4, 1) as (machine, fits):
+        _, advance = machine.programs(fits, machine.blocks_for(fits), "data")
+        # One fit's draws, cut to 8 slots, stand for those of all.
+        draws = advance.result_shapes.draws
+        draws = jax.tree.map(lambda a: np.zeros((1, 4, 1000, *a.shape[2:]), a.dtype), draws)
+        one = sums.arguments_of(fits, draws, [0], [clusters(100, 2)], 8, 128)
+        arguments = jax.tree.map(lambda a: np.broadcast_to(a, (len(fits), *a.shape[1:])), one)
+        summing = sums.blocks_for(arguments, machine).program(sums.sums_of, 0, arguments)
+        summing.compile()
+        trace = jax.ShapeDtypeStruct(
+            (len(fits), 4, 1000), "int32", sharding=sharding_on(cards(1)[0])
+        )
+        checks = jax.jit(statistics.__wrapped__, static_argnums=1).lower(trace, (0, 1, 2, 3))  # type: ignore[attr-defined]
+        needs = {"the loop": advance.bytes_needed, "the sums over draws": summing.bytes_needed}
+        needs["R-hat and ESS"] = checks.compile().memory_analysis().temp_size_in_bytes
+    stored = sum(array.nbytes for array in jax.tree.leaves(arguments.of_chain))
+    for name, size in (needs | {"the stored draws": stored}).items():
+        print_row(name, len(fits), size / 1e9)
+    # The next batch runs while this one's figures are worked out from a copy of its draws.
+    yield len(fits) == 3000 and sum(needs.values()) + 3 * stored <= _USABLE_BYTES
 
 
 def memory() -> Iterator[bool]:
@@ -213,17 +240,18 @@ def memory() -> Iterator[bool]:
         *((100, 1, 200_000), (300, 30, 8192), (2000, 5, 32_768)),
         *((20_000, 20, 4096), (200_000, 2, 2048), (50_000, 60, 512)),
     ]:
-        yield planned(f"{rows:,} × {dim}", [clusters(rows, dim)], None, chains)
+        yield planned(f"{rows:,} × {dim}", clusters(rows, dim), None, chains)
 
 
 def short() -> Iterator[bool]:
     """`fit` of Galaxy on one card."""
     heading("run", "chains a block")
-    yield planned("512 chains", [mrmm.datasets.galaxy()], mrmm.datasets.galaxy_model(), 512)
+    yield planned("512 chains", mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model(), 512)
 
 
 PARTS = {
-    part.__name__: part for part in (short, kernel, launches, families, devices, study, memory)
+    part.__name__: part
+    for part in (short, kernel, launches, families, devices, study, batch, memory)
 }
 
 

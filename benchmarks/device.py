@@ -113,7 +113,7 @@ def work(part: Callable, name: str, setting: Setting, lock: Any, lines: Any) -> 
     if setting.on_cpu:
         jax.config.update("jax_platforms", "cpu")
     if not setting.has_graphs:
-        compilation.GPU_OPTIONS.clear()
+        compilation.GPU_OPTIONS.update(dict.fromkeys(compilation.GPU_OPTIONS, ""))
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore")
     try:
@@ -176,7 +176,7 @@ def main(argv: list[str] | None = None) -> int:
         process.kill()
     for part, name, setting in [*running, *waiting]:
         print(f"{part.__name__}, {name}, {setting}: not finished in time")
-    return int(has_fault)
+    return int(has_fault or bool(running or waiting))
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ class Request:
     @property
     def rows_to_search(self) -> int | None:
         events, platform = expected_events(self.dataset.model), Placement.current().platform
-        return rows_to_search(*self.dataset.data.shape, events, platform)
+        return rows_to_search(len(self.dataset.data), self.dim, events, platform)
 
     @cached_property
     def capacity(self) -> int:

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import jax
 import jax.monitoring
+import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend import blocks
 from mrmm_jax.backend.files import text_of
-from mrmm_jax.runner import program
-from mrmm_jax.runner.job import Job
+from mrmm_jax.runner.machine import Machine
 from tests.compiling import compile_quickly
 
 compile_quickly()
@@ -61,7 +62,7 @@ def room_for_mappings():
     """Programs that tests compile themselves pile up, and Linux aborts at 65,530 mappings."""
     if text_of("/proc/self/maps").count("\n") > 50_000:
         jax.clear_caches()
-        program._traced.cache_clear()
+        blocks.traced.cache_clear()
 
 
 @pytest.fixture(scope="session")
@@ -93,16 +94,21 @@ def poison(monkeypatch):
     """`poison(chains)` puts NaN in the state of those chains after their first chunk."""
 
     def install(chains, member=0):
-        absorb = Job.absorb
+        advance = Machine.advance
 
-        def absorb_and_poison(job, outcome):
-            is_first = job.chains.sweeps_done == 0
-            absorb(job, outcome)
-            if is_first and job.request.settings.stream == member:
-                job.chains.state.survivors.location[chains] = float("nan")
-                job.chains.state.survivors.spread[chains] = float("nan")
-                job.chains.state.intensity[chains] = float("nan")
+        def advance_and_poison(machine, batch, chunk):
+            timed, outcome = advance(machine, batch, chunk)
+            state = jax.tree.map(np.array, outcome.state)
+            for fit, request in enumerate(batch.requests):
+                if batch.sweeps_done == 0 and member in (request.settings.stream, None):
+                    for array in (
+                        state.survivors.location,
+                        state.survivors.spread,
+                        state.intensity,
+                    ):
+                        array[fit, chains] = np.nan
+            return timed, outcome._replace(state=state)
 
-        monkeypatch.setattr(Job, "absorb", absorb_and_poison)
+        monkeypatch.setattr(Machine, "advance", advance_and_poison)
 
     return install

@@ -1,5 +1,6 @@
 """Data, models and options that the runner's tests share, so that they share compilations."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -8,11 +9,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from mrmm_jax.runner.job import Clock, Job
+import pytest
 
 import mrmm_jax as mrmm
+from mrmm_jax.plan import padded_rows
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Request
+from mrmm_jax.runner.batch import Batch
+from mrmm_jax.runner.machine import Machine
 
 ROOT = Path(__file__).parents[1]
 GALAXY, MODEL = mrmm.datasets.galaxy(), mrmm.datasets.galaxy_model()
@@ -71,11 +75,27 @@ def assert_mean(trace, expected):
     assert_agrees(trace, expected, 0)
 
 
-def new_job(dataset, settings):
-    return Job.new(Request(dataset, settings, len(dataset.data)))
+def new_batch(dataset, settings):
+    return Batch.new([Request(dataset, settings, padded_rows(len(dataset.data)))])
 
 
-def begun(jobs):
-    for job in jobs:
-        job.begin(Clock())
-    return jobs
+def before_each_chunk(monkeypatch, function):
+    """`function(batch, chunk)` is called before the sweeps."""
+    advance = Machine.advance
+
+    def noting(machine, batch, chunk):
+        function(batch, chunk)
+        return advance(machine, batch, chunk)
+
+    monkeypatch.setattr(Machine, "advance", noting)
+
+
+@contextlib.contextmanager
+def interrupted_after(sweeps):
+    def stop(batch, _):
+        if batch.sweeps_done >= sweeps:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        before_each_chunk(patch, stop)
+        yield

@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.defaults import first_release
-from mrmm_jax.defaults.origin import as_released
+from mrmm_jax.defaults.kernels import with_named_kernel
+from mrmm_jax.defaults.origin import marked
 from mrmm_jax.families import parts
+from mrmm_jax.request import Options, checked_dataset
+from mrmm_jax.storage.migrations import first_priors
+from mrmm_jax.storage.migrations.priors import under_each_default
 from tests import hard_cases, mixtures
 
 
@@ -133,7 +136,7 @@ def test_repulsion_scales_the_radius_alone():
 def test_the_defaults_of_earlier_checkpoints_are_as_they_were_on_wild_data():
     """These figures were printed by the release that last had them."""
     x = hard_cases.one_far_cell()[0]
-    model = as_released(mrmm.default_model(x))
+    model = as_in("0.2.0", x, mrmm.default_model(x))
     assert model.family.far_means is None
     assert (model.thinning.radius, *model.family.mean_cov) == pytest.approx(
         (2.8203771722773174, 36.35286011432432, 38.7663047238066), rel=1e-9
@@ -186,7 +189,7 @@ def test_refusals(family, cause):
 
 def test_the_defaults_of_the_first_release_are_as_it_made_them():
     """These figures were printed by version 0.1.0."""
-    model = first_release.default_model(mrmm.datasets.iris())
+    model = first_priors.default_model(mrmm.datasets.iris())
     assert model.thinning.radius == pytest.approx(1.232527617615742, rel=1e-9)
     assert model.family.cov_scale[0] == pytest.approx(
         [2.31090397, 0.86227817, 1.24522598, 0.3506734]
@@ -194,14 +197,25 @@ def test_the_defaults_of_the_first_release_are_as_it_made_them():
     assert model.family.mean == pytest.approx([5.83176364, 3.05367598, 3.73421188, 1.18646588])
 
 
+def as_in(release, x, model):
+    request = Options(4, 1, 1, 1, 0).request_for(checked_dataset(x, model))
+    (request,) = list(under_each_default([request]))[{"0.2.0": 1, "0.1.0": 2}[release]]
+    return request.dataset.model
+
+
 def test_only_the_default_parts_of_a_model_go_back_to_the_first_release():
     x, kernel = mrmm.datasets.iris(), mrmm.Hardcore(0.5)
-    today, then = mrmm.default_model(x, covariance="separate"), first_release.default_model(x)
-    assert first_release.as_it_was(x, today) == then != today
+    today, then = mrmm.default_model(x), first_priors.default_model(x)
+    assert as_in("0.1.0", x, today) == then != today
     own = {"thinning": kernel, "alpha": 1.0}
-    assert first_release.as_it_was(x, replace(today, **own)) == replace(then, **own)
+    assert as_in("0.1.0", x, replace(today, **own)) == replace(then, **own)
     given = mrmm.default_model(x, "diagonal", kernel)
-    assert first_release.as_it_was(x, given) == first_release.default_model(x, "diagonal", kernel)
+    assert as_in("0.1.0", x, given) == first_priors.default_model(x, "diagonal", kernel)
+    command = marked(
+        with_named_kernel(today, "probabilistic", True, None),
+        ("mrmm fit", "gaussian", "probabilistic", None, True, None),
+    )
+    assert as_in("0.1.0", x, command) == with_named_kernel(then, "probabilistic", True, None)
 
 
 def test_the_pilot_sees_more_than_200_clusters():

@@ -13,9 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import mrmm_jax as mrmm
+from mrmm_jax.backend.blocks import traced
 from mrmm_jax.estimator import MaternMixture
 from mrmm_jax.request import padded_rows
-from mrmm_jax.runner.program import _traced
 
 TRUTH = np.repeat([0, 1, 2], [100, 60, 40])
 CENTRES = np.array([[0.0, 0.0], [10.0, 0.0], [0.0, 10.0]])
@@ -78,12 +78,12 @@ def test_a_pickle_predicts_alike_and_random_state_decides_the_draws(fitted):
 
 
 def test_a_grid_search_over_a_pipeline_compiles_nothing_new(fitted):
-    pipeline, compiled = make_pipeline(StandardScaler(), short()), _traced.cache_info().misses
+    pipeline, compiled = make_pipeline(StandardScaler(), short()), traced.cache_info().misses
     folds = KFold(3, shuffle=True, random_state=0)
     search = GridSearchCV(pipeline, {"maternmixture__repulsion": [100.0, 1.0]}, cv=folds).fit(X)
     assert search.best_params_ == {"maternmixture__repulsion": 1.0}
     assert np.array_equal(search.predict(X), TRUTH)
-    assert _traced.cache_info().misses == compiled
+    assert traced.cache_info().misses == compiled
 
 
 def test_repulsion_leaves_fewer_spurious_clusters_in_skewed_data():

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from mrmm_jax.studies.table import Figures
 from scipy.spatial.distance import pdist
 
 import mrmm_jax as mrmm
@@ -13,7 +12,7 @@ from benchmarks.paper import __main__ as command
 from benchmarks.paper import augmentation, cases, fits, kernels, printed
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options
-from mrmm_jax.studies import batches
+from mrmm_jax.studies.figures import Figures
 
 
 @pytest.fixture
@@ -87,12 +86,13 @@ def test_a_failed_run_is_marked_in_the_heat_maps():
 def test_each_study_is_one_call_whose_table_makes_its_report(name, tmp_path, monkeypatch):
     calls = []
 
-    def rows_of(batch, progress):
-        calls.append(len(batch.cells))
+    def done_here(todo, *_):
         figures = Figures(*[0.5] * 6, 4, -400.0, ess=90.0, sweeps=1000, seconds=2.0, verdict="ok")
-        return [batch.row(figures, 0.0, None)] * len(batch.cells)
+        for task in todo:
+            calls.append(len(task.cells))
+            yield {cell.key: task.row(figures, 0.0) for cell in task.cells}
 
-    monkeypatch.setattr(batches, "rows_of", rows_of)
+    monkeypatch.setattr(tasks, "done_here", done_here)
     command.main(["--workers", "1", "--out", str(tmp_path), "--only", name])
     report = (tmp_path / "quick" / "report.md").read_text(encoding="utf-8")
     if name == "kernels":

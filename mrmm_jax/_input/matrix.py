@@ -34,8 +34,9 @@ def as_cells(x: Any) -> Cells:
         return x
     if hasattr(x, "toarray"):
         raise ValueError("sparse data are not supported: pass x.toarray()")
-    names = frames.column_names(x)
-    if (frame := frames.as_frame(x)) is not None:
+    is_plain = type(x) is np.ndarray and x.dtype.names is None  # asking every library takes long
+    names = None if is_plain else frames.column_names(x)
+    if not is_plain and (frame := frames.as_frame(x)) is not None:
         _check_size(*frame.shape)
         return Cells(frames.to_array(frame), names, frames.declared_levels(frame))
     array = _as_array(x)

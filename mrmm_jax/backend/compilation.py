@@ -179,7 +179,7 @@ def sharding_on(device: Any) -> Any:
 def fetched(tree: Any) -> Any:
     """As NumPy arrays. Everything that leaves a device in a run passes through here."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(map(np.asarray, leaves))
+    return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

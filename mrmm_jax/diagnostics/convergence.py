@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from mrmm_jax._numerics.arrays import library_of, where_it_lies
 from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Trace
@@ -74,10 +74,13 @@ def _before_ties(ordered: Float[Any, "*fits m"]) -> Int[Any, "*fits m"]:
     """How many values come before each one's run of equal values."""
     xp = library_of(ordered)
     places = xp.broadcast_to(xp.arange(ordered.shape[-1]), ordered.shape)
-    firsts = xp.where(ordered != xp.roll(ordered, 1, axis=-1), places, 0)
-    if xp is np:
-        return np.maximum.accumulate(firsts, axis=-1)
-    return jax.lax.cummax(firsts, axis=firsts.ndim - 1)
+    return _running_maximum(xp.where(ordered != xp.roll(ordered, 1, axis=-1), places, 0))
+
+
+def _running_maximum(values: Real[Any, "*fits m"]) -> Real[Any, "*fits m"]:
+    if library_of(values) is np:
+        return np.maximum.accumulate(values, axis=-1)
+    return jax.lax.cummax(values, axis=values.ndim - 1)
 
 
 def scored_halves(values: Trace) -> list[Trace]:
@@ -135,10 +138,7 @@ def plain_ess(values: Trace) -> Figure:
     pairs = even + correlations[..., 1::2]
     places = xp.broadcast_to(xp.arange(pairs.shape[-1]), pairs.shape)
     last = xp.where(pairs <= 0, places, pairs.shape[-1] - 1).min(axis=-1, keepdims=True)
-    if xp is np:
-        falling = np.minimum.accumulate(pairs, axis=-1)
-    else:
-        falling = jax.lax.cummin(pairs, axis=pairs.ndim - 1)
+    falling = -_running_maximum(-pairs)
     remainder = xp.where(pairs >= 0, even, xp.maximum(even, 0))
     terms = xp.where(places == last, remainder, 2 * falling)
     time = xp.maximum(terms.sum(axis=-1, where=places <= last) - 1, 1 / math.log10(chains * draws))

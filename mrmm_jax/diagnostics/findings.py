@@ -99,7 +99,9 @@ def examine_each(
     for fit, frozen in enumerate(np.sum(paused > 0.5, axis=1).tolist()):
         is_too_short = draws < FEWEST_DRAWS_FOR_ESS
         yield Findings(
-            *({name: own[name][fit] for name in traces} for own in (quantities, moments, faults)),
+            quantities={name: quantities[name][fit] for name in traces},
+            moments={name: moments[name][fit] for name in traces},
+            faults={name: faults[name][fit] for name in traces},
             modes=[np.arange(chains)],
             lost_chains=(),
             not_finite=[name for name in traces if not_finite[name][fit]],

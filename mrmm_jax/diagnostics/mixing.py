@@ -137,7 +137,7 @@ def _memory(halves: Trace) -> Figure:
 def _start_ratio(halves: Trace, groups: Groups) -> Figure:
     """The F statistic of the analysis of variance of the chains' means by their starts."""
     xp = library_of(halves)
-    means = sum(xp.split(halves.mean(axis=-1), 2, axis=-1)) / 2
+    means = xp.add(*xp.split(halves.mean(axis=-1), 2, axis=-1)) / 2
     fitted = groups.means(means)[..., groups.of_chain]
     between = ((fitted - means.mean(axis=-1, keepdims=True)) ** 2).sum(axis=-1)
     within = ((means - fitted) ** 2).sum(axis=-1) / (means.shape[-1] - len(groups.sizes))

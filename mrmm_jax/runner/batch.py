@@ -103,7 +103,7 @@ class Batch:
             books = books._replace(start_ids=books.ids)
         capacity = np.array([request.capacity for request in requests], np.int32)
         slots = capacities.slots_for(first.capacity)
-        usual = MoveSchedule.usual(*first.dataset.data.shape, np.full(count, slots))
+        usual = MoveSchedule.usual(len(first.dataset.data), first.dim, np.full(count, slots))
         return cls(
             requests=objects(requests),
             rounds=objects([Round(maps_modes=settings.moves == "jumps")] * count),
@@ -233,9 +233,7 @@ class Batch:
     def with_rows(self, rows: int) -> Self:
         """With its data padded to another length."""
         batch = self.but(fits=stacked_fits(self.requests, rows), is_coarse=False)
-        assert self.state is not None
-        assignments = resized(self.state.assignments, 2, rows)
-        return batch.but(state=self.state._replace(assignments=assignments))
+        return batch if self.state is None else batch.with_state(self.state).but(books=self.books)
 
 
 def new_batches(requests: Sequence[Request]) -> list[Batch]:

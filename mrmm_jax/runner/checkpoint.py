@@ -210,7 +210,8 @@ def _saved(batch: Batch, file_of: Callable[[Draw], str]) -> Saved:
     numbers = {name: getattr(batch, name) for name in _NUMBERS} | batch.schedule._asdict()
     arrays = {"tuning": batch.tuning, "state": batch.state, "books": batch.books}
     draws: Any = [(file_of(each), None) for each in batch.draws]
-    return Saved(members, numbers, arrays, draws, batch.earlier and _saved(batch.earlier, file_of))
+    earlier = None if batch.earlier is None else _saved(batch.earlier, file_of)
+    return Saved(members, numbers, arrays, draws, earlier)
 
 
 _NUMBERS = "slots", "is_coarse", "sweeps_done", "round_number"

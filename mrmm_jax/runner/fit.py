@@ -291,9 +291,8 @@ def _continuation(result: Result, draws: int, **asked: Any) -> Batch:
     )
     books = {"ids": record.chain_ids, "start_ids": record.start_ids, "peaks": record.capacity_used}
     books["radius_binds"] = np.asarray(record.radius_binds)
-    tuned = Tuning(record.capacity, record.move_schedule, record.jump_proposal)
-    if record.move_schedule is None:
-        tuned = tuned._replace(move_schedule=MoveSchedule.usual(*result.data.shape, batch.slots))
+    usual = MoveSchedule.usual(len(result.data), request.dim, batch.slots)
+    tuned = Tuning(record.capacity, record.move_schedule or usual, record.jump_proposal)
     tuned, states = jax.tree.map(lambda array: device_typed(array)[None], (tuned, states))
     batch = batch.with_books(**taken(books, None)).but(tuning=tuned).with_state(states)
     return batch.with_capacity(grown(tuned.capacity, batch.slots, record.capacity_used.max()))[0]

@@ -56,7 +56,8 @@ def run(
         except ValueError as shortage:  # of memory
             following = [batch.ended(error=shortage.with_traceback(None))]
         batches = [each for each in batches if each not in alike] + following
-        for callback in (*callbacks, clock):
+        clock(batches)
+        for callback in callbacks:
             callback(batches)
     return batches
 
@@ -135,7 +136,7 @@ def _after_chunk(batch: Batch, chunk: Chunk, outcome: Outcome) -> list[Batch]:
         after = _tuned(after)
 
     following = []
-    for fit in np.flatnonzero(has_failed):
+    for fit in np.flatnonzero(has_failed).tolist():
         crowded = capacities.CapacityError(max(old[fit], peak[fit]))
         error = crowded if alive[fit].any() else FloatingPointError(_ALL_LOST)
         following.append(batch.take([fit]).ended(error=error))

@@ -31,11 +31,11 @@ class Fit(NamedTuple):
     """A data set and its model, in working units."""
 
     model: Model
-    data: Float[Array, "rows d"]  # shuffled, and then padded
-    order: Int[Array, " rows"]  # which of the user's rows each of those is
-    length: Int[Array, ""]
-    augmentation: Float[Array, ""] | None
-    seed: UInt32[Array, " 3"]  # its two halves, and the stream
+    data: Float[Any, "rows d"]  # shuffled, and then padded
+    order: Int[Any, " rows"]  # which of the user's rows each of those is
+    length: Int[Any, ""]
+    augmentation: Float[Any, ""] | None
+    seed: UInt32[Any, " 3"]  # its two halves, and the stream
 
 
 class Tuning(NamedTuple):
@@ -59,26 +59,26 @@ class Form(NamedTuple):
 
 
 class Draw(NamedTuple):
-    components: Int[Array, ""]
-    occupied: Int[Array, ""]
-    intensity: Float[Array, ""]
-    log_likelihood: Float[Array, ""]
-    learned: dict[str, Array]
-    location: Float[Array, "slots d"]  # the first `components` are present
-    spread: Float[Array, "slots ..."]
-    log_weight: Float[Array, " slots"]
+    components: Int[Any, ""]
+    occupied: Int[Any, ""]
+    intensity: Float[Any, ""]
+    log_likelihood: Float[Any, ""]
+    learned: dict[str, Any]
+    location: Float[Any, "slots d"]  # the first `components` are present
+    spread: Float[Any, "slots ..."]
+    log_weight: Float[Any, " slots"]
 
 
 class Stats(NamedTuple):
     """Over every sweep of a chunk, stored or not."""
 
-    peak: Int[Array, ""]  # the room needed: the most survivors, or the mean number of events
-    most_components: Int[Array, ""]
-    components: Int[Array, ""]  # after the last
-    paused: Int[Array, ""]  # sweeps
-    overflow: Bool[Array, ""]
-    lost_survivor: Bool[Array, ""]  # to the end of tempering, in spite of greedy merges
-    finite: Bool[Array, ""]
+    peak: Int[Any, ""]  # the room needed: the most survivors, or the mean number of events
+    most_components: Int[Any, ""]
+    components: Int[Any, ""]  # after the last
+    paused: Int[Any, ""]  # sweeps
+    overflow: Bool[Any, ""]
+    lost_survivor: Bool[Any, ""]  # to the end of tempering, in spite of greedy merges
+    finite: Bool[Any, ""]
     acceptance: dict[str, Acceptance]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, softmax
 
 from mrmm_jax.shapes.moments import ADJACENT, TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
 from mrmm_jax.shapes.valleys import valley
@@ -74,7 +74,7 @@ def grown(
             tried = students._replace(degrees=_DEGREES[:, None]).log_terms(norms)
             students = students._replace(degrees=_DEGREES[np.sum(tried * shares, 2).argmax(axis=0)])
         terms, df = students.log_terms(norms), students.degrees[:, None]
-        log_densities = logsumexp(terms, axis=0)
+        log_densities = np.logaddexp.reduce(terms)
         shares, precisions = cores + rest * np.exp(terms - log_densities), (df + dim) / (df + norms)
     return Grown(students, shares, float(totals @ log_densities))
 

@@ -174,7 +174,9 @@ def sampled(
             raise KeyboardInterrupt
 
     def run(requests: list[Request]) -> list[Batch]:
-        clock = Clock(deadlines and next(deadlines), keeps_unfinished=checkpoint is not None)
+        clock = Clock(
+            next(deadlines) if deadlines else None, keeps_unfinished=checkpoint is not None
+        )
         callbacks = progress, stop_if_abandoned
         return loop.run(new_batches(requests), machine, clock, callbacks, checkpoint)
 

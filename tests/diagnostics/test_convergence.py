@@ -1,9 +1,10 @@
 import arviz
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mrmm_jax.diagnostics import convergence
-from mrmm_jax.diagnostics.convergence import ess, mcse, normal_scores
+from mrmm_jax.diagnostics.convergence import normal_scores
+from mrmm_jax.diagnostics.mixing import measure
 from tests.posterior.scripted import autoregressive
 
 CASES = {
@@ -17,23 +18,48 @@ CASES = {
 }
 
 
-def rank_rhat(values):
-    return convergence.rank_rhat(convergence.scored_halves(values))
+def found(values, starts=None):
+    return measure(values, np.arange(values.shape[-2]) if starts is None else starts)[0]
 
 
 def nested_rhat(values, groups):
-    return convergence.nested_rhat(convergence.scored_halves(values), groups)
+    return found(values, groups).nested_rhat
+
+
+def by_arviz(values):
+    return {
+        "rhat": float(arviz.rhat(values)),
+        "mcse": float(np.squeeze(arviz.mcse(values))),
+        "ess_bulk": float(arviz.ess(values)),
+        "ess_tail": float(arviz.ess(values, method="tail", prob=(0.05, 0.95))),
+    }
 
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("name", CASES)
 def test_the_estimators_match_arviz(name):
-    values = CASES[name]
-    assert rank_rhat(values) == pytest.approx(float(arviz.rhat(values)), rel=1e-9)
-    assert mcse(values) == pytest.approx(float(np.squeeze(arviz.mcse(values))), rel=1e-9)
-    for method, options in [("bulk", {}), ("mean", {}), ("tail", {"prob": (0.05, 0.95)})]:
-        expected = float(arviz.ess(values, method=method, **options))
-        assert ess(values, method) == pytest.approx(expected, rel=1e-9)
+    figures = found(CASES[name])
+    for figure, expected in by_arviz(CASES[name]).items():
+        assert getattr(figures, figure) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("dtype", [np.float32, np.int32])
+def test_a_batch_on_a_device_matches_arviz_and_has_the_faults_of_each_fit_alone(dtype):
+    starts, line = np.arange(8) % 4, np.linspace(0, 1, 201)
+    fits = [
+        autoregressive(8, 201, memory, seed) for seed, memory in enumerate([0, 0.5, 0.97, -0.4])
+    ]
+    fits += [fits[0] + line, fits[0] + starts[:, None] / 3, 0 * fits[0]]
+    batch = (3 * np.stack(fits) - 500).astype(dtype)
+    figures, faults = measure(jnp.asarray(batch), starts)
+    for fit, values in enumerate(batch[:-1]):
+        for figure, expected in by_arviz(values.astype(float)).items():
+            assert getattr(figures, figure)[fit] == pytest.approx(expected, rel=1e-3)
+        alone, own_faults = measure(values, starts)
+        assert figures.nested_rhat[fit] == pytest.approx(alone.nested_rhat, rel=1e-4)
+        assert {name: applies[fit] for name, applies in faults.items()} == own_faults
+    assert all(applies.any() and not applies[[0, -1]].any() for applies in faults.values())
 
 
 @pytest.mark.smoke
@@ -61,15 +87,14 @@ def test_ties_get_their_average_rank():
 
 
 def test_constant_draws_get_no_figures():
-    values = np.full((4, 100), 0.1)
-    figures = [rank_rhat(values), mcse(values), ess(values), ess(values, "tail")]
-    assert np.isnan(figures).all()
+    figures = found(np.full((4, 100), 0.1))
+    assert np.isnan([figures.rhat, figures.mcse, figures.ess_bulk, figures.ess_tail]).all()
 
 
 def test_chains_constant_at_different_values_have_an_infinite_rhat():
-    assert rank_rhat(np.repeat([[2], [3]], 100, axis=1)) == np.inf
+    assert found(np.repeat([[2], [3]], 100, axis=1)).rhat == np.inf
 
 
 def test_too_few_draws_get_no_figures():
-    values = autoregressive(50, 3, 0.0)
-    assert np.isnan([rank_rhat(values), ess(values), mcse(values)]).all()
+    figures = found(autoregressive(50, 3, 0.0))
+    assert np.isnan([figures.rhat, figures.ess_bulk, figures.mcse]).all()

@@ -90,7 +90,7 @@ def test_a_drift_shows_in_few_chains_and_is_seldom_imagined(chains, draws):
     def drifting(rise):
         traces = (autoregressive(chains, draws, 0.0, seed) for seed in range(120))
         faults = (measure(t + np.linspace(0, rise, draws), np.arange(chains))[1] for t in traces)
-        return sum("drift" in each for each in faults)
+        return sum(each["drift"] for each in faults)
 
     assert drifting(0.6) >= 108
     assert drifting(0.0) <= 1

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import budget, checkpoint
+from mrmm_jax.runner import checkpoint, planner
 from tests.shapes import PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
 
 
@@ -16,9 +16,9 @@ def study(folder=None):
     return mrmm.fit_many(datasets, PLAIN_MODEL, checkpoint=folder, **options)
 
 
-BATCH_CHAINS = 15  # so that there are two batches
+MOST_CHAINS = {"cpu": 15}  # so that there are two batches
 
 if __name__ == "__main__":
-    budget._BATCH_CHAINS = BATCH_CHAINS
+    planner._MOST_CHAINS = MOST_CHAINS
     checkpoint._SECONDS_BETWEEN_WRITES = checkpoint._WAITS_A_WRITE = 0
     Path(sys.argv[2]).write_bytes(pickle.dumps(study(sys.argv[1])))

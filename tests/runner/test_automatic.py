@@ -9,18 +9,16 @@ import types
 
 import numpy as np
 import pytest
-from mrmm_jax.runner.blocks import plan_blocks
-from mrmm_jax.runner.budget import Budget
-from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
-from mrmm_jax.backend.devices import Placement
 from mrmm_jax.diagnostics import findings, mixing
 from mrmm_jax.plan import Plan
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options, checked_dataset
-from mrmm_jax.runner import engine, job
+from mrmm_jax.runner import callbacks, loop
+from mrmm_jax.runner.batch import Batch
 from mrmm_jax.runner.fit import sample
+from mrmm_jax.runner.machine import Machine
 from mrmm_jax.runner.rounds import Round, Step, next_step
 from mrmm_jax.warmup.sweep import Aids
 from tests.cases import assert_matches_reference
@@ -32,7 +30,8 @@ from tests.shapes import (
     PLAIN_MODEL,
     assert_agrees,
     assert_same_draws,
-    begun,
+    before_each_chunk,
+    interrupted_after,
     mean_and_error,
 )
 
@@ -190,14 +189,13 @@ def test_large_data_get_fewer_chains_and_an_accelerator_more():
 def test_small_data_share_a_program_until_a_round_is_worth_its_own():
     def started(rows):
         dataset = checked_dataset(np.arange(float(rows)), MODEL)
-        return Job.new(Options(None, None, "auto", 1, 0).request_for(dataset, coarse_rows=True))
+        return Batch.new([Options(None, None, "auto", 1, 0).request_for(dataset, coarse_rows=True)])
 
-    short, longer, budget = started(90), started(250), Budget.of(Placement.current())
-    blocks = [plan_blocks(begun([each]), budget, 1, 64)[0] for each in (short, longer)]
-    assert len({(block.spec, block.size, block.inputs().data.shape) for block in blocks}) == 1
+    short, longer, machine = started(90), started(250), Machine(is_for_one_fit=True)
+    assert len({(machine.blocks_for(each), each.rows) for each in (short, longer)}) == 1
     for thin, rows in ((4, 1024), (1024, 96)):
-        run = short.run._replace(schedule=short.run.schedule._replace(thin=thin))
-        assert job.with_fitting_rows(run).request.rows == rows
+        batch = short.but(schedule=short.schedule._replace(thin=thin))
+        assert loop.with_fitting_rows(batch).rows == rows
 
 
 def auto(x=GALAXY, model=MODEL, **options):
@@ -241,20 +239,6 @@ def test_galaxy_passes_after_more_than_one_round_with_the_right_posterior(galaxy
     }
 
 
-@contextlib.contextmanager
-def interrupted_after(sweeps):
-    absorb = Job.absorb
-
-    def absorb_or_stop(job, outcome):
-        if job.chains.sweeps_done >= sweeps:
-            raise KeyboardInterrupt
-        absorb(job, outcome)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Job, "absorb", absorb_or_stop)
-        yield
-
-
 @pytest.mark.parametrize("sweeps", [700, 750, 900])
 def test_a_run_interrupted_in_any_round_resumes_to_the_same_draws(galaxy, sweeps, tmp_path):
     with interrupted_after(sweeps):
@@ -294,7 +278,7 @@ def test_an_interrupted_run_can_give_its_last_whole_round():
 @pytest.mark.usefixtures("galaxy")
 def test_the_bar_shows_the_round_the_components_and_the_most_time_left(monkeypatch):
     shown = []
-    monkeypatch.setattr(engine.tqdm, "set_postfix_str", lambda _, text, **__: shown.append(text))
+    monkeypatch.setattr(callbacks.tqdm, "set_postfix_str", lambda _, text, **__: shown.append(text))
     auto(progress=True, patience=8)
     assert re.fullmatch(r"round 1, \d components, at most about \d\d:\d\d left", shown[0])
     assert shown[-1].startswith("round 2, ")
@@ -317,25 +301,23 @@ def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
     first, second = mrmm.fit_many([GALAXY, plain], [MODEL, certain], **options)
     assert first.diagnose().ok and result_of(first).settings.thin > 1
     assert second.diagnose().ok and result_of(second).settings.thin == 1
-    (row,) = mrmm.grid(plain, certain, over={"alpha": [2]}, **options)
+    (row,) = mrmm.study([plain], certain, over={"alpha": [2]}, **options)
     assert row["ok"] and row["clusters"] == 2
 
 
 @pytest.fixture
 def slow_clock(monkeypatch):
     """A clock on which each sweep takes a second, and nothing else takes any time."""
-    clock, run_blocks = types.SimpleNamespace(now=0.0), engine.Engine._run_blocks
-    ticks = itertools.count()
+    clock, advance, ticks = types.SimpleNamespace(now=0.0), Machine.advance, itertools.count()
 
-    def run_and_tick(self, jobs, *others):
-        if not isinstance(jobs[0].work, str):
-            clock.now += int(jobs[0].work.sweeps)
-            jobs[0].sampling_seconds += int(jobs[0].work.sweeps)
-        return run_blocks(self, jobs, *others)
+    def advance_and_tick(machine, batch, chunk):
+        clock.now += int(chunk.sweeps)
+        timed = batch.with_books(seconds=batch.books.seconds + int(chunk.sweeps))
+        return timed, advance(machine, batch, chunk)[1]
 
-    monkeypatch.setattr(engine.Engine, "_run_blocks", run_and_tick)
+    monkeypatch.setattr(Machine, "advance", advance_and_tick)
     time = types.SimpleNamespace(perf_counter=lambda: clock.now + 1e-9 * next(ticks))
-    monkeypatch.setattr(engine, "time", time)
+    monkeypatch.setattr(callbacks, "time", time)
     return clock
 
 
@@ -351,8 +333,8 @@ def test_a_time_limit_shortens_the_first_round_or_forgoes_the_next(slow_clock, l
 def test_a_run_with_no_time_still_warms_up_exactly_and_says_that_it_shows_nothing(
     slow_clock, limit, monkeypatch
 ):
-    plans, absorb = [], Job.absorb
-    monkeypatch.setattr(Job, "absorb", lambda j, o: (plans.append(j.work), absorb(j, o)))
+    plans = []
+    before_each_chunk(monkeypatch, lambda _, chunk: plans.append(chunk))
     diagnosis = auto(time_limit=limit).diagnose()
     assert sum(plan.sweeps for plan in plans if plan.aids == Aids(tunes=True)) >= 20
     assert diagnosis.verdict == "failed" and "shows nothing" in diagnosis.problems[0]
@@ -392,7 +374,7 @@ def test_jumps_brought_in_midway_keep_the_posterior_and_resume(tmp_path, monkeyp
         return next_step(result, last, rounds_left)
 
     plain = auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, seed=1)
-    monkeypatch.setattr(job, "next_step", pilot_after_the_first_round)
+    monkeypatch.setattr(loop, "next_step", pilot_after_the_first_round)
     jumped, again = (
         auto(PLAIN_DATA, PLAIN_MODEL, capacity=32, checkpoint=tmp_path) for _ in range(2)
     )
@@ -433,7 +415,7 @@ def test_jumps_that_are_asked_for_begin_with_a_pilot_round_even_in_a_study():
 @pytest.mark.xdist_group("jumps")
 def test_a_member_with_too_many_components_for_jumps_fails_alone():
     marked = dataclasses.replace(PLAIN_MODEL, intensity=3.5)
-    fitted = job.fit_jump_proposal
+    fitted = loop.fit_jump_proposal
 
     def refusing(draws, model):
         many = draws._replace(counts=draws.counts + 8 * (model == marked))
@@ -443,6 +425,6 @@ def test_a_member_with_too_many_components_for_jumps_fails_alone():
         pytest.MonkeyPatch.context() as patch,
         pytest.warns(RuntimeWarning, match="member 0.*up to 8"),
     ):
-        patch.setattr(job, "fit_jump_proposal", refusing)
+        patch.setattr(loop, "fit_jump_proposal", refusing)
         failed, sound = mrmm.fit_many([PLAIN_DATA], [marked, PLAIN_MODEL], **WITH_JUMPS)
     assert not failed and sound.diagnose().ok

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import mrmm_jax as mrmm
-from mrmm_jax.runner import tuning
 from tests.shapes import MODEL, short_fit
 
 FAMILY = mrmm.FixedCovarianceGaussian(0.0, 1.0, 1.0)
@@ -39,6 +38,6 @@ def test_pauses_are_reported_and_saved(mean, is_frozen, tmp_path):
 
 
 def test_more_thinned_events_than_the_limit_are_an_error(monkeypatch):
-    monkeypatch.setattr(tuning, "first_capacity", lambda model: 32)  # which would refuse at once
+    monkeypatch.setattr("mrmm_jax.request.first_capacity", lambda _: 32)  # it would refuse at once
     with pytest.raises(ValueError, match="limited to 4,096: lower the intensity"):
         short_fit(model=crowded(45_000), warmup=0, draws=150)

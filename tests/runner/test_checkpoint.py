@@ -10,15 +10,12 @@ import types
 import jax
 import numpy as np
 import pytest
-from mrmm_jax.runner.engine import Engine
-from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
-from mrmm_jax.defaults import first_release
 from mrmm_jax.defaults.origin import marked
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options
-from mrmm_jax.runner import budget, checkpoint
+from mrmm_jax.runner import checkpoint
 from mrmm_jax.runner.rounds import Step
 from mrmm_jax.storage.model_json import from_json
 from tests.runner import killed_study
@@ -30,69 +27,50 @@ from tests.shapes import (
     PLAIN_OPTIONS,
     ROOT,
     assert_same_draws,
+    before_each_chunk,
     finish,
+    interrupted_after,
     python,
     short_fit,
 )
 
-FIRST = first_release.default_model
+FIRST = first_priors.default_model
 SEPARATE = functools.partial(mrmm.default_model, covariance="separate")
-
-
-def _interrupt_after(monkeypatch, sweeps):
-    absorb = Job.absorb
-
-    def absorb_or_stop(job, outcome):
-        absorb(job, outcome)
-        if job.chains.sweeps_done > sweeps:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Job, "absorb", absorb_or_stop)
 
 
 @pytest.mark.smoke
 def test_ctrl_c_keeps_the_finished_chunks(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        _interrupt_after(patch, 120)
+    with interrupted_after(120):
         short_fit(draws=250, checkpoint=tmp_path)
-    written = (tmp_path / "0-chunk-0.npz").stat().st_mtime_ns
-    began, advance = [], Engine._advance
+    (chunk,), began = tmp_path.glob("*draws*"), []
+    written = chunk.stat().st_mtime_ns
     with monkeypatch.context() as patch:
-        patch.setattr(
-            Engine, "_advance", lambda e, j: (began.append(j[0].chains.sweeps_done), advance(e, j))
-        )
+        before_each_chunk(patch, lambda batch, _: began.append(batch.sweeps_done))
         resumed = short_fit(draws=250, checkpoint=tmp_path)
         again = short_fit(draws=250, checkpoint=tmp_path)
     assert sorted(set(began)) == [120, 220]
-    assert (tmp_path / "0-chunk-0.npz").stat().st_mtime_ns == written
+    assert chunk.stat().st_mtime_ns == written
     unbroken = short_fit(draws=250)
     assert_same_draws(resumed, unbroken)
     assert_same_draws(again, unbroken)
 
 
 def test_a_checkpoint_is_written_by_the_clock_and_at_the_end(tmp_path, monkeypatch):
-    clock, names, write = types.SimpleNamespace(now=0.0), [], checkpoint.write_file
-    absorb = Job.absorb
-
-    def absorb_in_three_seconds(job, outcome):
-        absorb(job, outcome)
-        clock.now += 3
-
-    monkeypatch.setattr(Job, "absorb", absorb_in_three_seconds)
+    clock, names, write = types.SimpleNamespace(now=0.0), [], checkpoints.write_file
+    before_each_chunk(monkeypatch, lambda *_: setattr(clock, "now", clock.now + 3))
     monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(
-        checkpoint, "write_file", lambda p, *a: (names.append(p.name), write(p, *a))
+        checkpoints, "write_file", lambda p, *a: (names.append(p.name), write(p, *a))
     )
     first = short_fit(draws=700, checkpoint=tmp_path)
-    assert clock.now == 30 and names.count("0-state.npz") == 3
+    assert clock.now == 30 and sum("state" in name for name in names) == 3
     assert_same_draws(short_fit(draws=700, checkpoint=tmp_path), first)
     assert clock.now == 30, "nothing is left to run"
 
 
-def test_an_extension_resumes(tmp_path, monkeypatch):
+def test_an_extension_resumes(tmp_path):
     start = short_fit()
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        _interrupt_after(patch, 100)
+    with interrupted_after(100):
         mrmm.extend(start, 120, checkpoint=tmp_path, progress=False)
     resumed = mrmm.extend(start, 120, checkpoint=tmp_path, progress=False)
     assert_same_draws(resumed, mrmm.extend(start, 120, progress=False))
@@ -114,7 +92,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     """The fixture stopped after 100 draws of 150. It must never be written again."""
     folder = shutil.copytree(ROOT / "tests/reference/checkpoint_format_1", tmp_path / "copy")
     written = (folder / "0-chunk-0.npz").stat().st_mtime_ns
-    kept = checkpoint.read_file(folder / "0-chunk-0.npz")[1]
+    kept = checkpoints.read_file(folder / "0-chunk-0.npz")[1]
     options = {"chains": 2, "warmup": 10, "draws": 150, "checkpoint": folder} | PLAIN_OPTIONS
     members = mrmm.fit_many([PLAIN_DATA, PLAIN_DATA[:3]], PLAIN_MODEL, **options)
     for index, member in enumerate(members):
@@ -127,7 +105,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 def released(name, tmp_path):
     """A copy of an unfinished checkpoint, and its draws. The original must never change."""
     folder = shutil.copytree(ROOT / "tests/reference" / name, tmp_path / "copy")
-    return folder, checkpoint.read_file(folder / "0-chunk-0.npz")[1]["0"]["trace"]["intensity"]
+    return folder, checkpoints.read_file(folder / "0-chunk-0.npz")[1]["0"]["trace"]["intensity"]
 
 
 @pytest.mark.slow
@@ -142,7 +120,7 @@ def released(name, tmp_path):
 def test_a_checkpoint_that_a_release_began_with_its_default_priors_resumes(
     name, options, defaults, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("mrmm_jax.runner.job.next_step", lambda *_: Step())  # one round will do
+    monkeypatch.setattr("mrmm_jax.runner.loop.next_step", lambda *_: Step())  # one round will do
     folder, kept = released(name, tmp_path)
     then = from_json(json.loads((ROOT / f"tests/reference/{name}.json").read_text()))
     again = defaults(GALAXY)
@@ -164,7 +142,7 @@ def test_a_checkpoint_with_a_pilot_of_its_own_resumes(is_past_the_pilot, tmp_pat
         path.unlink()
     options = {"chains": 32, "capacity": 32, "warmup": 200, "draws": 150, "moves": "jumps"}
     run = functools.partial(mrmm.fit, PLAIN_DATA, PLAIN_MODEL, checkpoint=folder, progress=False)
-    monkeypatch.delattr(Engine, "_start")
+    monkeypatch.delattr(Machine, "start")
     resumed = run(**options)
     assert np.all(result_of(resumed).run.state.sweep == 350)
     assert resumed.diagnose().acceptance["jump"] > 0.02
@@ -176,10 +154,9 @@ def test_a_checkpoint_with_a_pilot_of_its_own_resumes(is_past_the_pilot, tmp_pat
 
 def test_a_checkpoint_keeps_its_model_and_settings_when_the_defaults_change(tmp_path, monkeypatch):
     def default(alpha):
-        return marked(dataclasses.replace(MODEL, alpha=alpha), "the same call", None)
+        return marked(dataclasses.replace(MODEL, alpha=alpha), "the same call")
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        _interrupt_after(patch, 120)
+    with interrupted_after(120):
         short_fit(model=default(1.0), draws=250, checkpoint=tmp_path)
     unbroken = short_fit(draws=250)
     settings_for = Options.settings_for
@@ -193,7 +170,7 @@ def test_a_checkpoint_keeps_its_model_and_settings_when_the_defaults_change(tmp_
 
 
 def test_a_checkpoint_that_cannot_be_written_costs_a_warning_and_catches_up(tmp_path, monkeypatch):
-    writes, write = itertools.count(), checkpoint.write_file
+    writes, write = itertools.count(), checkpoints.write_file
 
     def write_unless_full(path, *others):
         if 3 <= next(writes) <= 4:
@@ -202,31 +179,31 @@ def test_a_checkpoint_that_cannot_be_written_costs_a_warning_and_catches_up(tmp_
 
     monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_WRITES", 0)
     monkeypatch.setattr(checkpoint, "_WAITS_A_WRITE", 0)
-    monkeypatch.setattr(checkpoint, "write_file", write_unless_full)
+    monkeypatch.setattr(checkpoints, "write_file", write_unless_full)
     with pytest.warns(RuntimeWarning, match="No space left") as caught:
         posterior = short_fit(draws=350, checkpoint=tmp_path)
     assert sum(str(tmp_path) in str(warning.message) for warning in caught) == 1
     assert_same_draws(posterior, short_fit(draws=350))
-    monkeypatch.delattr(Engine, "_advance")
+    monkeypatch.delattr(Machine, "advance")
     assert_same_draws(posterior, short_fit(draws=350, checkpoint=tmp_path))
 
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("devices")
 def test_a_study_killed_at_random_moments_gives_the_same_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr(budget, "_BATCH_CHAINS", killed_study.BATCH_CHAINS)
+    monkeypatch.setattr(planner, "_MOST_CHAINS", killed_study.MOST_CHAINS)
     unbroken = killed_study.study()
     folder, results = tmp_path / "checkpoint", tmp_path / "results"
     rng = np.random.default_rng(0)
-    for moment in ("0-state.npz", "0-chunk-14.npz", "1-chunk-3.npz"):
+    for files in (2, 17, 50):
         process = python("runner.killed_study", folder, results)
         try:
-            while not (folder / moment).exists() and process.poll() is None:
+            while len([*folder.glob("*.npz")]) < files and process.poll() is None:
                 time.sleep(0.002)
             time.sleep(rng.uniform(0, 0.03))
         finally:
             process.kill()
-        assert process.wait() != 0 and (folder / moment).exists() and not results.exists()
+        assert process.wait() != 0 and not results.exists()
     finish(python("runner.killed_study", folder, results))
     for resumed, expected in zip(pickle.loads(results.read_bytes()), unbroken, strict=True):
         assert_same_draws(resumed, expected)
@@ -250,9 +227,10 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(tmp_path, change, nam
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize("name", ["run.npz", "0-state.npz", "0-chunk-0.npz"])
+@pytest.mark.parametrize("name", ["run", "state", "draws"])
 def test_a_damaged_checkpoint_is_refused(tmp_path, name):
     short_fit(checkpoint=tmp_path)
-    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-30])
+    (path,) = tmp_path.glob(f"*{name}*")
+    path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(ValueError, match=f"cannot read .*{name}"):
         short_fit(checkpoint=tmp_path)

@@ -4,13 +4,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from mrmm_jax.runner.blocks import chains_per_block
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner.fit import ConvergenceWarning
+from mrmm_jax.runner.machine import even_share
 from tests.shapes import (
     GALAXY,
     MODEL,
@@ -78,7 +78,9 @@ def test_far_too_little_capacity_gives_the_roomy_posterior():
 
 
 def test_chains_that_go_non_finite_are_named_and_left_out(poison, monkeypatch):
-    monkeypatch.setattr("mrmm_jax.runner.tuning._neighbours", lambda _: 20)  # all chains decide it
+    monkeypatch.setattr(
+        "mrmm_jax.runner.tuning._neighbours", lambda _: np.full(1, 20)
+    )  # all chains decide it
     sound = short_fit(capacity=32)
     poison([3, 17])
     with pytest.warns(RuntimeWarning, match=r"chains \[3, 17\] went non-finite"):
@@ -118,6 +120,7 @@ def test_progress_goes_to_standard_error(capfd):
     short_fit(progress=True)
     out, err = capfd.readouterr()
     assert out == "" and "/40" in err
+    assert err.replace("\n", "").isprintable(), "a log gets plain lines"
 
 
 def test_the_bar_says_when_it_waits_for_the_compiler(capfd, monkeypatch):
@@ -189,8 +192,6 @@ def test_bad_options_are_refused_by_name(options):
 
 
 def test_blocks_are_even_and_bounded():
-    assert chains_per_block(33, 82, 2, "cpu", 10**6) == 17
-    assert chains_per_block(1000, 82, 2, "cpu", 7) == 7
-    assert chains_per_block(4, 10**6, 2, "cpu", 10) == 1
-    assert chains_per_block(10_000, 82, 1, "gpu", 10**6) == 10_000
-    assert chains_per_block(10_000, 82, 1, "gpu", 6000) == 5000
+    assert even_share(33, 2, 64) == 17
+    assert even_share(1000, 2, 7) == 7
+    assert even_share(10_000, 1, 6000) == 5000

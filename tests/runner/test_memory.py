@@ -1,18 +1,19 @@
 import sys
 
+import jax
 import numpy as np
 import pytest
-from mrmm_jax.runner.budget import Budget, footprint
 
 import mrmm_jax as mrmm
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.compilation import Program
-from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.files import control_groups
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner import checkpoint
-from tests.shapes import GALAXY, MODEL, new_job, short_fit
+from mrmm_jax.runner.machine import Machine
+from mrmm_jax.runner.planner import Size
+from tests.shapes import GALAXY, MODEL, new_batch, short_fit
 
 
 @pytest.fixture
@@ -37,22 +38,23 @@ def test_too_much_is_refused_before_compiling(four_gigabytes, monkeypatch, rows,
 @pytest.mark.parametrize(("rows", "chains", "draws"), [(10**6, 4, 1000), (5000, 512, 2000)])
 def test_large_but_possible_runs_are_accepted(four_gigabytes, galaxy_fit, rows, chains, draws):
     settings = result_of(galaxy_fit).settings._replace(chains=chains, draws=draws)
-    job = new_job(checked_dataset(np.linspace(-9, 9, rows), MODEL), settings)
-    budget = Budget.of(Placement.current())
-    budget.require([job])
-    assert budget.chains_at_once(job) * footprint(job).sweep < 2 * 10**9
+    batch = new_batch(checked_dataset(np.linspace(-9, 9, rows), MODEL), settings)
+    machine, size = Machine(is_for_one_fit=True), Size.now(batch)
+    machine.require(batch)
+    assert machine.room.chains_at_once(size) * size.sweep_bytes("cpu") < 2 * 10**9
 
 
 def test_the_estimate_of_the_draws_is_near_their_size(galaxy_fit):
-    job = new_job(result_of(galaxy_fit).dataset, result_of(galaxy_fit).settings)
-    job.run = job.run._replace(chains=job.chains.started(result_of(galaxy_fit).run.state))
-    held = sum(a.nbytes for a in (*result_of(galaxy_fit).draws, *galaxy_fit.trace.values()))
-    assert 0.9 < 32 * footprint(job).draws / held < 1.5
+    result = result_of(galaxy_fit)
+    batch = new_batch(result.dataset, result.settings)
+    size = Size.now(batch.with_state(jax.tree.map(lambda a: a[None], result.run.state)))
+    held = sum(a.nbytes for a in (*result.draws, *result.trace.values()))
+    assert 1 < size.draws_bytes / held < 2.5, "until the end they are padded to the largest"
 
 
 def test_memory_that_runs_out_later_stops_the_run_and_keeps_its_checkpoint(monkeypatch, tmp_path):
     def shrinking():
-        return memory.Room(4 * 10**9, 0 if any(tmp_path.glob("*chunk*")) else 10**9)
+        return memory.Room(4 * 10**9, 0 if any(tmp_path.glob("*draws*")) else 10**9)
 
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="more memory"):
         patch.setattr(memory, "host_room", shrinking)

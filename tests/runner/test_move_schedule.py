@@ -6,16 +6,16 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options, checked_dataset
-from mrmm_jax.runner.tuning import Changes, settled
+from mrmm_jax.runner.tuning import settled
 from tests.shapes import MODEL, assert_same_draws, short_fit
 
-NONE, MANY = Changes(0, 400, 0, 100), Changes(40, 400, 20, 100)
+NONE, MANY = [0, 400, 0, 100], [40, 400, 20, 100]
 
 
 def periods(rows, counts, changes, **options):
     dataset = checked_dataset(np.arange(float(rows)), MODEL)
     request = Options(4, 100, 100, 1, 0, **options).request_for(dataset)
-    return settled(request, np.array(counts), changes)[:2]
+    return tuple(np.ravel(settled(request, np.array([counts]), np.array([changes])))[:2])
 
 
 @pytest.mark.parametrize(

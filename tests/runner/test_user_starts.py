@@ -1,13 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from mrmm_jax.runner.job import Job
 
 import mrmm_jax as mrmm
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import checked_dataset
 from mrmm_jax.runner.user_starts import checked_starts
-from tests.shapes import GALAXY, MODEL, new_job, short_fit
+from tests.shapes import GALAXY, MODEL, new_batch, short_fit
 
 
 @pytest.fixture(scope="module")
@@ -24,13 +23,14 @@ def state():
 
 
 def _started(init, galaxy_fit, x=GALAXY, model=MODEL):
-    job = new_job(checked_dataset(x, model), result_of(galaxy_fit).settings)
-    return Job(job.run._replace(chains=job.chains.started_at(checked_starts(init, job.request))))
+    request = new_batch(checked_dataset(x, model), result_of(galaxy_fit).settings).request
+    states = checked_starts(init, request)
+    return request, jax.tree.map(lambda a: a[np.arange(32) % len(a)], states)
 
 
 def test_a_state_is_read_in_the_units_of_the_data(state, galaxy_fit):
-    job = _started(state, galaxy_fit)
-    units, survivors = job.request.dataset.units, job.chains.state.survivors
+    request, started = _started(state, galaxy_fit)
+    units, survivors = request.dataset.units, started.survivors
     np.testing.assert_allclose(survivors.location[5, :2, 0] * units.scale + units.shift, [-11, 1])
     covariance = MODEL.family.describe(survivors.spread[5, :2], units)["covariance"]
     np.testing.assert_allclose(covariance.ravel(), [0.25, 4], rtol=1e-6)
@@ -45,12 +45,14 @@ def test_each_chain_starts_from_its_own_state(state):
 
 
 def test_a_posterior_gives_the_states_in_which_its_chains_ended(galaxy_fit):
-    job = _started(result_of(galaxy_fit).of_chains(np.arange(3)), galaxy_fit, x=GALAXY * 1.5 + 2)
-    old, new = result_of(galaxy_fit).dataset.units, job.request.dataset.units
+    request, started = _started(
+        result_of(galaxy_fit).of_chains(np.arange(3)), galaxy_fit, x=GALAXY * 1.5 + 2
+    )
+    old, new = result_of(galaxy_fit).dataset.units, request.dataset.units
     ended = result_of(galaxy_fit).run.state.survivors
     mask = ended.mask[1]
     np.testing.assert_allclose(
-        job.chains.state.survivors.location[4, : mask.sum()] * new.scale + new.shift,
+        started.survivors.location[4, : mask.sum()] * new.scale + new.shift,
         ended.location[1, mask] * old.scale + old.shift,
         atol=1e-5,
     )

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from mrmm_jax.runner.job import Job
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
@@ -11,13 +10,13 @@ from mrmm_jax.model import bound
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.events import Survivors
 from mrmm_jax.request import Options, checked_dataset
-from mrmm_jax.runner.schedule import EXPLORE, TEMPER, TUNE, Schedule, Stage
+from mrmm_jax.runner.schedule import EXPLORE, TEMPER, TUNE, Schedule, Stage, first_schedule
 from mrmm_jax.sampler.state import State, make_problem
 from mrmm_jax.warmup.starts import _weakened
 from mrmm_jax.warmup.sweep import Aids
 from mrmm_jax.warmup.tempering import Tempering
 from tests.mixtures import well_separated
-from tests.shapes import MODEL, short_fit
+from tests.shapes import MODEL, before_each_chunk, short_fit
 
 
 def test_a_prior_that_favours_too_wide_a_radius_hides_no_cluster():
@@ -30,13 +29,11 @@ def test_a_prior_that_favours_too_wide_a_radius_hides_no_cluster():
 
 
 def test_the_radius_is_held_for_a_quarter_of_warmup_and_then_free(monkeypatch):
-    radii, absorb = {}, Job.absorb
-
-    def recording(job, outcome):
-        radii[job.chains.sweeps_done] = job.chains.state.learned["radius"]
-        absorb(job, outcome)
-
-    monkeypatch.setattr(Job, "absorb", recording)
+    radii = {}
+    before_each_chunk(
+        monkeypatch,
+        lambda batch, _: radii.update({batch.sweeps_done: batch.state.learned["radius"]}),
+    )
     posterior = short_fit(warmup=200)
     assert radii[50] == pytest.approx(radii[0], rel=1e-3)
     assert radii[0].max() < np.median(radii[100]) / 4
@@ -73,7 +70,7 @@ def warmup_chunks(schedule, done):
 def test_long_data_warm_up_on_a_sample_that_grows_before_any_draw():
     x = np.random.default_rng(0).normal(size=100_000)
     request = Options(4, 120, 10, 1, 0).request_for(checked_dataset(x, MODEL))
-    whole = Job.new(request).run.schedule
+    whole = first_schedule(request)
     for schedule in (whole, whole.with_warmup_within(0, 10)):
         plans = [*warmup_chunks(schedule, 0), schedule.draws_chunk(10, 100)]
         assert plans[0].sample == 4096 and plans[-2].sample >= len(x)

@@ -5,13 +5,11 @@ import weakref
 import numpy as np
 import pandas as pd
 import pytest
-from mrmm_jax.runner.blocks import plan_batches, plan_blocks
-from mrmm_jax.runner.budget import Budget
 
 import mrmm_jax as mrmm
-from mrmm_jax.backend.devices import Placement
 from mrmm_jax.posterior.posterior import result_of
-from mrmm_jax.request import checked_dataset
+from mrmm_jax.request import Options, checked_dataset
+from mrmm_jax.runner.batch import new_batches
 from mrmm_jax.studies.many import FailedFit
 from tests.cases import assert_matches_reference, data_of, model_of
 from tests.shapes import (
@@ -20,8 +18,6 @@ from tests.shapes import (
     MODEL,
     assert_agrees,
     assert_same_draws,
-    begun,
-    new_job,
     of_chains,
     short_fit,
 )
@@ -84,9 +80,9 @@ def test_fifty_data_sets_of_one_shape_share_one_compilation(compilations):
 
 
 def test_padding_reaches_no_result():
-    member = mrmm.fit_many([GALAXY, GALAXY[:50]], MODEL, warmup=5, draws=1, progress=False)[1]
-    assert result_of(member).run.state.assignments.shape == (32, 50)
-    from_draw = of_chains(member, np.array([3])).log_density(GALAXY[:50]).sum()
+    member = mrmm.fit_many([GALAXY, GALAXY[:70]], MODEL, warmup=5, draws=1, progress=False)[1]
+    assert result_of(member).run.state.assignments.shape == (32, 70)
+    from_draw = of_chains(member, np.array([3])).log_density(GALAXY[:70]).sum()
     assert member.trace["log_likelihood"][3, 0] == pytest.approx(from_draw, rel=1e-5)
 
 
@@ -138,25 +134,19 @@ def test_a_batch_that_makes_no_sense_is_refused(datasets, options, cause):
         mrmm.fit_many(datasets, MODEL, **options)
 
 
-def _jobs(galaxy_fit, lengths, factors):
-    settings = result_of(galaxy_fit).settings._replace(chains=2)
-    return [
-        new_job(checked_dataset(np.arange(length), MODEL), settings._replace(augmentation=factor))
-        for length, factor in zip(lengths, factors, strict=True)
-    ]
-
-
-def test_short_data_do_not_pay_for_long(galaxy_fit):
-    jobs = _jobs(galaxy_fit, [5, 2000, 100, 1500, 100], [None] * 4 + [5.0])
-    assert len(plan_batches(jobs)) == 3
-    assert [job.request.rows for job in jobs] == [128, 2016, 128, 2016, 128]
-
-
-def test_a_small_factor_shares_no_block_with_a_large_one(galaxy_fit):
-    (planned,) = plan_batches(_jobs(galaxy_fit, [9] * 6, [1.0, 500.0] * 3))
-    blocks = plan_blocks(
-        begun(planned.jobs), Budget.of(Placement.current()), planned.similar_jobs, 64
+def _batches(lengths, factors):
+    datasets = (checked_dataset(np.arange(length), MODEL) for length in lengths)
+    options = (Options(2, 10, 10, 1, 0, augmentation=factor) for factor in factors)
+    return new_batches(
+        [o.request_among_many(d, "", None) for d, o in zip(datasets, options, strict=True)]
     )
-    factors = [{job.request.settings.augmentation for job, _ in block.segments} for block in blocks]
-    assert {frozenset(found) for found in factors} == {frozenset([1]), frozenset([500])}
-    assert len({block.size for block in blocks}) == 1
+
+
+def test_short_data_do_not_pay_for_long():
+    batches = _batches([5, 2000, 100, 1600, 120, 100], [None] * 5 + [5.0])
+    assert [(len(each), each.rows) for each in batches] == [(1, 32), (2, 2048), (2, 128), (1, 128)]
+
+
+def test_a_small_factor_shares_no_block_with_a_large_one():
+    batches = _batches([9] * 6, [1.0, 500.0, 1.5] * 2)
+    assert [set(each.fits.augmentation) for each in batches] == [{1, 1.5}, {500}]

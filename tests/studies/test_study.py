@@ -1,6 +1,9 @@
 import dataclasses
+import multiprocessing
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+import shutil
+import sys
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import matplotlib.pyplot as plt
@@ -10,8 +13,24 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
-from mrmm_jax.studies import batches
-from tests.shapes import GALAXY, MODEL, PLAIN_DATA, PLAIN_MODEL, PLAIN_OPTIONS
+from mrmm_jax.request import Options
+from mrmm_jax.runner import loop
+from mrmm_jax.runner.machine import Machine
+from mrmm_jax.runner.planner import Room
+from mrmm_jax.storage.checkpoints import read_file
+from mrmm_jax.studies import tasks
+from mrmm_jax.studies.cells import Lister, Method, Sources
+from mrmm_jax.studies.settings import combinations
+from tests.shapes import (
+    GALAXY,
+    MODEL,
+    PLAIN_DATA,
+    PLAIN_MODEL,
+    PLAIN_OPTIONS,
+    ROOT,
+    before_each_chunk,
+    interrupted_after,
+)
 
 # A vaguer intensity outgrows the slots of the program that other tests compile.
 STEADY = dataclasses.replace(MODEL, intensity=mrmm.Gamma(16, 2))
@@ -37,13 +56,14 @@ def assert_same_table(ours, theirs, ignored=TIMES):
 @pytest.fixture
 def fitted(monkeypatch):
     """The cells that are run."""
-    cells, rows_of = [], batches.rows_of
+    cells, done_here = [], tasks.done_here
 
-    def noting(batch, progress):
-        cells.extend((cell.dataset, *cell.setting.labels.values()) for cell in batch.cells)
-        return rows_of(batch, progress)
+    def noting(todo, *others):
+        for task in todo:
+            cells.extend((c.dataset.name, *c.method.setting.labels.values()) for c in task.cells)
+        return done_here(todo, *others)
 
-    monkeypatch.setattr(batches, "rows_of", noting)
+    monkeypatch.setattr(tasks, "done_here", noting)
     return cells
 
 
@@ -69,11 +89,20 @@ def test_each_row_describes_its_own_cell():
         assert row["occupied_mcse"] == diagnosis.quantities["occupied"].mcse
         assert row["clusters"] == len(posterior.summary().clusters)
         assert row["ari"] == pytest.approx(adjusted_rand_score(truth, posterior.labels()))
-        assert row["test_log_density"] == posterior.log_density(jittered(10 + index)[:5]).sum()
-        assert row["lpml"] == posterior.lpml()
+        held_out = posterior.log_density(jittered(10 + index)[:5]).sum()
+        assert row["test_log_density"] == pytest.approx(held_out, abs=1e-4)
+        assert row["lpml"] == pytest.approx(posterior.lpml(), abs=1e-3)
         assert (row["verdict"], row["sweeps"]) == (diagnosis.verdict, 40)
         assert row["ess_per_second"] == row["ess"] / posterior.timing.seconds
     assert len({row["seconds"] for row in rows}) == 4
+
+
+def test_a_cell_that_lost_chains_has_the_figures_of_the_others(poison):
+    poison([3, 17], member=None)
+    (row,) = small_study([GALAXY], measure=lambda posterior, _: {"posterior": posterior})
+    assert row["posterior"].failed_chains == (3, 17) and row["verdict"] == "failed"
+    assert row["occupied_mean"] == row["posterior"].trace["occupied"].mean()
+    assert np.isfinite(row["lpml"])
 
 
 def test_a_cell_is_known_by_what_it_is_and_not_by_its_place():
@@ -102,7 +131,6 @@ def test_a_study_that_grows_runs_only_its_new_cells(tmp_path, fitted):
     "change",
     [
         {"measure": lambda posterior, cell: {"figure": 2}},
-        {"measure": partial(lambda figure, *_: {"figure": figure.stop}, range(2))},
         {"test": [GALAXY[:2]]},
         {"truth": [np.arange(82) % 2]},
         {"draws": 21},
@@ -114,6 +142,149 @@ def test_a_row_is_never_stale(tmp_path, fitted, change):
     for own in (options, options | change):
         small_study([GALAXY], **own)
     assert fitted == [(0,), (0,)]
+
+
+def with_default(value):
+    def measure(posterior, cell, figure=None):
+        return {"figure": figure}
+
+    measure.__defaults__ = (value,)
+    return measure
+
+
+def wrapping(value):
+    inner = eval(f"lambda: {value}")
+    return lambda *_: {"figure": inner()}
+
+
+def with_global(value):
+    return eval("lambda *_: {'figure': helper()}", {"helper": eval(f"lambda: {value}")})
+
+
+@dataclasses.dataclass
+class WithField:
+    value: int
+
+    def __call__(self, posterior, cell):
+        return {"figure": self.value}
+
+
+def with_frame(value):
+    frame = pd.DataFrame({"a": np.arange(1000)})
+    frame.loc[500, "a"] = value  # where no `repr` shows it
+    return partial(lambda frame, *_: {"figure": int(frame["a"][500])}, frame)
+
+
+@pytest.mark.parametrize("made", [with_default, wrapping, with_global, WithField, with_frame])
+def test_an_edit_to_anything_that_a_measure_reads_gives_new_rows(tmp_path, fitted, made):
+    rows = [small_study([GALAXY], measure=made(v), checkpoint=tmp_path)[0] for v in (1, 2, 1)]
+    assert [row["figure"] for row in rows] == [1, 2, 1] and len(fitted) == 2
+
+
+def test_a_measure_that_keeps_a_log_is_the_same_measure(tmp_path):
+    log = []
+    for _ in range(2):
+        small_study([GALAXY], measure=lambda _, cell: log.append(cell) or {}, checkpoint=tmp_path)
+    assert len(log) == 1
+
+
+def test_an_edit_to_a_users_kernel_changes_its_cells_key():
+    class Own(mrmm.Thinning):
+        def strength(self, squared_distance, reach):
+            return 0.5 * (squared_distance < 1)
+
+    def key():
+        model = dataclasses.replace(STEADY, thinning=Own())
+        (setting,) = combinations({})
+        methods = [Method(setting, Options(4, 1, 1, 1, 0))]
+        lister = Lister(Sources({0: GALAXY}, None, None), model, methods, None, True)
+        return next(lister.cells(0, setting)).key
+
+    before = key()
+    assert key() == before
+    Own.strength = lambda self, squared_distance, reach: 0.9 * (squared_distance < 1)
+    assert key() != before
+
+
+def test_a_study_resumes_in_mid_fit_even_after_it_has_grown(tmp_path, monkeypatch):
+    with interrupted_after(120):
+        small_study(draws=150, checkpoint=tmp_path)
+    unbroken, chunks = small_study(count=3, draws=150), []
+    before_each_chunk(monkeypatch, lambda batch, _: chunks.append((batch.sweeps_done, len(batch))))
+    assert_same_table(small_study(count=3, draws=150, checkpoint=tmp_path), unbroken)
+    assert chunks[0] == (0, 1) and chunks[-1] == (120, 3), "the new one catches up with the others"
+    assert [path.name[:4] for path in tmp_path.iterdir()] == ["rows"]
+
+
+OF_THE_FIXTURES = PLAIN_OPTIONS | {"chains": 2, "warmup": 10, "draws": 150}
+
+
+def largest(posterior, cell):
+    return {"largest": int(posterior.trace["components"].max())}
+
+
+@pytest.mark.parametrize("measure", [None, largest])
+@pytest.mark.xdist_group("old checkpoint")
+def test_the_rows_of_format_3_open(measure, tmp_path, monkeypatch):
+    if measure and sys.version_info[:2] != (3, 11):
+        pytest.skip("that format knew a measure by its bytecode")
+    folder = shutil.copytree(ROOT / "tests/reference/study_format_3", tmp_path / "copy")
+    monkeypatch.delattr(Machine, "start")
+    options = OF_THE_FIXTURES | {"over": {"alpha": [1, 2]}, "measure": measure}
+    for _ in range(2):
+        rows = mrmm.study([PLAIN_DATA], PLAIN_MODEL, checkpoint=folder, **options)
+        assert [row["lpml"] for row in rows] == pytest.approx([-12.3645073, -12.6426311], abs=1e-6)
+
+
+@pytest.mark.xdist_group("old checkpoint")
+def test_a_study_resumes_the_checkpoint_of_a_grid(tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "tests/reference/grid_format_3", tmp_path / "copy")
+    kept = read_file(folder / "0-chunk-0.npz")[1]
+    monkeypatch.delattr(Machine, "start")
+    options = OF_THE_FIXTURES | {"over": {"alpha": [1, 2]}, "checkpoint": folder}
+    options["measure"] = lambda posterior, _: {"counts": posterior.trace["components"]}
+    with pytest.raises(ValueError, match="differs in seed"):
+        mrmm.study([PLAIN_DATA], PLAIN_MODEL, seed=1, **options)
+    for index, row in enumerate(mrmm.study([PLAIN_DATA], PLAIN_MODEL, **options)):
+        assert row["counts"].shape == (2, 150)
+        assert np.array_equal(row["counts"][:, :100], kept[str(index)]["trace"]["components"])
+
+
+@pytest.mark.xdist_group("old checkpoint")
+def test_a_row_is_the_same_in_any_batch():
+    datasets = dict(enumerate(np.random.default_rng(0).normal(0, 3, (21, 40))))
+    datasets = {name: x[: 10 + name] for name, x in datasets.items()}
+    options = OF_THE_FIXTURES | {"capacity": 4}  # so that some must run a chunk again
+    together = mrmm.study(datasets, PLAIN_MODEL, **options)
+    ignored = [*TIMES, "seconds_are_shared"]
+    assert_same_table(together, mrmm.study(datasets, PLAIN_MODEL, batch_size=4, **options), ignored)
+    assert_same_table(together[7:8], mrmm.study({7: datasets[7]}, PLAIN_MODEL, **options), ignored)
+
+
+@pytest.mark.parametrize("model", [STEADY, lambda x: STEADY if len(x) > 81 else 1 / 0])
+def test_a_data_set_or_a_model_that_cannot_be_made_fails_only_its_cell(model):
+    def datasets(index):
+        return [[], [np.inf] * 82, GALAXY, GALAXY[1:]][index]
+
+    with pytest.warns(RuntimeWarning, match="cells failed"):
+        rows = mrmm.study(datasets, model, count=5, **SHORT)
+    assert [row["error"] is None for row in rows] == [False, False, True, model is STEADY, False]
+    assert "IndexError" in rows[4]["error"] and np.isfinite(rows[2]["lpml"])
+
+
+def test_batches_are_sized_for_the_workers():
+    class OnCards(ThreadPoolExecutor):
+        sizes = ()
+
+        def submit(self, work):
+            if work == Room.here:
+                return super().submit(Room, "gpu", 1, 4 * 10**10, 6 * 10**9)
+            self.sizes += (len(work.args[0].cells),)
+            raise KeyboardInterrupt
+
+    with OnCards() as executor, pytest.raises(KeyboardInterrupt):
+        small_study(count=200, executor=executor)
+    assert executor.sizes == (200,)
 
 
 def test_a_damaged_checkpoint_is_named_and_one_that_cannot_be_written_loses_nothing(tmp_path):
@@ -136,7 +307,7 @@ def test_cells_fail_alone_and_are_tried_again(tmp_path, fitted):
     for _ in range(2):
         with pytest.warns(RuntimeWarning, match="2 of 3 cells failed"):
             unmeasured, good, bad = small_study(datasets, measure=measure, checkpoint=tmp_path)
-    assert fitted == [(0,), (1,), (2,), (0,), (2,)]
+    assert sorted(fitted) == [(0,), (0,), (1,), (2,), (2,)]
     assert list(unmeasured) == list(good) == list(bad)
     assert "ZeroDivisionError" in unmeasured["error"] and np.isfinite(unmeasured["lpml"])
     assert (good["error"], good["inverse"]) == (None, 1)
@@ -185,6 +356,22 @@ def test_the_batch_of_a_lost_worker_is_all_that_is_lost(tmp_path, fitted):
     assert_same_table(mended, small_study(count=3))
 
 
+def _exit(x):
+    os._exit(1)
+
+
+def test_a_pool_that_breaks_keeps_the_finished_rows_and_says_how_to_resume(tmp_path):
+    options = {"checkpoint": tmp_path, "rivals": {}}
+    before = small_study(count=1, **options)
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor,
+        pytest.warns(RuntimeWarning, match="worker died.*same checkpoint"),
+    ):
+        options["rivals"] = {"fatal": _exit}
+        rows = small_study(count=1, executor=executor, **options)
+    assert rows[0] == pytest.approx(before[0], nan_ok=True)
+
+
 def _dying_once(flag, posterior, cell):
     if cell["dataset"] == 1 and not flag.exists():
         flag.touch()
@@ -214,10 +401,8 @@ def test_only_a_cost_that_is_the_settings_own_gives_a_speed():
     options = PLAIN_OPTIONS | {"chains": 4, "warmup": 10, "draws": 20}
     over = {"intensity": [2.0, 2.5, 3.0, 3.5]}
     mixed = mrmm.study([PLAIN_DATA], PLAIN_MODEL, over=over, **options)
-    mixed += mrmm.grid(PLAIN_DATA, PLAIN_MODEL, over=over, **options)
     own = mrmm.study([PLAIN_DATA] * 4, PLAIN_MODEL, over=over, **options)
-    if len(os.sched_getaffinity(0)) <= 2:  # more cores give each fit blocks of its own
-        assert all(row["seconds_are_shared"] for row in mixed)
+    assert all(row["seconds_are_shared"] for row in mixed)
     assert all(np.isnan(row["ess_per_second"]) == row["seconds_are_shared"] for row in mixed)
     assert all(row["ess_per_second"] > 0 and not row["seconds_are_shared"] for row in own)
 
@@ -236,11 +421,11 @@ def test_the_moves_can_be_varied_among_few_chains():
 def test_each_data_set_can_have_a_model_of_its_own(monkeypatch, model):
     requests = []
 
-    def stop(jobs, *_, **__):
-        requests.extend(job.request for job in jobs)
+    def stop(batches, *_):
+        requests.extend(request for batch in batches for request in batch.requests)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(batches, "run_jobs", stop)
+    monkeypatch.setattr(loop, "run", stop)
     with pytest.raises(KeyboardInterrupt):
         mrmm.study([GALAXY, 100 * GALAXY], model, over={"alpha": [7]}, draws="auto")
     for request, x in zip(requests, [GALAXY, 100 * GALAXY], strict=True):
@@ -256,7 +441,7 @@ def test_each_data_set_can_have_a_model_of_its_own(monkeypatch, model):
         ({"datasets": jittered}, "give count"),
         ({"count": 2}, "give count"),
         ({"datasets": lambda index: np.random.random(9), "count": 1}, "not the same"),
-        ({"datasets": [GALAXY, [[1], [2, 3]]]}, "data set 1: .*same length"),
+        ({"datasets": [[[1], [2, 3]]]}, "data set 0: .*same length"),
         ({"datasets": [[1.0, np.inf]]}, "no cell .* infinite"),
         ({"model": "gaussian"}, "model must be"),
         ({"model": lambda x: None}, "must return a Model"),

@@ -10,11 +10,11 @@ from mrmm_jax.answers.partitions import links, memberships
 from mrmm_jax.answers.result import Result
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.families import parts
-from mrmm_jax.shapes.moments import TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
+from mrmm_jax.shapes.moments import ADJACENT, TOUCHING, Cloud, Rows, Shares, overlaps, prior_rows
 from mrmm_jax.shapes.plateaus import plateaus
 from mrmm_jax.shapes.skew import Unskewing
 from mrmm_jax.shapes.strays import is_copy
-from mrmm_jax.shapes.tails import grown, surpluses
+from mrmm_jax.shapes.tails import Students, grown, surpluses
 
 _MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
@@ -44,10 +44,7 @@ def _telling_rows(dataset: Dataset, chances: Float[np.ndarray, "n pieces"]) -> t
 
 def _joined_by_shape(z: Rows, shares: Shares) -> links.Joining:
     """Tails are divided among the other pieces, and those that trace one shape are then joined."""
-    sizes = shares.sum(axis=1)
-    has_small = sizes.min() < prior_rows(z.shape[1])
-    are_apart = np.triu(overlaps(shares), 1).max() <= TOUCHING and not has_small
-    if are_apart or len(shares) == 1 or len(z) < 2 or sizes.min() < 1e-6:
+    if len(shares) == 1 or len(z) < 2 or shares.sum(axis=1).min() < 1e-6 or _are_apart(z, shares):
         return links.Joining(np.eye(len(shares)))
     unskewing = Unskewing.of(z, shares)
     found = _joined_on(unskewing, z, shares)
@@ -55,6 +52,17 @@ def _joined_by_shape(z: Rows, shares: Shares) -> links.Joining:
         # The pieces of a skewed cluster are less skewed than the whole, so look again.
         found = _joined_on(Unskewing.of(z, found.of_clusters(shares.T, z).T), z, shares)
     return found
+
+
+def _are_apart(z: Rows, shares: Shares) -> bool:
+    """Whether no piece is small, lies next to another, or lies anywhere near round one."""
+    overlap, dim = overlaps(shares) - np.eye(len(shares)), z.shape[1]
+    if shares.sum(axis=1).min() < prior_rows(dim) or overlap.max() > ADJACENT:
+        return False
+    if overlap.max() <= TOUCHING:
+        return True
+    students = Students.about(Cloud.of(z, shares), shares)
+    return not np.any((overlap > TOUCHING) & (students.norms(students.centres) < 4 * dim))
 
 
 def _joined_on(unskewing: Unskewing, z: Rows, shares: Shares) -> links.Joining:

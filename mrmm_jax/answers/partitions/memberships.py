@@ -83,7 +83,8 @@ def indicators(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray
 
 
 def solitude(result: Result, draws: Int[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
-    return sum(map(alone, streamed_probabilities(result, result.data, draws))) / len(draws)
+    tables = streamed_probabilities(result, result.data, draws)
+    return np.sum([alone(table) for table in tables], axis=0) / len(draws)
 
 
 def alone(table: Float[Any, "lines n"]) -> Float[Any, " n"]:

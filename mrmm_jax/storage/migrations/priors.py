@@ -68,7 +68,7 @@ def second_default(dataset: Dataset, thinning: Thinning | None) -> Model:
         options = thinning is None or bool(kinds), has_noise, getattr(part, "period", None)
         columns.append(np.array(own))
         guesses.append(models.first_guess(data[:, columns[-1]], name_of(part), levels, *options))
-    boxes = {} if has_noise else None
+    boxes: Any = {} if has_noise else None
     return models.assembled(
         guesses, columns if kinds else None, thinning, boxes, dataset.model.missing
     )

@@ -195,9 +195,9 @@ def _saved(member: Member, numbers: Record, arrays: Record, chunks: list[Record]
         "compile_seconds": numbers.get("compile_seconds", 0.0),
         "shares_time": numbers.get("shares_time", False),
     }
-    usual = MoveSchedule.usual(*request.dataset.data.shape, numbers["slots"])
+    usual = MoveSchedule.usual(len(request.dataset.data), request.dim, numbers["slots"])
     moves = numbers.get("move_schedule") or numbers.get("effort") or usual
-    tuning = {"capacity": np.int32(numbers["capacity"])}
+    tuning: Record = {"capacity": np.int32(numbers["capacity"])}
     tuning |= {"move_schedule": MoveSchedule(*np.array(moves, np.int32))._asdict()}
     tuning |= {name: arrays[name] for name in arrays.keys() & {"jump_proposal"}}
     own = {"tuning": tuning, "state": arrays["state"], "books": books}
