@@ -12,6 +12,7 @@ from benchmarks.paper import __main__ as command
 from benchmarks.paper import augmentation, cases, fits, kernels, printed
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options
+from mrmm_jax.studies import tasks
 from mrmm_jax.studies.figures import Figures
 
 

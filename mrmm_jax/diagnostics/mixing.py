@@ -108,9 +108,9 @@ def statistics(values: Trace, starts: tuple[int, ...]) -> Statistics:
         found["ess_tail"] = convergence.tail_ess(real)
         found["mcse"] = convergence.mcse(real)
         found["memory"] = xp.fmax(*map(_memory, scores))
-        found["trend"], found["trend_error"], found["trend_ess"] = _trend(scores[0])
     if draws >= FEWEST_DRAWS_FOR_ESS and chains > 1:
         found["drift"], found["drift_error"] = _drift(scores[0])
+        found["trend"], found["trend_error"], found["trend_ess"] = _trend(scores[0])
     if values.dtype.kind in "iu" and chains > 1:
         shares = (real == xp.median(real, axis=ALL_DRAWS, keepdims=True)).mean(axis=-1)
         found["usual_share"], found["usual_share_error"] = _mean_and_error(shares)

@@ -69,11 +69,8 @@ def _opened(value: Any) -> list | None:
 
 
 def _is_users(module: Any) -> bool:
-    if not isinstance(module, str) or module.partition(".")[0] in (
-        "mrmm_jax",
-        *sys.stdlib_module_names,
-    ):
-        return module == "__main__"
+    if str(module).partition(".")[0] in ("mrmm_jax", *sys.stdlib_module_names):
+        return False
     return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)
 
 

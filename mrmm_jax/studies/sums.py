@@ -110,7 +110,9 @@ def blocks_for(arguments: Arguments, machine: Machine) -> Blocks:
 
 def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _: None) -> Sums:
     fit, choice, held_out = given
-    draws = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), draws)
+    draws = jax.tree.map(
+        lambda array: jax.lax.collapse(array, 0, 2), draws
+    )  # the chains, one after another
     (total, slots), problem = (
         draws.log_weight.shape,
         make_problem(fit.model, fit.data, capacity=1, length=fit.length),

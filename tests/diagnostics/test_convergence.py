@@ -50,7 +50,7 @@ def test_a_batch_on_a_device_matches_arviz_and_has_the_faults_of_each_fit_alone(
     fits = [
         autoregressive(8, 201, memory, seed) for seed, memory in enumerate([0, 0.5, 0.97, -0.4])
     ]
-    fits += [fits[0] + line, fits[0] + starts[:, None] / 3, 0 * fits[0]]
+    fits += [fits[0] + line, fits[0] + starts[:, None], 0 * fits[0]]
     batch = (3 * np.stack(fits) - 500).astype(dtype)
     figures, faults = measure(jnp.asarray(batch), starts)
     for fit, values in enumerate(batch[:-1]):

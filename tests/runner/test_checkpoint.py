@@ -15,8 +15,11 @@ import mrmm_jax as mrmm
 from mrmm_jax.defaults.origin import marked
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.request import Options
-from mrmm_jax.runner import checkpoint
+from mrmm_jax.runner import checkpoint, planner
+from mrmm_jax.runner.machine import Machine
 from mrmm_jax.runner.rounds import Step
+from mrmm_jax.storage import checkpoints
+from mrmm_jax.storage.migrations import first_priors
 from mrmm_jax.storage.model_json import from_json
 from tests.runner import killed_study
 from tests.shapes import (
