@@ -39,6 +39,7 @@ from mrmm_jax.process.thinning import (
 )
 from mrmm_jax.pure_sampler import Pool, Sampler, gibbs
 from mrmm_jax.runner.fit import ConvergenceWarning, extend, fit
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.state import Info, State
 from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate
@@ -51,6 +52,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Calibration",
+    "Catalogue",
     "Categorical",
     "Component",
     "Conjugate",

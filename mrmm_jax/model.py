@@ -29,7 +29,14 @@ from mrmm_jax.process.shadow import Repulsion
 from mrmm_jax.process.thinning import NoThinning, Thinning
 
 _RESERVED_NAMES = {"components", "occupied", "intensity", "log_likelihood", "location", "spread"}
-_MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump"}  # in `Info.acceptance`
+_MOVE_NAMES = {
+    "location_redraw",
+    "reach",
+    "split",
+    "merge",
+    "jump",
+    "catalogue",
+}  # in `Info.acceptance`
 
 
 class Model(Frozen):

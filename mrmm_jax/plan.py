@@ -7,8 +7,7 @@ from mrmm_jax._input.checks import MAX_CORRELATED
 
 TILE = 2048  # rows that a CPU keeps in its cache
 MOST_UNTILED = 4 * TILE
-SHARED_ROWS = 1024  # an automatic run of any fewer has the program of so many
-SHARED_TILE = 256  # and passes over only as many tiles of these as it fills
+FEW_ROWS = 1024  # with no more, an automatic run's sweeps take less time than its compilation
 USUAL_PATIENCE = 8  # first rounds. On small data it allows rounds of 1, 4 and 16 times the sweeps
 _ROWS_OVER_ALL_DRAWS = 2**20
 
@@ -80,7 +79,18 @@ def prior_refreshes(rows: int, dim: int, platform: str) -> int:
 
     On a GPU they would cost their launches, and its many chains make up for them.
     """
-    return 3 if rows > max(SHARED_ROWS, 200 * dim) and platform == "cpu" else 0
+    return 3 if rows > max(FEW_ROWS, 200 * dim) and platform == "cpu" else 0
+
+
+def catalogue_entries(rows: int, dim: int, chains: int) -> int:
+    """0 where the chains do as well without a catalogue.
+
+    In tiny data a draw from the prior often lands on a cluster. In long data a whole group of rows
+    is seldom guessed, and splits find the clusters.
+    """
+    if rows > FEW_ROWS or Plan.of(rows, dim).is_tiny:
+        return 0
+    return 64 if chains < 8 else 128 if chains < 64 else 256
 
 
 def affordable_draws(rows: int, fewest: int, most: int = 1000, passes: float = 1) -> int:

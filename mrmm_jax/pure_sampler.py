@@ -17,19 +17,22 @@ from mrmm_jax._numerics.loops import choose, for_any_platform
 from mrmm_jax.backend.devices import refuse_fork
 from mrmm_jax.dataset import make_dataset
 from mrmm_jax.families import parts
-from mrmm_jax.model import Model, given, read_rows, repulsion_of
+from mrmm_jax.families.rows import weighs_rows
+from mrmm_jax.model import Model, component, given, read_rows, repulsion_of
 from mrmm_jax.posterior.posterior import Posterior
 from mrmm_jax.process.events import Survivors, Thinned, cleared
 from mrmm_jax.process.shadow import shadow
 from mrmm_jax.request import check_options
 from mrmm_jax.runner.user_draws import result_of_states
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.kernel import sweep, terms_if_needed
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.mixture import log_column
 from mrmm_jax.sampler.relabel import AUGMENTED, label_probabilities
 from mrmm_jax.sampler.state import Info, Problem, State, is_paused, make_problem
 from mrmm_jax.user_code import notice_edits
+from mrmm_jax.warmup.collecting import collected
 from mrmm_jax.warmup.starts import STARTS
 from mrmm_jax.warmup.sweep import tune
 
@@ -188,6 +191,30 @@ class Sampler(Frozen):
         chances = jnp.where(events.mask[:, None], chances, 0)
         return Pool(cleared(events), pool.label, factors), chances
 
+    def catalogue(
+        self, states: State, earlier: Catalogue | None = None, *, entries: int = 128
+    ) -> Catalogue:
+        """The components that these states hold, for `gibbs` to propose to every chain.
+
+        Build it in warm-up only. Its cost grows as the square of the number of states.
+
+        Args:
+            states: a hundred or two from all the chains, with any leading axes.
+            earlier: a catalogue to add them to.
+            entries: the most groups that a new catalogue holds.
+        """
+        axes, family = np.ndim(states.intensity), self._problem.model.family
+        states = jax.tree.map(lambda a: jax.lax.collapse(jnp.asarray(a)[None], 0, axes + 1), states)
+        entries = checks.whole_number("entries", entries, 1)
+        empty = Catalogue.empty(entries, len(self._problem.data), weighs_rows(family))
+        return self._collected(earlier or empty, states)
+
+    @_compiled
+    def _collected(self, catalogue: Catalogue, states: State) -> Catalogue:
+        events = states.survivors
+        arguments = component(events), events.log_weight, events.mask, states.learned
+        return collected(catalogue, self._problem, *arguments)
+
     def posterior(self, states: State) -> Posterior:
         """A `Posterior` of the states from your own loop, with leading axes (chain, draw).
 
@@ -206,6 +233,13 @@ def _init(key: PRNGKeyArray, problem: Problem, slots: int, start: str) -> State:
     return for_any_platform(functools.partial(STARTS[start], slots=slots))(key, problem)
 
 
+def _check_catalogue(catalogue: Any, rows: int, moves: str) -> None:
+    if moves == "paper":
+        raise ValueError('moves="paper" makes the five updates alone, so it takes no catalogue')
+    if not isinstance(catalogue, Catalogue) or np.shape(catalogue.memberships)[1:] != (rows,):
+        raise ValueError(f"catalogue must be from `sampler.catalogue`, of data with {rows:,} rows")
+
+
 def gibbs(
     model: Model,
     x: ArrayLike,
@@ -215,6 +249,7 @@ def gibbs(
     moves: str = "all",
     init: str = "data",
     length: ArrayLike | None = None,
+    catalogue: Catalogue | None = None,
 ) -> Sampler:
     """The sampler as pure functions, to jit, vmap and scan. The model and `x` may be traced.
 
@@ -226,6 +261,8 @@ def gibbs(
         moves: "all", or "paper" for the five updates alone.
         init: "data" for dispersed starts drawn from the data, "prior", or "relaxed" (see `fit`).
         length: the number of real rows, if `x` is padded. The padding may hold anything.
+        catalogue: groups of rows, one of which each sweep proposes as a birth or undoes by a death.
+            See `Sampler.catalogue`.
     """
     if not isinstance(model, Model):
         raise ValueError(f"gibbs takes a Model first and the data second, not {type(model)}")
@@ -246,8 +283,16 @@ def gibbs(
             asked = _Asked(model, matrix[:rows], columns)
     if model.missing == "model":
         model = replaced(model, family=parts.with_gaps(model.family))
+    if catalogue is not None:
+        _check_catalogue(catalogue, len(points), moves)
     notice_edits(model, points.shape[1])
     problem = make_problem(
-        model, points, capacity=capacity, length=length, augmentation=augmentation, moves=moves
+        model,
+        points,
+        capacity=capacity,
+        length=length,
+        augmentation=augmentation,
+        moves=moves,
+        catalogue=catalogue,
     )
     return Sampler(problem, capacity, init, asked)

@@ -29,9 +29,9 @@ from mrmm_jax.model import (
     given,
 )
 from mrmm_jax.plan import (
-    SHARED_ROWS,
     USUAL_PATIENCE,
     Plan,
+    catalogue_entries,
     padded_rows,
     rows_to_search,
     shared_rows,
@@ -80,6 +80,12 @@ class Request:
     def rows_to_search(self) -> int | None:
         events, platform = expected_events(self.dataset.model), Placement.current().platform
         return rows_to_search(len(self.dataset.data), self.dim, events, platform)
+
+    @property
+    def catalogue_entries(self) -> int:
+        if self.settings.moves == "paper":
+            return 0
+        return catalogue_entries(len(self.dataset.data), self.dim, self.settings.chains)
 
     @cached_property
     def capacity(self) -> int:
@@ -170,8 +176,6 @@ class Options(NamedTuple):
     def request_for(self, dataset: Dataset, *, coarse_rows: bool = False) -> Request:
         """For a fit by itself."""
         rows = padded_rows(len(dataset.data), coarse=coarse_rows)
-        if coarse_rows and self.is_automatic and Placement.current().platform == "cpu":
-            rows = max(rows, SHARED_ROWS)  # its sweeps are few beside a compilation
         return Request(dataset, self._settings_of(dataset), rows, self.left_open, coarse_rows)
 
     def request_among_many(

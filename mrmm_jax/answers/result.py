@@ -16,6 +16,7 @@ from mrmm_jax.families.base import Family
 from mrmm_jax.families.layout import Units
 from mrmm_jax.families.learning import walked_priors
 from mrmm_jax.model import Model
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State
 
@@ -122,6 +123,7 @@ class RunRecord(NamedTuple):
     state: State | Any  # the last state, in working units, as NumPy arrays
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
+    catalogue: Catalogue | None = None
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
     move_schedule: MoveSchedule | None = None  # if warm-up chose one
     device: str | None = None

@@ -12,11 +12,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
-from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul, sum_over_rows, sum_rows
+from mrmm_jax._numerics.linalg import (
+    diagonal,
+    inverse_cholesky,
+    matmul,
+    sum_over_rows,
+    sum_rows,
+    whitened_norms,
+)
 from mrmm_jax._numerics.random import chi, log_wishart_gammas, wishart_roots
 from mrmm_jax.families.base import Component, Features
 from mrmm_jax.families.conjugate import Law
@@ -172,6 +180,15 @@ class Gaussian(_LearnedCovariance):
     def describe(self, spread: np.ndarray, units: Units) -> dict[str, np.ndarray]:
         root = np.linalg.inv(spread.astype(np.float64)) * units.scale[:, None]
         return {"covariance": root @ np.swapaxes(root, -1, -2)}
+
+    def _log_predictive(self, guess: Component, size: Array, x: Features) -> Array:
+        """A Student-t, since a plain fit to few rows in many columns is far too sure of itself."""
+        df, dim = self.cov_df + size, self.dim
+        width = df * (1 + 1 / jnp.maximum(size, 1))
+        height = gammaln((df + 1) / 2) - gammaln((df + 1 - dim) / 2) - dim / 2 * jnp.log(width)
+        norms = whitened_norms(guess.spread, guess.location, x)
+        log_root = jnp.sum(jnp.log(diagonal(guess.spread)))
+        return height + log_root - (df + 1) / 2 * jnp.log1p(norms / width)
 
     def _spread_shape(self, dim: int) -> tuple[int, ...]:
         return dim, dim

@@ -17,6 +17,7 @@ from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part, overrides
 from mrmm_jax.families.conjugate import Conjugate, Grouping, Statistics, Summed
+from mrmm_jax.families.gaussian import Gaussian
 from mrmm_jax.families.gaussian_location import GaussianLocation
 from mrmm_jax.families.hierarchical import HierarchicalGaussian
 from mrmm_jax.families.learning import walked_priors
@@ -82,6 +83,15 @@ def log_density_of(family: Family, terms: Float[Array, "h n"], x: Features) -> F
     if family._background is None:
         return own
     return jnp.logaddexp(*family._background._log_terms(own, x))
+
+
+def log_predictive(family: Family, guess: Component, size: Array, x: Features) -> Array:
+    """Roughly the log density of one more row in a component of `size` rows, for proposals."""
+    if isinstance(family, Gaussian) and not (
+        weighs_rows(family) or overrides(family, "log_density")
+    ):
+        return family._log_predictive(guess, size, x)
+    return family.log_density(guess, x)
 
 
 def expected_weights(family: Family, terms: Float[Array, "h n"], x: Features) -> RowWeights:

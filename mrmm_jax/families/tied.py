@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky
 from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, to_normal, uniform
+from mrmm_jax.families.base import Component
 from mrmm_jax.families.conjugate import Conjugate, Law
 from mrmm_jax.families.gaussian import InverseWishart
 from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values
@@ -36,6 +37,9 @@ class TiedGaussian(HierarchicalGaussian):
     def spread_law(self, statistics: Moments, location: Array) -> Law:
         """The prior, which is a point: the hyperparameters decide the spread."""
         return Conjugate.spread_law(self, statistics, location)
+
+    def _log_predictive(self, guess: Component, size: Array, x: Array) -> Array:
+        return self.log_density(guess, x)
 
     def draw_spreads(self, key: PRNGKeyArray, count: int) -> Array:
         return jnp.broadcast_to(self.factors["shared"], (count, self.dim, self.dim))

@@ -17,13 +17,15 @@ from jaxtyping import Bool, Float, Int, Shaped
 from mrmm_jax._input.matrix import canonical_order
 from mrmm_jax._numerics.arrays import joined, resized, taken
 from mrmm_jax._numerics.dtypes import device_typed
-from mrmm_jax.plan import SHARED_ROWS
+from mrmm_jax.families.rows import weighs_rows
+from mrmm_jax.plan import FEW_ROWS
 from mrmm_jax.request import Request
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.program import Draw, Fit, Tuning
 from mrmm_jax.runner.rounds import Round
 from mrmm_jax.runner.schedule import Schedule, first_schedule
 from mrmm_jax.sampler import capacity as capacities
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.state import MoveSchedule, State
 
 
@@ -58,7 +60,7 @@ class Books(NamedTuple):
             peaks=zeros,
             paused=zeros,
             acceptance={},
-            changes=np.zeros((fits, 4)),
+            changes=np.zeros((fits, 6)),
             regrown=np.zeros(fits, int),
             radius_binds=np.zeros(fits, bool),
             seconds=np.zeros(fits),
@@ -108,7 +110,12 @@ class Batch:
             requests=objects(requests),
             rounds=objects([Round(maps_modes=settings.moves == "jumps")] * count),
             fits=stacked_fits(requests, first.rows),
-            tuning=Tuning(capacity, tuning.for_each(*usual)),
+            tuning=Tuning(
+                capacity,
+                tuning.for_each(*usual[:3], tuning.NEVER),
+                None,
+                _empty_catalogues(first, count),
+            ),
             state=None,
             draws=(),
             books=books,
@@ -135,8 +142,8 @@ class Batch:
 
     @property
     def is_brief(self) -> bool:
-        """Whether it runs on the one program that all small automatic runs of its width share."""
-        return self.request.is_automatic and self.is_coarse and self.rows == SHARED_ROWS
+        """Whether its sweeps will take less time than their compilation."""
+        return self.request.is_automatic and self.is_coarse and self.rows <= FEW_ROWS
 
     @property
     def draws_done(self) -> int:
@@ -226,14 +233,31 @@ class Batch:
 
     def searching(self) -> Self:
         """With the moves that suit its chains as they are now, if warm-up has yet to end."""
-        if self.sweeps_done >= self.schedule.warmup:
+        if (stage := self.schedule.stage_at(self.sweeps_done)) is None:
             return self
-        return self.with_tuning(move_schedule=tuning.searching(self.request, self.books.counts))
+        has_groups = (
+            self.tuning.catalogue is not None and self.sweeps_done > 0 and not stage.searches
+        )
+        chosen = tuning.searching(self.request, self.books.counts, has_groups=has_groups)
+        return self.with_tuning(move_schedule=chosen)
 
     def with_rows(self, rows: int) -> Self:
         """With its data padded to another length."""
         batch = self.but(fits=stacked_fits(self.requests, rows), is_coarse=False)
+        if (catalogue := self.tuning.catalogue) is not None:
+            batch = batch.with_tuning(
+                catalogue=catalogue.by_row(lambda a: resized(a, a.ndim - 1, rows))
+            )
         return batch if self.state is None else batch.with_state(self.state).but(books=self.books)
+
+
+def _empty_catalogues(request: Request, count: int) -> Catalogue | None:
+    if not (entries := request.catalogue_entries):
+        return None
+    empty = Catalogue.empty(
+        entries, request.rows, weighs_rows(request.dataset.working_model.family)
+    )
+    return jax.tree.map(lambda a: np.broadcast_to(device_typed(a), (count, *a.shape)), empty)
 
 
 def new_batches(requests: Sequence[Request]) -> list[Batch]:

@@ -29,7 +29,7 @@ from mrmm_jax.sampler.state import MoveSchedule
 from mrmm_jax.storage import archive, checkpoints
 from mrmm_jax.storage.checkpoints import MANIFEST, Record, Saved, Source
 from mrmm_jax.storage.migrations.runs import earlier_sources
-from mrmm_jax.storage.results import state_of
+from mrmm_jax.storage.results import catalogue_of, state_of
 
 _SECONDS_BETWEEN_WRITES = 10.0
 _WAITS_A_WRITE = 20  # so that writing takes a twentieth of the time at most
@@ -228,7 +228,12 @@ def _restored(saved: Saved, places: list[int], requests: list[Request]) -> Batch
     stages = tuple(Stage(*stage) for stage in numbers["stages"])
     batch = Batch.new(list(map(checkpoints.as_resolved, requests, members))).but(
         rounds=objects([Round(*member["round"]) for member in members]),
-        tuning=Tuning(tuning["capacity"], MoveSchedule(**tuning["move_schedule"]), proposal),
+        tuning=Tuning(
+            tuning["capacity"],
+            MoveSchedule(**tuning["move_schedule"]),
+            proposal,
+            catalogue_of(tuning.get("catalogue")),
+        ),
         draws=tuple(Draw(**{"learned": {}} | taken(each, places)) for _, each in saved.draws),
         schedule=Schedule(stages, numbers["draws"], numbers["thin"]),
         earlier=saved.earlier and _restored(saved.earlier, places, requests),
@@ -237,4 +242,4 @@ def _restored(saved: Saved, places: list[int], requests: list[Request]) -> Batch
     batch = batch.with_state(state).but(books=books)
     if batch.request.is_coarse and not batch.is_coarse:
         return batch.with_rows(padded_rows(len(batch.request.dataset.data)))
-    return batch.but(is_coarse=batch.request.is_coarse)
+    return batch.with_rows(batch.rows).but(is_coarse=batch.request.is_coarse)

@@ -292,7 +292,11 @@ def _continuation(result: Result, draws: int, **asked: Any) -> Batch:
     books = {"ids": record.chain_ids, "start_ids": record.start_ids, "peaks": record.capacity_used}
     books["radius_binds"] = np.asarray(record.radius_binds)
     usual = MoveSchedule.usual(len(result.data), request.dim, batch.slots)
-    tuned = Tuning(record.capacity, record.move_schedule or usual, record.jump_proposal)
+    order = batch.fits.order[0]
+    catalogue = record.catalogue and record.catalogue.by_row(
+        lambda array: resized(array, array.ndim - 1, len(order))[..., order]
+    )
+    tuned = Tuning(record.capacity, record.move_schedule or usual, record.jump_proposal, catalogue)
     tuned, states = jax.tree.map(lambda array: device_typed(array)[None], (tuned, states))
     batch = batch.with_books(**taken(books, None)).but(tuning=tuned).with_state(states)
     return batch.with_capacity(grown(tuned.capacity, batch.slots, record.capacity_used.max()))[0]

@@ -13,16 +13,16 @@ from mrmm_jax._numerics.arrays import joined, taken
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax.answers.jump_proposal import fit_jump_proposal
 from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS
-from mrmm_jax.plan import SHARED_TILE, draws_per_chunk, padded_rows
+from mrmm_jax.plan import draws_per_chunk, padded_rows
 from mrmm_jax.runner import tuning
 from mrmm_jax.runner.batch import Batch, objects, places_of
 from mrmm_jax.runner.callbacks import Clock
 from mrmm_jax.runner.checkpoint import Checkpoint
 from mrmm_jax.runner.machine import Machine
-from mrmm_jax.runner.program import Outcome
+from mrmm_jax.runner.program import Outcome, Tuning
 from mrmm_jax.runner.results import findings_of, round_results
 from mrmm_jax.runner.rounds import JUMP_COST, SETTLING_SWEEPS, Round, Step, next_step
-from mrmm_jax.runner.schedule import TUNE, Chunk, Schedule, Stage
+from mrmm_jax.runner.schedule import EXPLORE, TUNE, Chunk, Schedule, Stage
 from mrmm_jax.sampler import capacity as capacities
 
 Callback = Callable[[list[Batch]], None]
@@ -66,13 +66,17 @@ def step(batch: Batch, machine: Machine, clock: Clock) -> list[Batch]:
     if batch.books.restarting.any():
         return [_started(batch, machine)]
     if batch.is_whole:
-        return _after_round(batch, clock)
+        return _after_round(batch, machine, clock)
     batch = _within_time(batch, clock)
     chunk = _next_chunk(batch, clock)
     if chunk is None:
         return [batch.ended("time")]
     batch, outcome = machine.advance(batch, chunk)
-    return _after_chunk(batch, chunk, outcome)
+    stage = batch.schedule.stage_at(batch.sweeps_done)
+    if stage is not None and stage.name != EXPLORE:  # the first components are mostly the seeds
+        collected = machine.collect(batch, outcome.draws)
+        return _after_chunk(batch.but(books=collected.books), chunk, outcome, collected.tuning)
+    return _after_chunk(batch, chunk, outcome, batch.tuning)
 
 
 def _started(batch: Batch, machine: Machine) -> Batch:
@@ -113,7 +117,7 @@ def _next_chunk(batch: Batch, clock: Clock) -> Chunk | None:
     return schedule.draws_chunk(int(wanted), most) if wanted >= 1 else None
 
 
-def _after_chunk(batch: Batch, chunk: Chunk, outcome: Outcome) -> list[Batch]:
+def _after_chunk(batch: Batch, chunk: Chunk, outcome: Outcome, learned: Tuning) -> list[Batch]:
     """A fit that the capacity limited stays where it was, to run the chunk again with more room."""
     stats, old = outcome.stats, batch.tuning.capacity
     stage = batch.schedule.stage_at(batch.sweeps_done)
@@ -124,7 +128,7 @@ def _after_chunk(batch: Batch, chunk: Chunk, outcome: Outcome) -> list[Batch]:
         peak = np.ma.median(np.ma.array(stats.peak, mask=~alive), axis=1).filled(0).astype(int)
     overflowed = np.any(stats.overflow & alive, axis=1) & (not searches)
     has_failed = ~alive.any(axis=1) | capacities.is_past_limit(old, peak, overflowed)
-    after = _advanced(batch, chunk, outcome, searches)
+    after = _advanced(batch.but(tuning=learned), chunk, outcome, searches)
     capacity = capacities.grown(old, batch.slots, np.where(has_failed, 0, peak), overflowed)
     capacity = np.where(overflowed | (not after.is_whole), capacity, old)
     regrown = batch.books.regrown + (capacity > old)
@@ -178,12 +182,13 @@ def _tuned(batch: Batch) -> Batch:
 
 
 def _with_settled_moves(batch: Batch, counts: tuning.Counts) -> Batch:
-    chosen = tuning.settled(batch.request, counts, batch.books.changes)
+    has_groups = batch.tuning.catalogue is not None
+    chosen = tuning.settled(batch.request, counts, batch.books.changes, has_groups=has_groups)
     batch = batch.with_books(changes=np.zeros_like(batch.books.changes))
     return batch.with_tuning(move_schedule=chosen)
 
 
-def _after_round(batch: Batch, clock: Clock) -> list[Batch]:
+def _after_round(batch: Batch, machine: Machine, clock: Clock) -> list[Batch]:
     steps = _steps(batch)
     # Fits that map their modes or start again are rare, and each has arrays of its own to get.
     courses = [
@@ -195,7 +200,7 @@ def _after_round(batch: Batch, clock: Clock) -> list[Batch]:
     for fits in places_of(courses).values():
         part, own = batch.take(fits), [steps[fit] for fit in fits]
         try:
-            later = _next_round(part, own) if own[0].round else part.ended(own[0].stopped)
+            later = _next_round(part, own, machine) if own[0].round else part.ended(own[0].stopped)
         except ValueError as error:  # no proposal of jumps could be fitted
             later = part.ended(error=error.with_traceback(None))
         sweeps = later.schedule.total_sweeps - later.sweeps_done
@@ -223,7 +228,7 @@ def _steps(batch: Batch) -> list[Step]:
     return steps
 
 
-def _next_round(batch: Batch, steps: list[Step]) -> Batch:
+def _next_round(batch: Batch, steps: list[Step], machine: Machine) -> Batch:
     """The round that has ended becomes warm-up."""
     request, books, (round, _, restarted) = batch.request, batch.books, steps[0]
     assert round is not None
@@ -249,6 +254,7 @@ def _next_round(batch: Batch, steps: list[Step]) -> Batch:
         later = later.with_books(
             restarting=restarted[None], start_ids=books.ids, radius_binds=np.zeros(1, bool)
         )
+    later = machine.collect(later, joined(batch.draws, 2))
     occupied = np.asarray(joined([draws.occupied for draws in batch.draws], 2))
     return with_fitting_rows(_with_settled_moves(later, occupied.reshape(len(batch), -1)))
 
@@ -259,8 +265,5 @@ def with_fitting_rows(batch: Batch) -> Batch:
         return batch
     tight = padded_rows(len(batch.request.dataset.data))
     sweeps = batch.chains * batch.schedule.draws * batch.schedule.thin
-    wasted_rows = batch.rows - tight
-    if batch.is_brief:  # it passes over whole tiles, in slower code
-        wasted_rows = -tight % SHARED_TILE + batch.rows // 2
-    is_worth_it = sweeps * wasted_rows * batch.request.dim > _PADDING_WORTH_A_COMPILATION
+    is_worth_it = sweeps * (batch.rows - tight) * batch.request.dim > _PADDING_WORTH_A_COMPILATION
     return batch.with_rows(tight) if is_worth_it and batch.request.is_automatic else batch

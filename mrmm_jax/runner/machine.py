@@ -12,22 +12,23 @@ import jax
 import numpy as np
 
 from mrmm_jax._input.checks import MAX_CHAINS
-from mrmm_jax._numerics.arrays import where_it_lies, with_length
+from mrmm_jax._numerics.arrays import resized, taken, where_it_lies, with_length
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.blocks import Arguments, Blocks
 from mrmm_jax.backend.compilation import Program, TooLarge, fetched, is_out_of_memory
 from mrmm_jax.backend.devices import Placement, thread_pool, unused_gpu
-from mrmm_jax.plan import SHARED_TILE, draws_per_chunk, prior_refreshes
+from mrmm_jax.plan import draws_per_chunk, prior_refreshes
 from mrmm_jax.runner.batch import Batch
 from mrmm_jax.runner.planner import Room, Size, require
-from mrmm_jax.runner.program import Draw, Form, Outcome, advance_chain, start_chain
+from mrmm_jax.runner.program import Draw, Form, Outcome, advance_chain, collect, start_chain
 from mrmm_jax.runner.schedule import Chunk
 from mrmm_jax.sampler.state import State
 from mrmm_jax.user_code import edits_noticed, notice_edits
+from mrmm_jax.warmup.collecting import GROUPS_A_DRAW
 
 T = TypeVar("T")
 
-_BRIEF_BLOCK = 4  # chains on a CPU, however many a brief run has
+_DRAWS_A_CHAIN, _MOST_COLLECTED = 8, 256  # that are added to a catalogue at a time
 _MOST_SHARING, _ROWS_SHARING = 32, 4096  # chains and rows, in a CPU's block of several fits
 _MOST_IDLE = 4  # times the chains. A larger block than that is worth another compilation
 
@@ -79,7 +80,7 @@ class Machine:
 
         def kept(outcome: Outcome) -> Outcome:
             """Without the draws that were not made, and the slots that no chain used."""
-            if chunk.aids.tunes:
+            if chunk.aids.tunes and batch.tuning.catalogue is None:
                 return outcome._replace(draws=None)  # type: ignore[arg-type]
             slots = int(np.asarray(outcome.stats.most_components).max())
             draws = _cut(outcome.draws, int(chunk.sweeps // chunk.thin), -(-slots // 4) * 4)
@@ -98,18 +99,62 @@ class Machine:
 
         return self._within_memory(work, batch)
 
+    def collect(self, batch: Batch, draws: Draw) -> Batch:
+        """With the components of some of these draws added to each fit's catalogue."""
+        if batch.tuning.catalogue is None:
+            return batch
+        # Every chain has its turn before any has a second, and the latest draws come first.
+        places, made = np.arange(_collected_draws(batch)), draws.components.shape[2]
+        turn, chain = np.divmod(places, batch.chains)
+        chain = (chain + batch.sweeps_done * len(places)) % batch.chains
+        some = taken(
+            draws,
+            np.arange(len(batch))[:, None, None],
+            chain,
+            (made - 1) - turn * made // _DRAWS_A_CHAIN,
+        )
+        some = some._replace(
+            **resized({n: getattr(some, n) for n in Draw._fields[-3:]}, 3, batch.slots)
+        )
+        began = time.perf_counter()
+        with self.while_compiling():
+            blocks, program = self._collector(batch, some)
+            program.compile()
+        ready = time.perf_counter()
+        catalogue, seconds = blocks.run(
+            program, Arguments((batch.fits, batch.tuning.catalogue), some)
+        )
+        timed = _timed(batch, blocks._replace(are_own=True), seconds, ready - began)
+        return timed.with_tuning(catalogue=jax.tree.map(lambda array: array[:, 0], catalogue))
+
+    def _collector(self, batch: Batch, draws: Draw) -> tuple[Blocks, Program]:
+        """Each fit counts as one chain."""
+        groups = GROUPS_A_DRAW * _collected_draws(batch) + batch.request.catalogue_entries
+        each = 32 * groups * (groups + batch.rows * batch.request.dim)  # bytes, at the most
+        size = 1
+        if self.room.platform != "cpu":
+            wanted = rounded_up(math.ceil(len(batch) / self.room.devices))
+            size = max(min(wanted, self.room.for_blocks // each), 1)
+        blocks = Blocks(self.placement, len(batch), 1, self.room.devices * size, are_own=False)
+        arguments = Arguments((batch.fits, batch.tuning.catalogue), draws)
+        return blocks, blocks.program(collect, edits_noticed(), arguments, is_brief=True)
+
     def programs(self, batch: Batch, blocks: Blocks, kind: str) -> tuple[Program, Program]:
-        """The start and the advance, which are compiled side by side."""
+        """The start and the advance, which are compiled side by side with the collecting."""
         start = self._program(batch, blocks, kind, _to_start(batch))
         state = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((1, *a.shape), a.dtype), start.result_shapes
         )
+        others = [start]
+        if batch.tuning.catalogue is not None:
+            others.append(self._collector(batch, _any_draws(batch, start.result_shapes))[1])
         with thread_pool(1) as submit:
-            compiling = submit(start.compile)
+            compiling = [submit(each.compile) for each in others]
             arguments = _to_advance(batch, state, batch.schedule.draws_chunk(1, 1))
             advance = self._program(batch, blocks, None, arguments)
             advance.compile()
-            compiling.result()
+            for task in compiling:
+                task.result()
         return start, advance
 
     def _program(
@@ -123,7 +168,6 @@ class Machine:
             slots=batch.slots,
             most_draws=draws_per_chunk(batch.rows, dim),
             moves="paper" if request.settings.moves == "paper" else "all",  # jumps are an input
-            tile=SHARED_TILE if batch.is_brief else None,
             refreshes=prior_refreshes(batch.rows, dim, self.room.platform),
             edits=edits_noticed(),
             start=start,
@@ -145,7 +189,6 @@ class Machine:
             # Enough to hide the cost of launching an operation, and few enough to stay in cache.
             largest = min(max(20_000 // batch.rows, 1), 64, fitting)
             size = even_share(chains, devices * placement.threads, largest) if are_own else sharing
-            size = min(_BRIEF_BLOCK, fitting) if batch.is_brief else size
         else:
             are_own = self.is_for_one_fit
             size = even_share(len(batch) * chains, devices, fitting)
@@ -189,8 +232,30 @@ def rounded_up(size: int) -> int:
     return -(-size // step) * step
 
 
+def _collected_draws(batch: Batch) -> int:
+    return min(_DRAWS_A_CHAIN * batch.chains, _MOST_COLLECTED)
+
+
+def _any_draws(batch: Batch, state: State) -> Draw:
+    """The shapes of those that are collected, from those of a block's states."""
+    events, count = state.survivors, state.sweep
+    draw = Draw(
+        count,
+        count,
+        state.intensity,
+        state.intensity,
+        state.learned,
+        *events[:2],
+        events.log_weight,
+    )
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((1, 1, _collected_draws(batch), *a.shape[1:]), a.dtype), draw
+    )
+
+
 def _to_start(batch: Batch) -> Arguments:
-    return Arguments((batch.fits, batch.tuning), batch.books.start_ids.astype(np.uint32))
+    tuning = batch.tuning._replace(catalogue=None)
+    return Arguments((batch.fits, tuning), batch.books.start_ids.astype(np.uint32))
 
 
 def _to_advance(batch: Batch, state: Any, chunk: Chunk) -> Arguments:

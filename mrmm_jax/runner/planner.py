@@ -13,7 +13,7 @@ from mrmm_jax.backend import memory
 from mrmm_jax.backend.devices import Placement
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
-from mrmm_jax.plan import draws_per_chunk
+from mrmm_jax.plan import catalogue_entries, draws_per_chunk
 from mrmm_jax.request import Request
 from mrmm_jax.runner.batch import Batch, places_of
 
@@ -39,11 +39,14 @@ class Size(NamedTuple):
     repels: bool = True
     weighs_rows: bool = False
     has_gaps: bool = False
+    entries: int = 0  # of its catalogue
 
     @classmethod
     def guessed(cls, rows: int, dim: int, settings: Settings) -> Self:
         """Before its model is known, which is then most often a Gaussian."""
-        return cls(rows, dim, settings.chains, settings.draws, dim * (dim + 1) + 1, dim)
+        return cls(rows, dim, settings.chains, settings.draws, dim * (dim + 1) + 1, dim)._replace(
+            entries=catalogue_entries(rows, dim, settings.chains)
+        )
 
     @classmethod
     def of(cls, request: Request) -> Self:
@@ -54,6 +57,7 @@ class Size(NamedTuple):
         )
         return cls(
             *(request.rows, request.dim, settings.chains, settings.draws, sum(sizes), sizes[0]),
+            entries=request.catalogue_entries,
             repels=model.thinning.repels,
             weighs_rows=family_rows.weighs_rows(model.family),
             has_gaps=parts.has_gaps(model.family),
@@ -67,7 +71,9 @@ class Size(NamedTuple):
 
     def sweep_bytes(self, platform: str) -> int:
         """Of one chain on its device. benchmarks/cuda.py holds it against the compiler's figure."""
-        numbers = self.rows * (_TABLE_COPIES * (self.slots + 1) + 8 * self.dim + 16)
+        numbers = self.rows * (
+            _TABLE_COPIES * (self.slots + 1) + 8 * self.dim + 16 + 3 * self.entries
+        )
         numbers += self.repels * _TABLE_COPIES * self.slots**2  # the tables of light
         numbers += self.slots * self.event * (2 * draws_per_chunk(self.rows, self.dim) + 16)
         if platform != "cpu":

@@ -1,4 +1,4 @@
-"""The two compiled functions of a run: start a chain, and advance it by one chunk of sweeps.
+"""The compiled functions of a run: start a chain, advance it, and collect what the chains found.
 
 `Machine` maps them over the fits and chains of a batch. New values of their arguments compile
 nothing.
@@ -14,13 +14,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import only_if, with_row
+from mrmm_jax.families.base import Component
 from mrmm_jax.model import Model
 from mrmm_jax.plan import MOST_UNTILED
 from mrmm_jax.runner.schedule import Chunk
 from mrmm_jax.sampler.assignments import update_assignments
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.mixture import normalised
 from mrmm_jax.sampler.state import Acceptance, MoveSchedule, Problem, State, make_problem
+from mrmm_jax.warmup.collecting import collected
 from mrmm_jax.warmup.starts import STARTS, is_from_above, start_from_data
 from mrmm_jax.warmup.sweep import aided_sweep
 
@@ -44,6 +47,7 @@ class Tuning(NamedTuple):
     capacity: Int[Any, "*fit"]
     move_schedule: MoveSchedule
     jump_proposal: JumpProposal | None = None
+    catalogue: Catalogue | None = None
 
 
 class Form(NamedTuple):
@@ -52,7 +56,6 @@ class Form(NamedTuple):
     slots: int
     most_draws: int  # of a chunk
     moves: str
-    tile: int | None
     refreshes: int
     edits: int  # to the code of a user's model, that have been noticed
     start: str | None = None
@@ -151,6 +154,15 @@ def advance_chain(
     return Outcome(_unshuffled(state, fit), draws, stats._replace(peak=peak))
 
 
+def collect(_edits: int, given: tuple[Fit, Catalogue], draws: Draw, _: None) -> Catalogue:
+    """With the components of some draws, from any of the fit's chains."""
+    fit, catalogue = given
+    problem = make_problem(fit.model, fit.data, capacity=1, length=fit.length)
+    is_present = jnp.arange(draws.log_weight.shape[1])[None] < draws.components[:, None]
+    components = Component(draws.location, draws.spread)
+    return collected(catalogue, problem, components, draws.log_weight, is_present, draws.learned)
+
+
 def _together(old: Stats, new: Stats) -> Stats:
     return Stats(
         jnp.maximum(old.peak, new.peak),
@@ -190,7 +202,6 @@ def _problem(form: Form, fit: Fit, tuning: Tuning) -> Problem:
         **tuning._asdict(),
         moves=form.moves,
         is_shuffled=True,
-        tile=form.tile,
         refreshes=form.refreshes,
     )
 

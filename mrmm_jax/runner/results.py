@@ -84,12 +84,13 @@ def results_of(batch: Batch) -> Iterator[Result]:
 
 def round_results(batch: Batch) -> Iterator[Result]:
     """The draws of this round so far, without the chains that went non-finite."""
-    on_host = fetched((batch.books, batch.tuning, batch.state, batch.draws))
+    on_host = fetched((batch.fits.order, batch.books, batch.tuning, batch.state, batch.draws))
     device = Placement.current().name
     for fit, request in enumerate(batch.requests):
-        books, tuning, state, chunks = taken(on_host, fit)
+        order, books, tuning, state, chunks = taken(on_host, fit)
         dataset = request.dataset
         state = state._replace(assignments=resized(state.assignments, 1, len(dataset.data)))
+        places = np.argsort(order)[: len(dataset.data)]
         record = RunRecord(
             chain_ids=books.ids,
             start_ids=books.start_ids,
@@ -103,6 +104,7 @@ def round_results(batch: Batch) -> Iterator[Result]:
             state=jax.tree.map(np.copy, state),  # a view would keep the whole batch alive
             compile_seconds=float(books.compile_seconds),
             jump_proposal=tuning.jump_proposal,
+            catalogue=tuning.catalogue and tuning.catalogue.by_row(lambda a: a[..., places]),  # noqa: B023
             stopped=batch.ending and batch.ending.stopped,
             move_schedule=MoveSchedule(*map(int, tuning.move_schedule)),
             device=device,

@@ -8,15 +8,18 @@ from jaxtyping import Float, Int
 
 from mrmm_jax.request import Request
 from mrmm_jax.runner.program import Stats
-from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH
+from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH, CATALOGUE
 from mrmm_jax.sampler.state import MoveSchedule
 
-# How often splits and merges changed the count, and in how many rounds; then so for relabelling.
-Changes = Float[np.ndarray, "fit 4"]
+# How often splits and merges changed the count, and in how many rounds; likewise for
+# relabelling, and for the catalogue.
+Changes = Float[np.ndarray, "fit 6"]
 Counts = Int[np.ndarray, "fit m"]  # of components, in some states of each fit
 
+NEVER = 2**30  # a period
 _LONGEST_PERIOD = 16
 _WORTH_EVERY_SWEEP = 0.04  # changes of the count in one round of a move
+_WORTH_A_CATALOGUE = 1e-3  # the same. Its changes are rare, but are those that nothing else makes
 _BRISK_BIRTHS = 0.1  # the same, above which tiny data hardly need splits
 _NEIGHBOURS_A_COMPONENT = 3
 
@@ -24,33 +27,41 @@ _NEIGHBOURS_A_COMPONENT = 3
 def changes_in(stats: Stats, sweeps: int, schedule: MoveSchedule) -> Changes:
     fits, chains = stats.peak.shape
     if BIRTH_OR_DEATH not in stats.acceptance:
-        return np.zeros((fits, 4))
+        return np.zeros((fits, 6))
     splits = stats.acceptance["split"].accepted + stats.acceptance["merge"].accepted
     births, relabellings = np.sum(stats.acceptance[BIRTH_OR_DEATH], axis=2)
     rounds = chains * sweeps / schedule.split_period
-    return np.column_stack([splits.sum(axis=1), rounds, births, relabellings])
+    informed = np.sum(stats.acceptance.get(CATALOGUE, np.zeros((2, fits, 1))), axis=2)
+    return np.column_stack([splits.sum(axis=1), rounds, births, relabellings, *informed])
 
 
-def searching(request: Request, counts: Counts) -> MoveSchedule:
+def searching(request: Request, counts: Counts, *, has_groups: bool) -> MoveSchedule:
     """For warm-up, in which the clusters have yet to be found."""
-    if request.plan.is_tiny:
-        return for_each(2, 1, _neighbours(counts))
-    return for_each(1, 1 if _studies_relabelling(request) else 4, _neighbours(counts))
+    relabel_period = 1 if request.plan.is_tiny or _studies_relabelling(request) else 4
+    split_period = 2 if request.plan.is_tiny or has_groups else 1
+    return for_each(split_period, relabel_period, _neighbours(counts), 1 if has_groups else NEVER)
 
 
-def settled(request: Request, counts: Counts, changes: Changes) -> MoveSchedule:
+def settled(
+    request: Request, counts: Counts, changes: Changes, *, has_groups: bool
+) -> MoveSchedule:
     """For the draws. Periods are powers of 2, so that the fits in one block share their turns."""
-    splits, births = (changes[:, ::2] / np.maximum(changes[:, 1::2], 1)).T
+    splits, births, informed = (changes[:, ::2] / np.maximum(changes[:, 1::2], 1)).T
+    agree = np.ptp(counts, axis=1) == 0
     # Counts that differ while splits are refused call for more splits, and not fewer.
-    split_period = np.where(np.ptp(counts, axis=1) == 0, _period(splits), 1)
-    if request.plan.is_small:
-        split_period = np.minimum(split_period, 2)
+    if has_groups:
+        split_period = np.minimum(_period(splits), np.where(agree, 8, 4))
+    else:
+        split_period = np.minimum(
+            _period(splits), np.where(agree, 2 if request.plan.is_small else NEVER, 1)
+        )
     relabel_period = np.minimum(_period(births), 4 * split_period)
     if request.plan.is_tiny:
         split_period = np.where(births >= _BRISK_BIRTHS, 8, split_period)
     if _studies_relabelling(request):
-        return for_each(split_period, 1, _neighbours(counts))
-    return for_each(split_period, relabel_period, _neighbours(counts))
+        relabel_period = np.ones_like(relabel_period)
+    catalogue_period = np.where(agree & (informed < _WORTH_A_CATALOGUE), 2, 1)
+    return for_each(split_period, relabel_period, _neighbours(counts), catalogue_period)
 
 
 def for_each(*numbers: int | Int[np.ndarray, " fit"]) -> MoveSchedule:

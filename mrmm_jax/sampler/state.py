@@ -14,6 +14,7 @@ from mrmm_jax.families.base import Features
 from mrmm_jax.model import Model, bound
 from mrmm_jax.plan import MOST_UNTILED, TILE, Plan
 from mrmm_jax.process.events import Survivors, Thinned, cleared
+from mrmm_jax.sampler.catalogue import Births, Catalogue
 
 MOVES = ("all", "paper")
 
@@ -84,6 +85,7 @@ class MoveSchedule(NamedTuple):
     split_period: Any  # sweeps from one round of splits and merges to the next
     relabel_period: Any
     neighbours: Any  # the most rows of which a pair's second is the nearest
+    catalogue_period: Any = 1  # from one birth or death to the next, if there is a catalogue
 
     @classmethod
     def usual(cls, rows: int, dim: int, capacity: Any) -> Self:
@@ -102,6 +104,7 @@ class Problem(Frozen):
     augmentation: Float[Array, ""] | None
     move_schedule: MoveSchedule
     jump_proposal: Any  # a `JumpProposal`, or None for no jumps
+    births: Any  # the `Births` of a catalogue, or None
     moves: str = static_field()
     is_shuffled: bool = static_field()  # if so, the first rows are a random sample
     tile: int = static_field()  # rows that a CPU takes at a time
@@ -140,8 +143,8 @@ def make_problem(
     moves: str = "all",
     move_schedule: MoveSchedule | None = None,
     jump_proposal: Any = None,
+    catalogue: Catalogue | None = None,
     is_shuffled: bool = False,
-    tile: int | None = None,
     refreshes: int = 0,
 ) -> Problem:
     data = jnp.asarray(data, float)
@@ -163,9 +166,10 @@ def make_problem(
         augmentation=None if augmentation is None else jnp.asarray(augmentation, float),
         move_schedule=MoveSchedule(*(jnp.asarray(number, jnp.int32) for number in move_schedule)),
         jump_proposal=jax.tree.map(jnp.asarray, jump_proposal),
+        births=catalogue and Births.of(catalogue, jnp.arange(rows) < length),
         moves=moves,
         is_shuffled=is_shuffled,
-        tile=tile or (TILE if rows > MOST_UNTILED else rows),
+        tile=TILE if rows > MOST_UNTILED else rows,
         refreshes=refreshes,
     )
 

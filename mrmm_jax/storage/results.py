@@ -11,7 +11,9 @@ from mrmm_jax.backend.files import PathLike
 from mrmm_jax.dataset import make_dataset, weighted_dataset
 from mrmm_jax.families import parts
 from mrmm_jax.families.layout import Units
+from mrmm_jax.families.rows import RowWeights
 from mrmm_jax.process.events import Survivors, Thinned
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.sampler.jumps import JumpProposal
 from mrmm_jax.sampler.state import MoveSchedule, State
 from mrmm_jax.storage.archive import (
@@ -24,7 +26,7 @@ from mrmm_jax.storage.archive import (
 from mrmm_jax.storage.model_json import from_json, to_json
 
 _KIND = "mrmm_jax posterior"
-_FORMAT = 4
+_FORMAT = 5
 _STATE_VERSION = 1  # raise it when a `State`'s arrays change their meaning
 _RUN_NUMBERS = {"capacity": int, "regrown": int, "seconds": float, "compile_seconds": float}
 _RUN_ARRAYS = ("chain_ids", "start_ids", "capacity_used", "acceptance")
@@ -64,6 +66,7 @@ def write_result(path: PathLike, result: Result) -> None:
         "state": run.state,
         "paused": run.paused,
         "jump_proposal": run.jump_proposal,
+        "catalogue": run.catalogue,
     }
     write_archive(path, _KIND, header, flattened(arrays))
 
@@ -101,6 +104,9 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
     if header["settings"]["moves"] == "jumps" and proposal is None and state is not None:
         # One that was fitted to the latest draws would favour where each chain is.
         proposal = fit_jump_proposal(draws.first_half(), model)
+    if catalogue := catalogue_of(arrays.get("catalogue")):
+        shape = len(catalogue.sightings), len(dataset.data)
+        _require(catalogue.memberships.shape == shape, "its catalogue")
     run = RunRecord(
         **({"acceptance": {}} | arrays["run"]),
         **{name: kind(header["run"][name]) for name, kind in _RUN_NUMBERS.items()},
@@ -108,6 +114,7 @@ def _restored(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Result:
         paused=paused,
         state=state,
         jump_proposal=proposal,
+        catalogue=catalogue,
         stopped=header.get("stopped"),
         move_schedule=move_schedule_of(header.get("effort")),
         device=header.get("device") and str(header["device"]),
@@ -128,6 +135,13 @@ def state_of(arrays: Any) -> State | None:
         return State(**({"learned": {}} | arrays | events))
     except (KeyError, TypeError):
         return None
+
+
+def catalogue_of(arrays: Any) -> Catalogue | None:
+    if arrays is None:
+        return None
+    weights = RowWeights(**arrays["row_weights"]) if "row_weights" in arrays else None
+    return Catalogue(arrays["memberships"], arrays["sightings"], weights)
 
 
 def move_schedule_of(numbers: Any) -> MoveSchedule | None:

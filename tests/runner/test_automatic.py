@@ -193,7 +193,7 @@ def test_small_data_share_a_program_until_a_round_is_worth_its_own():
 
     short, longer, machine = started(90), started(250), Machine(is_for_one_fit=True)
     assert len({(machine.blocks_for(each), each.rows) for each in (short, longer)}) == 1
-    for thin, rows in ((4, 1024), (1024, 96)):
+    for thin, rows in ((4, 256), (1024, 96)):
         batch = short.but(schedule=short.schedule._replace(thin=thin))
         assert loop.with_fitting_rows(batch).rows == rows
 

@@ -9,13 +9,15 @@ from mrmm_jax.request import Options, checked_dataset
 from mrmm_jax.runner.tuning import settled
 from tests.shapes import MODEL, assert_same_draws, short_fit
 
-NONE, MANY = [0, 400, 0, 100], [40, 400, 20, 100]
+NONE, MANY = [0, 400, 0, 100, 0, 0], [40, 400, 20, 100, 0, 0]
 
 
 def periods(rows, counts, changes, **options):
     dataset = checked_dataset(np.arange(float(rows)), MODEL)
     request = Options(4, 100, 100, 1, 0, **options).request_for(dataset)
-    return tuple(np.ravel(settled(request, np.array([counts]), np.array([changes])))[:2])
+    return tuple(
+        np.ravel(settled(request, np.array([counts]), np.array([changes]), has_groups=False))[:2]
+    )
 
 
 @pytest.mark.parametrize(

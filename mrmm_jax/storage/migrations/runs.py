@@ -188,7 +188,7 @@ def _saved(member: Member, numbers: Record, arrays: Record, chunks: list[Record]
         "peaks": arrays["peaks"],
         "paused": zeros + arrays.get("paused", 0),
         "acceptance": arrays.get("acceptance", {}),
-        "changes": np.zeros(4) + (numbers.get("changes") or 0),
+        "changes": np.pad(np.zeros(4) + (numbers.get("changes") or 0), (0, 2)),
         "regrown": numbers["regrown"],
         "radius_binds": bool(numbers.get("radius_binds", numbers.get("is_cramped"))),
         "seconds": numbers.get("sampling_seconds", 0.0),
@@ -198,7 +198,7 @@ def _saved(member: Member, numbers: Record, arrays: Record, chunks: list[Record]
     usual = MoveSchedule.usual(len(request.dataset.data), request.dim, numbers["slots"])
     moves = numbers.get("move_schedule") or numbers.get("effort") or usual
     tuning: Record = {"capacity": np.int32(numbers["capacity"])}
-    tuning |= {"move_schedule": MoveSchedule(*np.array(moves, np.int32))._asdict()}
+    tuning |= {"move_schedule": jax.tree.map(np.int32, MoveSchedule(*moves))._asdict()}
     tuning |= {name: arrays[name] for name in arrays.keys() & {"jump_proposal"}}
     own = {"tuning": tuning, "state": arrays["state"], "books": books}
     own, draws = jax.tree.map(lambda a: np.asarray(a)[None], (own, [*map(_padded, chunks[first:])]))

@@ -1,0 +1,111 @@
+"""A catalogue's births and deaths alone: exact draws must stay exact, and counts change."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mrmm_jax as mrmm
+from mrmm_jax._numerics.frozen import replaced
+from mrmm_jax._numerics.keys import fast_keys
+from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.families.parts import with_gaps
+from mrmm_jax.families.rows import RowWeights, weighs_rows
+from mrmm_jax.sampler.assignments import update_weights
+from mrmm_jax.sampler.births import birth_or_death
+from mrmm_jax.sampler.latents import completed
+from mrmm_jax.sampler.state import make_problem
+from tests.compiling import as_fit_compiles
+from tests.moments import assert_same_means, statistics
+from tests.oracle import joint_draws
+from tests.sampler.test_table_families import summarised
+from tests.table_cases import CASES as TABLE_CASES
+
+COUNT, REPEATS, SLOTS = 8000, 12, 24
+INTENSITY = mrmm.Gamma(6.0, 1.5)
+CASES = {  # with a table that has the shape and the gaps of the data
+    "gaussian": (
+        mrmm.Model(mrmm.Gaussian(0.5, 2.0, 7.0, 4.0), mrmm.Probabilistic(1.0, 0.8), INTENSITY, 2.0),
+        np.zeros((8, 3)),
+    ),
+    "counts, soft core": (
+        mrmm.Model(
+            mrmm.Poisson(mrmm.Gamma(4.0, 1.0)), mrmm.SoftCore(mrmm.Gamma(2.0, 2.0)), 4.0, 0.7
+        ),
+        np.zeros((7, 1)),
+    ),
+}
+OF_TABLES = "hierarchical", "student, noise, missing", "mixed, noise, missing", "tied, missing"
+CASES |= {name: TABLE_CASES[name] for name in OF_TABLES}
+
+
+def any_catalogue(rows, family):
+    """Any will do."""
+    rng = np.random.default_rng(0)
+    weights = RowWeights(*rng.uniform(0.7, 1, (2, rows))) if weighs_rows(family) else None
+    catalogue = mrmm.Catalogue(rng.uniform(0.1, 0.9, (8, rows)) ** 2, rng.uniform(0, 9, 8), weights)
+    return jax.tree.map(jnp.float32, catalogue)
+
+
+@functools.cache
+def moving(name, form):
+    model, table = CASES[name]
+    state, x = joint_draws(3, model, count=COUNT, rows=len(table), dim=table.shape[1], slots=SLOTS)
+    x = np.where(np.isnan(table), np.nan, x)
+    if np.isnan(table).any():
+        model = replaced(model, family=with_gaps(model.family))
+
+    def repeated(bias, state, x, key):
+        def step(state, key):
+            keys = fast_keys(key, 3)
+            with traced_for(form):
+                problem = make_problem(
+                    model, x, capacity=SLOTS, catalogue=any_catalogue(len(x), model.family)
+                )
+                problem = completed(keys[0], state, problem)
+                biased = state._replace(intensity=bias * state.intensity)
+                moved, _ = birth_or_death(keys[1], biased, problem)
+                moved = update_weights(keys[2], moved, problem)
+            return moved._replace(intensity=state.intensity), None
+
+        return jax.lax.scan(step, state, jax.random.split(key, REPEATS))[0]
+
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
+    run = as_fit_compiles(jax.vmap(repeated, (None, 0, 0, 0)))
+    summary = functools.partial(summarised, name) if name in OF_TABLES else statistics
+
+    def changes(bias):
+        moved = jax.tree.map(np.asarray, run(np.float32(bias), state, x, keys))
+        before, after = summary(state, x), summary(moved, x)
+        return {key: after[key] - before[key] for key in before}
+
+    return changes
+
+
+def marked(name, form):
+    marks = [pytest.mark.xdist_group(f"births {name}")] + [pytest.mark.slow] * (name != "gaussian")
+    return pytest.param(name, form, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("name", "form"), [marked(name, "gpu" if "counts" in name else "cpu") for name in CASES]
+)
+def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, form):
+    changes = moving(name, form)(1.0)
+    assert_same_means(changes)
+    assert min(np.mean(changes["components"] > 0), np.mean(changes["components"] < 0)) > 0.05
+    with pytest.raises(AssertionError):
+        assert_same_means(moving(name, form)(1.2))
+
+
+def test_near_copies_become_one_entry_and_rare_groups_are_kept():
+    first, second = np.arange(40) < 20, np.arange(40) >= 20
+    nearly_first, rare = np.arange(40) < 19, np.arange(40) > 36
+    groups = np.array([first, second, nearly_first, second, second, rare, 0 * rare], np.float32)
+    catalogue = jax.tree.map(jnp.float32, mrmm.Catalogue.empty(5, 40, False)).with_groups(groups)
+    assert catalogue.sightings.tolist() == [3, 2, 1, 0, 0]
+    np.testing.assert_allclose(
+        catalogue.memberships[:3], [second, groups[[0, 2]].mean(axis=0), rare]
+    )
