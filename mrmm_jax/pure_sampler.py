@@ -24,6 +24,7 @@ from mrmm_jax.process.shadow import shadow
 from mrmm_jax.runner.request import check_options
 from mrmm_jax.runner.user_draws import result_of_states
 from mrmm_jax.sampler import assignments, birth_times, components, hyperparameters, pools, thinned
+from mrmm_jax.sampler.joint import log_joint
 from mrmm_jax.sampler.kernel import sweep, terms_if_needed
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.mixture import log_column
@@ -168,6 +169,16 @@ class Sampler(Frozen):
         column = functools.partial(log_column, family, survivors, x=problem.x)
         logs = jax.vmap(column)(jnp.arange(len(survivors.mask)))
         return jnp.where(problem.valid[None], logs, -jnp.inf)
+
+    @_compiled
+    def log_joint(self, state: State) -> Float[Array, ""]:
+        """The log density of the data and the state, with its constants; −inf if it is impossible.
+
+        It is a density of the numbers that the state holds, such as log weights and assignments, so
+        a symmetric move of those needs no Jacobian. The events count as sets, in no order. After a
+        paused sweep the state may lack some thinned events, and this is the density without them.
+        """
+        return log_joint(state, self._problem)
 
     @_compiled
     def relabel_probabilities(

@@ -38,6 +38,12 @@ class Thinning(Learnable):
         """Prior draws of the parameters that each event has for itself. By default, none."""
         return jnp.zeros((count, 0))
 
+    def log_prior_reach(self, reach: Float[Array, " r"]) -> Float[Array, ""]:
+        """The log density of one of those draws. Only `Sampler.log_joint` needs it."""
+        if reach.size:
+            raise NotImplementedError(f"{type(self).__name__} must define log_prior_reach")
+        return jnp.zeros(())
+
 
 def _radius(value: Any) -> Any:
     return number_or_prior("radius", value, Gamma, partial(checks.positive, or_zero=True))
@@ -114,3 +120,6 @@ class SoftCore(Thinning):
 
     def draw_reaches(self, key: PRNGKeyArray, count: int) -> Array:
         return self.radius.sample(key, (count, 1))
+
+    def log_prior_reach(self, reach: Array) -> Array:
+        return self.radius.log_density(reach[0])
