@@ -44,6 +44,7 @@ BENCHMARKS = {
     "modes": Benchmark("mixing", _FEW_JUMPS),
     "masses": Benchmark("mixing", _FEW_JUMPS | {"draws": 100}),
     "precision": Benchmark("mixing", _FEW),
+    "evidence": Benchmark("evidence", {"seeds": 2, "cases": 1}),
     # Speed.
     "answer": Benchmark("waiting", _SMALL, on_one_core=True),
     "million": Benchmark("waiting", _SMALL),

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from mrmm_jax import datasets, radius
 from mrmm_jax.backend.store import enable_compilation_cache
+from mrmm_jax.comparison.evidence import Evidence, evidence
+from mrmm_jax.comparison.lpml import compare
 from mrmm_jax.defaults import default_model
 from mrmm_jax.diagnostics.diagnosis import Diagnosis
 from mrmm_jax.families.base import Component, Family, Move
@@ -59,6 +61,7 @@ __all__ = [
     "Covariates",
     "Diagnosis",
     "DiagonalGaussian",
+    "Evidence",
     "FailedFit",
     "Family",
     "FixedCovarianceGaussian",
@@ -99,9 +102,11 @@ __all__ = [
     "VonMisesFisher",
     "WithNoise",
     "calibrate",
+    "compare",
     "datasets",
     "default_model",
     "enable_compilation_cache",
+    "evidence",
     "extend",
     "fit",
     "fit_many",

@@ -15,7 +15,7 @@ PACKAGE = Path(mrmm.__file__).parent
 ORDER = """
     _text _numerics _input backend plan shapes priors process families model user_code dataset
     sampler warmup simulation datasets answers storage defaults radius diagnostics posterior runner
-    pure_sampler studies plots report estimator __init__ cli __main__
+    pure_sampler comparison studies plots report estimator __init__ cli __main__
 """.split()  # noqa: SIM905
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 
