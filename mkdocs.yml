@@ -63,6 +63,7 @@ nav:
       - Get clusters and densities: results.md
       - Draw the results: plots.md
       - Choose priors and a radius: priors.md
+      - Compare models: comparing.md
       - Fit whole tables: tables.md
       - Fit lines, directions and angles: families.md
       - Use the command: command.md
