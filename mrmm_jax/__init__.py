@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from mrmm_jax import datasets, radius
 from mrmm_jax.backend.store import enable_compilation_cache
+from mrmm_jax.comparison.evidence import Evidence, evidence
+from mrmm_jax.comparison.lpml import compare
 from mrmm_jax.defaults import default_model
 from mrmm_jax.diagnostics.diagnosis import Diagnosis
 from mrmm_jax.families.base import Component, Family, Move
@@ -45,6 +47,7 @@ from mrmm_jax.simulation import Simulation, simulate
 from mrmm_jax.studies.calibration import Calibration, calibrate
 from mrmm_jax.studies.many import FailedFit, fit_many
 from mrmm_jax.studies.study import study
+from mrmm_jax.studies.tabulation import tabulate
 
 __version__ = "0.3.0"
 
@@ -60,6 +63,7 @@ __all__ = [
     "Covariates",
     "Diagnosis",
     "DiagonalGaussian",
+    "Evidence",
     "FailedFit",
     "Family",
     "FixedCovarianceGaussian",
@@ -100,9 +104,11 @@ __all__ = [
     "VonMisesFisher",
     "WithNoise",
     "calibrate",
+    "compare",
     "datasets",
     "default_model",
     "enable_compilation_cache",
+    "evidence",
     "extend",
     "fit",
     "fit_many",
@@ -111,6 +117,7 @@ __all__ = [
     "radius",
     "simulate",
     "study",
+    "tabulate",
 ]
 
 if TYPE_CHECKING:

@@ -131,7 +131,14 @@ def mcse(values: Trace) -> Figure:
 
 
 def plain_ess(values: Trace) -> Figure:
-    """By Geyer's (1992) initial monotone sequence: sums of adjacent autocorrelations."""
+    return ess_and_error(values)[0]
+
+
+def ess_and_error(values: Trace) -> tuple[Figure, Figure]:
+    """By Geyer's (1992) initial monotone sequence: sums of adjacent autocorrelations.
+
+    Its standard error is Madras and Sokal's (1988), from the number of lags that were summed.
+    """
     xp, (chains, draws) = library_of(values), values.shape[-2:]
     correlations = _autocorrelations(values)[..., : (draws - 1) // 2 * 2]
     even = correlations[..., ::2]
@@ -142,7 +149,9 @@ def plain_ess(values: Trace) -> Figure:
     remainder = xp.where(pairs >= 0, even, xp.maximum(even, 0))
     terms = xp.where(places == last, remainder, 2 * falling)
     time = xp.maximum(terms.sum(axis=-1, where=places <= last) - 1, 1 / math.log10(chains * draws))
-    return xp.where(xp.ptp(values, axis=ALL_DRAWS) > 0, chains * draws / time, math.nan)
+    ess = xp.where(xp.ptp(values, axis=ALL_DRAWS) > 0, chains * draws / time, math.nan)
+    lags = xp.maximum(2 * last[..., 0] - 1, 1)
+    return ess, ess * (2 * (2 * lags + 1) / (chains * draws)) ** 0.5
 
 
 def _autocorrelations(values: Trace) -> Float[Any, "*fits draw"]:

@@ -20,9 +20,15 @@ def verdict_of(ok: bool, clusters_agree: bool) -> str:
     return "ok" if ok else "imprecise" if clusters_agree else "failed"
 
 
+class Moments(NamedTuple):
+    mean: float
+    variance: float
+    ess_error: float
+
+
 class Findings(NamedTuple):
     quantities: dict[str, Mixing]
-    moments: dict[str, tuple[float, float]]  # the mean and variance of each quantity
+    moments: dict[str, Moments]
     faults: dict[str, set[str]]  # of each quantity: see `measure`
     modes: list[Int[np.ndarray, " _"]]
     lost_chains: tuple[int, ...]
@@ -93,7 +99,9 @@ def examine_each(
         found, applies = measure(values, starts)
         columns = *(getattr(found, field) for field in Mixing._fields[:-1]), found.range == 0
         quantities[name] = list(map(Mixing, *(column.tolist() for column in columns)))
-        moments[name] = list(zip(found.mean.tolist(), found.variance.tolist(), strict=True))
+        moments[name] = list(
+            map(Moments, *(getattr(found, each).tolist() for each in Moments._fields))
+        )
         faults[name] = [set(compress(applies, row)) for row in zip(*applies.values(), strict=True)]
         not_finite[name] = ~np.isfinite(found.range)
     for fit, frozen in enumerate(np.sum(paused > 0.5, axis=1).tolist()):

@@ -47,6 +47,7 @@ class Statistics(NamedTuple):
     rhat: Figure
     nested_rhat: Figure
     ess_bulk: Figure
+    ess_error: Figure
     ess_tail: Figure
     mcse: Figure
     usual_share: Figure  # of the draws of a count that have its median value
@@ -104,7 +105,7 @@ def statistics(values: Trace, starts: tuple[int, ...]) -> Statistics:
         found["nested_rhat"] = xp.fmax(*(convergence.nested_rhat(s, of_halves) for s in scores))
         found["start_ratio"] = xp.fmax(*(_start_ratio(view, groups) for view in scores))
     if draws >= FEWEST_DRAWS_FOR_ESS:
-        found["ess_bulk"] = convergence.plain_ess(scores[0])
+        found["ess_bulk"], found["ess_error"] = convergence.ess_and_error(scores[0])
         found["ess_tail"] = convergence.tail_ess(real)
         found["mcse"] = convergence.mcse(real)
         found["memory"] = xp.fmax(*map(_memory, scores))

@@ -4,10 +4,10 @@ import numbers
 from collections import defaultdict
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 
 from mrmm_jax.plots.canvas import COLOURS, MARKERS, Axes, as_label, axes_or_new, label
+from mrmm_jax.studies.tabulation import choice, mean_and_error, numbers_in, rows_of
 
 _SHIFT = 0.03  # between lines at one place, as a share of the axis, so that their bars stand apart
 
@@ -17,40 +17,36 @@ def study(
 ) -> Axes:
     """A figure's mean over the data sets, with bars that hold the middle 50% and 90% of them.
 
-    A row whose figure is NaN is left out, and the plot says how many were.
+    The band reaches two Monte Carlo errors to each side of the means: those of `tabulate`, or a
+    lone row's own. A row whose figure is NaN is left out, and the plot says how many were.
 
     Args:
         table: the result of `study`, or a data frame made of it.
         figure, against: the columns for the vertical and the horizontal axis.
         by: a column for each of whose values there is a line.
     """
-    table = nw.from_native(table, eager_only=True, pass_through=True)
-    rows = table.rows(named=True) if isinstance(table, nw.DataFrame) else list(table)
-    for name in (figure, against, *[by] * (by is not None)):
-        if not rows or name not in rows[0]:
-            raise ValueError(f"{name!r} is not among the columns, {list(rows[0]) if rows else []}")
-    values = [np.nan if row[figure] is None else row[figure] for row in rows]
-    if not all(isinstance(value, numbers.Real | np.bool_) for value in values):
-        raise ValueError(f"the column {figure!r} must hold numbers")
+    rows = rows_of(table, [figure, against, *([] if by is None else [by])])
+    values = numbers_in(rows, figure)
     if np.isnan(values).all():
         raise ValueError(f"the column {figure!r} is NaN in every row")
 
-    lines: dict[Any, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for row, value in zip(rows, values, strict=True):
-        if not np.isnan(value):
-            lines[by and _choice(row[by])][_choice(row[against])].append(float(value))
+    lines: dict[Any, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for place in np.flatnonzero(~np.isnan(values)).tolist():
+        lines[by and choice(rows[place][by])][choice(rows[place][against])].append(place)
     ax = axes_or_new(ax)
-    places = _places(ax, list(dict.fromkeys(_choice(row[against]) for row in rows)))
+    places = _places(ax, list(dict.fromkeys(choice(row[against]) for row in rows)))
     shift = _SHIFT * (np.ptp(list(places.values())) or 1) / len(lines)
     handles = []
     for number, groups in enumerate(lines.values()):
         ordered = sorted(groups, key=places.__getitem__)
         x = np.array([places[each] for each in ordered]) + shift * (number - (len(lines) - 1) / 2)
         colour = COLOURS[number % len(COLOURS)]
+        means, errors = np.transpose([_with_error(rows, figure, groups[each]) for each in ordered])
+        ax.fill_between(x, means - 2 * errors, means + 2 * errors, color=colour, alpha=0.2, lw=0)
         for share, width in (90, 0.8), (50, 3.0):
-            ends = [np.percentile(groups[g], [50 - share / 2, 50 + share / 2]) for g in ordered]
+            tails = 50 - share / 2, 50 + share / 2
+            ends = [np.percentile(values[groups[each]], tails) for each in ordered]
             ax.vlines(x, *np.transpose(ends), color=colour, linewidth=width, alpha=0.5)
-        means = [np.mean(groups[each]) for each in ordered]
         handles += ax.plot(x, means, marker=MARKERS[number % len(MARKERS)], color=colour)
     if by is not None:
         legend = ax.legend(handles, map(_text, lines), title=as_label(by), frameon=False)
@@ -62,13 +58,15 @@ def study(
     return ax
 
 
-def _choice(value: Any) -> Any:
-    """A frame has NaN where the table had None, as for the full pool."""
-    return None if value != value else value
+def _with_error(rows: list[dict], figure: str, places: list[int]) -> tuple[float, float]:
+    own = [rows[place] for place in places]
+    if len(own) == 1:
+        return own[0][figure], own[0].get(f"{figure.removesuffix('_mean')}_mcse") or np.nan
+    return mean_and_error(numbers_in(own, figure), [row.get("dataset") for row in own])
 
 
-def _text(choice: Any) -> str:
-    return as_label(f"{choice:g}" if isinstance(choice, float) else str(choice))
+def _text(value: Any) -> str:
+    return as_label(f"{value:g}" if isinstance(value, float) else str(value))
 
 
 def _places(ax: Axes, choices: list[Any]) -> dict[Any, float]:

@@ -42,6 +42,7 @@ class Figures(NamedTuple):
     seconds: float = math.nan
     seconds_are_shared: bool = False
     ess_per_second: float = math.nan
+    ess_per_second_mcse: float = math.nan
     rhat: float = math.nan
     ok: bool = False
     verdict: str | None = None
@@ -82,13 +83,14 @@ def _figures(batch: Batch, fit: int, sums: Sums, findings: Findings, has_setting
     dataset, books = batch.requests[fit].dataset, batch.books
     rows, counts = len(dataset.data), dict[str, Any]()
     for name in ("components", "occupied"):
-        counts[f"{name}_mean"], counts[f"{name}_variance"] = findings.moments[name]
+        counts[f"{name}_mean"], counts[f"{name}_variance"], _ = findings.moments[name]
         counts[f"{name}_mcse"] = findings.quantities[name].mcse
     ordinates = ordinates_from(
         sums.log_moments[:, :rows].astype(float), batch.chains * batch.draws_done
     )
     ess, seconds = findings.quantities["components"].ess_bulk, float(books.seconds[fit])
     is_shared = bool(books.shares_time[fit]) and has_settings
+    own_seconds = math.nan if is_shared else seconds
     return Figures(
         **counts,
         lpml=float(ordinates.log_density.sum() + dataset.log_jacobians(dataset.data).sum()),
@@ -97,7 +99,8 @@ def _figures(batch: Batch, fit: int, sums: Sums, findings: Findings, has_setting
         sweeps=batch.sweeps_done,
         seconds=seconds,
         seconds_are_shared=is_shared,
-        ess_per_second=math.nan if is_shared else ess / seconds,
+        ess_per_second=ess / own_seconds,
+        ess_per_second_mcse=findings.moments["components"].ess_error / own_seconds,
         rhat=float(np.fmax.reduce([mixing.rhat for mixing in findings.quantities.values()])),
         ok=findings.ok,
         verdict=findings.verdict,

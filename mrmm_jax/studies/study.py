@@ -89,15 +89,15 @@ def study(
 
     Returns:
         A dict for each data set and setting. It has `dataset` and the choices; `method`, if there
-        are rivals, which is a rival's name or "mrmm"; `ari`, the adjusted
-        Rand index of `labels()`, if there is a `truth`; the `_mean`, its Monte Carlo error `_mcse`
-        and the `_variance` of `components` and of `occupied`; `clusters`, the number of `labels()`;
-        `test_log_density`, summed over the rows of `test`; `lpml` and `lpml_is_stable`; `ess`, of
-        `components`; the `sweeps` of each chain; `seconds`, without compilation;
-        `seconds_are_shared`, if those are only a share of a block that held other settings;
-        `ess_per_second`, unless they are; `rhat`, the largest of any trace; `ok` and `verdict`;
-        `error`, for a cell that failed; and `notes`, on columns that do not suit the family. The
-        error and ESS of a count that never changed are NaN.
+        are rivals, which is a rival's name or "mrmm"; `ari`, the adjusted Rand index of `labels()`,
+        if there is a `truth`; the `_mean`, its Monte Carlo error `_mcse` and the `_variance` of
+        `components` and of `occupied`; `clusters`, the number of `labels()`; `test_log_density`,
+        summed over the rows of `test`; `lpml` and `lpml_is_stable`; `ess`, of `components`; the
+        `sweeps` of each chain; `seconds`, without compilation; `seconds_are_shared`, if those are
+        only a share of a block that held other settings; `ess_per_second` and its `_mcse`, unless
+        they are; `rhat`, the largest of any trace; `ok` and `verdict`; `error`, for a cell that
+        failed; and `notes`, on columns that do not suit the family. The error and ESS of a count
+        that never changed are NaN.
 
     Raises:
         ValueError: for bad arguments, and if every cell fails.

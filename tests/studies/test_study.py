@@ -36,7 +36,7 @@ from tests.shapes import (
 STEADY = dataclasses.replace(MODEL, intensity=mrmm.Gamma(16, 2))
 SHORT = {"warmup": 20, "draws": 20, "progress": False}
 RADII = {"weak": mrmm.Gamma(4, 2), "strong": mrmm.Gamma(400, 80)}
-TIMES = ["seconds", "ess_per_second"]
+TIMES = ["seconds", "ess_per_second", "ess_per_second_mcse"]
 
 
 def jittered(index):
@@ -480,6 +480,9 @@ def test_the_plot_shows_each_settings_mean_and_spread(request):
         np.testing.assert_allclose([ln.get_ydata() for ln in ax.lines], np.nanmean(values, axis=2))
         bar = ax.collections[-1].get_segments()[2][:, 1]
         np.testing.assert_allclose(bar, np.percentile(values[1, 2], [25, 75]))
+        band = ax.collections[-3].get_paths()[0].vertices[:, 1]
+        top = np.max(values[1].mean(axis=1) + 2 * values[1].std(axis=1, ddof=1) / np.sqrt(40))
+        assert band.max() == pytest.approx(top)
         assert ax.get_title("right") == "1 of 240 rows have no value"
     numeric = mrmm.plots.study([row for row in rows if row["factor"]], "figure", "factor")
     assert numeric.lines[0].get_xdata().tolist() == [1, 5]
