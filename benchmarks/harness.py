@@ -19,7 +19,7 @@ import mrmm_jax as mrmm
 from mrmm_jax.diagnostics.convergence import bulk_ess
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "6593c22"  # version 0.2.0
+RELEASE = "ffce1b8"  # version 0.3.0
 _SCRATCH = tempfile.TemporaryDirectory()
 
 

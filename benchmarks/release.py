@@ -12,11 +12,21 @@ from typing import NamedTuple
 
 from benchmarks.harness import RELEASE, ROOT, print_row
 
+SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
 FITS = ("none", 300), ("that fit's", 300), ("that fit's", 5000)
 FIRST_FIT = """
 import mrmm_jax as mrmm
 from tests.mixtures import well_separated
 assert mrmm.MaternMixture(random_state=0).fit(well_separated({rows}, 3, 3)[0]).n_clusters_ == 3
+"""
+ANSWER = """
+import mrmm_jax as mrmm
+from benchmarks import harness
+from tests.mixtures import well_separated
+harness.use_one_core()
+x = well_separated(*{size})[0]
+found, seconds = harness.timed(mrmm.MaternMixture(random_state=0).fit, x)
+print(seconds - found.posterior_.timing.compile_seconds)
 """
 SWEEPS = """
 import mrmm_jax as mrmm
@@ -65,6 +75,14 @@ def startup(commit: str = RELEASE, fits: tuple = FITS) -> None:
         for on_disk, rows in fits:
             runs = [each.timed(FIRST_FIT.format(rows=rows)) for each in both]
             print_row(on_disk, rows, *sum(runs, ()))
+
+
+def beside(commit: str = RELEASE, sizes: tuple = SIZES) -> None:
+    """Seconds to `MaternMixture`'s labels once compiled, on one core, beside an earlier commit."""
+    print_row("rows, columns and clusters", "seconds", "earlier")
+    with checkouts(commit) as both:
+        for size in sizes:
+            print_row(size, *(float(each.output_of(ANSWER.format(size=size))) for each in both))
 
 
 def factor(commit: str = RELEASE, factors: tuple = ((1, 1000), (5, 500), (100, 50))) -> None:

@@ -12,10 +12,10 @@ import mrmm_jax as mrmm
 from benchmarks import release
 from benchmarks.harness import print_row, timed
 from benchmarks.labelled import bic_scan, labelled, mclust
+from benchmarks.release import SIZES
 from mrmm_jax.plan import Plan
 from tests.mixtures import well_separated
 
-SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
 _MCLUST_SECONDS = 120
 _TIMED_SWEEPS = 128  # every move gets its turns, however seldom it runs
 

@@ -123,13 +123,13 @@ class RunRecord(NamedTuple):
     state: State | Any  # the last state, in working units, as NumPy arrays
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
-    catalogue: Catalogue | None = None
     stopped: str | None = None  # why an automatic run ended without passing: see `advice`
     move_schedule: MoveSchedule | None = None  # if warm-up chose one
     device: str | None = None
     radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
     round_agreement: float | None = None  # of the labels with the round before, if it failed too
     shares_time: bool = False  # whether `seconds` is a share of blocks that held other fits too
+    catalogue: Catalogue | None = None  # of the rows in the order in which they were given
 
 
 _BY_CHAIN = ("chain_ids", "start_ids", "acceptance", "paused", "capacity_used", "state")

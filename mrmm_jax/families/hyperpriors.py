@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from mrmm_jax._numerics.linalg import diagonal
 from mrmm_jax.families.base import Family
-from mrmm_jax.families.gaussian import Gaussian
+from mrmm_jax.families.gaussian import Gaussian, InverseWishart
 from mrmm_jax.families.hierarchical import HierarchicalGaussian, Values
 from mrmm_jax.families.learning import _learning
 from mrmm_jax.families.tied import TiedGaussian
@@ -53,7 +53,7 @@ def _of_leaf(leaf: Any, values: Values) -> Array:
 def _of_tied(leaf: TiedGaussian, values: Values) -> Array:
     df, variances = values["cov_df"], values["shared_variances"]
     whitening = values["shared_whitening"]
-    log = leaf._log_law(whitening, df, jnp.diag(leaf._scales(df, variances)))
+    log = InverseWishart(df, jnp.diag(leaf._scales(df, variances))).log_density(whitening)
     log += Gaussian._log_spread_jacobian(leaf, whitening)
     return log + jnp.sum(jnp.where(variances > 0, -variances, -jnp.inf))
 

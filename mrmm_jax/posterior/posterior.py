@@ -371,7 +371,8 @@ class Posterior:
 
         Args:
             log_likelihood: add each row's log-likelihood under each draw, which `arviz.loo` needs.
-            posterior_predictive: add a replicate of the data from each draw.
+            posterior_predictive: add a replicate of the data from each draw. With both of these
+                and several columns, the data and the replicates are named `cells`, and not `x`.
             thin: keep one draw in this many.
         """
         return to_datatree(self._result, log_likelihood, posterior_predictive, thin)

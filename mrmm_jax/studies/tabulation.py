@@ -38,9 +38,9 @@ def tabulate(
 
     Returns:
         A dict for each group, with the columns of `by`; its number of `fits`, and how many of those
-        `failed` or were `unconverged`; and for each measure, such as `ari`, its mean and `ari_mcse`.
-        With `against` there are also `ari_difference`, the mean of the paired differences, and
-        `ari_difference_mcse`.
+        `failed` or were `unconverged`; and for each measure, such as `ari`, its mean and
+        `ari_mcse`. With `against` there are also `ari_difference`, the mean of the paired
+        differences, and `ari_difference_mcse`.
 
     Warns:
         UserWarning: if a mean leaves out rows that did not fail, since they have no value.
@@ -149,8 +149,8 @@ def _partners(rows: list[Row], against: Mapping[str, Any], choices: set[str]) ->
         ]
         if len(suited) > 1:
             raise ValueError(
-                f"{len(suited)} rows of data set {row.get('dataset')!r} could be the baseline of one"
-                f" row: add to against whichever of {names} tells them apart"
+                f"{len(suited)} rows of data set {row.get('dataset')!r} could be the baseline of"
+                f" one row: add to against whichever of {names} tells them apart"
             )
         partners.append(suited[0] if suited else -1)
     return partners
