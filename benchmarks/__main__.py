@@ -53,6 +53,7 @@ BENCHMARKS = {
     "own_family": Benchmark("speed", {"rounds": 1, "cases": 1}, on_one_core=True),
     "startup": Benchmark("release", {"commit": "", "fits": (("none", 60),)}),
     "factor": Benchmark("release", {"commit": "", "factors": ((1, 10),)}),
+    "beside": Benchmark("release", {"commit": "", "sizes": ((60, 3, 3),)}),
     "study": Benchmark("study", {"datasets": 2, "sweeps": 40, "few": 2}),
 }
 # These three start processes and read flags of their own.

@@ -31,7 +31,7 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 PICTURES = ROOT / "examples" / "pictures.py"
 SMALLER = {  # at their full size, these examples take minutes
     "chains=512, warmup=500, draws=500": "chains=32, warmup=500, draws=1000",
-    "count=40": "count=2",
+    "count=20": "count=2",
     "factors = [1, 2, 5, 10, 20, 50, None]": "factors = [5, None]",
 }
 EXAMPLE = re.compile(

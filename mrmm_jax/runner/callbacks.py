@@ -69,7 +69,9 @@ class Progress:
         self, is_shown: bool, fits: int, clock: Clock | None = None, sweeps: int | None = None
     ) -> None:
         options: dict[str, Any] = {"total": sweeps or fits, "unit": "sweep" if sweeps else "fit"}
-        if not (sys.stderr and sys.stderr.isatty()) and "ipykernel" not in sys.modules:
+        self._is_log = not (sys.stderr and sys.stderr.isatty()) and "ipykernel" not in sys.modules
+        self._has_compiled_in_log = False
+        if self._is_log:
             options |= {"file": _Lines(), "ncols": 0, "mininterval": _SECONDS_BETWEEN_LINES}
         is_shown = is_shown and Placement.current().is_leader
         self.bar = tqdm(**options, disable=not is_shown, leave=False)
@@ -105,7 +107,7 @@ class Progress:
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
         """It is shown only if it takes a while: most often the programs are at hand."""
-        if self.bar.disable:
+        if self.bar.disable or self._has_compiled_in_log:
             yield
             return
         timer = threading.Timer(_NOTICEABLE_SECONDS, self.bar.set_description, ["compiling"])
@@ -115,4 +117,5 @@ class Progress:
         finally:
             timer.cancel()
             timer.join()
+            self._has_compiled_in_log = self._is_log and bool(self.bar.desc)  # once is enough there
             self.bar.set_description("", refresh=bool(self.bar.desc))
