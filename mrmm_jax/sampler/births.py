@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrmm_jax._numerics.linalg import total
+from mrmm_jax._numerics.linalg import running_count, total
 from mrmm_jax._numerics.loops import choose, first_to_reach, fold, map_first, row, table_and_peak
 from mrmm_jax._numerics.random import acceptance, uniform
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Component, Family, log_prior
 from mrmm_jax.model import component, given, repulsion_of
-from mrmm_jax.process.events import Survivors, packed
+from mrmm_jax.process.events import Survivors, gathered, packed, slots_placed
 from mrmm_jax.process.shadow import log_repulsion
 from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.state import Acceptance, Problem, State
@@ -65,7 +65,7 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
 
     is_changed = with_it != without
     drawn, log_gain = _redrawn(
-        draw_key, component(old), dealing, is_changed, own, count, is_birth, model.family, problem
+        draw_key, component(old), dealing, is_changed, own, is_birth, model.family, problem
     )
     is_own = slots == own
     newborn = old._replace(
@@ -191,7 +191,6 @@ def _redrawn(
     dealing: _Dealing,
     is_changed: Bool[Array, " slots"],
     own: Int[Array, ""],
-    count: Int[Array, ""],
     is_birth: Bool[Array, ""],
     family: Family,
     problem: Problem,
@@ -217,7 +216,10 @@ def _redrawn(
         new, was = jnp.where(exists, logs, 0)
         return drawn, new - was
 
-    slots = len(is_changed)
-    arguments = jnp.arange(slots), jax.random.split(key, slots), old
-    drawn, gains = map_first(count, redraw, *arguments, **groups_at_once(problem, 2))
+    # Most components keep their rows, so those that do not are taken first and alone.
+    slots, places = len(is_changed), running_count(is_changed) - 1
+    order = slots_placed(jnp.where(is_changed, places, slots))
+    arguments = gathered((jnp.arange(slots), jax.random.split(key, slots), old), order)
+    results = map_first(places[-1] + 1, redraw, *arguments, **groups_at_once(problem, 2))
+    drawn, gains = gathered(results, jnp.maximum(places, 0))
     return drawn, jnp.sum(jnp.where(is_changed, gains, 0))
