@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+CUDA_VENV ?= .venv-cuda
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
@@ -34,14 +35,15 @@ oldest:
 	.venv-oldest/bin/python -m tests.core_alone
 
 # Compiles for an H100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
-cuda: .venv-cuda/.cuda
-	.venv-cuda/bin/python -m benchmarks cuda $(ARGS)
+# For the newest JAX, name a newer PYTHON and another CUDA_VENV.
+cuda: $(CUDA_VENV)/.cuda
+	$(CUDA_VENV)/bin/python -m benchmarks cuda $(ARGS)
 
-.venv-cuda/.cuda: pyproject.toml
-	$(PYTHON) -m venv .venv-cuda
-	.venv-cuda/bin/python -m pip install --quiet --editable .
-	version=$$(.venv-cuda/bin/python -c "import jax; print(jax.__version__)"); \
-	  .venv-cuda/bin/python -m pip install --quiet --no-deps 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*' \
+$(CUDA_VENV)/.cuda: pyproject.toml
+	$(PYTHON) -m venv $(CUDA_VENV)
+	$(CUDA_VENV)/bin/python -m pip install --quiet --editable .
+	version=$$($(CUDA_VENV)/bin/python -c "import jax; print(jax.__version__)"); \
+	  $(CUDA_VENV)/bin/python -m pip install --quiet --no-deps 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*' \
 	  jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
 	touch $@
 

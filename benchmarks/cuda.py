@@ -21,6 +21,12 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+import mrmm_jax as mrmm
+from benchmarks.harness import print_row
+from benchmarks.launches import marking_sites, work_of
+from mrmm_jax._numerics.loops import traced_for
+from mrmm_jax.backend.compilation import sharding_on
+from mrmm_jax.backend.devices import Placement
 from mrmm_jax.backend.memory import Room
 from mrmm_jax.diagnostics.mixing import statistics
 from mrmm_jax.request import Options, checked_dataset

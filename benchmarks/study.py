@@ -124,13 +124,16 @@ def as_on_a_card() -> Iterator[Counter]:
 
 
 def study(datasets: int = 1000, sweeps: int = 400, few: int = 32) -> None:
-    """Many small data sets under three radii; the calls for one more fit; and a card's traffic."""
+    """Many small data sets under three radii; the calls for one more fit; and a card's traffic.
+
+    The peak memory includes compiling, so run it twice.
+    """
     print_row("data sets", "fits", "seconds", "sweeping", "ratio", "if sweeps were free", "GB")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:  # each has its own peak
-        pool.submit(measured, max(datasets // 10, 1), sweeps).result()  # it fills the cache
         for count in (max(datasets // 10, 1), datasets):
-            print_row(count, *pool.submit(measured, count, sweeps).result())
+            figures = pool.submit(measured, count, sweeps).result()
+            print_row(count, *figures)
 
     print_row("one more fit with", "Python calls", "calls of programs")
     for name, model in (("a given model", MODEL), ("default priors", None)):
@@ -141,5 +144,5 @@ def study(datasets: int = 1000, sweeps: int = 400, few: int = 32) -> None:
     print_row("fits in a card's batch", "calls of programs", "transfers", "kB a fit")
     for count in (few // 2, few):
         with as_on_a_card() as moved:
-            run(count, sweeps // 10)
+            run(count, sweeps)
         print_row(count, moved["programs"], moved["transfers"], moved["bytes"] / count / 1e3)

@@ -21,7 +21,7 @@ _USUAL_SLOTS, _USUAL_COMPONENTS = 32, 4  # low guesses, until the chains show ho
 _TRACE_BYTES = 50  # of one draw: its raw scalars, their float64 copies, and the indices of joining
 _TABLE_COPIES = 2  # of the slots × rows table of likelihoods, alive at once in a sweep
 _STATE_COPIES = 4  # on the host: the old state, the blocks' results, their join, and a checkpoint
-_MOST_CHAINS = {"cpu": 1024, "accelerator": 65_536}  # in a batch: enough to keep either busy
+_MOST_CHAINS = {"cpu": 512, "accelerator": 65_536}  # in a batch: enough to keep either busy
 _MOST_NUMBERS = 2**23  # in the data of a batch on a CPU
 
 

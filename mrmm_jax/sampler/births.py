@@ -47,7 +47,7 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
     coin, time, threshold = uniform(choice_key, (3,))
     is_birth, rows = coin < 0.5, jnp.where(problem.valid, state.assignments, -1)
 
-    sizes = _sizes(rows, old.size, len(slots))
+    sizes = _sizes(rows, len(slots))
     occupied = jnp.sum(sizes > 0)
     clocks = -jnp.log(uniform(place_key, sizes.shape))
     dying = jnp.argmax(_log_frailties(sizes) - jnp.log(clocks))
@@ -57,8 +57,7 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
     more = jnp.where(group, own, rows)
     dealing = _dealt(deal_key, more, own, count, rows, is_birth, model.family, problem, len(slots))
 
-    with_it = _sizes(more, count, len(slots))
-    without = _sizes(dealing.fewer.of_row, count, len(slots))
+    with_it, without = both = _sizes(jnp.stack([more, dealing.fewer.of_row]), len(slots))
     has_room = old.size + state.thinned.size < problem.capacity
     # A birth that empties a component could not be undone.
     is_possible = jnp.where(is_birth, has_room & (jnp.sum(with_it > 0) > occupied), occupied > 1)
@@ -84,7 +83,7 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
     log_rhos = jax.vmap(log_rho)(jax.tree.map(lambda *both: jnp.stack(both), new, old))
     log_birth = (
         jnp.log(state.intensity)
-        + _log_partition_gain(with_it, without, count, model.alpha, problem.length)
+        + _log_partition_gain(both, count, model.alpha, problem.length)
         + dealing.log_probability
         + row(jax.nn.log_softmax(_log_frailties(with_it)), own)
         - problem.births.log_probability(group)
@@ -97,11 +96,8 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
     return choose(threshold < chance, moved, state), Acceptance(chance, jnp.ones(()))
 
 
-def _sizes(of_row: Int[Array, " n"], count: Int[Array, ""], slots: int) -> Float[Array, " slots"]:
-    def size(slot: Array) -> Array:
-        return total((of_row == slot).astype(float))
-
-    return map_first(count, size, jnp.arange(slots), tile=4)
+def _sizes(of_row: Int[Array, "... n"], slots: int) -> Float[Array, "... slots"]:
+    return jnp.sum(jax.nn.one_hot(of_row, slots, axis=-2), axis=-1)
 
 
 def _log_frailties(sizes: Float[Array, " slots"]) -> Float[Array, " slots"]:
@@ -110,16 +106,14 @@ def _log_frailties(sizes: Float[Array, " slots"]) -> Float[Array, " slots"]:
 
 
 def _log_partition_gain(
-    with_it: Float[Array, " slots"],
-    without: Float[Array, " slots"],
-    count: Int[Array, ""],
-    alpha: Array,
-    rows: Int[Array, ""],
+    sizes: Float[Array, "2 slots"], count: Int[Array, ""], alpha: Array, rows: Int[Array, ""]
 ) -> Float[Array, ""]:
-    """log D′/D of a birth that makes `count` components."""
-    totals = alpha * jnp.stack([count, jnp.maximum(count - 1, 1)])
-    more, fewer = gammaln(totals) - gammaln(totals + rows)
-    return more - fewer + jnp.sum(gammaln(alpha + with_it) - gammaln(alpha + without))
+    """log D′/D of a birth that makes `count` components, from their sizes after it and before."""
+    totals = alpha * jnp.maximum(count - jnp.arange(2), 1)[:, None]
+    # In one call, since each takes long to compile.
+    after, before = gammaln(jnp.concatenate([totals + rows, totals, alpha + sizes], axis=1))
+    gains = after - before
+    return jnp.sum(gains[1:]) - gains[0]
 
 
 def _dealt(
