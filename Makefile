@@ -35,16 +35,17 @@ oldest:
 	.venv-oldest/bin/python -m tests.core_alone
 
 # Compiles for an H100. It needs no GPU, and only the compiler's part of CUDA, some 600 MB.
-# For the newest JAX, name a newer PYTHON and another CUDA_VENV.
+# For the newest JAX that has its CUDA packages, name a newer PYTHON and another CUDA_VENV.
 cuda: $(CUDA_VENV)/.cuda
 	$(CUDA_VENV)/bin/python -m benchmarks cuda $(ARGS)
 
 $(CUDA_VENV)/.cuda: pyproject.toml
 	$(PYTHON) -m venv $(CUDA_VENV)
 	$(CUDA_VENV)/bin/python -m pip install --quiet --editable .
-	version=$$($(CUDA_VENV)/bin/python -c "import jax; print(jax.__version__)"); \
+	version() { $(CUDA_VENV)/bin/python -c "import importlib.metadata as m; print(m.version('$$1'))"; }; \
 	  $(CUDA_VENV)/bin/python -m pip install --quiet --no-deps 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*' \
-	  jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
+	    "jax-cuda13-pjrt<=$$(version jax)" "jax-cuda13-plugin<=$$(version jax)" && \
+	  $(CUDA_VENV)/bin/python -m pip install --quiet "jax==$$(version jax-cuda13-plugin)"
 	touch $@
 
 dist: $(VENV)/.dev

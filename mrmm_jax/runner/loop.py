@@ -53,8 +53,8 @@ def run(
         batch = Batch.join(alike)
         try:
             following = step(batch, machine, clock)
-        except ValueError as shortage:  # of memory
-            following = [batch.ended(error=shortage.with_traceback(None))]
+        except Exception as error:  # of memory, or in a user's family. Other batches go on
+            following = [batch.ended(error=error)]
         batches = [each for each in batches if each not in alike] + following
         clock(batches)
         for callback in callbacks:

@@ -84,7 +84,8 @@ class Size(NamedTuple):
 
     @property
     def state_bytes(self) -> int:
-        return self.chains * (4 * self.rows + 2 * self.slots * self.event * _word())
+        each = 4 * self.rows + 2 * self.slots * self.event * _word()
+        return self.chains * each + self.entries * self.rows * _word()
 
     @property
     def draws_bytes(self) -> int:

@@ -9,12 +9,11 @@ import functools
 import itertools
 import pickle
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _ONLY_WRITING = ("append", "add", "extend", "write")
 
 
@@ -27,8 +26,8 @@ def code_digest(value: Any) -> str:
         if id(value) in known:
             return known[id(value)][0]
         known[id(value)] = "a value within itself", value
-        parts = _opened(value)
         try:
+            parts = _opened(value)
             found = joblib.hash(value if parts is None else list(map(digest, parts)), "sha1")
         except (pickle.PicklingError, TypeError):  # a lock or a connection, which holds no value
             found = type(value).__qualname__
@@ -71,7 +70,8 @@ def _opened(value: Any) -> list | None:
 def _is_users(module: Any) -> bool:
     if str(module).partition(".")[0] in ("mrmm_jax", *sys.stdlib_module_names):
         return False
-    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)
+    path = getattr(sys.modules.get(module), "__file__", None) or ""
+    return not {"site-packages", "dist-packages"} & set(Path(path).parts)
 
 
 def _is_written(name: str, value: Any) -> bool:

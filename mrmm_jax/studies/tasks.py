@@ -193,6 +193,16 @@ def _rows_of(
     own = [waiting[request.key] for request in batch.requests]
     if batch.ending and batch.ending.error:
         return {each.cell.key: task.row(Figures(error=text_of(batch.ending.error))) for each in own}
+    try:
+        return _figured(task, batch, own, machine)
+    except Exception as error:
+        if len(batch) == 1:
+            return {own[0].cell.key: task.row(Figures(error=text_of(error)))}
+    alone = (_rows_of(task, batch.take([fit]), waiting, machine) for fit in range(len(batch)))
+    return {key: row for rows in alone for key, row in rows.items()}
+
+
+def _figured(task: Task, batch: Batch, own: list[_Waiting], machine: Machine) -> dict[str, Row]:
     rows = {}
     has_settings = len({id(cell.method) for cell in task.cells}) > 1
     tests = [each.test for each in own]

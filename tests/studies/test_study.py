@@ -13,6 +13,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers.partitions import likeliest
 from mrmm_jax.request import Options
 from mrmm_jax.runner import loop
 from mrmm_jax.runner.machine import Machine
@@ -270,6 +271,14 @@ def test_a_data_set_or_a_model_that_cannot_be_made_fails_only_its_cell(model):
         rows = mrmm.study(datasets, model, count=5, **SHORT)
     assert [row["error"] is None for row in rows] == [False, False, True, model is STEADY, False]
     assert "IndexError" in rows[4]["error"] and np.isfinite(rows[2]["lpml"])
+
+
+def test_a_fit_whose_figures_cannot_be_made_fails_alone(monkeypatch):
+    numbered = likeliest.numbered
+    monkeypatch.setattr(likeliest, "numbered", lambda c: numbered(c) if len(c) == 82 else 1 / 0)
+    with pytest.warns(RuntimeWarning, match="1 of 2 cells failed.*ZeroDivisionError"):
+        _, sound = small_study([GALAXY[1:], GALAXY])
+    assert sound["clusters"] > 1
 
 
 def test_batches_are_sized_for_the_workers():
