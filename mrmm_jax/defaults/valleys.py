@@ -1,7 +1,7 @@
 """Which of the pilot's components make one mode.
 
-The labels judge that in `shapes/`. The pilot's own way must stay as it is, to the last bit, for as
-long as the checkpoints of version 0.2.0 are recognised by the default priors that it leads to.
+The labels judge that in `shapes/`. Before changing the pilot's own way, see
+`storage/migrations/priors.py`.
 """
 
 from typing import NamedTuple, Self

@@ -94,11 +94,8 @@ def _started(batch: Batch, machine: Machine) -> Batch:
 def _within_time(batch: Batch, clock: Clock) -> Batch:
     """A first round that time would cut short gives up half of what is left to its draws."""
     schedule, done = batch.schedule, batch.sweeps_done
-    if (
-        batch.earlier
-        or done >= schedule.warmup
-        or clock.sweeps_left >= schedule.total_sweeps - done
-    ):
+    is_in_time = clock.sweeps_left >= schedule.total_sweeps - done
+    if is_in_time or batch.earlier or done >= schedule.warmup:
         return batch
     return batch.but(schedule=schedule.with_warmup_within(done, int(clock.sweeps_left // 2)))
 
@@ -190,14 +187,15 @@ def _with_settled_moves(batch: Batch, counts: tuning.Counts) -> Batch:
 
 def _after_round(batch: Batch, machine: Machine, clock: Clock) -> list[Batch]:
     steps = _steps(batch)
-    # Fits that map their modes or start again are rare, and each has arrays of its own to get.
-    courses = [
-        (each.stopped, None) if each.round is None
-        else (each.round.thinning, fit if last.maps_modes or each.restarted is not None else -1)
-        for fit, (each, last) in enumerate(zip(steps, batch.rounds, strict=True))
-    ]  # fmt: skip
+
+    def course(fit: int) -> tuple:
+        """Fits that map their modes or start again are rare, and each gets arrays of its own."""
+        round, stopped, restarted = steps[fit]
+        goes_alone = batch.rounds[fit].maps_modes or restarted is not None
+        return stopped, round and round.thinning, fit if goes_alone else None
+
     following = []
-    for fits in places_of(courses).values():
+    for fits in places_of(map(course, range(len(batch)))).values():
         part, own = batch.take(fits), [steps[fit] for fit in fits]
         try:
             later = _next_round(part, own, machine) if own[0].round else part.ended(own[0].stopped)

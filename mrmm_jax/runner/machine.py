@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from mrmm_jax._input.checks import MAX_CHAINS
-from mrmm_jax._numerics.arrays import resized, taken, where_it_lies, with_length
+from mrmm_jax._numerics.arrays import taken, where_it_lies
 from mrmm_jax.backend import memory
 from mrmm_jax.backend.blocks import Arguments, Blocks
 from mrmm_jax.backend.compilation import Program, TooLarge, fetched, is_out_of_memory
@@ -107,23 +107,16 @@ class Machine:
         places, made = np.arange(_collected_draws(batch)), draws.components.shape[2]
         turn, chain = np.divmod(places, batch.chains)
         chain = (chain + batch.sweeps_done * len(places)) % batch.chains
-        some = taken(
-            draws,
-            np.arange(len(batch))[:, None, None],
-            chain,
-            (made - 1) - turn * made // _DRAWS_A_CHAIN,
-        )
-        some = some._replace(
-            **resized({n: getattr(some, n) for n in Draw._fields[-3:]}, 3, batch.slots)
-        )
+        draw = made - 1 - turn * made // _DRAWS_A_CHAIN
+        some = taken(draws, np.arange(len(batch))[:, None, None], chain, draw)
+        some = some.with_slots(batch.slots)
         began = time.perf_counter()
         with self.while_compiling():
             blocks, program = self._collector(batch, some)
             program.compile()
         ready = time.perf_counter()
-        catalogue, seconds = blocks.run(
-            program, Arguments((batch.fits, batch.tuning.catalogue), some)
-        )
+        arguments = Arguments((batch.fits, batch.tuning.catalogue), some)
+        catalogue, seconds = blocks.run(program, arguments)
         timed = _timed(batch, blocks._replace(are_own=True), seconds, ready - began)
         return timed.with_tuning(catalogue=jax.tree.map(lambda array: array[:, 0], catalogue))
 
@@ -273,7 +266,4 @@ def _timed(batch: Batch, blocks: Blocks, seconds: np.ndarray, compile_seconds: f
 @where_it_lies(1, 2)
 def _cut(draws: Draw, count: int, slots: int) -> Draw:
     """Of a block."""
-    draws = jax.tree.map(lambda array: array[:, :count], draws)
-    return draws._replace(
-        **{name: with_length(getattr(draws, name), 2, slots) for name in Draw._fields[-3:]}
-    )
+    return jax.tree.map(lambda array: array[:, :count], draws).with_slots(slots)

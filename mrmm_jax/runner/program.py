@@ -5,12 +5,13 @@ nothing.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from mrmm_jax._numerics.arrays import resized
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax._numerics.loops import only_if, with_row
@@ -70,6 +71,11 @@ class Draw(NamedTuple):
     location: Float[Any, "slots d"]  # the first `components` are present
     spread: Float[Any, "slots ..."]
     log_weight: Float[Any, " slots"]
+
+    def with_slots(self, slots: int) -> Self:
+        """Cut or padded, whatever leading axes it has."""
+        components = {name: getattr(self, name) for name in ("location", "spread", "log_weight")}
+        return self._replace(**resized(components, self.components.ndim, slots))
 
 
 class Stats(NamedTuple):

@@ -72,10 +72,8 @@ def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[S
         time=jnp.full(len(slots), time),
         mask=jnp.full(len(slots), is_birth),
     )
-    new = choose(is_own, newborn, old)._replace(
-        **choose(is_changed, drawn, component(old))._asdict()
-    )
-    new = packed(new)
+    components = choose(is_changed, drawn, component(old))
+    new = packed(choose(is_own, newborn, old)._replace(**components._asdict()))
 
     def log_rho(survivors: Survivors) -> Array:
         return log_repulsion(repulsion_of(model), survivors, state.thinned)

@@ -1,5 +1,6 @@
 """One compiled pass over the draws of every fit in a batch. Only its sums reach the host."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mrmm_jax._numerics.arrays import resized, taken
+from mrmm_jax._numerics.arrays import taken
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.loops import NUMBERS_AT_ONCE, row
 from mrmm_jax.answers import predictive
@@ -45,7 +46,7 @@ class Sums(NamedTuple):
 class Choice(NamedTuple):
     """Which draws of a fit count for what, as they do for a `Posterior`."""
 
-    linked: Float[Any, " k"]  # flat indices, and then −1
+    linked: Int[Any, " k"]  # flat indices, and then −1
     typical: Int[Any, ""]  # how many, at most
 
 
@@ -72,8 +73,7 @@ def arguments_of(
 ) -> Arguments:
     """Of `sums_of`. Each fit counts as one chain, which holds all its draws."""
     datasets = [batch.requests[fit].dataset for fit in fits]
-    total, draws = math.prod(draws.components.shape[1:]), taken(draws, np.array(fits)[:, None])
-    components = resized({name: getattr(draws, name) for name in Draw._fields[-3:]}, 4, slots)
+    total = math.prod(draws.components.shape[1:])
     linked = np.full((len(fits), min(total, point.MOST_LINKED)), -1, np.int32)
     for own, dataset in zip(linked, datasets, strict=True):
         chosen = spaced(total, point.linked_count(*dataset.data.shape))
@@ -88,9 +88,9 @@ def arguments_of(
                 for d, x in zip(datasets, tests, strict=True)
             ]
             held_out = device_typed(padded)
-    return Arguments(
-        (taken(batch.fits, np.array(fits)), choice, held_out), draws._replace(**components)
-    )
+    index = np.array(fits)
+    own_draws = taken(draws, index[:, None]).with_slots(slots)
+    return Arguments((taken(batch.fits, index), choice, held_out), own_draws)
 
 
 def blocks_for(arguments: Arguments, machine: Machine) -> Blocks:
@@ -110,20 +110,17 @@ def blocks_for(arguments: Arguments, machine: Machine) -> Blocks:
 
 def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _: None) -> Sums:
     fit, choice, held_out = given
-    draws = jax.tree.map(
-        lambda array: jax.lax.collapse(array, 0, 2), draws
-    )  # the chains, one after another
-    (total, slots), problem = (
-        draws.log_weight.shape,
-        make_problem(fit.model, fit.data, capacity=1, length=fit.length),
-    )
-    family, every = problem.model.family, jnp.arange(total)
+    draws = jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), draws)  # chain after chain
+    total, slots = draws.log_weight.shape
+    problem = make_problem(fit.model, fit.data, capacity=1, length=fit.length)
+    family = problem.model.family
+    is_present = jnp.arange(slots)[None] < draws.components[:, None]
 
     def log_terms(index: Array, x: Array = problem.x) -> Float[Array, "slots n"]:
         draw = row(draws, index)
-        log_density = jax.vmap(family.given(draw.learned).log_density, (0, None))
-        logs = draw.log_weight[:, None] + log_density(Component(draw.location, draw.spread), x)
-        return jnp.where((jnp.arange(slots) < draw.components)[:, None], logs, -jnp.inf)
+        of_each = jax.vmap(family.given(draw.learned).log_density, (0, None))
+        logs = draw.log_weight[:, None] + of_each(Component(draw.location, draw.spread), x)
+        return jnp.where(row(is_present, index)[:, None], logs, -jnp.inf)
 
     def shares(index: Array) -> Float[Array, "slots n"]:
         own = jax.nn.softmax(log_terms(index), axis=0)
@@ -133,43 +130,43 @@ def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _
         page = max(NUMBERS_AT_ONCE // (slots * rows * fit.data.shape[1]), 1)
         return _mean_over(indices, function, page, **how)
 
-    def log_inverses(index: Array) -> Float[Array, "2 n"]:
-        log_density = jax.nn.logsumexp(log_terms(index), axis=0)
-        return jnp.stack([-log_density, -2 * log_density])
+    def log_density(index: Array, x: Array = problem.x) -> Float[Array, " n"]:
+        return jax.nn.logsumexp(log_terms(index, x), axis=0)
 
-    is_typical = draws.occupied == jnp.bincount(draws.occupied, length=slots + 1).argmax()
-    best = jnp.where(is_typical, draws.log_likelihood, -jnp.inf).argmax()
-    heaviest = jnp.where(
-        jnp.arange(slots) < draws.components[best], draws.log_weight[best], -jnp.inf
-    )
-    pieces = log_terms(best)[jnp.argsort(-heaviest)].argmax(axis=0)
+    def log_inverses(index: Array) -> Float[Array, "2 n"]:
+        return jnp.array([[-1.0], [-2.0]]) * log_density(index)[None]
+
+    best, typical = _best_and_typical(draws, choice.typical)
+    by_weight = jnp.argsort(-jnp.where(is_present[best], draws.log_weight[best], -jnp.inf))
+    pieces = log_terms(best)[by_weight].argmax(axis=0)
     members = (pieces[:, None] == jnp.arange(slots)[None]) & problem.valid[:, None]
 
     def chances(index: Array) -> Float[Array, "slots n"]:
         return _of_pieces(shares(index), members)
 
-    stride = -(-is_typical.sum() // choice.typical)
-    places = stride * jnp.arange(min(total, likeliest.MOST_TYPICAL))
-    typical = (
-        jnp.flatnonzero(is_typical, size=total, fill_value=-1)
-        .at[places]
-        .get(fill_value=-1, mode="fill")
-    )
+    every, few = jnp.arange(total), jnp.asarray(spaced(total, predictive.SOLITUDE_DRAWS))
     if held_out is not None:
-        x = family.encode(held_out)
-        log_density = lambda index: jax.nn.logsumexp(log_terms(index, x), axis=0)  # noqa: E731
-        held_out = over(every, log_density, len(held_out), in_logs=True)
+        of_test_rows = functools.partial(log_density, x=family.encode(held_out))
+        held_out = over(every, of_test_rows, len(held_out), in_logs=True)
     return Sums(
-        over(every, log_inverses, in_logs=True),
-        over(
-            jnp.asarray(spaced(total, predictive.SOLITUDE_DRAWS)),
-            lambda i: memberships.alone(shares(i)),
-        ),
-        pieces,
-        over(typical, chances),
-        over(choice.linked, chances),
-        held_out,
+        log_moments=over(every, log_inverses, in_logs=True),
+        solitude=over(few, lambda index: memberships.alone(shares(index))),
+        pieces=pieces,
+        typical=over(typical, chances),
+        overall=over(choice.linked, chances),
+        held_out=held_out,
     )
+
+
+def _best_and_typical(draws: Draw, most: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, " m"]]:
+    """Of the draws that have the likeliest count: the one that fits best, and some, and then −1."""
+    total, slots = draws.log_weight.shape
+    is_typical = draws.occupied == jnp.bincount(draws.occupied, length=slots + 1).argmax()
+    best = jnp.where(is_typical, draws.log_likelihood, -jnp.inf).argmax()
+    stride = -(-is_typical.sum() // most)
+    places = stride * jnp.arange(min(total, likeliest.MOST_TYPICAL))
+    typical = jnp.flatnonzero(is_typical, size=total, fill_value=-1)
+    return best, typical.at[places].get(fill_value=-1, mode="fill")
 
 
 def _of_pieces(
@@ -177,10 +174,8 @@ def _of_pieces(
 ) -> Float[Array, "pieces n"]:
     """One draw's components are linked to the pieces as in `links`, and their shares handed on."""
     held = jnp.matmul(shares, members.astype(shares.dtype), precision=_HIGHEST)
-    is_linked = (held == held.max(axis=0, keepdims=True)) | (
-        held == held.max(axis=1, keepdims=True)
-    )
-    held = jnp.where(is_linked, held, 0)
+    most_of_piece, most_of_component = (held.max(axis, keepdims=True) for axis in (0, 1))
+    held = jnp.where((held == most_of_piece) | (held == most_of_component), held, 0)
     held /= jnp.maximum(held.sum(axis=1, keepdims=True), 1e-30)
     return jnp.matmul(held.T, shares, precision=_HIGHEST)
 
@@ -191,9 +186,8 @@ def _mean_over(
     """Of `function(index)` over the indices that are not −1, a page of them at a time."""
     page = min(page, len(indices))
     pages = jnp.pad(indices, (0, -len(indices) % page), constant_values=-1).reshape(-1, page)
-    add, total, nothing = (
-        (jnp.logaddexp, jax.nn.logsumexp, -jnp.inf) if in_logs else (jnp.add, jnp.sum, 0)
-    )
+    add, total = (jnp.logaddexp, jax.nn.logsumexp) if in_logs else (jnp.add, jnp.sum)
+    nothing = -jnp.inf if in_logs else 0
 
     def step(so_far: Array, own: Array) -> tuple[Array, None]:
         values = jax.vmap(function)(jnp.maximum(own, 0))
@@ -201,8 +195,6 @@ def _mean_over(
         return add(so_far, total(jnp.where(is_real, values, nothing), axis=0)), None
 
     shape = jax.eval_shape(function, indices[0])
-    sums, count = (
-        jax.lax.scan(step, jnp.full(shape.shape, nothing, shape.dtype), pages)[0],
-        jnp.sum(indices >= 0),
-    )
+    sums = jax.lax.scan(step, jnp.full(shape.shape, nothing, shape.dtype), pages)[0]
+    count = jnp.sum(indices >= 0)
     return sums - jnp.log(count) if in_logs else sums / count

@@ -161,7 +161,7 @@ def _declaring_a_terabyte():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda m: m["header.json"].update(format=5), "format 5.*upgrade"),
+        (lambda m: m["header.json"].update(format=6), "format 6.*upgrade"),
         (lambda m: m.update({"data.npy": _declaring_a_terabyte()}), "declares a shape"),
         (lambda m: m.update({"data.npy": _npy(np.array([{}]))}), "does not hold numbers"),
         (lambda m: m.update({"draws/counts.npy": _npy(np.full((2, 5), 10**9))}), "its counts"),
