@@ -179,8 +179,7 @@ def _tuned(batch: Batch) -> Batch:
 
 
 def _with_settled_moves(batch: Batch, counts: tuning.Counts) -> Batch:
-    has_groups = batch.tuning.catalogue is not None
-    chosen = tuning.settled(batch.request, counts, batch.books.changes, has_groups=has_groups)
+    chosen = tuning.settled(batch.request, counts, batch.books.changes)
     batch = batch.with_books(changes=np.zeros_like(batch.books.changes))
     return batch.with_tuning(move_schedule=chosen)
 

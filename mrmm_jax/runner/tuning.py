@@ -42,25 +42,20 @@ def searching(request: Request, counts: Counts, *, has_groups: bool) -> MoveSche
     return for_each(split_period, relabel_period, _neighbours(counts), 1 if has_groups else NEVER)
 
 
-def settled(
-    request: Request, counts: Counts, changes: Changes, *, has_groups: bool
-) -> MoveSchedule:
+def settled(request: Request, counts: Counts, changes: Changes) -> MoveSchedule:
     """For the draws. Periods are powers of 2, so that the fits in one block share their turns."""
     splits, births, informed = (changes[:, ::2] / np.maximum(changes[:, 1::2], 1)).T
-    agree = np.ptp(counts, axis=1) == 0
+    agree, is_informed = np.ptp(counts, axis=1) == 0, informed >= _WORTH_A_CATALOGUE
     # Counts that differ while splits are refused call for more splits, and not fewer.
-    if has_groups:
-        split_period = np.minimum(_period(splits), np.where(agree, 8, 4))
-    else:
-        split_period = np.minimum(
-            _period(splits), np.where(agree, 2 if request.plan.is_small else NEVER, 1)
-        )
+    longest = np.where(agree, 2 if request.plan.is_small else _LONGEST_PERIOD, 1)
+    # Only splits find what warm-up never saw, so they give way only to a catalogue that is at work.
+    split_period = np.minimum(_period(splits), np.maximum(longest, 4 * is_informed))
     relabel_period = np.minimum(_period(births), 4 * split_period)
     if request.plan.is_tiny:
         split_period = np.where(births >= _BRISK_BIRTHS, 8, split_period)
     if _studies_relabelling(request):
         relabel_period = np.ones_like(relabel_period)
-    catalogue_period = np.where(agree & (informed < _WORTH_A_CATALOGUE), 2, 1)
+    catalogue_period = np.where(agree & ~is_informed, 2, 1)
     return for_each(split_period, relabel_period, _neighbours(counts), catalogue_period)
 
 

@@ -78,8 +78,8 @@ def test_only_figures_leave_a_card_and_they_are_those_of_the_posteriors():
             return pd.DataFrame(mrmm.study(simulated, PLAIN_MODEL, count=count, **options)), moved
 
     (rows, moved), (_, twice) = run(8), run(16, batch_size=8)
-    assert moved["programs"] == 1 + 4 + 1, "the start, each chunk, and the figures"
-    assert twice["programs"] == 2 * moved["programs"]
+    # The start and each chunk; and the figures of the fits with up to 8 components, and up to 16.
+    assert 1 + 4 + 1 <= moved["programs"] <= twice["programs"] / 2 <= 1 + 4 + 2
     assert moved["bytes"] < 8 * 4 * 300 * 4, "less than one number for each draw"
     measured, _ = run(8, measure=measure)
     own = np.stack(measured["own"])

@@ -65,8 +65,11 @@ def test_a_catalogue_of_other_rows_or_under_the_papers_moves_is_refused():
 
 @pytest.mark.slow
 def test_on_iris_it_multiplies_the_changes_of_the_count(monkeypatch):
+    """A fourth component holds a few percent of the posterior. Warm-up is long enough to see it."""
+
     def changes():
-        counts = mrmm.fit(mrmm.datasets.iris(), chains=16, draws=2000, progress=False).trace
+        options = {"chains": 16, "warmup": 3000, "draws": 2000, "progress": False}
+        counts = mrmm.fit(mrmm.datasets.iris(), **options).trace
         return np.sum(np.diff(counts["occupied"], axis=1) != 0, axis=1)
 
     with_it = changes()

@@ -15,9 +15,7 @@ NONE, MANY = [0, 400, 0, 100, 0, 0], [40, 400, 20, 100, 0, 0]
 def periods(rows, counts, changes, **options):
     dataset = checked_dataset(np.arange(float(rows)), MODEL)
     request = Options(4, 100, 100, 1, 0, **options).request_for(dataset)
-    return tuple(
-        np.ravel(settled(request, np.array([counts]), np.array([changes]), has_groups=False))[:2]
-    )
+    return tuple(np.ravel(settled(request, np.array([counts]), np.array([changes])))[:2])
 
 
 @pytest.mark.parametrize(
@@ -28,6 +26,7 @@ def periods(rows, counts, changes, **options):
         (10_000, [3, 4], NONE, (1, 4)),  # chains that differ need more splits, though none took
         (1000, [3, 3], NONE, (2, 8)),
         (100, [3, 4], MANY, (8, 1)),
+        (1000, [3, 4], [*NONE[:4], 5, 1000], (4, 16)),  # the catalogue changes the count
     ],
 )
 def test_moves_run_as_often_as_they_pay(rows, counts, changes, expected):

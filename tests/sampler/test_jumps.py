@@ -84,10 +84,13 @@ def test_an_extension_keeps_the_proposal_and_so_does_a_file(tmp_path):
 
 
 @pytest.mark.xdist_group("jumps")
-def test_a_file_with_no_proposal_gets_one_from_its_earlier_draws():
+def test_a_file_with_no_proposal_gets_one_from_its_earlier_draws(tmp_path):
     result = result_of(plain_jumps())
     older = dataclasses.replace(result, run=result.run._replace(jump_proposal=None))
-    found = result_of(mrmm.extend(mrmm.Posterior(older), 10, progress=False)).run.jump_proposal
+    mrmm.Posterior(older).save(tmp_path / "fit")
+    found = result_of(
+        mrmm.extend(mrmm.load(tmp_path / "fit"), 10, progress=False)
+    ).run.jump_proposal
     expected = fit_jump_proposal(result_of(plain_jumps(draws=50)).draws, PLAIN_MODEL)
     np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-6)
 
