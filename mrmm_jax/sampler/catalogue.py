@@ -38,6 +38,7 @@ class Catalogue(NamedTuple):
 
     @classmethod
     def empty(cls, entries: int, rows: int, weighs_rows: bool) -> Self:
+        """With room for so many groups, and none yet."""
         ones = np.ones(rows)
         weights = RowWeights(ones, ones) if weighs_rows else None  # type: ignore[arg-type]
         return cls(np.zeros((entries, rows)), np.zeros(entries), weights)  # type: ignore[arg-type]

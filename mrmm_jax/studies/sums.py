@@ -139,11 +139,17 @@ def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _
     best, typical = _best_and_typical(draws, choice.typical)
     by_weight = jnp.argsort(-jnp.where(is_present[best], draws.log_weight[best], -jnp.inf))
     pieces = log_terms(best)[by_weight].argmax(axis=0)
-    members = (pieces[:, None] == jnp.arange(slots)[None]) & problem.valid[:, None]
 
-    def chances(index: Array) -> Float[Array, "slots n"]:
-        return _of_pieces(shares(index), members)
+    def members_of(pieces: Int[Array, " n"]) -> Bool[Array, "n slots"]:
+        return (pieces[:, None] == jnp.arange(slots)[None]) & problem.valid[:, None]
 
+    def chances(indices: Array, members: Array) -> Float[Array, "slots n"]:
+        return over(indices, lambda index: _of_pieces(shares(index), members))
+
+    first = members_of(pieces)
+    in_typical = chances(typical, first)
+    usual = members_of(in_typical.argmax(axis=0))
+    keeps_every_piece = jnp.all(usual.any(axis=0) == first.any(axis=0))
     every, few = jnp.arange(total), jnp.asarray(spaced(total, predictive.SOLITUDE_DRAWS))
     if held_out is not None:
         of_test_rows = functools.partial(log_density, x=family.encode(held_out))
@@ -152,8 +158,8 @@ def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _
         log_moments=over(every, log_inverses, in_logs=True),
         solitude=over(few, lambda index: memberships.alone(shares(index))),
         pieces=pieces,
-        typical=over(typical, chances),
-        overall=over(choice.linked, chances),
+        typical=in_typical,
+        overall=chances(choice.linked, jnp.where(keeps_every_piece, usual, first)),
         held_out=held_out,
     )
 

@@ -171,3 +171,13 @@ def test_a_handful_of_rows_beside_a_skewed_group_are_a_cluster_only_beyond_a_gap
     x[300:] = np.column_stack([far, [0.2, -0.4, 0.1, -0.1]])
     truth = [0.98, 0.02], [[0, 0], [2.5, 0]], [[1, 1], [2, 1]]
     assert built(x, shuffled([truth] * 20)).labels().max() + 1 == clusters
+
+
+def test_a_small_cluster_lies_at_its_rows_though_the_best_draw_stretches_it():
+    x = np.concatenate([np.linspace(-0.3, 0.3, 6), stats.norm(10).ppf(np.linspace(0.01, 0.99, 90))])
+    usual = [0.07, 0.93], [0.0, 10.0], [0.3, 1.0]
+    stretched = [0.3, 0.7], [6.0, 10.6], [3.5, 0.7]
+    posterior = built(x, [stretched] + [usual] * 99)
+    posterior.trace["log_likelihood"][0, 0] = 100
+    large, small = posterior.clusters()
+    assert (large.size, small.size) == (90, 6) and abs(small.location.mean[0]) < 0.3

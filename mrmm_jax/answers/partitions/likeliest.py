@@ -27,6 +27,9 @@ def likeliest_clusters(
     typical = links.link(result, pieces, typical_draws(result))
     chances = links.cluster_probabilities(result, typical, result.data)
     joining = joined(result.dataset, chances, lambda: chances_in_each_draw(result, typical))
+    # One draw can give a small piece rows that most draws do not, and link it to their component.
+    usual = chances.argmax(axis=1)
+    pieces = usual if len(np.unique(usual)) == chances.shape[1] else pieces
     linked = links.link(result, pieces, draws)._replace(joining=joining, stride=stride)
     labels, grouping = numbered(links.cluster_probabilities(result, linked, result.data))
     return labels, linked._replace(joining=joining._replace(shares=joining.shares @ grouping))
