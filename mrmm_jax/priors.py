@@ -172,6 +172,11 @@ class Normal(Prior):
         return self.mean + jnp.sqrt(self.cov) * free
 
 
+def check_prior(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a {kind.__name__} prior, not {value!r}")
+
+
 def number_or_prior(name: str, value: Any, kind: type, check: Callable[[str, Any], Any]) -> Any:
     if isinstance(value, kind):
         return value

@@ -147,8 +147,8 @@ class Family(Learnable):
             return component.spread, None
         walk_key, accept_key = jax.random.split(key)
         proposal = component._replace(spread=walk(walk_key, component.spread, members, step))
-        chance = acceptance(self._log_posterior_ratio(proposal, component, x, members))
-        return jnp.where(uniform(accept_key) < chance, proposal.spread, component.spread), chance
+        log_ratio = self._log_posterior_ratio(proposal, component, x, members)
+        return metropolis(accept_key, log_ratio, proposal.spread, component.spread)
 
     def propose_location(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array
@@ -185,7 +185,7 @@ class Family(Learnable):
 
     @property
     def _leaves(self) -> tuple["Family", ...]:
-        return (self,)
+        return tuple(part.family for part in self._parts(self._own_dim or 1))
 
     def _with_leaves(self, leaves: Sequence["Family"]) -> "Family":
         return leaves[0]
@@ -251,6 +251,12 @@ def log_prior(family: Family, component: Component) -> Float[Array, ""]:
 def walk(key: PRNGKeyArray, value: Array, members: Members, step: Array) -> Array:
     # A posterior narrows as 1/√count, so one tuned step suits components of every size.
     return value + step / jnp.sqrt(1 + jnp.sum(members)) * normal(key, value.shape)
+
+
+def metropolis(key: PRNGKeyArray, log_ratio: Array, new: Array, old: Array) -> tuple[Array, Array]:
+    """The value that is kept, and the probability that it is the new one."""
+    probability = acceptance(log_ratio)
+    return jnp.where(uniform(key, probability.shape) < probability, new, old), probability
 
 
 def _centre(x: Features, members: Members) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

@@ -9,31 +9,19 @@ from mrmm_jax._numerics.linalg import sum_over_rows
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families.base import Component, Features, Members, refuse_cells
 from mrmm_jax.families.conjugate import Conjugate
-from mrmm_jax.families.protocols import MissingCells, Totals
+from mrmm_jax.families.protocols import AlikeColumns, Totals
 from mrmm_jax.priors import Beta
 
 
-class Bernoulli(Conjugate, MissingCells):
+class Bernoulli(Conjugate, AlikeColumns):
     """Columns of 0s and 1s. `probability` is the Beta prior of each component's probabilities."""
 
     probability: Beta = Beta(1.0, 1.0)
 
-    discrete = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.probability, Beta):
-            raise ValueError(
-                f"Bernoulli's probability must be a Beta prior, not {self.probability!r}"
-            )
+    _location_field = "probability", Beta
 
     def check_data(self, x: np.ndarray) -> None:
         refuse_cells(x, (x != 0) & (x != 1) & ~np.isnan(x), "Bernoulli takes 0 and 1")
-
-    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        return self.probability.sample(key, (self.dim, count)).T
-
-    def log_prior_location(self, location: Array) -> Array:
-        return jnp.sum(self.probability.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
         def term(bits: Array, of_one: Array, of_zero: Array) -> Array:

@@ -60,10 +60,10 @@ class _DirichletLaw(NamedTuple):
         return jnp.sum(of_levels) + jnp.sum(stirling_gap(totals) - jnp.log(totals))
 
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        """Some columns are drawn afresh, which leaves this law unchanged by itself."""
+        """Some columns are drawn afresh, which leaves this distribution unchanged by itself."""
         choice_key, draw_key = jax.random.split(key)
-        chances = uniform(choice_key, (self.columns[-1] + 2,))
-        is_redrawn = (chances[1:] < chances[0])[self.columns]
+        uniforms = uniform(choice_key, (self.columns[-1] + 2,))
+        is_redrawn = (uniforms[1:] < uniforms[0])[self.columns]
         return Move(jnp.where(is_redrawn, self.sample(draw_key), location), jnp.zeros(()))
 
 
@@ -153,8 +153,8 @@ class Categorical(Conjugate, MissingCells, Rescalable):
         return matmul(jnp.log(component.location)[None], x)[0]
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
-        chances = _by_column(component.location, self._entries, 0)
-        return jnp.argmax(chances / -jnp.log(uniform(key, chances.shape)), axis=1).astype(float)
+        shares = _by_column(component.location, self._entries, 0)
+        return jnp.argmax(shares / -jnp.log(uniform(key, shares.shape)), axis=1).astype(float)
 
     def squared_distance(self, location: Array, others: Array) -> Array:
         return super().squared_distance(location, others) / 2

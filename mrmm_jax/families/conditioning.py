@@ -1,7 +1,7 @@
 """A normal distribution given the cells of each row that are not missing.
 
 Every row may lack other cells, so each gets a Gaussian elimination of its own, all at once. For
-few columns on a CPU it is written out entry by entry, which is about five times as fast.
+few columns on a CPU it is written out entry by entry, which can be many times as fast.
 """
 
 import math
@@ -127,10 +127,10 @@ def filled(
     locations: Float[Array, "slots d"],
     own: Int[Array, " n"],
     x: Float[Array, "d n"],
-    precision: Float[Array, " n"] | float,
+    precision: Float[Array, " n"] | None,
 ) -> Float[Array, "d n"]:
     """With a draw for each missing cell, given the row's `own` component and its seen cells."""
-    noise = normal(key, x.shape) * jax.lax.rsqrt(precision * jnp.ones(len(own)))[None]
+    noise = normal(key, x.shape) * (1 if precision is None else jax.lax.rsqrt(precision)[None])
     if _is_written_out(len(x)):
         return _filled_written_out(whitenings, locations, own, x, noise)
     roots = jax.vmap(triangular_inverse)(whitenings)

@@ -24,7 +24,7 @@ Statistics = Any  # a pytree of arrays
 class Law(Protocol):
     """A distribution, such as a `Gamma` or a `Beta` whose parameters are arrays.
 
-    A location's law also has `deviation()`, the scale of a short move, or makes that move itself in
+    A location's also has `deviation()`, the scale of a short move, or makes that move itself in
     `nudge(key, location)`. When repulsion binds, nearly every fresh draw is refused.
     """
 
@@ -124,12 +124,12 @@ class Conjugate(Family):
     def location_law(self, statistics: Statistics, component: Component) -> Law:
         """The conditional of the location given the component's spread, without repulsion.
 
-        The statistics are about the component's location, which the law must not depend on.
+        The statistics are about the component's location, which the result must not depend on.
         """
         raise NotImplementedError(f"{type(self).__name__} must define location_law")
 
     def spread_law(self, statistics: Statistics, location: Float[Array, " D"]) -> Law:
-        """The conditional of the spread given the location, or a law near it.
+        """The conditional of the spread given the location, or a distribution near it.
 
         The statistics are about that location. By default this is the spread's prior.
         """
@@ -150,7 +150,7 @@ class Conjugate(Family):
     ) -> Float[Array, ""]:
         """The members' log-likelihood under `new`, less that under `old`, about which they are.
 
-        With it, a law that is not exact serves as a proposal, and no update reads the rows.
+        With it, an inexact conditional serves as a proposal, and no update reads the rows.
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_likelihood_ratio")
 
@@ -171,14 +171,14 @@ class Conjugate(Family):
             gain = self.log_likelihood_ratio(statistics, *ends)
             return gain + self.log_prior_spread(new) - self.log_prior_spread(old)
 
-        # A fresh draw from the law, and then a walk, which is sure to leave the law's far tails.
+        # A fresh draw, and then a walk, which is sure to leave the proposal's far tails.
         draw_key, walk_key, accept_key = jax.random.split(key, 3)
         spread, fresh, tests = component.spread, _draw(draw_key, law), uniform(accept_key, (2,))
         bias = jnp.sum(law.log_density(fresh) - law.log_density(spread))
         spread = jnp.where(tests[0] < acceptance(log_ratio(fresh, spread) - bias), fresh, spread)
         near = walk(walk_key, spread, _plain(members), step)
-        chance = acceptance(log_ratio(near, spread))
-        return jnp.where(tests[1] < chance, near, spread), chance
+        probability = acceptance(log_ratio(near, spread))
+        return jnp.where(tests[1] < probability, near, spread), probability
 
     @property
     def _walks_over_rows(self) -> bool:
@@ -269,7 +269,7 @@ class _SpreadPrior(NamedTuple):
 
 
 def _key_for(law: Law, key: PRNGKeyArray) -> PRNGKeyArray:
-    """A user's law gets a key that works with all of `jax.random`."""
+    """A user's distribution gets a key that works with all of `jax.random`."""
     return key if is_ours(type(law)) else standard_key(key)
 
 

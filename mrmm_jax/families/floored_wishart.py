@@ -3,7 +3,7 @@
     |M|^((g − d − 1) / 2) · |M + F|^(m / 2) · exp(−tr(Q M) / 2)
 
 With no floor that is a Wishart. In the frame where Q is the identity, the entries of R would then
-be independent with a deviation near 1, and with a floor they still have about that scale. So
+be independent with a variance near 1, and with a floor they still have about that scale. So
 Hamiltonian Monte Carlo in that frame needs no tuning.
 """
 

@@ -256,9 +256,6 @@ class FixedCovarianceGaussian(GaussianLocation):
         super().__post_init__()
         self._set(cov=checks.covariance("cov", self.cov))
 
-    def _spread_shape(self, dim: int) -> tuple[int, ...]:
-        return (0,)
-
     def _bind(self, dim: int) -> Self:
         if self._has_gaps and is_wide(dim):
             raise ValueError("with missing cells in so many columns, use DiagonalGaussian")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import LATER, replaced
@@ -243,21 +243,6 @@ class GaussianLocation(OfMoments, MissingCells, Rescalable):
         spread = held.spread if is_known else whitening.reshape(held.spread.shape)
         parts = completed(Component(location, spread))
         return parts, division.log_division_factor(normals(parts), shares, freedoms)
-
-    # Missing cells.
-
-    def _filled(
-        self,
-        key: PRNGKeyArray,
-        components: Component,
-        own: Int[Array, " n"],
-        data: Float[Array, "n d"],
-        precision: Float[Array, " n"] | None,
-    ) -> Float[Array, "n d"]:
-        """With a draw for each, given the row's `own` component."""
-        whitenings = jax.vmap(self._whitening)(components.spread)
-        weights = 1.0 if precision is None else precision
-        return conditioning.filled(key, whitenings, components.location, own, data.T, weights).T
 
     # The hyperprior on `mean`.
 

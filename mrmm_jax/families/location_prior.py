@@ -35,7 +35,7 @@ class NormalLaw(NamedTuple):
 
     @classmethod
     def about(cls, point: Array, precision: Array, pull: Array) -> Self:
-        """The law with mean point + precision⁻¹ pull."""
+        """The one with mean point + precision⁻¹ pull."""
         root = inverse_cholesky(precision)
         return cls(point + matvec(root.T, matvec(root, pull)), precision, root)
 
@@ -50,7 +50,7 @@ class NormalLaw(NamedTuple):
         return log_normal(sum_rows(whitened**2), 1 / diagonal(self.root))
 
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        """The elliptical move, which leaves this law unchanged by itself."""
+        """The elliptical move, which leaves this distribution unchanged by itself."""
         sine, noise = stride_and_noise(key, len(location))
         offset = (location - self.mean) * jnp.sqrt(1 - sine**2) + matvec(self.root.T, noise) * sine
         return Move(self.mean + offset, jnp.zeros(()))

@@ -14,8 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced, static_field
-from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families.base import Component, Family, Features, Move, Part
+from mrmm_jax.families.base import Component, Family, Features, Move, Part, metropolis
 from mrmm_jax.families.conjugate import Conjugate
 from mrmm_jax.families.layout import Units, units_of
 from mrmm_jax.families.parts import in_order, joined_spreads
@@ -57,10 +56,6 @@ class Mixed(Family):
     @property
     def _own_dim(self) -> int:
         return sum(map(len, self.columns))
-
-    @property
-    def _leaves(self) -> tuple[Family, ...]:
-        return self.parts
 
     def _with_leaves(self, leaves: Sequence[Family]) -> Self:
         return replaced(self, parts=tuple(leaves))
@@ -171,9 +166,9 @@ class Mixed(Family):
             part.family.update_spread(own, part.component(component), *rows, step)
             for (own, part), rows in zip(self._keyed(key), self._rows(x, members), strict=True)
         ]
-        chances = [chance for _, chance in results if chance is not None]
+        rates = [rate for _, rate in results if rate is not None]
         spread = joined_spreads(self._all, [spread for spread, _ in results])
-        return spread, jnp.mean(jnp.stack(chances)) if chances else None
+        return spread, jnp.mean(jnp.stack(rates)) if rates else None
 
     def propose_location(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Any, step: Array
@@ -187,8 +182,7 @@ class Mixed(Family):
             piece = None if self._redraws else part.family.redraw_location(move_key, current, *rows)
             if piece is None:
                 move = part.family.propose_location(move_key, current, *rows, step)
-                is_taken = uniform(accept_key) < acceptance(move.log_ratio)
-                piece = jnp.where(is_taken, move.location, current.location)
+                piece, _ = metropolis(accept_key, move.log_ratio, move.location, current.location)
             pieces.append(piece)
         return Move(self._location(pieces), jnp.zeros(()))
 

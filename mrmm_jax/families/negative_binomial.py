@@ -19,21 +19,14 @@ from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.linalg import sum_rows
 from mrmm_jax._numerics.loops import computed_apart
-from mrmm_jax._numerics.random import (
-    acceptance,
-    half_deviance,
-    normal,
-    poisson,
-    stirling_gap,
-    uniform,
-)
-from mrmm_jax.families.base import Component, Features, Members, Move
+from mrmm_jax._numerics.random import half_deviance, normal, poisson, stirling_gap, uniform
+from mrmm_jax.families.base import Component, Features, Members, Move, metropolis
 from mrmm_jax.families.poisson import check_counts
-from mrmm_jax.families.protocols import LogSpread, MissingCells
+from mrmm_jax.families.protocols import AlikeColumns, LogSpread
 from mrmm_jax.priors import Gamma, number_or_prior
 
 _STRIDE = 2.4  # standard deviations, the best for a walk in one dimension
-_LOGISTIC_SCALE = 0.7  # a logistic law is then a little wider than the standard normal
+_LOGISTIC_SCALE = 0.7  # a logistic is then a little wider than the standard normal
 
 
 class _Rough(NamedTuple):
@@ -50,7 +43,7 @@ class _Rough(NamedTuple):
         return jnp.sum(logistic.logpdf(value, self.centre, _LOGISTIC_SCALE * self.deviation))
 
 
-class NegativeBinomial(MissingCells, LogSpread):
+class NegativeBinomial(AlikeColumns, LogSpread):
     """Overdispersed counts, any number of columns. Distances are between the log(1 + mean)s.
 
     Args:
@@ -62,12 +55,11 @@ class NegativeBinomial(MissingCells, LogSpread):
     mean: Gamma
     size: Any = Gamma(1.0, 0.05)
 
-    discrete = True
+    _location_field = "mean", Gamma
     _spread_field = "size"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.mean, Gamma):
-            raise ValueError(f"NegativeBinomial's mean must be a Gamma prior, not {self.mean!r}")
+        super().__post_init__()
         self._set(size=number_or_prior("size", self.size, Gamma, checks.positive))
 
     def check_data(self, x: np.ndarray) -> None:
@@ -76,12 +68,6 @@ class NegativeBinomial(MissingCells, LogSpread):
     def encode(self, x: Array) -> Features:
         """The counts, and then what their log densities owe to them alone."""
         return jnp.concatenate([x.T, stirling_gap(x.T)])
-
-    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        return self.mean.sample(key, (self.dim, count)).T
-
-    def log_prior_location(self, location: Array) -> Array:
-        return jnp.sum(self.mean.log_density(location))
 
     def _log_terms(self, component: Component, x: Features) -> Float[Array, "d n"]:
         """In Loader's (2000) form of a binomial, where nothing large cancels."""
@@ -127,9 +113,7 @@ class NegativeBinomial(MissingCells, LogSpread):
         excess = jnp.maximum(variance - mean, mean / jnp.sqrt(2 * rows))
         size = mean**2 / excess
         precision = (rows - 1) / (2 + 2 / size) * (excess / (mean + excess)) ** 2
-        pull = precision * jnp.log(size) + self.size.shape * jnp.log(
-            self.size.shape / self.size.rate
-        )
+        pull = precision * jnp.log(size) + self.size.shape * jnp.log(self.size.centre())
         return _Rough(pull / (precision + self.size.shape), (precision + self.size.shape) ** -0.5)
 
     def guess(self, x: Features, members: Members) -> Component:
@@ -162,7 +146,7 @@ class NegativeBinomial(MissingCells, LogSpread):
         gains = self._log_terms(old._replace(**{field: proposal}), x) - self._log_terms(old, x)
         gain = jnp.sum(jnp.where(members[None] > 0, gains, 0), axis=1)
         gain += prior._log_density_free(moved) - prior._log_density_free(logs)
-        return jnp.where(uniform(accept_key, logs.shape) < acceptance(gain), proposal, value)
+        return metropolis(accept_key, gain, proposal, value)[0]
 
     def update_spread(
         self, key: PRNGKeyArray, component: Component, x: Features, members: Members, step: Array

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrmm_jax._input import checks
 from mrmm_jax._numerics.frozen import LATER, replaced
 from mrmm_jax._numerics.random import uniform
-from mrmm_jax.families.base import Component, Family, Features, Part
+from mrmm_jax.families.base import Component, Family, Features
 from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, DIRECTION, TURN, Units
 from mrmm_jax.families.parts import has_noise, layout_of
 from mrmm_jax.priors import Beta, number_or_prior
@@ -80,35 +80,22 @@ class WithNoise(Family):
             share = checks.probability("outer's share", self.outer[2])
             self._set(outer=(*_checked_corners(*self.outer[:2]), share))
 
-    # Its parts are those of the clusters.
-
     @property
     def _background(self) -> Self:
         return self
 
-    @property
-    def _own_dim(self) -> int | None:
-        return self.family._own_dim
-
-    @property
-    def _leaves(self) -> tuple[Family, ...]:
-        return self.family._leaves
-
     def _with_leaves(self, leaves: Sequence[Family]) -> Self:
         return replaced(self, family=self.family._with_leaves(leaves))
-
-    def _parts(self, dim: int) -> list[Part]:
-        return self.family._parts(dim)
-
-    def _features(self, x: Features) -> list[Features]:
-        return self.family._features(x[:-1])
 
     def _bind(self, dim: int) -> Self:
         self._check_box(dim, is_without_data=True)
         return replaced(self, dim=dim, family=self.family._bind(dim))
 
-    # So are the priors and the updates, whose members are already without the rows of noise.
+    # Its parts, priors and updates are the clusters'. Members are already without rows of noise.
 
+    _own_dim = property(lambda self: self.family._own_dim)
+    _parts = _of_clusters("_parts")
+    _features = _of_clusters("_features", 0)
     discrete = property(lambda self: self.family.discrete)  # type: ignore[assignment]
     periodic = property(lambda self: self.family.periodic)  # type: ignore[assignment]
     draw_locations = _of_clusters("draw_locations")
@@ -182,16 +169,13 @@ class WithNoise(Family):
         return low + jnp.where(is_whole[None], whole, offsets)
 
     def _check_box(self, dim: int, *, is_without_data: bool) -> None:
-        if DIRECTION in layout_of(self, dim).kinds:
+        layout = layout_of(self, dim)
+        if DIRECTION in layout.kinds:
             raise ValueError(
                 "noise is uniform in a box, which does not suit directions. Do without it: a"
                 " component of low concentration takes the stray rows"
             )
-        if (
-            is_without_data
-            and self.low is None
-            and not layout_of(self, dim).are(ANGLE, CATEGORY).all()
-        ):
+        if is_without_data and self.low is None and not layout.are(ANGLE, CATEGORY).all():
             raise ValueError("without data to take them from, the noise needs low and high")
 
     def _over(self, x: Float[np.ndarray, "n d"], units: Units) -> Self:

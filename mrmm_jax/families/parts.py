@@ -35,8 +35,7 @@ def in_order(pieces: Sequence[Numbers], places: Sequence[Any]) -> Numbers:
     """Along the last axis, each part's piece at its places."""
     if isinstance(places[0], slice):
         return pieces[0]
-    joined = _joined(pieces)
-    return joined[..., np.argsort(np.concatenate(places))]
+    return _joined(pieces)[..., np.argsort(np.concatenate(places))]
 
 
 def _joined(pieces: Sequence[Any]) -> Any:
@@ -89,25 +88,19 @@ def bound(family: Family, dim: int) -> Family:
 
 
 def layout_of(family: Family, dim: int) -> Layout:
-    parts = family._parts(dim)
-    found: dict[int, tuple] = {}
-    for part in parts:
-        own = zip(*leaf_layout(part.family, part.dim), strict=True)
-        found |= dict(zip(np.arange(dim)[part.columns].tolist(), own, strict=True))
-    return Layout(*zip(*(found[column] for column in range(dim)), strict=True))
-
-
-def leaf_layout(leaf: Family, dim: int) -> Layout:
-    layout = leaf._layout(dim)
-    if isinstance(leaf, Covariates):
-        given = np.arange(dim)[list(leaf.covariate_columns(dim))]
-        kinds = (COVARIATE if at in given else kind for at, kind in enumerate(layout.kinds))
-        layout = layout._replace(kinds=tuple(kinds))
-    return layout
+    columns: dict[int, tuple] = {}
+    for part in family._parts(dim):
+        leaf, layout = part.family, part.family._layout(part.dim)
+        kinds = list(layout.kinds)
+        for column in leaf.covariate_columns(part.dim) if isinstance(leaf, Covariates) else ():
+            kinds[column] = COVARIATE
+        own = zip(kinds, layout.levels, layout.own_entries, strict=True)
+        columns |= dict(zip(np.arange(dim)[part.columns].tolist(), own, strict=True))
+    return Layout(*zip(*(columns[column] for column in range(dim)), strict=True))
 
 
 def assumes(family: Family, law: str) -> bool:
-    """Whether every column has that kind of law in a component: see `Family._law`."""
+    """Whether every column has that distribution in a component: see `Family._law`."""
     return all(leaf._law == law for leaf in family._leaves)
 
 
@@ -214,15 +207,19 @@ def working_rows(
     return rows
 
 
+def _converted(part: Part, method: str, values: np.ndarray, old: Units, new: Units) -> np.ndarray:
+    if not isinstance(part.family, Rescalable):
+        return values
+    units = units_of(old, part.columns), units_of(new, part.columns)
+    return getattr(part.family, method)(values, *units)
+
+
 def convert_locations(
     family: Family, locations: Float[np.ndarray, "... D"], old: Units, new: Units
 ) -> Float[np.ndarray, "... D"]:
     def of_part(part: Part) -> np.ndarray:
         own = locations[..., part.entries].astype(np.float64)
-        if not isinstance(part.family, Rescalable):
-            return own
-        units = units_of(old, part.columns), units_of(new, part.columns)
-        return part.family.convert_locations(own, *units)
+        return _converted(part, "convert_locations", own, old, new)
 
     return by_entry(family._parts(len(old.scale)), of_part)
 
@@ -235,14 +232,7 @@ def convert_events(family: Family, events: Any, old: Units, new: Units) -> Any:
     if not hasattr(events, "spread"):
         return events
     parts = family._parts(dim)
-    pieces = [
-        part.family.convert_spreads(
-            part.spread(events.spread), units_of(old, part.columns), units_of(new, part.columns)
-        )
-        if isinstance(part.family, Rescalable)
-        else part.spread(events.spread)
-        for part in parts
-    ]
+    pieces = [_converted(p, "convert_spreads", p.spread(events.spread), old, new) for p in parts]
     spread = joined_spreads(parts, pieces, location.ndim - 1)
     return events._replace(spread=spread.astype(events.spread.dtype))
 

@@ -10,7 +10,7 @@ from mrmm_jax._numerics.loops import computed_apart
 from mrmm_jax._numerics.random import half_deviance, poisson, stirling_gap
 from mrmm_jax.families.base import Component, Features, Members, refuse_cells
 from mrmm_jax.families.conjugate import Conjugate
-from mrmm_jax.families.protocols import MissingCells, Totals
+from mrmm_jax.families.protocols import AlikeColumns, Totals
 from mrmm_jax.priors import Gamma
 
 LARGEST_COUNT = 2**24  # float32 holds every whole number up to here
@@ -21,17 +21,13 @@ def check_counts(x: np.ndarray, family: str) -> None:
     refuse_cells(x, bad, f"{family} takes whole numbers from 0 to {LARGEST_COUNT:,}")
 
 
-class Poisson(Conjugate, MissingCells):
+class Poisson(Conjugate, AlikeColumns):
     """Counts, any number of columns. `rate` is the Gamma prior of each component's rates."""
 
     rate: Gamma
 
-    discrete = True
+    _location_field = "rate", Gamma
     _law = "poisson"
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.rate, Gamma):
-            raise ValueError(f"Poisson's rate must be a Gamma prior, not {self.rate!r}")
 
     def check_data(self, x: np.ndarray) -> None:
         check_counts(x, "Poisson")
@@ -39,12 +35,6 @@ class Poisson(Conjugate, MissingCells):
     def encode(self, x: Array) -> Features:
         """The counts, and one more row with what their log density owes to them alone."""
         return jnp.concatenate([x.T, sum_rows(self.where_seen(x.T, stirling_gap(x.T)))[None]])
-
-    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
-        return self.rate.sample(key, (self.dim, count)).T
-
-    def log_prior_location(self, location: Array) -> Array:
-        return jnp.sum(self.rate.log_density(location))
 
     def log_density(self, component: Component, x: Features) -> Array:
         def term(counts: Array, rate: Array) -> Array:

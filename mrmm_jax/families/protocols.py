@@ -1,7 +1,7 @@
 """What a family can opt into, by inheriting from it. `Conjugate` has a file of its own.
 
 A family states each of these for its own columns. `parts.py`, `rows.py` and `learning.py` put them
-together for a family of several parts or with noise. `LogSpread` is not public.
+together for a family of several parts or with noise. The last two classes are not public.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from mrmm_jax._numerics.frozen import is_ours, replaced
 from mrmm_jax._numerics.linalg import matmul, matvec, total
 from mrmm_jax.families.base import Component, Family, Members
 from mrmm_jax.families.layout import Layout, Units, own_units
-from mrmm_jax.priors import Gamma
+from mrmm_jax.priors import Gamma, check_prior
 
 Totals = tuple[Float[Array, " p"], Float[Array, " p"]]
 
@@ -143,6 +143,23 @@ class Covariates(Family):
     ) -> Float[Array, " d"]:
         """The row, with a draw in each column that is no covariate."""
         raise NotImplementedError(f"{type(self).__name__} must define sample_given")
+
+
+class AlikeColumns(MissingCells):
+    """A family of whole numbers in which each entry of a location has the prior in one field."""
+
+    discrete = True
+    _location_field: ClassVar[tuple[str, type]]  # its name, and the class of its prior
+
+    def __post_init__(self) -> None:
+        name, kind = self._location_field
+        check_prior(f"{type(self).__name__}'s {name}", getattr(self, name), kind)
+
+    def draw_locations(self, key: PRNGKeyArray, count: int) -> Array:
+        return getattr(self, self._location_field[0]).sample(key, (self.dim, count)).T
+
+    def log_prior_location(self, location: Array) -> Array:
+        return jnp.sum(getattr(self, self._location_field[0]).log_density(location))
 
 
 class LogSpread(Family):

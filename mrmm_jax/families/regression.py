@@ -58,7 +58,7 @@ class _Products(NamedTuple):
 
 
 class _LineLaw(NamedTuple):
-    """A law for the γ of a line, less that of `origin`."""
+    """From a distribution of the γ of a line, less that of `origin`."""
 
     origin: Float[Array, " d"]
     basis: _Basis

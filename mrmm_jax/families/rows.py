@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from mrmm_jax._numerics.frozen import replaced
 from mrmm_jax._numerics.loops import choose, row
 from mrmm_jax._numerics.random import uniform
+from mrmm_jax.families import conditioning
 from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Part, overrides
 from mrmm_jax.families.conjugate import Conjugate, Grouping, Statistics, Summed
 from mrmm_jax.families.gaussian import Gaussian
@@ -189,8 +190,9 @@ def filled(
         if not leaf._has_gaps:
             return cells
         if isinstance(leaf, GaussianLocation) and leaf._ties_columns:
-            precision = _precision_in(leaf, weights)
-            return leaf._filled(key, part.component(components), own, cells, precision)
+            locations, spreads = part.component(components)
+            whitenings, precision = jax.vmap(leaf._whitening)(spreads), _precision_in(leaf, weights)
+            return conditioning.filled(key, whitenings, locations, own, cells.T, precision).T
         if not everywhere:
             return cells
         chosen = jax.tree.map(lambda a: a[own], part.component(components))

@@ -24,8 +24,8 @@ from mrmm_jax.families.base import Component, Features, Members, Move
 from mrmm_jax.families.conjugate import Conjugate, LogGammaLaw, random_walk
 from mrmm_jax.families.layout import TURN, Units, wrapped
 from mrmm_jax.families.location_prior import NormalLaw
-from mrmm_jax.families.von_mises import Torus, versine
-from mrmm_jax.priors import Gamma
+from mrmm_jax.families.von_mises import Resultant, Torus, directions, turns_from
+from mrmm_jax.priors import Gamma, check_prior
 
 _NODES = 32  # on half a turn
 _ROUNDS = 32  # of rejection. Each accepts with probability over 0.8
@@ -84,13 +84,14 @@ def _coupling(spread: Float[Array, " 3"]) -> Float[Array, ""]:
     return jnp.tanh(spread[2]) * jnp.exp((spread[0] + spread[1]) / 2)
 
 
-def _offsets(x: Features, location: Float[Array, " 2"]) -> list[tuple[Array, Array]]:
+def _turns(x: Features, location: Float[Array, " 2"]) -> list[tuple[Array, Array]]:
     """For each angle, 1 − cos and sin of its offsets from the location."""
-    cosine, sine = jnp.cos(location), jnp.sin(location)
-    return [
-        (versine(x[j], x[2 + j], cosine[j], sine[j]), x[2 + j] * cosine[j] - x[j] * sine[j])
-        for j in range(2)
-    ]
+    return [turns_from(*each) for each in zip(*directions(x, location), strict=True)]
+
+
+def _resultant(sums: Sums) -> Resultant:
+    """Of each angle by itself."""
+    return Resultant(*jnp.stack([sums[:, 2], sums[2]], axis=1))
 
 
 def _log_likelihood(spread: Array, rows: Array | float, a: Array, b: Array, sines: Array) -> Array:
@@ -144,8 +145,7 @@ class SineVonMises(Conjugate, Torus):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.concentration, Gamma):
-            raise ValueError(f"concentration must be a Gamma prior, not {self.concentration!r}")
+        check_prior("concentration", self.concentration, Gamma)
 
     @property
     def _own_dim(self) -> int:
@@ -178,37 +178,28 @@ class SineVonMises(Conjugate, Torus):
         return sum_rows(LogGammaLaw(self.concentration).log_density(spread[:2])) + of_correlation
 
     def log_density(self, component: Component, x: Features) -> Array:
-        (a, sin_a), (b, sin_b) = _offsets(x, component.location)
+        (a, sin_a), (b, sin_b) = _turns(x, component.location)
         return _log_likelihood(component.spread, 1, a, b, sin_a * sin_b)
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _SineLaw(*component).sample(key)
 
-    # Conditionals. Neither law is exact: both are those of a tight component, which is normal.
+    # Conditionals. Neither is exact: both are those of a tight component, which is normal.
 
     def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Sums:
-        u, v = ((*offsets, 1.0) for offsets in _offsets(x, origin))
+        u, v = ((*turns, 1.0) for turns in _turns(x, origin))
         return jnp.array([[total(members * a * b) for b in v] for a in u])
 
     def recentred(self, statistics: Sums, old: Array, new: Array) -> Sums:
-        def turned(angle: Array) -> Float[Array, "3 3"]:
-            cosine, sine = jnp.cos(angle), jnp.sin(angle)
-            rows = [cosine, -sine, 2 * jnp.sin(angle / 2) ** 2], [sine, cosine, -sine], [0, 0, 1]
-            return jnp.array(rows)
-
-        return matmul(matmul(turned(new[0] - old[0]), statistics), turned(new[1] - old[1]).T)
-
-    def _resultants(self, statistics: Sums) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
-        """Each angle's sum of sines, and of cosines."""
-        versines, sines = jnp.stack([statistics[:2, 2], statistics[2, :2]], axis=1)
-        return sines, statistics[2, 2] - versines
+        for angle in new - old:  # each turn is of the first axis, and then the two change places
+            statistics = jnp.stack(Resultant(*statistics).turned(angle), axis=1)
+        return statistics
 
     def rough_location(self, statistics: Sums, origin: Array) -> Array:
-        return wrapped(origin + jnp.arctan2(*self._resultants(statistics)))
+        return wrapped(origin + _resultant(statistics).angle)
 
     def location_law(self, statistics: Sums, component: Component) -> _SineLaw:
-        lengths = jnp.hypot(*self._resultants(statistics)) + 1e-3
-        spread = component.spread + jnp.append(jnp.log(lengths), 0)
+        spread = component.spread + jnp.append(jnp.log(_resultant(statistics).length + 1e-3), 0)
         return _SineLaw(self.rough_location(statistics, component.location), spread)
 
     def spread_law(self, statistics: Sums, location: Array) -> NormalLaw:

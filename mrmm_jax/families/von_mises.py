@@ -35,7 +35,12 @@ def versine(cosines: Array, sines: Array, cosine: Array, sine: Array) -> Array:
     return ((cosines - cosine) ** 2 + (sines - sine) ** 2) / 2
 
 
-def _directions(x: Features, location: Float[Array, " d"]) -> tuple[Array, ...]:
+def turns_from(cosines: Array, sines: Array, cosine: Array, sine: Array) -> tuple[Array, Array]:
+    """1 − cos and sin of those angles."""
+    return versine(cosines, sines, cosine, sine), sines * cosine - cosines * sine
+
+
+def directions(x: Features, location: Float[Array, " d"]) -> tuple[Array, ...]:
     return *jnp.split(x, 2), jnp.cos(location), jnp.sin(location)
 
 
@@ -65,16 +70,27 @@ class _VonMisesLaw(NamedTuple):
         return move._replace(location=wrapped(move.location))
 
 
-class _Resultant(NamedTuple):
+class Resultant(NamedTuple):
     """Sums over some rows of their angles from an origin."""
 
-    rows: Float[Array, " d"]
     versines: Float[Array, " d"]
     sines: Float[Array, " d"]
+    rows: Float[Array, " d"]
 
     @property
     def angle(self) -> Float[Array, " d"]:
         return jnp.arctan2(self.sines, self.rows - self.versines)
+
+    @property
+    def length(self) -> Float[Array, " d"]:
+        return jnp.hypot(self.sines, self.rows - self.versines)
+
+    def turned(self, angle: Float[Array, " #d"]) -> "Resultant":
+        """From an origin that lies further on by this angle."""
+        versines, sines, rows = self
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        moved = 2 * rows * jnp.sin(angle / 2) ** 2 + versines * cosine - sines * sine
+        return Resultant(moved, sines * cosine - (rows - versines) * sine, rows)
 
 
 class Torus(Rescalable):
@@ -160,11 +176,8 @@ class VonMises(Conjugate, MissingCells, LogSpread, Torus):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(
-            concentration=number_or_prior(
-                "concentration", self.concentration, Gamma, checks.positive
-            )
-        )
+        given = self.concentration
+        self._set(concentration=number_or_prior("concentration", given, Gamma, checks.positive))
 
     def log_density(self, component: Component, x: Features) -> Array:
         concentration = self._positives(component.spread)
@@ -174,39 +187,33 @@ class VonMises(Conjugate, MissingCells, LogSpread, Torus):
                 exponent = kappa * versine(cosines, *others) + _log_normaliser(kappa)
                 return self.where_seen(cosines, exponent)
 
-            return -sum_over_rows(term, concentration, *_directions(x, component.location))
+            return -sum_over_rows(term, concentration, *directions(x, component.location))
         exponent = sum_over_rows(
             lambda kappa, *pair: kappa * versine(*pair),
             concentration,
-            *_directions(x, component.location),
+            *directions(x, component.location),
         )
         return -exponent - sum_rows(_log_normaliser(concentration))
 
     def sample(self, key: PRNGKeyArray, component: Component) -> Array:
         return _VonMisesLaw(component.location, self._positives(component.spread)).sample(key)
 
-    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> _Resultant:
-        cosines, sines, cosine, sine = _directions(x, origin)
-        rows, versines = self.seen_totals(jax.vmap(versine)(cosines, sines, cosine, sine), members)
-        across = sines * cosine[:, None] - cosines * sine[:, None]
-        return _Resultant(rows, versines, self.seen_totals(across, members)[1])
+    def sufficient_statistics(self, x: Features, members: Members, origin: Any) -> Resultant:
+        versines, sines = jax.vmap(turns_from)(*directions(x, origin))
+        rows, versines = self.seen_totals(versines, members)
+        return Resultant(versines, self.seen_totals(sines, members)[1], rows)
 
-    def recentred(self, statistics: _Resultant, old: Array, new: Array) -> _Resultant:
-        rows, versines, sines = statistics
-        cosine = jnp.cos(new - old)
-        sine = jnp.sin(new - old)
-        moved = 2 * rows * jnp.sin((new - old) / 2) ** 2 + versines * cosine - sines * sine
-        return _Resultant(rows, moved, sines * cosine - (rows - versines) * sine)
+    def recentred(self, statistics: Resultant, old: Array, new: Array) -> Resultant:
+        return statistics.turned(new - old)
 
-    def rough_location(self, statistics: _Resultant, origin: Array) -> Array:
+    def rough_location(self, statistics: Resultant, origin: Array) -> Array:
         return wrapped(origin + statistics.angle)
 
-    def location_law(self, statistics: _Resultant, component: Component) -> _VonMisesLaw:
-        length = jnp.hypot(statistics.sines, statistics.rows - statistics.versines)
+    def location_law(self, statistics: Resultant, component: Component) -> _VonMisesLaw:
         direction = self.rough_location(statistics, component.location)
-        return _VonMisesLaw(direction, length * self._positives(component.spread))
+        return _VonMisesLaw(direction, statistics.length * self._positives(component.spread))
 
-    def spread_law(self, statistics: _Resultant, location: Array) -> Law:
+    def spread_law(self, statistics: Resultant, location: Array) -> Law:
         """The posterior of κ in the limit where a von Mises is a normal."""
         if not isinstance(self.concentration, Gamma):
             return super().spread_law(statistics, location)

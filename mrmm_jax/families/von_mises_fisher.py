@@ -25,7 +25,7 @@ from mrmm_jax.families.conjugate import Grouping, LogGammaLaw, stride_and_noise
 from mrmm_jax.families.layout import DIRECTION, Layout, Units, unit_length
 from mrmm_jax.families.moments import Moments, OfMoments
 from mrmm_jax.families.protocols import Geometry
-from mrmm_jax.priors import Gamma
+from mrmm_jax.priors import Gamma, check_prior
 
 _LEAST_ORDER = 12  # from which Debye's series has an error of 1e-6
 # Its polynomials u_k(p) / p^k and v_k(p) / p^k, in falling powers of p² (DLMF 10.41.10-11).
@@ -94,8 +94,8 @@ def _draw_versine(key: PRNGKeyArray, concentration: Array, dim: int) -> Float[Ar
     first, second = log_gamma(beta_key, jnp.full((2, _ROUNDS), (dim - 1) / 2))
     versines, mode = 2 * jax.nn.sigmoid(jnp.log(b) + first - second), 2 * b / (1 + b)
     excess = (versines - mode) * (1 - mode) / (mode * (2 - mode))
-    log_chances = concentration * (mode - versines) + (dim - 1) * jnp.log1p(excess)
-    return versines[jnp.argmax(jnp.log(uniform(test_key, (_ROUNDS,))) < log_chances)]
+    log_ratios = concentration * (mode - versines) + (dim - 1) * jnp.log1p(excess)
+    return versines[jnp.argmax(jnp.log(uniform(test_key, (_ROUNDS,))) < log_ratios)]
 
 
 class _FisherLaw(NamedTuple):
@@ -129,7 +129,7 @@ class _FisherLaw(NamedTuple):
         return self.log_densities(value[:, None])[0]
 
     def nudge(self, key: PRNGKeyArray, location: Array) -> Move:
-        """A step whose law depends on its angle alone, and so is symmetric."""
+        """A step whose density depends on its angle alone, and so is symmetric."""
         stride, noise = stride_and_noise(key, len(location))
         length = 2 * stride / jnp.sqrt(len(location) * (self.concentration + 1))
         proposal = unit_length(location + length * noise)
@@ -153,8 +153,7 @@ class VonMisesFisher(OfMoments, Geometry):
     _most_columns = checks.MAX_COLUMNS
 
     def __post_init__(self) -> None:
-        if not isinstance(self.concentration, Gamma):
-            raise ValueError(f"concentration must be a Gamma prior, not {self.concentration!r}")
+        check_prior("concentration", self.concentration, Gamma)
 
     def _layout(self, dim: int) -> Layout:
         if dim < 2:

@@ -37,7 +37,8 @@ def test_distances_and_determinants_of_the_seen_cells_in_any_units(dim):
 @pytest.mark.parametrize("dim", WIDTHS)
 def test_filled_cells_follow_their_own_components_conditional_law(dim):
     (whitenings, locations, x), own, precision = normals(dim), np.arange(6) % 2, 4.0
-    arguments = whitenings, locations, own.repeat(DRAWS), x.repeat(DRAWS, axis=0).T, precision
+    rows = own.repeat(DRAWS), x.repeat(DRAWS, axis=0).T, np.full(6 * DRAWS, precision)
+    arguments = whitenings, locations, *rows
     drawn = np.asarray(as_fit_compiles(filled)(jax.random.key(0), *arguments)).T
     for cells, slot, draws in zip(x, own, np.split(drawn, 6), strict=True):
         seen, gaps = ~np.isnan(cells), np.isnan(cells)
