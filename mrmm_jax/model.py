@@ -29,14 +29,7 @@ from mrmm_jax.process.shadow import Repulsion
 from mrmm_jax.process.thinning import NoThinning, Thinning
 
 _RESERVED_NAMES = {"components", "occupied", "intensity", "log_likelihood", "location", "spread"}
-_MOVE_NAMES = {
-    "location_redraw",
-    "reach",
-    "split",
-    "merge",
-    "jump",
-    "catalogue",
-}  # in `Info.acceptance`
+_MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump", "catalogue"}  # of `Info`
 
 
 class Model(Frozen):
@@ -138,9 +131,8 @@ def draw_hyperparameters(
     intensity = model.intensity
     if isinstance(intensity, Gamma):
         intensity = intensity.sample(intensity_key)
-    return jnp.asarray(intensity, float), learned | learning.draw_hyperparameters(
-        family_key, model.family
-    )
+    learned |= learning.draw_hyperparameters(family_key, model.family)
+    return jnp.asarray(intensity, float), learned
 
 
 def learned_traces(

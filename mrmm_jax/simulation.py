@@ -69,10 +69,9 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     n = checks.whole_number("n", n, 1, MAX_ROWS)
     working, units = _in_working_units(model, dim)
     rng, dim = generator(seed), len(units.scale)
-    if COVARIATE in parts.layout_of(model.family, dim).kinds:
-        raise ValueError(
-            "this model has covariates, which it has no law for, so it cannot simulate"
-        )
+    layout = parts.layout_of(model.family, dim)
+    if COVARIATE in layout.kinds:
+        raise ValueError("this model has covariates, but no distribution to simulate them from")
     intensity, size = (values[0] for values in _draw_sizes(rng, model, 1))
     drawn = _draw_process(_key_bits(rng), size, working, dim, _slots_for(size))
     events, learned = jax.tree.map(np.asarray, drawn)
@@ -81,32 +80,17 @@ def simulate(model: Model, n: int, *, dim: int | None = None, seed: int = 0) -> 
     weight = np.exp(events.log_weight[kept].astype(np.float64) - events.log_weight[kept[0]])
     weight /= weight.sum()
     labels = rng.choice(len(kept), size=n, p=weight)
-    mixture = Component(events.location[kept], events.spread[kept])
-    family, layout = working.family, parts.layout_of(model.family, dim)
-    if parts.has_noise(family):  # the rows of noise are chosen here, to be labelled
-        is_noise = rng.random(n) < learned.get("noise", parts.noise_share(family))
-        pure = (
-            replaced(working, family=learning.with_values(family, {"noise": share}))
-            for share in (1.0, 0.0)
-        )
-        x = np.where(
-            is_noise[:, None], *(_draw_rows(rng, m, dim, learned, mixture, labels) for m in pure)
-        )
-        labels[is_noise] = -1
-    else:
-        x = _draw_rows(rng, working, dim, learned, mixture, labels)
-    x = x * units.scale + units.shift
+    mixture: Any = Component(events.location[kept], events.spread[kept])
+    if parts.has_noise(model.family):
+        labels[rng.random(n) < learned.get("noise", parts.noise_share(model.family))] = -1
+    x = _draw_rows(rng, working, dim, learned, mixture, labels) * units.scale + units.shift
     if not np.isfinite(x).all():
         raise FloatingPointError(
             "the prior drew a component too wide for floating-point numbers: narrow the prior"
         )
-    components = {
-        "weight": weight,
-        "location": parts.convert_locations(
-            model.family, events.location[kept], units, own_units(dim)
-        ),
-        **model.family.describe(events.spread[kept], units),
-    }
+    location = parts.convert_locations(model.family, mixture.location, units, own_units(dim))
+    components = {"weight": weight, "location": location}
+    components |= model.family.describe(mixture.spread, units)
     values = learned_traces(model, learned, units, axes=0)
     counts = {"components": len(kept), "occupied": len(np.unique(labels[labels >= 0]))}
     scalars = {name: float(value) for name, value in ({"intensity": intensity} | values).items()}
@@ -210,18 +194,24 @@ def _draw_rows(
     mixture: Component,
     labels: Int[np.ndarray, " n"],
 ) -> Float[np.ndarray, "n d"]:
-    """In blocks of one size, so that a new `n` compiles nothing."""
+    """In blocks of one size, so that a new `n` compiles nothing. The label −1 gives noise."""
     blocks = []
     for first in range(0, len(labels), _ROWS_AT_ONCE):
         rows = np.resize(labels[first : first + _ROWS_AT_ONCE], _ROWS_AT_ONCE)
         chosen = Component(mixture.location[rows], mixture.spread[rows])
-        blocks.append(_observe(_key_bits(rng), model, dim, learned, chosen))
+        blocks.append(_observe(_key_bits(rng), model, dim, learned, chosen, rows < 0))
     return np.concatenate(blocks, dtype=np.float64)[: len(labels)]
 
 
 @partial(jitted, static_argnums=2)
 def _observe(
-    bits: Array, model: Model, dim: int, learned: dict[str, Array], chosen: Component
+    bits: Array, model: Model, dim: int, learned: dict, chosen: Component, is_noise: Array
 ) -> Float[Array, "rows d"]:
-    keys = jax.random.split(_key(bits), len(chosen.location))
-    return jax.vmap(given(bound(model, dim), learned).family.sample)(keys, chosen)
+    family = given(bound(model, dim), learned).family
+
+    def sample(key: PRNGKeyArray, component: Component, share: Array) -> Array:
+        """A share of noise that is 1 or 0 leaves the family no choice."""
+        return learning.with_values(family, {"noise": share}).sample(key, component)
+
+    keys = jax.random.split(_key(bits), len(is_noise))
+    return jax.vmap(sample)(keys, chosen, is_noise.astype(float))

@@ -46,6 +46,14 @@ def test_learned_parameters_are_reported_and_obeyed():
         assert np.abs(draw.x).max() <= np.pi + 1e-6
 
 
+def test_the_rows_labelled_noise_are_those_of_the_background():
+    clusters = mrmm.FixedCovarianceGaussian(0.0, 1.0, 1.0)
+    family = mrmm.WithNoise(clusters, mrmm.Beta(30.0, 30.0), low=100.0, high=200.0)
+    x, labels, _, parameters = mrmm.simulate(mrmm.Model(family), 4000)
+    assert np.array_equal(labels == -1, x[:, 0] >= 100)
+    assert np.mean(labels == -1) == pytest.approx(parameters["noise"], abs=4 * 0.5 / np.sqrt(4000))
+
+
 def test_a_seed_fixes_the_draw_and_a_tiny_alpha_gives_one_cluster():
     model = plane(mrmm.Hardcore(0.0), 10.0, alpha=1e-6)
     first, again, other = (mrmm.simulate(model, 50, dim=2, seed=seed) for seed in (0, 0, 1))
