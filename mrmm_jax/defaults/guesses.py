@@ -11,7 +11,6 @@ from scipy.special import multigammaln
 from mrmm_jax._input.matrix import Levels
 from mrmm_jax.defaults.outliers import REACH, far_fields, far_places
 from mrmm_jax.defaults.pilot import dense_modes, pilot_clusters, pilot_rows, without_gaps
-from mrmm_jax.families.base import Family
 from mrmm_jax.families.bernoulli import Bernoulli
 from mrmm_jax.families.categorical import Categorical
 from mrmm_jax.families.gaussian import DiagonalGaussian, Gaussian
@@ -27,11 +26,11 @@ from mrmm_jax.shapes.moments import Mixture, depends_on_earlier, least_variances
 _LEAST_ALPHA = 4.0
 
 # The radius is a share of the gap between the two nearest modes, but no more than a cluster is
-# long, in deviations along its longest axis. One mode may hide two clusters, so it gets less.
+# long, in standard deviations along its longest axis. One mode may hide two, so it gets less.
 _SHARE_OF_GAP = 0.75
 _LENGTH = 4.0
 _LENGTH_IF_ALONE = 1.5
-_BREADTH = 6.0  # deviations along its shortest axis: from one edge of a cluster to the other
+_BREADTH = 6.0  # standard deviations along its shortest axis: from one edge to the other
 _FEW_TIES = 10
 _LEAST_SHAPE = 0.2  # of a Gamma. With less, its draws would underflow in float32
 _FLOOR, _HIGHEST_FLOOR = 0.001, 0.005  # of a column's variance: in all, and within a cluster
@@ -40,11 +39,11 @@ _GAUSSIAN_FIELDS = ("mean", "mean_cov", "cov_df", "cov_scale", "column_scale")
 
 
 class Guess(NamedTuple):
-    family: Family
+    family: Any
     radius: float
     clusters: int = 1
     alpha: float = _LEAST_ALPHA  # a component of a few stray rows costs about alpha × log n
-    width: float = np.inf  # a cluster's deviation along its shortest axis, in the radius's units
+    width: float = np.inf  # a cluster's least standard deviation, in the radius's units
     between: Any = 0.0  # each column's variance between the pilot's modes
     far_places: int = 0
 
@@ -53,10 +52,12 @@ class Guess(NamedTuple):
         """A third more than the clusters seen, and at least 4."""
         return max(4.0, 4 * self.clusters / 3)
 
+    def with_fields(self, **fields: Any) -> "Guess":
+        return self._replace(family=dataclasses.replace(self.family, **fields))
+
     def reaching(self, places: Float[np.ndarray, "m d"]) -> "Guess":
-        family: Any = self.family
-        family = dataclasses.replace(family, **far_fields(places, self.near_events))
-        return self._replace(family=family, far_places=len(places))
+        fields = far_fields(places, self.near_events)
+        return self.with_fields(**fields)._replace(far_places=len(places))
 
 
 def for_numbers(x: Float[np.ndarray, "n d"], kind: str, rescale: bool, has_noise: bool) -> Guess:
@@ -91,7 +92,7 @@ def can_learn_from(x: Float[np.ndarray, "n d"]) -> bool:
 
 def with_learned_prior(guess: Guess, x: Float[np.ndarray, "n d"], kind: type[Any]) -> Guess:
     """The pilot now gives only orders of magnitude, and a radius that presumes less of it."""
-    fixed: Any = guess.family
+    fixed = guess.family
     rows, dim = x.shape
     variances = np.diag(fixed.cov_scale) / fixed.cov_df
     floor = np.array([_floor(*each) for each in zip(x.T, variances, strict=True)])
@@ -114,18 +115,18 @@ def with_floor_for_copies(guess: Guess, distinct: Float[np.ndarray, "n d"]) -> G
     """A component that is as wide as the rows are apart gains little from one row's copies."""
     from scipy.spatial import KDTree
 
-    family: Any = guess.family
+    family = guess.family
     z = distinct[~np.isnan(distinct).any(axis=1)] / np.sqrt(family.cov_scale)
     if len(z) < 2:
         return guess
     spacing = np.median(KDTree(z).query(pilot_rows(z, 200), [2])[0])
     floor = np.maximum(family.cov_floor, min(spacing**2 / z.shape[1], 1) * family.cov_scale)
-    return guess._replace(family=dataclasses.replace(family, cov_floor=floor))
+    return guess.with_fields(cov_floor=floor)
 
 
 def reaching_measurements(guess: Guess, x: Float[np.ndarray, "n d"], **options: bool) -> Guess:
     """The options are those of `far_places`."""
-    family: Any = guess.family
+    family = guess.family
     # A prior for very many columns is narrower than the rows are spread.
     deviations = np.maximum(np.sqrt(family.mean_cov), 2 * robust_units(pilot_rows(x)).scale)
     low, high = family.mean - REACH * deviations, family.mean + REACH * deviations
@@ -135,9 +136,8 @@ def reaching_measurements(guess: Guess, x: Float[np.ndarray, "n d"], **options: 
 
 def reaching_counts(guess: Guess, x: Float[np.ndarray, "n d"], field: str) -> Guess:
     """A Gamma of small shape is nearly flat in the logarithm, so its end is cheap to move."""
-    family: Any = guess.family
-    prior = Gamma(_LEAST_SHAPE, min(getattr(family, field).rate, REACH / np.nanmax(np.abs(x))))
-    return guess._replace(family=dataclasses.replace(family, **{field: prior}))
+    rate = min(getattr(guess.family, field).rate, REACH / np.nanmax(np.abs(x)))
+    return guess.with_fields(**{field: Gamma(_LEAST_SHAPE, rate)})
 
 
 def _floor(cells: Float[np.ndarray, " n"], within: float) -> float:
@@ -154,7 +154,7 @@ def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_no
     units = robust_units(x)
     z = without_gaps((x - units.shift) / units.scale)
     modes = dense_modes(pilot_clusters(z), z) if has_noise else pilot_clusters(z)
-    typical, cov_df = _law_of_covariances(modes, diagonal)
+    typical, cov_df = _prior_of_covariances(modes, diagonal)
     if len(modes.sizes) == 1:  # it may be two clusters, which are narrower along one axis
         typical = typical * 0.5 ** (1 / x.shape[1])
     # Along a direction with no spread, a larger cluster has a narrower posterior and so a higher
@@ -162,10 +162,9 @@ def _gaussian(x: Float[np.ndarray, "n d"], diagonal: bool, rescale: bool, has_no
     some = pilot_rows(z)
     cov_df += (flat_directions(some, diagonal) + _heaped_columns(some)) * len(x) / 2
     guess = for_normals(modes, (typical, cov_df), units, diagonal, rescale)
-    # Each cluster is one more chance of a needless split. A wider prior keeps the total in step.
-    family: Any = guess.family
+    # Each cluster is one more risk of a needless split. A wider prior keeps the total in step.
     widening = max(len(modes.sizes) / 4, 1) ** (2 / x.shape[1])
-    guess = guess._replace(family=dataclasses.replace(family, mean_cov=widening * family.mean_cov))
+    guess = guess.with_fields(mean_cov=widening * guess.family.mean_cov)
     return guess if diagonal else guess._replace(alpha=_alpha(modes))
 
 
@@ -184,10 +183,10 @@ def _alpha(modes: Mixture) -> float:
 
 
 def for_normals(
-    modes: Mixture, law: tuple[np.ndarray, float], units: Units, diagonal: bool, rescale: bool
+    modes: Mixture, prior: tuple[np.ndarray, float], units: Units, diagonal: bool, rescale: bool
 ) -> Guess:
-    """`modes` and `law` are in these units: see `_law_of_covariances`."""
-    (typical, cov_df), (shift, scale), dim = law, units, len(modes.pooled)
+    """`modes` and `prior` are in these units: see `_prior_of_covariances`."""
+    (typical, cov_df), (shift, scale), dim = prior, units, len(modes.pooled)
     centre = modes.centres.mean(axis=0)
     extent = np.mean((modes.centres - centre) ** 2, axis=0) + np.diag(modes.pooled)
     within = typical * np.outer(scale, scale)
@@ -209,10 +208,10 @@ def for_normals(
     return Guess(family, radius, len(modes.sizes), width=width, between=between)
 
 
-def _law_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:
+def _prior_of_covariances(modes: Mixture, diagonal: bool) -> tuple[Float[np.ndarray, "d d"], float]:
     """The inverse-Wishart that suits the modes: its typical value and its degrees of freedom.
 
-    That value is their harmonic mean, since the law forgives a wide cluster but not a narrow one.
+    That value is their harmonic mean, since it forgives a wide cluster but not a narrow one.
     The more they differ, the fewer are the degrees of freedom.
     """
     dim, weights = len(modes.pooled), np.minimum(modes.sizes, prior_rows(len(modes.pooled)))
@@ -235,7 +234,7 @@ def _radius(modes: Mixture, units: Float[np.ndarray, " d"]) -> float:
 def radius_among(
     centres: Float[np.ndarray, "k d"], sizes: Float[np.ndarray, " k"], longest: float
 ) -> float:
-    """Too wide for one cluster to split along its `longest` deviation, but not for those seen."""
+    """Too wide for one cluster to split along its `longest` axis, but not for those seen."""
     centres = centres[sizes >= 0.1 * sizes.mean()]
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(len(centres), 1)]
     if len(gaps) == 0:
@@ -246,8 +245,7 @@ def radius_among(
 def for_periodic(x: Float[np.ndarray, "n d"], period: Any, kind: type[Any]) -> Guess:
     unit = VonMises(period=period).working_units(x).scale
     guess = for_angles(pilot_clusters(cut_open(without_gaps(pilot_rows(x) / unit))))
-    family: Any = guess.family
-    family = kind(family.concentration, period=period)
+    family = kind(guess.family.concentration, period=period)
     return guess._replace(family=family, radius=float(guess.radius * unit.min()))
 
 
@@ -266,7 +264,7 @@ def for_angles(modes: Mixture) -> Guess:
     return Guess(VonMises(Gamma(2.0, 2 * variance)), radius, len(modes.sizes))
 
 
-def _law_of_means(counts: Float[np.ndarray, "n d"]) -> Gamma:
+def _prior_of_means(counts: Float[np.ndarray, "n d"]) -> Gamma:
     mean = max(float(counts.mean()), 0.1)
     shape = float(np.clip(mean**2 / max(counts.var(), mean), _LEAST_SHAPE, 1))
     return Gamma(shape, shape / mean)
@@ -274,9 +272,9 @@ def _law_of_means(counts: Float[np.ndarray, "n d"]) -> Gamma:
 
 def for_poisson(x: Float[np.ndarray, "n d"]) -> Guess:
     counts = without_gaps(np.abs(pilot_rows(x)))  # the family itself refuses negative counts
-    # A count's deviation is the root of its rate, so the lowest rates set the finest scale.
+    # A count's standard deviation is the root of its rate, so the lowest set the finest scale.
     low = float(np.quantile(counts, 0.1, axis=0).min())
-    return Guess(Poisson(_law_of_means(counts)), 2 * np.sqrt(low + 0.25))
+    return Guess(Poisson(_prior_of_means(counts)), 2 * np.sqrt(low + 0.25))
 
 
 def for_negative_binomial(x: Float[np.ndarray, "n d"]) -> Guess:
@@ -287,7 +285,7 @@ def for_negative_binomial(x: Float[np.ndarray, "n d"]) -> Guess:
     modes = pilot_clusters(logs - logs.mean(axis=0))
     excess = np.mean(np.diag(modes.pooled)) - np.mean(1 / (counts + 2))
     size = 1 / float(np.clip(excess, 0.05 / (counts.mean() + 1), 1))
-    family = NegativeBinomial(_law_of_means(counts), Gamma(1.0, 0.5 / size))
+    family = NegativeBinomial(_prior_of_means(counts), Gamma(1.0, 0.5 / size))
     return Guess(family, _radius(modes, np.ones(x.shape[1])), len(modes.sizes))
 
 

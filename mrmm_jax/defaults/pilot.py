@@ -6,17 +6,23 @@ neighbours are merged, with some rounds of EM in between, for as long as the evi
 components are then joined into modes wherever no valley lies between them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import digamma, gammaln
 
-from mrmm_jax.defaults.em import Fit, fitted, merged
-from mrmm_jax.defaults.valleys import shapes, summits
+from mrmm_jax.defaults.valleys import modes_climbed_to, shapes
 from mrmm_jax.shapes.moments import (
+    Floor,
     Mixture,
+    Rows,
+    Shares,
     joined,
     least_variances,
     moments,
+    overlaps,
+    prior_rows,
 )
 
 _FIRST_ROWS, _MOST_ROWS, _MOST_CELLS = 1500, 6000, 60_000
@@ -25,6 +31,14 @@ _ROWS_A_COMPONENT = 100
 _UNEXPLAINED = 0.1  # nats a row
 _LONGEST_FALL = 100  # nats of evidence below the best, at which merging stops
 _FAR = 10.0  # in robust standard deviations
+_FEW_ROWS = 5  # the default prior of the weights is against smaller components
+
+
+class _Fit(NamedTuple):
+    evidence: float
+    mixture: Mixture
+    shares: Shares
+    log_density: Float[np.ndarray, " n"]
 
 
 def some_rows(
@@ -75,19 +89,19 @@ def pilot_clusters(z: Float[np.ndarray, "n d"]) -> Mixture:
     elif _ROWS_A_COMPONENT * count > _FIRST_ROWS < len(z):
         some, floor, fit = _fit_of_sample(z, _ROWS_A_COMPONENT * count, 3 * count)
     shares = joined(fit.shares, shapes(some, fit.shares, floor))
-    return moments(some, joined(shares, summits(some, shares, floor)), floor)
+    return moments(some, joined(shares, modes_climbed_to(some, shares, floor)), floor)
 
 
 def _fit_of_sample(
     z: Float[np.ndarray, "n d"], rows: int, pieces: int
-) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " d"], Fit]:
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " d"], _Fit]:
     some = pilot_rows(z, min(rows, max(_FIRST_ROWS, _MOST_CELLS // z.shape[1])))
     some = np.clip(some[~is_isolated(some)], -1e5, 1e5)
     floor = least_variances(some)
     return some, floor, _best_fit(some, floor, pieces)
 
 
-def _is_lumpier(z: Float[np.ndarray, "n d"], fit: Fit, floor: Float[np.ndarray, " d"]) -> bool:
+def _is_lumpier(z: Float[np.ndarray, "n d"], fit: _Fit, floor: Float[np.ndarray, " d"]) -> bool:
     """Whether rows are nearer to their neighbours than the fit explains, as in many small clusters.
 
     The entropy is Kozachenko and Leonenko's, which is of use only in a few columns.
@@ -109,7 +123,7 @@ def pilot_evidence(z: Float[np.ndarray, "n d"]) -> tuple[float, int]:
     return fit.evidence, len(fit.shares)
 
 
-def _best_fit(z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"], pieces: int) -> Fit:
+def _best_fit(z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"], pieces: int) -> _Fit:
     weights = clumpiness(z, floor) ** 4
     views = [z, z * weights] if weights.max() > 2 * weights.min() else [z]
     fits = (_descend(z, _pieces(view, pieces), floor) for view in views)
@@ -123,12 +137,12 @@ def _pieces(z: Float[np.ndarray, "n d"], most: int) -> Int[np.ndarray, " n"]:
     return np.zeros(len(z), int) if most < 2 else fcluster(ward(z), most, "maxclust")
 
 
-def _descend(z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray) -> Fit:
-    best = fit = fitted(z, (np.unique(labels)[:, None] == labels).astype(float), floor, 1)
+def _descend(z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray) -> _Fit:
+    best = fit = _fitted(z, (np.unique(labels)[:, None] == labels).astype(float), floor, 1)
     while len(fit.shares) > 1 and fit.evidence > best.evidence - _LONGEST_FALL:
-        fit = fitted(z, merged(z, fit, floor), floor, 2 if len(fit.shares) > 20 else 8)
+        fit = _fitted(z, _merged(z, fit, floor), floor, 2 if len(fit.shares) > 20 else 8)
         best = fit if fit.evidence > best.evidence else best
-    return fitted(z, best.shares, floor, 20)
+    return _fitted(z, best.shares, floor, 20)
 
 
 def is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
@@ -142,7 +156,7 @@ def is_isolated(z: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
 def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarray, " d"]:
     """Large for columns with gaps, which stand out no more than noise once all are scaled alike.
 
-    It is a deviation over the exponential of an entropy, estimated from spacings.
+    It is a standard deviation over the exponential of an entropy, estimated from spacings.
     """
     ordered, span = np.sort(z, axis=0), int(np.sqrt(len(z)) / 2)
     if span == 0:
@@ -150,3 +164,67 @@ def clumpiness(z: Float[np.ndarray, "n d"], floor: np.ndarray) -> Float[np.ndarr
     spacings = (ordered[span:] - ordered[:-span]) * len(z) / span
     entropy = np.log(np.maximum(spacings, 4 * np.sqrt(floor))).mean(axis=0)
     return np.minimum(z.std(axis=0) / np.exp(entropy), 1)
+
+
+# EM, the approximate evidence, and merges of neighbours.
+
+
+def _log_terms(z: Rows, mixture: Mixture) -> Float[np.ndarray, "k n"]:
+    whitening = np.linalg.inv(np.linalg.cholesky(mixture.covariances))
+    count, dim = mixture.centres.shape
+    white = (whitening.reshape(-1, dim) @ z.T).reshape(count, dim, -1)
+    white -= whitening @ mixture.centres[..., None]
+    heights = np.log(mixture.sizes / len(z)) + np.log(np.diagonal(whitening, 0, 1, 2)).sum(axis=1)
+    return heights[:, None] - np.einsum("kdn,kdn->kn", white, white) / 2
+
+
+def _costs(mixture: Mixture) -> Float[np.ndarray, " k"]:
+    """Laplace's approximation to what each component's parameters take from the evidence."""
+    dim, sizes = len(mixture.pooled), mixture.sizes
+    guesses = mixture.widths[:, None, None] * mixture.pooled[None]
+    ratios = np.linalg.solve(mixture.covariances, guesses)
+    divergences = (np.trace(ratios, 0, 1, 2) - np.linalg.slogdet(ratios)[1] - dim) / 2
+    narrowing = (dim * (dim + 1) - 2) / 4 * np.log1p(sizes / prior_rows(dim))
+    of_width = np.log1p(sizes * dim) / 2 + np.abs(np.log(mixture.widths)) / 2
+    # The data are scaled, so a centre's prior has a variance of about 4.
+    of_place = np.linalg.slogdet(mixture.covariances + 4 * sizes[:, None, None] * np.eye(dim))[1]
+    of_place = (of_place - np.linalg.slogdet(mixture.covariances)[1]) / 2
+    of_weight = np.log1p(sizes) / 2 + 3 * np.log1p(_FEW_ROWS / sizes)
+    return of_weight + of_place + of_width + prior_rows(dim) * divergences + narrowing
+
+
+def _fitted(z: Rows, shares: Shares, floor: Floor, rounds: int) -> _Fit:
+    score = -np.inf
+    for _ in range(rounds):
+        mixture = moments(z, shares[shares.sum(axis=1) > 0.5], floor)
+        terms = _log_terms(z, mixture)
+        top = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - top, -60).astype(np.float32))
+        totals = shares.sum(axis=0, dtype=float)
+        shares, log_density = shares / totals, top + np.log(totals)
+        previous, score = score, float(log_density.sum())
+        if score - previous < 0.2:
+            break
+    return _Fit(score - float(_costs(mixture).sum()), mixture, shares, log_density)
+
+
+def _merged(z: Rows, fit: _Fit, floor: Floor) -> Shares:
+    """With every merge of neighbours that gains evidence, or else the one that loses least."""
+    shares = fit.shares
+    nearest_first = np.argsort(2 * np.eye(len(shares)) - overlaps(shares), axis=1)
+    partners = nearest_first[:, : min(2, len(shares) - 1)]
+    own = np.broadcast_to(np.arange(len(shares))[:, None], partners.shape)
+    pairs = np.unique(np.sort(np.stack([own.ravel(), partners.ravel()], axis=1)), axis=0)
+    joint = shares[pairs].sum(axis=1) + 1e-30
+    unions = moments(z, joint, floor, fit.mixture.pooled)
+    relative = np.exp(np.clip(_log_terms(z, unions) - fit.log_density, -60, 60).astype(np.float32))
+    gains = np.log(np.maximum(1 - joint, 1e-20).astype(np.float32) + relative).sum(axis=1)
+    gains = gains + _costs(fit.mixture)[pairs].sum(axis=1) - _costs(unions)
+
+    # Few at a time, the best first: a merge changes what the next ones are worth.
+    order, is_free, chosen = np.argsort(-gains), np.ones(len(shares), bool), []
+    for rank, pair in enumerate(order[: -(-len(order) // 2)]):
+        if is_free[pairs[pair]].all() and (rank == 0 or gains[pair] > 0):
+            is_free[pairs[pair]] = False
+            chosen.append(pair)
+    return np.concatenate([shares[is_free], joint[chosen]])

@@ -1,7 +1,7 @@
 """Which of the pilot's components make one mode.
 
-The labels judge that in `shapes/`. Before changing the pilot's own way, see
-`storage/migrations/priors.py`.
+Checkpoints of versions 0.1.0 and 0.2.0 need these very decisions: see
+`storage/migrations/priors.py`. The labels judge the same question in `shapes/`.
 """
 
 from typing import NamedTuple, Self
@@ -24,13 +24,13 @@ from mrmm_jax.shapes.moments import (
 Counts = Float[np.ndarray, " bins"]
 
 _BINS = 40
-_CLEAR_GAIN = 4.0  # nats. Two normals 2.5 deviations apart lose by so much about once in 100
+_CLEAR_GAIN = 4.0  # nats. Normals 2.5 standard deviations apart lose by so much once in 100
 _PEAKED = 2.0  # a component so many times narrower than another may be its peak,
 _UNLIKE = 3.0  # and from here on it is either that or a cluster of its own
-# How far off centre a large peak and a small one may be, in deviations of the wider component.
+# How far off centre a large peak and a small one may be, in standard deviations of the wider one.
 _CONCENTRIC, _WITHIN = 0.5, 2.0
 _DIP_ERRORS = 2.5
-_DEEP_VALLEY = 0.25  # of the lower summit's density. Normals that imitate one shape dip far less
+_DEEP_VALLEY = 0.25  # of the lower mode's density. Normals that imitate one shape dip far less
 _VALLEY_ERRORS = 1.0  # a valley is this many standard errors deep,
 _EMPTY = 0.02  # or has less than this share of the density of its lower rim
 _NEIGHBOURS, _NEIGHBOURING = 4, 0.01  # how many are tried, and their least overlap
@@ -57,35 +57,35 @@ class Pair(NamedTuple):
         narrow, wide = np.linalg.slogdet(self.covariances)[1]
         return float(np.exp((wide - narrow) / (2 * self.rows.shape[1])))
 
-    def _direction(self) -> Float[np.ndarray, " d"]:
+    def direction(self) -> Float[np.ndarray, " d"]:
         """Fisher's, along which the two lie furthest apart."""
         return np.linalg.solve(self.covariances.mean(axis=0), self.centres[1] - self.centres[0])
 
     def valley(self) -> tuple[float, float]:
         """The dip of the two normals between their centres: in standard errors, and as a share."""
-        direction = self._direction()
+        direction = self.direction()
         gap = float(direction @ (self.centres[1] - self.centres[0]))
         if gap < 1e-6:
             return 0.0, 0.0
         variances = (self.covariances @ direction @ direction)[:, None]
         offsets = np.linspace(0, gap, 101) - np.array([[0], [gap]])
         density = self.sizes @ (np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(variances))
-        # Now as the number of rows in a window one deviation wide, which has a Poisson error.
+        # Now as the number of rows in a window one standard deviation wide, with a Poisson error.
         density = density * np.sqrt(gap / (2 * np.pi)) + 1e-30
         rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
         dip = rim - density
         return float(np.max(dip / np.sqrt(rim + density))), float(np.max(dip / rim))
 
-    def is_shoulder(self) -> bool:
+    def has_no_valley(self) -> bool:
         errors, share = self.valley()
         return self.width_ratio < _UNLIKE and errors < _VALLEY_ERRORS and share < 1 - _EMPTY
 
-    def is_one_hump(self) -> bool:
-        """Whether, along Fisher's direction, one hump clearly beats two normals.
+    def is_unimodal(self) -> bool:
+        """Whether, along Fisher's direction, a unimodal curve clearly beats two normals.
 
         Normals can imitate a flat top only with a false dip. The rows must have no dip either.
         """
-        along = self.rows @ self._direction()
+        along = self.rows @ self.direction()
         if self.width_ratio >= _UNLIKE or len(along) < 3 or np.ptp(along) == 0:
             return False
         first, second = (np.histogram(along, _BINS, weights=each)[0] for each in self.shares)
@@ -93,7 +93,7 @@ class Pair(NamedTuple):
         to_beat = xlogy(counts, _two_normals_fit(first, second)).sum() + _CLEAR_GAIN
         if _best_with_one_mode(counts) <= to_beat:  # most often so, and far quicker to find
             return False
-        fit = _one_hump_fit(counts)
+        fit = _unimodal_fit(counts)
         low, high = sorted(np.average(np.arange(_BINS), weights=each) for each in (first, second))
         is_between = np.abs(np.arange(_BINS) - (low + high) / 2) <= max((high - low) / 4, 0.5)
         expected, seen = fit[is_between].sum(), counts[is_between].sum()
@@ -102,7 +102,7 @@ class Pair(NamedTuple):
 
     def is_one_tail(self) -> bool:
         """Whether one only lengthens the other's tail: it is low and wide, and has no mode."""
-        direction = self._direction()
+        direction = self.direction()
         deviations = np.sqrt(self.covariances @ direction @ direction + 1e-30)
         heights, narrow, wide = self.sizes / deviations, *np.argsort(deviations)
         return bool(
@@ -115,7 +115,7 @@ class Pair(NamedTuple):
     def is_one_peak(self) -> bool:
         """Whether the narrower is only the sharp peak of the wider, and no cluster inside it.
 
-        The rows' log distances from the centre then have one hump, and otherwise one for each.
+        The rows' log distances from the centre then have one mode, and otherwise one for each.
         """
         offset = self.centres[1] - self.centres[0]
         reach = _WITHIN if 3 * self.sizes[0] < self.sizes[1] else _CONCENTRIC
@@ -134,7 +134,7 @@ class Pair(NamedTuple):
         return bool(rim - floor < 2 * np.sqrt(rim + floor))
 
 
-def summits(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
+def modes_climbed_to(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
     """The component that each one climbs to.
 
     A component joins only the nearest higher one that no valley parts it from, so a low, wide
@@ -149,7 +149,7 @@ def summits(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
         for high in higher[overlap[low, higher] > _NEIGHBOURING]:
             both = [high, low]
             pair = Pair.of(z, shares[both], mixture.centres[both], mixture.covariances[both])
-            if pair.is_shoulder():
+            if pair.has_no_valley():
                 modes[low] = modes[high]
                 break
     return modes
@@ -173,13 +173,13 @@ def shapes(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
         for both in touching[np.argsort(-overlap[*touching.T])]:
             narrow, wide = both[np.argsort(widths[both])]
             pair = Pair.of(z, joint[both], mixture.centres[both], mixture.covariances[both])
-            tests = [pair.is_one_peak] if of_peaks else [pair.is_one_hump, pair.is_one_tail]
+            tests = [pair.is_one_peak] if of_peaks else [pair.is_unimodal, pair.is_one_tail]
             if not is_placed[narrow] and any(test() for test in tests):
                 joins.append((narrow, wide))
                 is_placed[narrow] = of_peaks
         peaks = np.bincount([wide for _, wide in joins if of_peaks], minlength=len(joint))
         for narrow, wide in joins:
-            # A hump has one peak. What has several is a background, and must not bridge them.
+            # A cluster has one peak. What has several is a background, and must not bridge them.
             sides = (present[own] == present[each] for each in (narrow, wide))
             if peaks[wide] <= 1 and (of_peaks or not _are_parted(pieces, *sides)):
                 present[present == present[narrow]] = present[wide]
@@ -216,7 +216,7 @@ def _two_normals_fit(first: Counts, second: Counts) -> Counts:
 
 
 def _best_with_one_mode(counts: Counts) -> float:
-    """The log-likelihood of any expected counts that rise and then fall. No hump's is higher."""
+    """The log-likelihood of the best counts that rise and then fall. It bounds `_unimodal_fit`."""
     from scipy.optimize import isotonic_regression
 
     def rising(part: Counts) -> float:
@@ -225,7 +225,7 @@ def _best_with_one_mode(counts: Counts) -> float:
     return max(rising(counts[:top]) + rising(counts[top:][::-1]) for top in range(1, len(counts)))
 
 
-def _one_hump_fit(counts: Counts) -> Counts:
+def _unimodal_fit(counts: Counts) -> Counts:
     """The likeliest expected counts of exp(−|x / width|^power), with another pair on each side.
 
     Like two normals, it has five parameters, so neither wins by chance more often.

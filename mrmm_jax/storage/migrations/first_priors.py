@@ -3,30 +3,24 @@
 A checkpoint of that version holds a digest of its model, and not the model itself.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from mrmm_jax._input.matrix import as_matrix
 from mrmm_jax.defaults import guesses
 from mrmm_jax.defaults.pilot import clumpiness, is_isolated, pilot_rows
+from mrmm_jax.defaults.valleys import Pair
 from mrmm_jax.families.gaussian_location import robust_units
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
 from mrmm_jax.process.thinning import Hardcore, Thinning
-from mrmm_jax.shapes.moments import least_variances
+from mrmm_jax.shapes.moments import Floor, Mixture, Rows, Shares, joined, least_variances
 
 FAMILIES = "gaussian", "diagonal", "von_mises", "poisson", "bernoulli"
 _SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _ROUNDS, _VALLEY_ERRORS, _EMPTY = 25, 1.0, 0.02
-
-
-class _Mixture(NamedTuple):
-    sizes: Float[np.ndarray, " k"]
-    centres: Float[np.ndarray, "k d"]
-    covariances: Float[np.ndarray, "k d d"]
-    pooled: Float[np.ndarray, "d d"]
 
 
 def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = None) -> Model:
@@ -43,8 +37,8 @@ def default_model(x: Any, family: str = "gaussian", thinning: Thinning | None = 
         covariances = modes.covariances * (np.eye(dim) if diagonal else 1)
         typical = np.linalg.inv(np.average(np.linalg.inv(covariances), axis=0, weights=modes.sizes))
         cov_df = _prior_rows(dim) + guesses.flat_directions(z, diagonal) * rows / 2
-        law = (typical + typical.T) / 2, cov_df
-        chosen, radius, *_ = guesses.for_normals(modes, law, units, diagonal, thinning is None)
+        prior = (typical + typical.T) / 2, cov_df
+        chosen, radius, *_ = guesses.for_normals(modes, prior, units, diagonal, thinning is None)
     return Model(chosen, Hardcore(radius) if thinning is None else thinning, Gamma(1.0, 0.25), 4.0)
 
 
@@ -52,23 +46,16 @@ def _prior_rows(dim: int) -> int:
     return 2 * dim + 4
 
 
-def _modes(z: Float[np.ndarray, "n d"]) -> Any:
+def _modes(z: Rows) -> Mixture:
     z = np.clip(z[~is_isolated(z)], -1e5, 1e5)
     floor = least_variances(z)
-    _, shares = _best_fit(z, floor)
-    modes = _climb(_moments(z, shares, floor))
-    return _moments(z, (np.unique(modes)[:, None] == modes) @ shares, floor)
-
-
-def _best_fit(
-    z: Float[np.ndarray, "n d"], floor: Float[np.ndarray, " d"]
-) -> tuple[float, Float[np.ndarray, "k n"]]:
     starts = _cuts(z) + (_cuts(z * clumpiness(z, floor) ** 4)[1:] if z.shape[1] > 1 else [])
     fits = (_em(z, labels, floor, tied) for labels in starts for tied in (True, False))
-    return max(fits, key=lambda fit: fit[0])
+    _, shares = max(fits, key=lambda fit: fit[0])
+    return _moments(z, joined(shares, _climb(z, shares, floor)), floor)
 
 
-def _cuts(z: Float[np.ndarray, "n d"]) -> list[Int[np.ndarray, " n"]]:
+def _cuts(z: Rows) -> list[Int[np.ndarray, " n"]]:
     from scipy.cluster.hierarchy import fcluster, ward
 
     most = min(len(z) // max(z.shape[1] // 2, 8), len(np.unique(z, axis=0)))
@@ -78,9 +65,7 @@ def _cuts(z: Float[np.ndarray, "n d"]) -> list[Int[np.ndarray, " n"]]:
     return [fcluster(tree, size, "maxclust") for size in _SIZES if size <= most]
 
 
-def _moments(
-    z: Float[np.ndarray, "n d"], shares: Float[np.ndarray, "k n"], floor: Float[np.ndarray, " d"]
-) -> _Mixture:
+def _moments(z: Rows, shares: Shares, floor: Floor) -> Mixture:
     """Each covariance is shrunk towards the pooled one, and that towards its diagonal."""
     (rows, dim), sizes = z.shape, shares.sum(axis=1)
     centres = shares @ z / sizes[:, None]
@@ -90,12 +75,11 @@ def _moments(
     pooled = (rows * pooled + np.diag(np.diag(pooled))) / (rows + 1)
     weight = _prior_rows(dim)
     covariances = (scatters + weight * pooled[None]) / (sizes + weight)[:, None, None]
-    return _Mixture(sizes, centres, covariances + np.diag(floor), pooled + np.diag(floor))
+    least = np.diag(floor)
+    return Mixture(sizes, centres, covariances + least, pooled + least, np.ones(len(sizes)))
 
 
-def _em(
-    z: Float[np.ndarray, "n d"], labels: Int[np.ndarray, " n"], floor: np.ndarray, tied: bool
-) -> tuple[float, Float[np.ndarray, "k n"]]:
+def _em(z: Rows, labels: Int[np.ndarray, " n"], floor: Floor, tied: bool) -> tuple[float, Shares]:
     """An approximate log evidence, and each row's share in each component."""
     rows, dim = z.shape
     shares, score = (np.unique(labels)[:, None] == labels).astype(float), -np.inf
@@ -119,7 +103,7 @@ def _em(
     return score - penalty, shares[shares.sum(axis=1) > 0.5]
 
 
-def _cost_of_shapes(mixture: _Mixture) -> float:
+def _cost_of_shapes(mixture: Mixture) -> float:
     """Laplace's approximation to what it costs for each covariance to leave the pooled one."""
     dim = len(mixture.pooled)
     ratios = np.linalg.solve(mixture.covariances, mixture.pooled[None])
@@ -128,33 +112,20 @@ def _cost_of_shapes(mixture: _Mixture) -> float:
     return float(np.sum(_prior_rows(dim) * divergences + narrowing))
 
 
-def _climb(mixture: _Mixture) -> Int[np.ndarray, " k"]:
-    """The mode of each component.
+def _climb(z: Rows, shares: Shares, floor: Floor) -> Int[np.ndarray, " k"]:
+    """The mode of each component: that of the nearest higher one that no valley parts it from."""
+    mixture = _moments(z, shares, floor)
 
-    A component joins only the nearest higher one that no valley parts it from, so a low, wide
-    component cannot bridge two modes.
-    """
-    heights = np.log(mixture.sizes) - np.linalg.slogdet(mixture.covariances)[1] / 2
-    order, modes = np.argsort(-heights), np.arange(len(heights))
+    def gap_unless_valley(both: list[int]) -> float:
+        centres = mixture.centres[both]
+        pair = Pair(mixture.sizes[both], centres, mixture.covariances[both], z, shares[both])
+        errors, share = pair.valley()
+        is_clear = errors > _VALLEY_ERRORS or share > 1 - _EMPTY
+        return np.inf if is_clear else float(pair.direction() @ (centres[1] - centres[0]))
+
+    order, modes = np.argsort(-mixture.log_heights), np.arange(len(shares))
     for rank, low in enumerate(order):
-        joinable = [(_gap_unless_valley(mixture, [high, low]), high) for high in order[:rank]]
+        joinable = [(gap_unless_valley([high, low]), high) for high in order[:rank]]
         gap, high = min(joinable, default=(np.inf, low))
         modes[low] = modes[high] if np.isfinite(gap) else low
     return modes
-
-
-def _gap_unless_valley(mixture: _Mixture, pair: list[int]) -> float:
-    """Two components' squared separation along Fisher's direction, or inf if they are bimodal."""
-    offset, covariances = np.diff(mixture.centres[pair], axis=0)[0], mixture.covariances[pair]
-    direction = np.linalg.solve(covariances.mean(axis=0), offset)
-    gap = float(direction @ offset)
-    if gap < 1e-6:
-        return gap
-    variances = (covariances @ direction @ direction)[:, None]
-    offsets = np.linspace(0, gap, 101) - np.array([[0], [gap]])
-    density = mixture.sizes[pair] @ (np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(variances))
-    rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    # Now as the number of rows in a window one deviation wide, which has a Poisson error.
-    density, rim = (values * np.sqrt(gap / (2 * np.pi)) for values in (density, rim))
-    is_clear = (rim - density > _VALLEY_ERRORS * np.sqrt(rim + density)) | (density < _EMPTY * rim)
-    return np.inf if is_clear.any() else gap
