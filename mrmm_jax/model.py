@@ -29,7 +29,8 @@ from mrmm_jax.process.shadow import Repulsion
 from mrmm_jax.process.thinning import NoThinning, Thinning
 
 _RESERVED_NAMES = {"components", "occupied", "intensity", "log_likelihood", "location", "spread"}
-_MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump", "catalogue"}  # of `Info`
+# Those of `Info.acceptance`.
+_MOVE_NAMES = {"location_redraw", "reach", "split", "merge", "jump", "catalogue", "partition"}
 
 
 class Model(Frozen):

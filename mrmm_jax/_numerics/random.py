@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.keys import standard_key
+from mrmm_jax._numerics.linalg import running_sum
 from mrmm_jax._numerics.loops import as_one_kernel, is_accelerator, repeat_while
 
 SMALLEST = 1e-30  # positive draws stay above this, so that their reciprocals fit in float32
@@ -37,6 +38,13 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
 
 def to_normal(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:
     return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
+
+
+def pick(place: Float[Array, ""], weights: Float[Array, " m"]) -> Int[Array, ""]:
+    """An index in proportion to its weight, from one uniform. `argmax` would not be vectorised."""
+    ends = running_sum(weights)
+    last = jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
+    return jnp.minimum(jnp.sum(ends < place * ends[-1], dtype=jnp.int32), last)
 
 
 def _first_accepted(

@@ -185,6 +185,30 @@ class HierarchicalGaussian(Gaussian):
         squares = scatter(scaled, jnp.zeros(self.dim), valid.astype(float))
         return (squares + jnp.eye(self.dim)) / (valid.sum() + 1)
 
+    # Jumps. The shared covariance has come to suit one partition, and would refuse any other.
+
+    def _carried(self, values: Values, old: Moments, new: Moments) -> tuple[Values, Array]:
+        """M, stretched as the pooled covariance is between two partitions with these statistics.
+
+        Also returns the log of its prior's ratio times the Jacobian.
+        """
+        root, df = values["shared_root"], values["diagonal_df"]
+        # Backwards, since R is upper triangular.
+        before, after = (self._pooled(each)[::-1, ::-1] for each in (old, new))
+        stretch = stretch_between(before, after)[::-1, ::-1]
+        carried = matmul(stretch, root)
+        tails = [jnp.log1p(df * jnp.sum(each**2, axis=1) / 2) for each in (carried, root)]
+        gain = df * _log_det_root(stretch) - (1 + df / 2) * jnp.sum(tails[0] - tails[1])
+        return {"shared_root": carried}, gain
+
+    def _pooled(self, groups: Moments) -> Float[Array, "d d"]:
+        """The covariance within some groups, in the manner of `_rough_covariance`."""
+        offsets = groups.sum / jnp.maximum(groups.size, 1e-3)[:, None]
+        squares = groups.squares.sum(axis=0) - matmul(offsets.T, groups.sum)
+        deviations = jnp.sqrt(self._variances(self.cov_scale))
+        squares /= deviations[:, None] * deviations[None]
+        return (squares + jnp.eye(self.dim)) / (jnp.sum(jnp.maximum(groups.rows - 1, 0)) + 1)
+
     # The hierarchy.
 
     def _draw_hyperparameters(self, key: PRNGKeyArray) -> Values:
@@ -324,6 +348,12 @@ class HierarchicalStudentT(HierarchicalGaussian, StudentT):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(df=number_or_prior("df", self.df, Gamma, checks.positive))
+
+
+def stretch_between(old: Float[Array, "d d"], new: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The lower triangular A with A old Aᵀ = new."""
+    whitenings = jax.vmap(inverse_cholesky)(jnp.stack([old, new]))
+    return matmul(triangular_inverse(whitenings[1]), whitenings[0])
 
 
 def _log_det_root(triangle: Float[Array, "d d"]) -> Array:

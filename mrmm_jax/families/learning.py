@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -90,6 +91,21 @@ def update_before_spreads(
                 jax.random.fold_in(key, place), values, _own(part, survivors), sums[place]
             )
     return values
+
+
+def carried(
+    family: Family, values: dict[str, Array], old: Sequence[Any], new: Sequence[Any]
+) -> tuple[dict[str, Array], Array]:
+    """The values, moved from one partition of the rows to another, and the move's log factor.
+
+    `old` and `new` are each part's statistics of the groups. Swapping them undoes the move.
+    """
+    log_factor = jnp.zeros(())
+    for place, _, leaf in _learning(family, family.dim):
+        if isinstance(leaf, HierarchicalGaussian):
+            moved, gain = leaf._carried(values, old[place], new[place])
+            values, log_factor = values | moved, log_factor + gain
+    return values, log_factor
 
 
 def _own(part: Part, survivors: Survivors) -> Survivors:

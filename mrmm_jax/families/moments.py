@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrmm_jax._numerics.linalg import matmul, scatter, total, whole_vectors
-from mrmm_jax._numerics.loops import is_accelerator, repeat
+from mrmm_jax._numerics.linalg import SMALL, matmul, scatter, total, whole_vectors
+from mrmm_jax._numerics.loops import is_accelerator, map_first, repeat
 from mrmm_jax.families.base import Features, Members, overrides
 from mrmm_jax.families.conjugate import Conjugate, Grouping
+from mrmm_jax.plan import FEW_ROWS
 
 _MOST_SCATTERED = 8  # columns. With more, sorting the rows costs less than it saves
 _BLOCK, _BLOCKS_AT_ONCE = 64, 4  # rows of one group in a matrix product, and products in a step
@@ -103,8 +104,11 @@ def moments_by_group(
     by_group = functools.partial(_scattered, group, groups)
     weight = share if precision is None else share * precision
     if is_full:
-        products = _products_by_row if dim <= _MOST_SCATTERED else _products_by_block
-        sums = products(data, weight, group, origins)
+        if rows <= FEW_ROWS and dim > SMALL:
+            sums = _products_by_mask(data, weight, grouping)
+        else:
+            products = _products_by_row if dim <= _MOST_SCATTERED else _products_by_block
+            sums = products(data, weight, group, origins)
         size, first, second = sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:]
     else:
         offsets, weights = data - _taken(origins, group), weight[:, None]
@@ -141,6 +145,22 @@ def _products_by_row(
     """Each group's weighted sum of t tᵀ, where t is 1 and then a row's offset from its origin."""
     terms = jnp.concatenate([jnp.ones((len(data), 1)), data - _taken(origins, group)], axis=1)
     return _scattered(group, len(origins), (weight[:, None] * terms)[:, :, None] * terms[:, None])
+
+
+def _products_by_mask(
+    data: Float[Array, "n d"], weight: Float[Array, " n"], grouping: Grouping
+) -> Float[Array, "groups d+1 d+1"]:
+    """The same, by one matrix product over all the rows for every few groups."""
+    (group, origins, used, *_), size = grouping, data.shape[1] + 1
+    margins = (0, 0), (1, whole_vectors(max(size, 8)) - size)
+    terms = jnp.pad(data, margins, constant_values=1) - _taken(jnp.pad(origins, margins), group)
+    weighted = (weight[:, None] * terms).T[:size]
+
+    def of_group(index: Array) -> Array:
+        masked = jnp.where((group == index)[None], weighted, 0)
+        return jnp.matmul(masked, terms, precision=jax.lax.Precision.HIGHEST)
+
+    return map_first(used, of_group, jnp.arange(len(origins)), tile=4)[:, :, :size]
 
 
 def _products_by_block(

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky
+from mrmm_jax._numerics.linalg import diagonal, inverse_cholesky, matmul
 from mrmm_jax._numerics.random import log_gamma, log_wishart_gammas, to_normal, uniform
 from mrmm_jax.families.base import Component
 from mrmm_jax.families.conjugate import Conjugate, Law
 from mrmm_jax.families.gaussian import InverseWishart
-from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values
+from mrmm_jax.families.hierarchical import FLOOR_ROWS, HierarchicalGaussian, Values, stretch_between
 from mrmm_jax.families.moments import Moments
 from mrmm_jax.process.events import Survivors, Thinned
 
@@ -66,6 +66,16 @@ class TiedGaussian(HierarchicalGaussian):
                 "shared_variances": 1 / jnp.sum(whitening**2, axis=0),
             }
         )
+
+    def _carried(self, values: Values, old: Moments, new: Moments) -> tuple[Values, Array]:
+        """Here it is Σ itself that is stretched."""
+        whitening, df = values["shared_whitening"], values["cov_df"]
+        back = stretch_between(self._pooled(new), self._pooled(old))
+        carried = matmul(whitening, back)
+        misfits = self._scales(df, values["shared_variances"]) * jnp.sum(
+            carried**2 - whitening**2, 0
+        )
+        return {"shared_whitening": carried}, jnp.sum(df * jnp.log(diagonal(back)) - misfits / 2)
 
     def _scales(self, df: Array, variances: Float[Array, " d"]) -> Float[Array, " d"]:
         """The diagonal of the inverse-Wishart's scale."""

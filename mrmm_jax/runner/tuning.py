@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 
 from mrmm_jax.request import Request
 from mrmm_jax.runner.program import Stats
-from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH, CATALOGUE
+from mrmm_jax.sampler.births import CATALOGUE
+from mrmm_jax.sampler.kernel import BIRTH_OR_DEATH
 from mrmm_jax.sampler.state import MoveSchedule
 
 # How often splits and merges changed the count, and in how many rounds; likewise for

@@ -1,13 +1,15 @@
-"""Births of the groups in a catalogue, and the deaths that undo them.
+"""The moves that a catalogue guides: births, the deaths that undo them, and whole partitions.
 
 A birth takes a group B of rows from wherever they are, and makes them a component. A death deals
-the rows of one occupied component to the other occupied ones. Both then draw each component whose
-rows changed from a proposal g, given its rows. With the weights summed out, K components of sizes
-nₖ have D = Γ(Kα) / Γ(Kα + n) · ∏ Γ(α + nₖ) / Γ(α). With W = p(θ) L(θ) / g(θ), a birth has the ratio
+the rows of one occupied component to the other occupied ones. A jump replaces the whole partition,
+and carries a learned prior along with it. Each then draws the components whose rows changed from a
+proposal g, given their rows. With the weights summed out, K components of sizes nₖ have
+D = Γ(Kα) / Γ(Kα + n) · ∏ Γ(α + nₖ) / Γ(α). With W = p(θ) L(θ) / g(θ), the ratio is
 
-    λ · D′/D · ρ′/ρ · q(B is chosen to die) q(B is dealt back) / q(B) · ∏ new W / ∏ old W
+    λ^(K′ − K) · D′/D · ρ′/ρ · q(back) / q(forth) · ∏ new W / ∏ old W
 
-and a death has the reciprocal. The weights are stale afterwards: `update_weights` must follow.
+For a birth, q(forth) is that of B, and q(back) that B is chosen to die and is dealt back as it was.
+The weights are stale afterwards: `update_weights` must follow.
 """
 
 from typing import NamedTuple
@@ -18,200 +20,182 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrmm_jax._numerics.linalg import running_count, total
-from mrmm_jax._numerics.loops import choose, first_to_reach, fold, map_first, row, table_and_peak
-from mrmm_jax._numerics.random import acceptance, uniform
-from mrmm_jax.families import rows as family_rows
+from mrmm_jax._numerics.loops import choose, map_first, only_if, row
+from mrmm_jax._numerics.random import acceptance, pick, uniform
+from mrmm_jax.families import learning
 from mrmm_jax.families.base import Component, Family, log_prior
 from mrmm_jax.model import component, given, repulsion_of
 from mrmm_jax.process.events import Survivors, gathered, packed, slots_placed
 from mrmm_jax.process.shadow import log_repulsion
+from mrmm_jax.sampler.catalogue import MOST_PARTS
+from mrmm_jax.sampler.dealing import dealt
 from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
+CATALOGUE, PARTITION = "catalogue", "partition"  # in `Info.acceptance`: births and deaths; jumps
+TURNS_TO_JUMP = 4
 _FRAIL_ROWS = 5  # smaller components are all about as likely to be needless
-_TURNS = 3  # in which a group's rows are dealt: a seventh of them, two sevenths, and the rest
 
 
-class _Dealing(NamedTuple):
-    """The rows as they are divided with the group as a component, and without it."""
+class _Proposal(NamedTuple):
+    """A new division of the rows. Until it is accepted, no slot moves."""
 
-    more: Groups
-    fewer: Groups
-    log_probability: Float[Array, ""]
+    after: Groups
+    before: Groups
+    mask: Bool[Array, " slots"]  # of the survivors afterwards
+    is_redrawn: Bool[Array, " slots"]
+    is_newborn: Bool[Array, " slots"]
+    log_ratio: Float[Array, ""]  # of λ, D and q; −inf if the move is impossible
 
 
-def birth_or_death(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
-    choice_key, place_key, group_key, deal_key, draw_key, reach_key = jax.random.split(key, 6)
+def regroup(
+    key: PRNGKeyArray, state: State, problem: Problem, turn: Int[Array, ""]
+) -> tuple[State, dict[str, Acceptance]]:
+    """The `turn` chooses between a jump and a birth or death. It must not follow the state."""
+    proposal_key, draw_key, reach_key, time_key = jax.random.split(key, 4)
     model, old = given(problem.model, state.learned), state.survivors
-    slots = jnp.arange(len(old.mask))
-    coin, time, threshold = uniform(choice_key, (3,))
-    is_birth, rows = coin < 0.5, jnp.where(problem.valid, state.assignments, -1)
+    is_jump, slots = turn % TURNS_TO_JUMP == TURNS_TO_JUMP - 1, len(old.mask)
+    proposal = _proposed(proposal_key, state, model.family, problem, is_jump)
 
-    sizes = _sizes(rows, len(slots))
-    occupied = jnp.sum(sizes > 0)
-    clocks = -jnp.log(uniform(place_key, sizes.shape))
-    dying = jnp.argmax(_log_frailties(sizes) - jnp.log(clocks))
-    own = jnp.where(is_birth, jnp.minimum(old.size, len(slots) - 1), dying)
-    group = problem.valid & jnp.where(is_birth, problem.births.draw(group_key), rows == dying)
-    count = jnp.minimum(old.size + is_birth, len(slots))
-    more = jnp.where(group, own, rows)
-    dealing = _dealt(deal_key, more, own, count, rows, is_birth, model.family, problem, len(slots))
+    def carried() -> tuple[dict[str, Array], Array]:
+        sums = proposal.before.sums, proposal.after.sums
+        return learning.carried(problem.model.family, state.learned, *sums)
 
-    with_it, without = both = _sizes(jnp.stack([more, dealing.fewer.of_row]), len(slots))
-    has_room = old.size + state.thinned.size < problem.capacity
-    # A birth that empties a component could not be undone.
-    is_possible = jnp.where(is_birth, has_room & (jnp.sum(with_it > 0) > occupied), occupied > 1)
-
-    is_changed = with_it != without
-    drawn, log_gain = _redrawn(
-        draw_key, component(old), dealing, is_changed, own, is_birth, model.family, problem
-    )
-    is_own = slots == own
-    newborn = old._replace(
-        reach=jnp.broadcast_to(model.thinning.draw_reaches(reach_key, 1), old.reach.shape),
-        time=jnp.full(len(slots), time),
-        mask=jnp.full(len(slots), is_birth),
-    )
-    components = choose(is_changed, drawn, component(old))
-    new = packed(choose(is_own, newborn, old)._replace(**components._asdict()))
+    learned, log_carried = only_if(is_jump, carried, (state.learned, jnp.zeros(())))
+    families = jax.vmap(problem.model.family.given, axis_size=2)(_stacked(learned, state.learned))
+    drawn, log_gain = _redrawn(draw_key, old, proposal, families, problem)
+    uniforms = uniform(time_key, (slots + 1,))
+    newborn = old._replace(reach=model.thinning.draw_reaches(reach_key, slots), time=uniforms[1:])
+    components = choose(proposal.is_redrawn, drawn, component(old))
+    new = choose(proposal.is_newborn, newborn, old)
+    new = packed(new._replace(**components._asdict(), mask=proposal.mask))
 
     def log_rho(survivors: Survivors) -> Array:
         return log_repulsion(repulsion_of(model), survivors, state.thinned)
 
-    log_rhos = jax.vmap(log_rho)(jax.tree.map(lambda *both: jnp.stack(both), new, old))
-    log_birth = (
-        jnp.log(state.intensity)
-        + _log_partition_gain(both, count, model.alpha, problem.length)
-        + dealing.log_probability
-        + row(jax.nn.log_softmax(_log_frailties(with_it)), own)
-        - problem.births.log_probability(group)
+    log_rhos = jax.vmap(log_rho)(_stacked(new, old))
+    chance = acceptance(proposal.log_ratio + log_carried + log_gain + log_rhos[0] - log_rhos[1])
+    places = running_count(proposal.mask) - 1  # as the slots are packed
+    assignments = places[jnp.maximum(proposal.after.of_row, 0)]
+    moved = state._replace(survivors=new, assignments=jnp.maximum(assignments, 0), learned=learned)
+    rates = {
+        name: Acceptance(chance * is_tried, is_tried.astype(float))
+        for name, is_tried in ((CATALOGUE, ~is_jump), (PARTITION, is_jump))
+    }
+    return choose(uniforms[0] < chance, moved, state), rates
+
+
+def _proposed(
+    key: PRNGKeyArray, state: State, family: Family, problem: Problem, is_jump: Bool[Array, ""]
+) -> _Proposal:
+    """The three moves share one pass of `dealt`, so that it is compiled only once."""
+    choice_key, group_key, deal_key = jax.random.split(key, 3)
+    old, births = state.survivors, problem.births
+    slots, rows = jnp.arange(len(old.mask)), jnp.where(problem.valid, state.assignments, -1)
+    coin, place = uniform(choice_key, (2,))
+    is_death = (coin < 0.5) & ~is_jump
+
+    sizes = _sizes(rows, len(slots))
+    own = jnp.where(is_death, pick(place, _frailties(sizes)), jnp.minimum(old.size, slots[-1]))
+    group = problem.valid & jnp.where(is_death, rows == own, births.draw(group_key))
+    with_group = jnp.where(group, own, rows)
+    more, log_jump = only_if(
+        is_jump, lambda: _partition(group_key, rows, problem), (with_group, jnp.zeros(()))
     )
-    log_ratio = jnp.where(is_birth, log_birth, -log_birth) + log_gain + log_rhos[0] - log_rhos[1]
-    chance = jnp.where(is_possible, acceptance(log_ratio), 0)
-    fewer = dealing.fewer.of_row - (dealing.fewer.of_row > own)  # as the slots are packed
-    assignments = jnp.maximum(jnp.where(is_birth, more, fewer), 0).astype(jnp.int32)
-    moved = state._replace(survivors=new, assignments=assignments)
-    return choose(threshold < chance, moved, state), Acceptance(chance, jnp.ones(()))
+    is_own = slots == own
+    mask = jnp.where(is_jump, slots <= more.max(), (old.mask | is_own) & ~(is_own & is_death))
+    count = jnp.sum(mask | old.mask, dtype=jnp.int32)
+    is_dealt = problem.valid & (group | is_jump)
+    dealing = dealt(
+        deal_key, more, is_dealt, rows, is_death, is_jump, count, family, problem, slots
+    )
+    after, before = choose(is_death, dealing[1::-1], dealing[:2])
+
+    new_sizes, occupied = _sizes(after.of_row, len(slots)), jnp.sum(sizes > 0)
+    frailties = _frailties(jnp.where(is_death, sizes, new_sizes))
+    log_birth = jnp.log(row(frailties, own) / frailties.sum()) + dealing.log_probability
+    log_birth -= births.log_probability(group)
+    log_ratio = jnp.where(is_jump, log_jump, jnp.where(is_death, -log_birth, log_birth))
+    counts = jnp.stack([mask.sum(), old.size])
+    log_ratio += (counts[0] - counts[1]) * jnp.log(state.intensity)
+    log_ratio += _log_partition_gain(jnp.stack([new_sizes, sizes]), counts, problem)
+
+    # A birth that empties a component could not be undone, nor could a jump from an empty one.
+    can_be_born = (jnp.sum(new_sizes > 0) > occupied) & (old.size < len(slots))
+    can_jump = (occupied == old.size) & (old.size <= MOST_PARTS) & (more.max() < len(slots))
+    is_possible = jnp.where(is_jump, can_jump, jnp.where(is_death, occupied > 1, can_be_born))
+    is_possible &= counts.max() + state.thinned.size <= problem.capacity
+    is_redrawn = jnp.where(is_jump, mask | old.mask, new_sizes != sizes)
+    log_ratio = jnp.where(is_possible, log_ratio, -jnp.inf)
+    return _Proposal(after, before, mask, is_redrawn, is_own | is_jump, log_ratio)
 
 
-def _sizes(of_row: Int[Array, "... n"], slots: int) -> Float[Array, "... slots"]:
-    return jnp.sum(jax.nn.one_hot(of_row, slots, axis=-2), axis=-1)
+def _partition(
+    key: PRNGKeyArray, rows: Int[Array, " n"], problem: Problem
+) -> tuple[Int[Array, " n"], Float[Array, ""]]:
+    """A new part for each row, and log q(back) / q(forth)."""
+    partitions = problem.births.partitions
+    which, drawn = partitions.draw(key)
+    drawn = jnp.where(problem.valid, drawn, -1)
+    (forth, back), is_in_order = jax.vmap(partitions.matched)(jnp.stack([drawn, rows]))
+    return drawn, jnp.where(row(is_in_order[0], which), back - forth, -jnp.inf)
 
 
-def _log_frailties(sizes: Float[Array, " slots"]) -> Float[Array, " slots"]:
+def _stacked(*trees: Array) -> Array:
+    return jax.tree.map(lambda *each: jnp.stack(each), *trees)
+
+
+def _sizes(of_row: Int[Array, " n"], slots: int) -> Float[Array, " slots"]:
+    return total(jax.nn.one_hot(of_row, slots, axis=0))
+
+
+def _frailties(sizes: Float[Array, " slots"]) -> Float[Array, " slots"]:
     """A death is proposed to an occupied component, and most often to a small one."""
-    return jnp.where(sizes > 0, -jnp.log(sizes + _FRAIL_ROWS), -jnp.inf)
+    return jnp.where(sizes > 0, 1 / (sizes + _FRAIL_ROWS), 0)
 
 
 def _log_partition_gain(
-    sizes: Float[Array, "2 slots"], count: Int[Array, ""], alpha: Array, rows: Int[Array, ""]
+    sizes: Float[Array, "2 slots"], counts: Int[Array, " 2"], problem: Problem
 ) -> Float[Array, ""]:
-    """log D′/D of a birth that makes `count` components, from their sizes after it and before."""
-    totals = alpha * jnp.maximum(count - jnp.arange(2), 1)[:, None]
+    """log D′/D, from the components' sizes and their number after a move and before it."""
+    alpha = problem.model.alpha
+    totals = alpha * jnp.maximum(counts, 1)[:, None]
     # In one call, since each takes long to compile.
-    after, before = gammaln(jnp.concatenate([totals + rows, totals, alpha + sizes], axis=1))
+    after, before = gammaln(jnp.concatenate([totals + problem.length, totals, alpha + sizes], 1))
     gains = after - before
     return jnp.sum(gains[1:]) - gains[0]
 
 
-def _dealt(
-    key: PRNGKeyArray,
-    more: Int[Array, " n"],
-    own: Int[Array, ""],
-    count: Int[Array, ""],
-    known: Int[Array, " n"],
-    is_known: Bool[Array, ""],
-    family: Family,
-    problem: Problem,
-    slots: int,
-) -> _Dealing:
-    """The rows of `own` go to the other components in a few turns, or to those that are `known`.
-
-    Each turn judges its rows by fits to the rows that are placed, so no row vouches for itself.
-    """
-    index = jnp.arange(len(more), dtype=jnp.int32)
-    draws = uniform(key, (2, len(more)))
-    turn_of = jnp.where(more == own, jnp.log2(1 + draws[0] * (2**_TURNS - 1)).astype(int), -1)
-    turn_of = jnp.minimum(turn_of, _TURNS - 1)
-    # A proposal may depend on its origin, so that is a row which is there in both directions.
-    last_rows = (
-        jnp.zeros(slots, jnp.int32).at[jnp.where(more < 0, slots, more)].max(index, mode="drop")
-    )
-    origins = problem.points[last_rows]
-
-    def grouped(of_row: Array) -> Groups:
-        return Groups.of(family, problem, of_row, origins, count, problem.births.row_weights)
-
-    def turn(number: Array, carry: tuple[Array, _Dealing]) -> tuple[Array, _Dealing]:
-        of_row, dealing = carry
-        groups, fitted = grouped(of_row), jnp.where(number < _TURNS, count, 0)
-
-        def fit(slot: Array) -> tuple[Component, Array]:
-            return family.guess(problem.x, groups.members(family, slot)), groups.size(slot)
-
-        fits = map_first(fitted, fit, jnp.arange(slots), **groups_at_once(problem))
-
-        def column(slot: Array) -> Array:
-            guess, size = row(fits, slot)
-            logs = family_rows.log_predictive(family, guess, size, problem.x)
-            is_open = (slot < count) & (slot != own) & jnp.any(more == slot)
-            return jnp.where(is_open, jnp.log(problem.model.alpha + size) + logs, -jnp.inf)
-
-        logs, peak = table_and_peak(fitted, slots, column, len(more))
-
-        def relative(slot: Array) -> Array:
-            return jnp.exp(row(logs, slot) - peak)
-
-        sums = fold(fitted, slots, relative, jnp.add, jnp.zeros_like(peak))
-        chosen = jnp.where(
-            is_known, known, first_to_reach(fitted, slots, relative, draws[1] * sums)
-        )
-        log_chances = jnp.take_along_axis(logs, chosen[None], 0)[0] - peak - jnp.log(sums)
-        is_due = turn_of == number
-        log_probability = dealing.log_probability + total(jnp.where(is_due, log_chances, 0))
-        first = choose(number == 0, groups, dealing.more)
-        return jnp.where(is_due, chosen, of_row), _Dealing(first, groups, log_probability)
-
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(grouped, more))
-    start = more, _Dealing(nothing, nothing, jnp.zeros(()))
-    return jax.lax.fori_loop(0, _TURNS + 1, turn, start)[1]
-
-
 def _redrawn(
-    key: PRNGKeyArray,
-    old: Component,
-    dealing: _Dealing,
-    is_changed: Bool[Array, " slots"],
-    own: Int[Array, ""],
-    is_birth: Bool[Array, ""],
-    family: Family,
-    problem: Problem,
+    key: PRNGKeyArray, old: Survivors, proposal: _Proposal, families: Family, problem: Problem
 ) -> tuple[Component, Float[Array, ""]]:
-    """New components, and the log of ∏ p(θ) L(θ) / g(θ) over the new, less that over the old."""
-    after, before = choose(is_birth, dealing[:2], dealing[1::-1])
+    """New components, and the log of ∏ W over the new, less that over the old.
 
-    def redraw(slot: Array, key: PRNGKeyArray, was: Component) -> tuple[Component, Array]:
+    `families` are those after the move and before it, stacked.
+    """
+    after, before = proposal[:2]
+    family = row(families, 0)
+
+    def redraw(slot: Array, key: PRNGKeyArray, was: Component, exists: Array) -> tuple:
         members = after.members(family, slot), before.members(family, slot)
         drawn = family.propose(key, problem.x, members[0])
-        both, members = jax.tree.map(
-            lambda *two: jnp.stack(two), (drawn, members[0]), (was, members[1])
-        )
 
-        def log_weight(each: Component, members: Array, of_row: Array) -> Array:
+        def log_weight(family: Family, each: Component, members: Array, of_row: Array) -> Array:
             likelihood = total(jnp.where(of_row == slot, family.log_density(each, problem.x), 0))
-            return (
-                likelihood + log_prior(family, each) - family.log_proposal(each, problem.x, members)
-            )
+            log_proposal = family.log_proposal(each, problem.x, members)
+            return likelihood + log_prior(family, each) - log_proposal
 
-        logs = jax.vmap(log_weight)(both, members, jnp.stack([after.of_row, before.of_row]))
-        exists = (slot != own) | jnp.stack([is_birth, ~is_birth])
-        new, was = jnp.where(exists, logs, 0)
-        return drawn, new - was
+        ends = _stacked((drawn, members[0], after.of_row), (was, members[1], before.of_row))
+        gained, lost = jnp.where(exists, jax.vmap(log_weight)(families, *ends), 0)
+        return drawn, gained - lost
 
     # Most components keep their rows, so those that do not are taken first and alone.
-    slots, places = len(is_changed), running_count(is_changed) - 1
-    order = slots_placed(jnp.where(is_changed, places, slots))
-    arguments = gathered((jnp.arange(slots), jax.random.split(key, slots), old), order)
-    results = map_first(places[-1] + 1, redraw, *arguments, **groups_at_once(problem, 2))
+    slots, places = len(old.mask), running_count(proposal.is_redrawn) - 1
+    order = slots_placed(jnp.where(proposal.is_redrawn, places, slots))
+    exists = jnp.stack([proposal.mask, old.mask], axis=1)
+    arguments = jnp.arange(slots), jax.random.split(key, slots), component(old), exists
+    results = map_first(
+        places[-1] + 1, redraw, *gathered(arguments, order), **groups_at_once(problem, 2)
+    )
     drawn, gains = gathered(results, jnp.maximum(places, 0))
-    return drawn, jnp.sum(jnp.where(is_changed, gains, 0))
+    return drawn, jnp.sum(jnp.where(proposal.is_redrawn, gains, 0))

@@ -13,7 +13,7 @@ from mrmm_jax.families.learning import learns_prior
 from mrmm_jax.process.events import Survivors, Thinned
 from mrmm_jax.sampler.assignments import count_occupied, update_assignments, update_weights
 from mrmm_jax.sampler.birth_times import update_birth_times
-from mrmm_jax.sampler.births import birth_or_death
+from mrmm_jax.sampler.births import CATALOGUE, PARTITION, regroup
 from mrmm_jax.sampler.components import update_components
 from mrmm_jax.sampler.hyperparameters import (
     draw_empty_draws,
@@ -31,7 +31,6 @@ from mrmm_jax.sampler.thinned import draw_thinned
 from mrmm_jax.sampler.tiles import own_terms
 
 BIRTH_OR_DEATH = "birth or death"  # in `Info.acceptance`: whether relabelling changed the count
-CATALOGUE = "catalogue"  # there too: its births and deaths
 
 
 class Moved(NamedTuple):
@@ -132,8 +131,8 @@ def _update_given_thinned(
     state = update_birth_times(next(keys), state, problem)
     state, component_rates = update_components(next(keys), state, problem, terms)
     if problem.births is not None:
-        birth_key = jax.random.fold_in(key, 8)
-        state, component_rates[CATALOGUE] = _birth_when_due(birth_key, state, problem)
+        state, catalogue_rates = _regroup_when_due(jax.random.fold_in(key, 8), state, problem)
+        component_rates |= catalogue_rates
     state = update_weights(next(keys), state, problem)
     # The last two sum the assignments out, and leave them stale.
     if problem.moves == "paper":
@@ -149,10 +148,12 @@ def terms_if_needed(state: State, problem: Problem) -> Array | None:
     return own_terms(family, state, problem) if family_rows.weighs_rows(family) else None
 
 
-def _birth_when_due(key: PRNGKeyArray, state: State, problem: Problem) -> tuple[State, Acceptance]:
-    is_due = state.sweep % problem.move_schedule.catalogue_period == 0
-    untried = Acceptance(jnp.zeros(()), jnp.zeros(()))
-    return only_if(is_due, lambda: birth_or_death(key, state, problem), (state, untried))
+def _regroup_when_due(
+    key: PRNGKeyArray, state: State, problem: Problem
+) -> tuple[State, dict[str, Acceptance]]:
+    turn, late = jnp.divmod(state.sweep, problem.move_schedule.catalogue_period)
+    untried = dict.fromkeys((CATALOGUE, PARTITION), Acceptance(jnp.zeros(()), jnp.zeros(())))
+    return only_if(late == 0, lambda: regroup(key, state, problem, turn), (state, untried))
 
 
 def _split_and_merge_when_due(

@@ -57,7 +57,8 @@ def split_and_merge(
     proposal = Proposal(component(held), first - second, jnp.zeros(count), is_split)
     arguments = proposal_key, proposal, pairs, model.family, problem
     by_fit = functools.partial(split_proposals.by_fit, *arguments, state, turn, proposer)
-    if divider(model.family) is not None:
+    # Deaths also remove a component that overlaps another, and one move less is less to compile.
+    if divider(model.family) is not None and problem.births is None:
         uses_moments = turn % TURNS_TO_MOMENTS == 1
         fitted = only_if(~uses_moments, by_fit, proposal)
         proposal = only_if(uses_moments, lambda: split_proposals.by_moments(*arguments), fitted)

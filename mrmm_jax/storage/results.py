@@ -141,7 +141,7 @@ def catalogue_of(arrays: Any) -> Catalogue | None:
     if arrays is None:
         return None
     weights = RowWeights(**arrays["row_weights"]) if "row_weights" in arrays else None
-    return Catalogue(arrays["memberships"], arrays["sightings"], weights)
+    return Catalogue(arrays["memberships"], arrays["sightings"], arrays["partitions"], weights)
 
 
 def move_schedule_of(numbers: Any) -> MoveSchedule | None:

@@ -49,4 +49,4 @@ def collected(
         shares = groups / jnp.maximum(groups.sum(axis=0, keepdims=True), 1e-6)
         means = (jnp.sum(shares * own, axis=0, where=shares > 0) for own in weights)
         catalogue = catalogue._replace(row_weights=family_rows.RowWeights(*means))
-    return catalogue.with_groups(groups)
+    return catalogue.with_groups(groups, draw)

@@ -1,6 +1,7 @@
 """A catalogue's births and deaths alone: exact draws must stay exact, and counts change."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.families.parts import with_gaps
 from mrmm_jax.families.rows import RowWeights, weighs_rows
 from mrmm_jax.sampler.assignments import update_weights
-from mrmm_jax.sampler.births import birth_or_death
+from mrmm_jax.sampler.births import TURNS_TO_JUMP, regroup
 from mrmm_jax.sampler.latents import completed
 from mrmm_jax.sampler.state import make_problem
 from tests.compiling import as_fit_compiles
@@ -45,8 +46,11 @@ def any_catalogue(rows, family):
     """Any will do."""
     rng = np.random.default_rng(0)
     weights = RowWeights(*rng.uniform(0.7, 1, (2, rows))) if weighs_rows(family) else None
-    catalogue = mrmm.Catalogue(rng.uniform(0.1, 0.9, (8, rows)) ** 2, rng.uniform(0, 9, 8), weights)
-    return jax.tree.map(jnp.float32, catalogue)
+    partitions = mrmm.Catalogue.empty(8, rows, False).partitions
+    for partition, parts in zip(partitions[:-2], itertools.cycle((1, 2, 2, 3, 2, 3, 4))):
+        partition[:parts] = rng.dirichlet(np.full(parts, 2.0), rows).T
+    groups = rng.uniform(0.1, 0.9, (8, rows)) ** 2, rng.uniform(0, 9, 8)
+    return jax.tree.map(jnp.float32, mrmm.Catalogue(*groups, partitions, weights))
 
 
 @functools.cache
@@ -57,27 +61,28 @@ def moving(name, form):
     if np.isnan(table).any():
         model = replaced(model, family=with_gaps(model.family))
 
-    def repeated(bias, state, x, key):
-        def step(state, key):
-            keys = fast_keys(key, 3)
+    def repeated(bias, turn, state, x, key):
+        def step(number, state):
+            keys = fast_keys(jax.random.fold_in(key, number), 3)
             with traced_for(form):
                 problem = make_problem(
                     model, x, capacity=SLOTS, catalogue=any_catalogue(len(x), model.family)
                 )
                 problem = completed(keys[0], state, problem)
                 biased = state._replace(intensity=bias * state.intensity)
-                moved, _ = birth_or_death(keys[1], biased, problem)
+                moved, _ = regroup(keys[1], biased, problem, turn)
                 moved = update_weights(keys[2], moved, problem)
-            return moved._replace(intensity=state.intensity), None
+            return moved._replace(intensity=state.intensity)
 
-        return jax.lax.scan(step, state, jax.random.split(key, REPEATS))[0]
+        # A partition at random is seldom accepted.
+        return jax.lax.fori_loop(0, jnp.where(turn == 0, REPEATS, 4 * REPEATS), step, state)
 
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
-    run = as_fit_compiles(jax.vmap(repeated, (None, 0, 0, 0)))
+    run = as_fit_compiles(jax.vmap(repeated, (None, None, 0, 0, 0)))
     summary = functools.partial(summarised, name) if name in OF_TABLES else statistics
 
-    def changes(bias):
-        moved = jax.tree.map(np.asarray, run(np.float32(bias), state, x, keys))
+    def changes(bias, turn):
+        moved = jax.tree.map(np.asarray, run(np.float32(bias), np.int32(turn), state, x, keys))
         before, after = summary(state, x), summary(moved, x)
         return {key: after[key] - before[key] for key in before}
 
@@ -92,19 +97,22 @@ def marked(name, form):
 @pytest.mark.parametrize(
     ("name", "form"), [marked(name, "gpu" if "counts" in name else "cpu") for name in CASES]
 )
-def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, form):
-    changes = moving(name, form)(1.0)
+@pytest.mark.parametrize("turn", [0, TURNS_TO_JUMP - 1], ids=["births", "partitions"])
+def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, form, turn):
+    changes = moving(name, form)(1.0, turn)
     assert_same_means(changes)
     assert min(np.mean(changes["components"] > 0), np.mean(changes["components"] < 0)) > 0.05
     with pytest.raises(AssertionError):
-        assert_same_means(moving(name, form)(1.2))
+        assert_same_means(moving(name, form)(1.2, turn))
 
 
 def test_near_copies_become_one_entry_and_rare_groups_are_kept():
     first, second = np.arange(40) < 20, np.arange(40) >= 20
     nearly_first, rare = np.arange(40) < 19, np.arange(40) > 36
     groups = np.array([first, second, nearly_first, second, second, rare, 0 * rare], np.float32)
-    catalogue = jax.tree.map(jnp.float32, mrmm.Catalogue.empty(5, 40, False)).with_groups(groups)
+    catalogue = jax.tree.map(jnp.float32, mrmm.Catalogue.empty(5, 40, False)).with_groups(
+        groups, np.arange(7)
+    )
     assert catalogue.sightings.tolist() == [3, 2, 1, 0, 0]
     np.testing.assert_allclose(
         catalogue.memberships[:3], [second, groups[[0, 2]].mean(axis=0), rare]
