@@ -1,1 +1,1 @@
-"""Many fits as one: batches, studies, grids and simulation-based calibration."""
+"""Many fits as one: batches, studies and simulation-based calibration."""

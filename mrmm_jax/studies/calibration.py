@@ -114,7 +114,7 @@ def calibrate(
     ranks = {}
     for name in kept[0]:
         rank, ties = np.transpose([result[name] for result in kept])
-        if ties.min() < chains * draws:  # a fixed parameter's ranks are nothing but chance
+        if ties.min() < chains * draws:  # a fixed parameter's ranks are purely random
             ranks[name] = rank
     failed = tuple(index for index, result in enumerate(results) if not result)
     return Calibration(ranks, chains * draws, failed)

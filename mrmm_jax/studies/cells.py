@@ -1,186 +1,196 @@
 """A study's cells, each a data set under a setting or a rival.
 
-A cell is known by digests of what it is, and never by its place. So a study can grow.
+A cell's random numbers follow from digests of what it is, and never from its place.
 """
 
+import functools
 import hashlib
+import itertools
 import json
 import numbers
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mrmm_jax._input.matrix import as_cells
-from mrmm_jax._numerics.frozen import Frozen, is_ours
+from mrmm_jax._numerics.frozen import Frozen
 from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.origin import altered, digest_of
 from mrmm_jax.model import Model
 from mrmm_jax.request import Options
-from mrmm_jax.storage.migrations.rows import measure_as_keyed
 from mrmm_jax.storage.model_json import to_json
 from mrmm_jax.studies.hashing import code_digest
-from mrmm_jax.studies.settings import SAMPLER_OPTIONS, Setting
 
+SAMPLER_OPTIONS = (*(name for name in Options._fields if name != "stream"), "patience")
 _OF_THE_SEED = ("seed", "augmentation", "moves", "init")  # with more draws, chains only go further
 
-Source = Callable[..., Any] | Mapping[Hashable, Any] | None
+Axes = Mapping[str, Iterable[Any]]
+Row = dict[str, Any]
+
+
+class Setting(NamedTuple):
+    """One combination of choices."""
+
+    choices: dict[str, Any]
+    labels: Row  # as a table shows them. A name that only other settings vary has None
+
+
+def combinations(over: Axes | Sequence[Axes] | None, argument: str = "over") -> list[Setting]:
+    found: list[dict[str, tuple[Any, Any]]] = []
+    for axes in over if isinstance(over, list | tuple) else [{} if over is None else over]:
+        if not isinstance(axes, Mapping):
+            raise ValueError(f"{argument} must be a dict of the values for each name, not {axes!r}")
+        crossed = itertools.product(*map(_labelled, axes.values()))
+        found += [dict(zip(axes, pairs, strict=True)) for pairs in crossed]
+    if not found:
+        raise ValueError(f"{argument} must give at least one value for each name")
+    blank = dict.fromkeys(name for each in found for name in each)
+    return [
+        Setting(
+            {name: value for name, (_, value) in each.items()},
+            blank | {name: label for name, (label, _) in each.items()},
+        )
+        for each in found
+    ]
+
+
+def _labelled(values: Any) -> list[tuple[Any, Any]]:
+    if isinstance(values, Mapping):
+        return list(values.items())
+    is_single = isinstance(values, str) or not np.iterable(values)
+    return [
+        (value if value is None or isinstance(value, numbers.Real | str) else repr(value), value)
+        for value in ([values] if is_single else values)
+    ]
 
 
 class Tables(NamedTuple):
-    """Of one data set."""
-
     x: Any
     test: Any
     truth: Any
 
-    def digests(self) -> list[str | None]:
-        return [None if table is None else _digest_of_table(table) for table in self]
 
+@dataclass(eq=False)
+class DataSet:
+    """It is made once to be checked, and again when its cells run."""
 
-class Sources(NamedTuple):
-    """Where each data set's `Tables` come from."""
-
-    datasets: Source
-    test: Source
-    truth: Source
-
-    def tables_of(self, name: Hashable, level: Setting) -> Tables:
-        return Tables(
-            *(own(name, **level.choices) if callable(own) else own and own[name] for own in self)
-        )
-
-    def only(self, names: Iterable[Hashable]) -> Self:
-        """So that a worker is sent no more than it needs."""
-        wanted = list(names)
-        return type(self)(
-            *({n: own[n] for n in wanted} if isinstance(own, Mapping) else own for own in self)
-        )
-
-
-class DataSet(NamedTuple):
     name: Hashable
     level: Setting  # of the design
-    digests: list[str | None]  # of its `Tables`
-    shape: tuple[int, int]
+    sources: Tables  # each is a table, or a function that makes one
+    digests: Sequence[str | None] = ()  # of its tables, once they have been made
+    shape: tuple[int, int] = (0, 0)
+
+    def made(self) -> Tables:
+        tables = Tables._make(
+            own(self.name, **self.level.choices) if callable(own) else own for own in self.sources
+        )
+        digests = [None if table is None else _digest_of_table(table) for table in tables]
+        if not self.digests:
+            self.digests, self.shape = digests, _checked_shape(tables)
+        elif digests != self.digests:
+            raise ValueError(
+                f"data set {self.name!r} was not the same when it was made again. A function that"
+                " makes data must seed itself by its index, as with np.random.default_rng(index)"
+            )
+        return tables
 
 
-class Method(NamedTuple):
+@dataclass(eq=False)
+class Method:
     """The sampler under one setting, or a rival."""
 
     setting: Setting
-    options: Options | None = None
+    options: Options
     patience: float | None = None
     rival: Callable[[Any], Any] | None = None
+
+    @functools.cached_property
+    def asked(self) -> dict[str, Any]:
+        return described(self.options._asdict() | {"patience": self.patience})
+
+    def model_from(self, base: Model) -> Model:
+        return altered(base, self.setting.choices, SAMPLER_OPTIONS)
 
 
 class Cell(NamedTuple):
     dataset: DataSet
     method: Method
-    key: str  # of all that decides its row
-    former_key: str | None = None  # in format 3, if that was another and proves as much
+    key: str  # its place, or with a checkpoint a digest of all that decides its row
+    identity: tuple = ()  # of its data and its model
     model: Model | None = None  # None for the data set's default, which the setting is yet to alter
-    seed: int = 0
     error: str | None = None  # why its data set or its model could not be made
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        return self.dataset.level.choices | self.method.setting.choices
 
-@dataclass
-class Lister:
-    """It makes and checks each data set once, before any sampling."""
+    @property
+    def labels(self) -> Row:
+        own = self.dataset.level.labels | self.method.setting.labels
+        return {"dataset": self.dataset.name} | own
 
-    sources: Sources
-    model: Model | Callable[[Any], Model] | None
-    methods: list[Method]
-    measure: Callable | None
-    is_saved: bool
+    @property
+    def seed(self) -> int:
+        options = [self.method.asked[name] for name in _OF_THE_SEED]
+        return int(digest(*self.identity, options)[:16], 16)
 
-    def __post_init__(self) -> None:
-        self._is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
-        self._repeats: Counter = Counter()  # equal data sets get random numbers of their own
-        self._asked = [self._code(each.rival) or _asked_of(each) for each in self.methods]
-        self._measure = self._code(self.measure), self.is_saved and measure_as_keyed(self.measure)
-        self._models = self._models_from(self.model) if isinstance(self.model, Model) else None
 
-    def _code(self, code: Any) -> str | None:
-        """Only a checkpoint outlives an edit."""
-        return None if code is None else code_digest(code) if self.is_saved else str(id(code))
-
-    def cells(self, name: Hashable, level: Setting) -> Iterator[Cell]:
+def cells_of(
+    datasets: Iterable[DataSet], model: Model | Callable | None, methods: list[Method]
+) -> Iterator[Cell]:
+    """Each data set is made and checked, before any sampling. So is one default model."""
+    places = map(str, itertools.count())
+    repeats = Counter[Any]()  # equal data sets get random numbers of their own
+    models = _models_from(model, methods) if isinstance(model, Model) else {}
+    for dataset in datasets:
+        cells = [Cell(dataset, method, next(places)) for method in methods]
         try:
-            tables = self.sources.tables_of(name, level)
-            dataset = DataSet(name, level, tables.digests(), _checked_shape(tables))
+            x = dataset.made().x
         except Exception as error:
-            dataset = DataSet(name, level, [], (0, 0))
-            yield from (Cell(dataset, each, "", error=text_of(error)) for each in self.methods)
-            return
-        self._repeats[dataset.digests[0]] += 1
-        models = self._models_for(tables.x)
-        for place, (method, asked) in enumerate(zip(self.methods, self._asked, strict=True)):
-            data = dataset.digests[0], self._repeats[dataset.digests[0]]
-            if method.rival is not None:
-                yield Cell(dataset, method, digest(*data, dataset.digests, asked))
-            elif isinstance(models, str):
-                yield Cell(dataset, method, "", error=models)
+            yield from (cell._replace(error=text_of(error)) for cell in cells)
+            continue
+        repeats[dataset.digests[0]] += 1
+        data, fault = (dataset.digests[0], repeats[dataset.digests[0]]), None
+        if callable(model) or not models:
+            try:
+                base = _checked_model(model(x)) if callable(model) else default_model(x)
+            except Exception as error:
+                fault = text_of(error)
+            else:  # a setting that suits no model is the call's fault
+                models = _models_from(base, methods, is_default=model is None)
+        for cell in cells:
+            if cell.method.rival is not None:
+                yield cell._replace(identity=data)
+            elif fault is not None:
+                yield cell._replace(error=fault)
             else:
-                yield self._fitted(dataset, method, data, asked, *models[place])
+                own, of_model = models[cell.method]
+                yield cell._replace(identity=(*data, of_model), model=own)
 
-    def _fitted(
-        self, dataset: DataSet, method: Method, data: tuple, asked: Any, model: Any, *known: Any
-    ) -> Cell:
-        of_model, of_classes = known
-        seed = int(digest(*data, of_model, [asked[each] for each in _OF_THE_SEED])[:16], 16)
-        common = *data, of_model, dataset.digests, asked, self._is_double
-        if self.measure is None and of_classes is None:
-            return Cell(dataset, method, digest(*common, None), None, model, seed)
-        # A measure's columns may depend on the cell's name and choices, as well as on its code.
-        told = repr(dataset.name), described(dataset.level.choices | method.setting.choices)
-        code, former = self._measure
-        key = digest(*common, code and (code, *told), of_classes)
-        is_proved = self.is_saved and (self.measure is None or former)
-        former = digest(*common, (former, *told) if former else None) if is_proved else None
-        return Cell(dataset, method, key, former, model, seed)
 
-    def _models_for(self, x: Any) -> list[tuple] | str:
-        """Or else what went wrong. A default is made here only once, to check the settings."""
-        if self._models is not None and not callable(self.model):
-            return self._models
-        try:
-            base = default_model(x) if self.model is None else self.model(x)  # type: ignore[operator]
-        except Exception as error:
-            return text_of(error)
-        if not isinstance(base, Model):
-            return f"the function given as model must return a Model, not {base!r}"
-        self._models = self._models_from(base)
-        return self._models
+def _checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise ValueError(f"the function given as model must return a Model, not {model!r}")
+    return model
 
-    def _models_from(self, base: Model) -> list[tuple]:
-        """For each method: its model, and digests of that and of the user's classes in it."""
-        found = []
-        for method in self.methods:
+
+def _models_from(
+    base: Model, methods: list[Method], is_default: bool = False
+) -> dict[Method, tuple[Model | None, str]]:
+    """Each with a digest. A default is known by its choices, since the defaults may change."""
+    found: dict[Method, tuple[Model | None, str]] = {}
+    for method in methods:
+        model = method.model_from(base)
+        if is_default:
             choices = {n: v for n, v in method.setting.choices.items() if n not in SAMPLER_OPTIONS}
-            model: Any = altered(base, method.setting.choices, SAMPLER_OPTIONS)
-            classes = _users_classes(jax.tree.structure(model)) if self.is_saved else []
-            of_classes = code_digest(classes) if classes else None
-            if self.model is None:
-                of_model, model = digest("default", described(choices, self.is_saved)), None
-            else:
-                of_model = digest(described(model, self.is_saved))
-            found.append((model, of_model, of_classes))
-        return found
-
-
-def _asked_of(method: Method) -> Any:
-    assert method.options is not None
-    return described(method.options._asdict() | {"patience": method.patience})
-
-
-def _users_classes(structure: Any) -> list[type]:
-    kind = (structure.node_data() or (object,))[0]
-    own = [kind] if issubclass(kind, Frozen) and not is_ours(kind) else []
-    return own + [each for child in structure.children() for each in _users_classes(child)]
+            found[method] = None, digest("default", described(choices))
+        else:
+            found[method] = model, digest(described(model))
+    return found
 
 
 def _checked_shape(tables: Tables) -> tuple[int, int]:
@@ -195,7 +205,8 @@ def _checked_shape(tables: Tables) -> tuple[int, int]:
 
 
 def text_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    is_plain = isinstance(error, ValueError) and str(error)
+    return str(error) if is_plain else f"{type(error).__name__}: {error}"
 
 
 def digest(*parts: Any) -> str:
@@ -203,22 +214,20 @@ def digest(*parts: Any) -> str:
 
 
 def _digest_of_table(table: Any) -> str:
-    array, *names_and_levels = as_cells(table)[:3]
+    array, *names_and_levels = as_cells(table)
     content = digest_of([array.astype(float)]) if array.dtype.kind in "biuf" else array.tolist()
     return digest(array.shape, repr(content), repr(names_and_levels))
 
 
-def described(value: Any, is_saved: bool = False) -> Any:
-    """As JSON, in which 1 and 1.0 are alike. Only a checkpoint needs the whole of a model."""
+def described(value: Any) -> Any:
+    """As JSON, in which 1 and 1.0 are alike."""
     if isinstance(value, dict):
-        return {name: described(each, is_saved) for name, each in value.items()}
+        return {name: described(each) for name, each in value.items()}
     if isinstance(value, numbers.Real):
         return str(int(value) if isinstance(value, numbers.Integral) else value).removesuffix(".0")
     try:
         return to_json(value)
     except ValueError:
-        if is_saved:
-            raise
         if not isinstance(value, Frozen):
             return code_digest(value)
         return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(value)]

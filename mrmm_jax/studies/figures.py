@@ -128,10 +128,10 @@ def _labels(
         )
 
     found = joining.joined(shuffled, typical / typical.sum(axis=1, keepdims=True), in_each_draw)
-    chances = found.of_clusters(
+    probabilities = found.of_clusters(
         overall / overall.sum(axis=1, keepdims=True), shuffled.to_working(shuffled.data)
     )
-    return likeliest.numbered(chances)[0][np.argsort(order)]
+    return likeliest.numbered(probabilities)[0][np.argsort(order)]
 
 
 def _held_out(

@@ -1,7 +1,7 @@
 """`study`: data sets crossed with settings, as one table."""
 
 import contextlib
-import dataclasses
+import functools
 import itertools
 import math
 import warnings
@@ -17,16 +17,25 @@ from mrmm_jax._text import counted
 from mrmm_jax.backend.files import PathLike
 from mrmm_jax.model import Model
 from mrmm_jax.plan import shared_rows
-from mrmm_jax.request import Options, Request, checked_patience
+from mrmm_jax.request import Options, checked_patience
 from mrmm_jax.runner.callbacks import Progress
 from mrmm_jax.runner.checkpoint import Checkpoint
 from mrmm_jax.runner.planner import Room, Size, planned
-from mrmm_jax.storage import checkpoints
-from mrmm_jax.studies import tasks
-from mrmm_jax.studies.cells import Cell, Lister, Method, Source, Sources, digest
+from mrmm_jax.studies import resuming, tasks
+from mrmm_jax.studies.cells import (
+    SAMPLER_OPTIONS,
+    Axes,
+    Cell,
+    DataSet,
+    Method,
+    Row,
+    Setting,
+    Tables,
+    cells_of,
+    combinations,
+)
 from mrmm_jax.studies.figures import Figures
 from mrmm_jax.studies.many import check_start, listed_datasets
-from mrmm_jax.studies.settings import SAMPLER_OPTIONS, Axes, Row, Setting, combinations
 from mrmm_jax.studies.tasks import Measure, Task
 
 OURS = "mrmm"  # in the column `method`
@@ -105,34 +114,41 @@ def study(
     Warns:
         RuntimeWarning: if some cells fail. Their rows have NaN for the figures that they lack.
     """
-    _check_callers(model, measure, executor)
+    if not (model is None or isinstance(model, Model) or callable(model)):
+        raise ValueError(f"model must be a Model, or a function that makes one, not {model!r}")
+    if not (measure is None or callable(measure)):
+        raise ValueError(f"measure must be a function of a posterior and a cell, not {measure!r}")
+    if not (executor is None or hasattr(executor, "submit")):
+        raise ValueError(f"executor must have the method `submit`, which {executor!r} lacks")
     if batch_size is not None:
         batch_size = checks.whole_number("batch_size", batch_size, 1)
-    names, sources = _sources(datasets, test, truth, count)
+    sources = _sources(datasets, test, truth, count)
     options = Options(chains, warmup, draws, thin, seed, capacity, augmentation, moves, init)
-    methods = _methods({} if over is None else over, rivals, options, patience)
+    methods = _methods(over, rivals, options, patience)
     levels = _levels(design, datasets, methods)
     folder = None if checkpoint is None else Checkpoint(checkpoint)
-    lister = Lister(sources, model, methods, measure, folder is not None)
-    cells = [cell for level in levels for name in names for cell in lister.cells(name, level)]
-    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
-    whole = Task(cells, sources, measure, folder is not None, is_double)
 
-    rows = {} if folder is None else _saved_rows(folder, whole)
-    left = {cell.key: cell for cell in cells if cell.key not in rows and cell.error is None}
-    todo = _divided(whole, list(left.values()), executor, batch_size)
-    # Chains in the checkpoint carry on here, since workers need not share its disk.
-    begun = set() if folder is None else folder.keys
-    is_here = [executor is None or any(cell.key in begun for cell in each.cells) for each in todo]
+    crossed = (DataSet(name, level, own) for level in levels for name, own in sources.items())
+    unasked = ["ari"] * (truth is None) + ["test_log_density"] * (test is None)
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    cells = list(cells_of(crossed, model, methods))
+    whole = Task(cells, measure, unasked, folder is not None, is_double)
+    whole, rows = (whole, {}) if folder is None else resuming.resumed(whole, folder)
+    left = {cell.key: cell for cell in whole.cells if cell.key not in rows and cell.error is None}
+    begun = set() if folder is None else folder.keys  # workers need not share its disk
+    for_here, for_workers = list[Task](), list[Task]()
+    for cells in _batches(list(left.values()), executor, batch_size) if left else ():
+        is_here = executor is None or any(cell.key in begun for cell in cells)
+        (for_here if is_here else for_workers).append(whole._replace(cells=cells))
+
     shown, failures = Progress(progress, len(left)), 0
-    here = tasks.done_here(list(itertools.compress(todo, is_here)), shown, folder)
-    away = tasks.done_by(executor, list(itertools.compress(todo, np.logical_not(is_here))))
+    here, away = tasks.done_here(for_here, shown, folder), tasks.done_by(executor, for_workers)
     with shown.bar, contextlib.closing(here), contextlib.closing(away):
         for new in itertools.chain(here, away):
-            sound = {key: row for key, row in new.items() if row["error"] is None}
-            if folder is not None and (not sound or _keep(folder, sound)):
-                folder.discard((rows | new).keys())
             rows |= new
+            sound = {key: row for key, row in new.items() if row["error"] is None}
+            if folder is not None and (not sound or resuming.keep(folder, sound)):
+                folder.discard(rows.keys())
             failures += len(new) - len(sound)
             if failures:
                 shown.bar.set_postfix_str(f"{failures:,} failed", refresh=False)
@@ -140,32 +156,22 @@ def study(
     return _table(whole, rows)
 
 
-def _check_callers(model: Any, measure: Any, executor: Any) -> None:
-    if not (model is None or isinstance(model, Model) or callable(model)):
-        raise ValueError(f"model must be a Model, or a function that makes one, not {model!r}")
-    if not (measure is None or callable(measure)):
-        raise ValueError(f"measure must be a function of a posterior and a cell, not {measure!r}")
-    if not (executor is None or hasattr(executor, "submit")):
-        raise ValueError(f"executor must have the method `submit`, which {executor!r} lacks")
-
-
-def _sources(datasets: Any, test: Any, truth: Any, count: Any) -> tuple[list[Hashable], Sources]:
+def _sources(datasets: Any, test: Any, truth: Any, count: Any) -> dict[Hashable, Tables]:
     if callable(datasets) == (count is None):
         raise ValueError("give count if datasets is a function, and only then")
     if callable(datasets):
-        names: list[Hashable] = list(range(checks.whole_number("count", count, 1)))
-    else:
-        if not isinstance(datasets, Mapping):
-            datasets = dict(enumerate(listed_datasets(datasets)))
-        names = list(datasets)
-    if not names:
+        datasets = dict.fromkeys(range(checks.whole_number("count", count, 1)), datasets)
+    elif not isinstance(datasets, Mapping):
+        datasets = dict(enumerate(listed_datasets(datasets)))
+    if not datasets:
         raise ValueError("datasets is empty")
-    return names, Sources(datasets, _by_name("test", test, names), _by_name("truth", truth, names))
+    test, truth = _by_name("test", test, list(datasets)), _by_name("truth", truth, list(datasets))
+    return {name: Tables(x, test[name], truth[name]) for name, x in datasets.items()}
 
 
-def _by_name(argument: str, given: Any, names: list[Hashable]) -> Source:
+def _by_name(argument: str, given: Any, names: list[Hashable]) -> Mapping[Hashable, Any]:
     if given is None or callable(given):
-        return given
+        return dict.fromkeys(names, given)
     if isinstance(given, Mapping):
         if lacking := [name for name in names if name not in given]:
             raise ValueError(f"{argument} has no entry for the data set {lacking[0]!r}")
@@ -195,101 +201,50 @@ def _methods(over: Any, rivals: Any, common: Options, patience: Any) -> list[Met
     if not (isinstance(rivals, Mapping) and all(map(callable, rivals.values()))) or OURS in rivals:
         raise ValueError(f"rivals must be a dict of functions, none named {OURS!r}, not {rivals!r}")
     blank = dict.fromkeys(methods[0].setting.labels)
-    settings = {name: Setting({}, blank | {"method": name}) for name in rivals}
-    return methods + [Method(settings[name], rival=rival) for name, rival in rivals.items()]
+    for name, rival in rivals.items():
+        methods.append(Method(Setting({}, blank | {"method": name}), common, rival=rival))
+    return methods
 
 
 def _levels(design: Any, datasets: Any, methods: list[Method]) -> list[Setting]:
     if design is not None and not callable(datasets):
         raise ValueError("a design needs a function that makes the data sets, and count")
-    levels = combinations({} if design is None else design, "design")
+    levels = combinations(design, "design")
     columns = {"dataset", "ari", "notes", *Figures._fields, *methods[0].setting.labels}
-    if taken := levels[0].labels.keys() & columns:
-        raise ValueError(
-            f"the table has the columns {sorted(taken)} already: rename them in design"
-        )
+    if taken := sorted(levels[0].labels.keys() & columns):
+        raise ValueError(f"the table has the columns {taken} already: rename them in design")
     return levels
 
 
-def _saved_rows(folder: Checkpoint, whole: Task) -> dict[str, Row]:
-    rows = checkpoints.read_rows(folder.folder)
-    former = {cell.key: cell.former_key for cell in whole.cells if cell.former_key in rows}
-    if former:
-        migrated = {key: rows[old] for key, old in former.items() if old is not None}
-        _keep(folder, migrated, list(former.values()))
-        rows |= migrated
-    if (folder.folder / checkpoints.MANIFEST).exists():
-        with contextlib.suppress(*[checkpoints.ForeignCheckpoint] * bool(rows)):  # it has grown
-            folder.adopt(_as_one_call(whole))
-    return rows
-
-
-def _as_one_call(whole: Task) -> list[Request]:
-    """The cells as `fit_many` would ask for them, in order and with one seed."""
-    requests = []
-    for stream, cell in enumerate(whole.cells):
-        if cell.error is None and cell.method.options is not None:
-            with contextlib.suppress(ValueError):
-                request = tasks.waiting_for(
-                    cell, tasks.made_again(whole.sources, cell.dataset)
-                ).request
-                settings = request.settings._replace(seed=cell.method.options.seed, stream=stream)
-                requests.append(dataclasses.replace(request, settings=settings))
-    return requests
-
-
-def _keep(folder: Checkpoint, rows: dict[str, Row], replaced: Sequence[Any] = ()) -> bool:
-    path = folder.folder / f"rows-{digest(*rows)[:16]}.npz"
-    return folder.attempt(lambda: checkpoints.write_rows(path, rows, replaced))
-
-
-def _divided(whole: Task, cells: list[Cell], executor: Any, most: int | None) -> list[Task]:
+def _batches(cells: list[Cell], executor: Any, most: int | None) -> list[list[Cell]]:
     """A setting with enough chains has batches of its own, so that their cost is its own."""
-    if not cells:
-        return []
-    room = Room.here() if executor is None or most is not None else _room_of(executor)
-    sizes, chains = {}, Counter[int]()
-    for cell in cells:
-        (rows, dim), options = cell.dataset.shape, cell.method.options
-        if (key := (id(cell.method), rows, dim)) not in sizes and options is not None:
-            settings = options.settings_for(rows, dim, room.platform)
-            sizes[key] = Size.guessed(shared_rows(rows), dim, settings)
-        chains[id(cell.method)] += sizes[key].chains if options is not None else 0
-    busy = _BUSY["cpu" if room.platform == "cpu" else "accelerator"]
+    room = Room.here()
+    if executor is not None and most is None:  # a worker may have an accelerator that we lack
+        with contextlib.suppress(Exception):  # the batches will say what is wrong with it
+            room = executor.submit(Room.here).result()
+
+    @functools.cache
+    def size(method: Method, rows: int, dim: int) -> Size:
+        settings = method.options.settings_for(rows, dim, room.platform)
+        return Size.guessed(shared_rows(rows), dim, settings)
+
     fitted = [cell for cell in cells if cell.method.rival is None]
-    kinds = [
-        (chains[method] >= busy and method, sizes[method, *cell.dataset.shape])
-        for cell, method in ((cell, id(cell.method)) for cell in fitted)
-    ]
-    groups = [[fitted[place] for place in places] for places in planned(kinds, room, most)]
-    rivals, step = (
-        [cell for cell in cells if cell.method.rival is not None],
-        most or _RIVALS_AT_ONCE,
-    )
-    groups += [rivals[at : at + step] for at in range(0, len(rivals), step)]
-    return [
-        dataclasses.replace(
-            whole, cells=own, sources=whole.sources.only(c.dataset.name for c in own)
-        )
-        for own in groups
-    ]
-
-
-def _room_of(executor: Any) -> Room:
-    """A worker may have an accelerator that the caller lacks."""
-    try:
-        return executor.submit(Room.here).result()
-    except Exception:  # the batches will say what is wrong with it
-        return Room.here()
+    sizes = [(cell.method, size(cell.method, *cell.dataset.shape)) for cell in fitted]
+    chains = Counter[Method]()
+    for method, own in sizes:
+        chains[method] += own.chains
+    busy = _BUSY["cpu" if room.platform == "cpu" else "accelerator"]
+    kinds = [(chains[method] >= busy and method, own) for method, own in sizes]
+    batches = [[fitted[place] for place in places] for places in planned(kinds, room, most)]
+    rivals = [cell for cell in cells if cell.method.rival is not None]
+    step = most or _RIVALS_AT_ONCE
+    return batches + [rivals[at : at + step] for at in range(0, len(rivals), step)]
 
 
 def _table(whole: Task, rows: dict[str, Row]) -> list[Row]:
     found = [whole.row(Figures(error=c.error)) if c.error else rows[c.key] for c in whole.cells]
     blank = dict.fromkeys([name for row in found for name in row], math.nan)
-    table = [
-        {"dataset": dataset.name} | dataset.level.labels | method.setting.labels | blank | row
-        for (dataset, method, *_), row in zip(whole.cells, found, strict=True)
-    ]
+    table = [cell.labels | blank | row for cell, row in zip(whole.cells, found, strict=True)]
     if failed := [row for row in table if row["error"] is not None]:
         first = f"The first, of data set {failed[0]['dataset']!r}: {failed[0]['error']}"
         if len(failed) == len(table) and all(row["verdict"] is None for row in table):

@@ -143,11 +143,11 @@ def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _
     def members_of(pieces: Int[Array, " n"]) -> Bool[Array, "n slots"]:
         return (pieces[:, None] == jnp.arange(slots)[None]) & problem.valid[:, None]
 
-    def chances(indices: Array, members: Array) -> Float[Array, "slots n"]:
+    def probabilities(indices: Array, members: Array) -> Float[Array, "slots n"]:
         return over(indices, lambda index: _of_pieces(shares(index), members))
 
     first = members_of(pieces)
-    in_typical = chances(typical, first)
+    in_typical = probabilities(typical, first)
     usual = members_of(in_typical.argmax(axis=0))
     keeps_every_piece = jnp.all(usual.any(axis=0) == first.any(axis=0))
     every, few = jnp.arange(total), jnp.asarray(spaced(total, predictive.SOLITUDE_DRAWS))
@@ -159,7 +159,7 @@ def sums_of(_edits: int, given: tuple[Fit, Choice, Array | None], draws: Draw, _
         solitude=over(few, lambda index: memberships.alone(shares(index))),
         pieces=pieces,
         typical=in_typical,
-        overall=chances(choice.linked, jnp.where(keeps_every_piece, usual, first)),
+        overall=probabilities(choice.linked, jnp.where(keeps_every_piece, usual, first)),
         held_out=held_out,
     )
 

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mrmm_jax._text import counted, listed
+from mrmm_jax.studies.cells import Row
 from mrmm_jax.studies.figures import Figures
-from mrmm_jax.studies.settings import Row
 
 
 def tabulate(
@@ -49,15 +49,16 @@ def tabulate(
     rows = rows_of(table, [*measures, *by, *(against or ())])
     if twice := set(by) & {*measures, "fits", "failed", "unconverged"}:
         raise ValueError(f"{listed(map(repr, twice))} cannot be both in by and a column of figures")
-    columns = {name: numbers_in(rows, name) for name in measures}
     has_failed = np.array([choice(row.get("error")) is not None for row in rows])
-    is_sound = dict.fromkeys(measures, ~has_failed)
-    if against is not None:
-        partners = _partners(rows, against, _choices(rows[0], measures, by))
-        for name in measures:
-            theirs = np.append(columns[name], np.nan)[partners]
-            columns[f"{name}_difference"] = columns[name] - theirs
-            is_sound[f"{name}_difference"] = ~has_failed & ~np.append(has_failed, False)[partners]
+    partners = None if against is None else _partners(rows, against, measures, by)
+    columns = {}  # each with the rows whose failure explains a gap in it
+    for name in measures:
+        values = numbers_in(rows, name)
+        columns[name] = values, has_failed
+        if partners is not None:
+            differences = values - np.append(values, np.nan)[partners]
+            has_either_failed = has_failed | np.append(has_failed, False)[partners]
+            columns[f"{name}_difference"] = differences, has_either_failed
     groups = defaultdict(list)
     for place, row in enumerate(rows):
         groups[tuple(choice(row[name]) for name in by)].append(place)
@@ -69,19 +70,14 @@ def tabulate(
         line |= {"fits": len(places), "failed": int(has_failed[places].sum())}
         line["unconverged"] = sum(verdict not in (None, "ok") for verdict in verdicts)
         datasets = [rows[place].get("dataset", place) for place in places]
-        for name in sorted(columns, key=lambda name: _place_of(name, measures)):
-            values = columns[name][places]
-            line[name], line[f"{name}_mcse"] = mean_and_error(values, datasets)
-            if not np.isnan(values).all():
-                left_out[name] += int(np.sum(np.isnan(values) & is_sound[name][places]))
+        for name, (values, is_explained) in columns.items():
+            line[name], line[f"{name}_mcse"] = mean_and_error(values[places], datasets)
+            if not (is_gap := np.isnan(values[places])).all():
+                left_out[name] += int(np.sum(is_gap & ~is_explained[places]))
         found.append(line)
     if gaps := [f"{name} in {counted(count, 'row')}" for name, count in left_out.items() if count]:
         warnings.warn(f"the means leave out rows that have no value: {listed(gaps)}", stacklevel=2)
     return found
-
-
-def _place_of(name: str, measures: list[str]) -> int:
-    return measures.index(name if name in measures else name.removesuffix("_difference"))
 
 
 def rows_of(table: Any, names: Iterable[str]) -> list[Row]:
@@ -123,13 +119,9 @@ def mean_and_error(
     return float(values.mean()), float(np.sqrt(variance) / len(values))
 
 
-def _choices(row: Row, measures: list[str], by: list[str]) -> set[str]:
-    """The columns that say which cell a row is. In a study they come before the figures."""
-    figures = {"ari", *Figures._fields, *measures}
-    return {*itertools.takewhile(lambda name: name not in figures, row), *by}
-
-
-def _partners(rows: list[Row], against: Mapping[str, Any], choices: set[str]) -> list[int]:
+def _partners(
+    rows: list[Row], against: Mapping[str, Any], measures: list[str], by: list[str]
+) -> list[int]:
     """The place of each row's baseline, or −1. A rival has no settings, and so suits any."""
     baselines = defaultdict(list)
     for place, row in enumerate(rows):
@@ -137,7 +129,10 @@ def _partners(rows: list[Row], against: Mapping[str, Any], choices: set[str]) ->
             baselines[row.get("dataset")].append(place)
     if not baselines:
         raise ValueError(f"no row has the choices of against, {dict(against)}")
-    names = sorted(choices - {"method", *against})
+    # The columns that say which cell a row is. In a study they come before the figures.
+    figures = {"ari", *Figures._fields, *measures}
+    choices = itertools.takewhile(lambda name: name not in figures, rows[0])
+    names = sorted({*choices, *by} - {"method", *against})
     keys = [[choice(row[name]) for name in names] for row in rows]
     partners = []
     for row, key in zip(rows, keys, strict=True):

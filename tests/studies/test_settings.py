@@ -2,7 +2,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax.defaults.origin import altered
-from mrmm_jax.studies.settings import combinations
+from mrmm_jax.studies.cells import combinations
 from tests.shapes import GALAXY, MODEL
 
 

@@ -1,10 +1,12 @@
 import dataclasses
+import itertools
 import multiprocessing
 import os
 import shutil
 import sys
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,14 +16,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
 from mrmm_jax.answers.partitions import likeliest
-from mrmm_jax.request import Options
 from mrmm_jax.runner import loop
 from mrmm_jax.runner.machine import Machine
 from mrmm_jax.runner.planner import Room
 from mrmm_jax.storage.checkpoints import read_file
 from mrmm_jax.studies import tasks
-from mrmm_jax.studies.cells import Lister, Method, Sources
-from mrmm_jax.studies.settings import combinations
+from mrmm_jax.studies.figures import Figures
 from tests.shapes import (
     GALAXY,
     MODEL,
@@ -189,22 +189,36 @@ def test_a_measure_that_keeps_a_log_is_the_same_measure(tmp_path):
     assert len(log) == 1
 
 
-def test_an_edit_to_a_users_kernel_changes_its_cells_key():
+@pytest.mark.parametrize("model", [STEADY, None])
+def test_an_edit_to_a_users_kernel_makes_its_cells_new(tmp_path, monkeypatch, model):
     class Own(mrmm.Thinning):
         def strength(self, squared_distance, reach):
             return 0.5 * (squared_distance < 1)
 
-    def key():
-        model = dataclasses.replace(STEADY, thinning=Own())
-        (setting,) = combinations({})
-        methods = [Method(setting, Options(4, 1, 1, 1, 0))]
-        lister = Lister(Sources({0: GALAXY}, None, None), model, methods, None, True)
-        return next(lister.cells(0, setting)).key
+    def done_here(todo, *_):
+        for task in todo:
+            yield {cell.key: task.row(Figures(lpml=next(runs))) for cell in task.cells}
 
-    before = key()
-    assert key() == before
+    def run():
+        (row,) = mrmm.study([GALAXY], model, over={"thinning": [Own()]}, checkpoint=tmp_path)
+        return row["lpml"]
+
+    runs = itertools.count()
+    monkeypatch.setattr(tasks, "done_here", done_here)
+    assert [run(), run()] == [0, 0]
     Own.strength = lambda self, squared_distance, reach: 0.9 * (squared_distance < 1)
-    assert key() != before
+    assert run() == 1
+
+
+def test_a_checkpoint_refuses_a_model_that_it_could_not_tell_from_another(tmp_path):
+    class Own(mrmm.Thinning):
+        shape: Any = dataclasses.field(metadata={"static": True})
+
+        def strength(self, squared_distance, reach):
+            return self.shape(squared_distance)
+
+    with pytest.raises(ValueError, match="cannot be saved"):
+        small_study(over={"thinning": [Own(abs)]}, checkpoint=tmp_path)
 
 
 def test_a_study_resumes_in_mid_fit_even_after_it_has_grown(tmp_path, monkeypatch):
