@@ -14,7 +14,7 @@ from mrmm_jax.cli.tables.table import Hints, Marked, Row, Values, as_shown, samp
 _WHOLE = re.compile(r"-?\d+")
 _UNIT = re.compile(r"-?|[(\[].*[)\]]|[kcmµn]?[mgslL]|min|h|deg|rad|°.?|%|\w{1,3}/\w{1,3}|units?")
 _FEWEST_TO_JUDGE = 6  # cells. Among fewer, any row may be unlike the rest in some way
-_FEWEST_IN_ORDER = 5  # fewer numbers often rise or fall by chance
+_FEWEST_IN_ORDER = 5  # fewer numbers often rise or fall at random
 
 
 def find_header(rows: list[Row], hints: Hints) -> tuple[Row | None, list[Row]]:

@@ -1,6 +1,7 @@
 """From rows of cells, out of text or a sheet, to the table among them. Every skip gets a note."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
@@ -10,20 +11,20 @@ from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
 from mrmm_jax.cli.tables.body import ROWS_A_PAGE, Body
-from mrmm_jax.cli.tables.comments import without_comments
 from mrmm_jax.cli.tables.header import column_names, find_header
 from mrmm_jax.cli.tables.numbers import take_off_units
-from mrmm_jax.cli.tables.source import Source
-from mrmm_jax.cli.tables.splitting import SPACES
+from mrmm_jax.cli.tables.splitting import SPACES, unmarked
 from mrmm_jax.cli.tables.table import (
     Hints,
     Marked,
     Row,
+    Source,
     check_columns,
     check_rows,
     column_of,
     mostly,
     sampled,
+    usual_width,
 )
 from mrmm_jax.cli.tables.totals import without_totals
 
@@ -44,7 +45,7 @@ def refuse_wide(rows: Iterable[Row], hints: Hints) -> None:
 @np.errstate(over="ignore", invalid="ignore")  # a wild cell is judged, and may then be refused
 def read_rows(written: list[Row], delimiter: str | None, hints: Hints, notes: list[str]) -> Source:
     take_off_units(written, hints)
-    rows = without_comments(written, hints)
+    rows = _without_comments(written, hints)
     rows = _without_rules(rows) if hints.footer else rows
     filled = [index for index, row in enumerate(rows) if any(row.cells)]
     if not filled:
@@ -81,6 +82,54 @@ def _skipped(lines: Sequence[int], reason: str, flag: str) -> list[str]:
     if len(lines) <= 1:
         return [f"Skipped line {line}, as {reason}. See {flag}." for line in lines]
     return [f"Skipped {len(lines):,} lines, each as {reason}: line {listed(lines, 5)}. See {flag}."]
+
+
+def _without_comments(rows: list[Row], hints: Hints) -> list[Row]:
+    """Those lines that start with # and do not fit the table."""
+    plain = [row for row in rows if not isinstance(row, Marked)]
+    if len(plain) == len(rows):
+        return rows
+    width = usual_width(sampled(unmarked(rows)))
+    body = Body([row for row in rows if len(row.cells) == width], hints)
+    header_line = plain[0].line if plain and not _is_like_data(plain[0], body) else 0
+    marked = [row for row in body.rows if isinstance(row, Marked) and row.line > header_line]
+    are_few = len(marked) <= max(len(plain) / 10, 1)
+    fitting = [
+        row for row in marked if _is_like_data(row, body) and not _is_struck(row, body, are_few)
+    ]
+    # Even a faulty row is data if it has one of their levels, and is then refused.
+    levels = Counter(row.cells[0] for row in fitting)
+    table = sorted(plain + [row for row in marked if levels[row.cells[0]]])
+    if table and _is_like_data(table[0], body):
+        above = [row for row in rows if row.line == table[0].line - 1]
+        return _commented_header(above, width) + table
+    return table
+
+
+def _is_like_data(row: Row, body: Body) -> bool:
+    has_level = body.recurrence(row) > 1 or (body.width == 1 and isinstance(row, Marked))
+    return (bool(body.values(row)) or has_level) and not body.has_misplaced_text(row)
+
+
+def _is_struck(row: Row, body: Body, are_few: bool) -> bool:
+    """Whether someone put the mark before a row, or it belongs to a level such as "#1 seed"."""
+    first = row.cells[0]
+    bare = first.lstrip("# ")
+    firsts = body.tally(0)
+    if not bare or firsts[bare]:
+        return True
+    # Among names, which are all different, a struck-out one cannot be known by its text.
+    is_name = bare[0].isalpha() and 2 * len(firsts) > firsts.total()
+    return are_few and firsts[first] == 1 and (is_name or bare != first.lstrip("#"))
+
+
+def _commented_header(above: list[Row], width: int) -> list[Row]:
+    """`numpy.savetxt` writes its header as a comment, straight above a row of data."""
+    for line, (first, *rest) in above:
+        names = [*filter(None, [first.lstrip("# ")]), *rest]
+        if len(names) == width and not any(map(is_number, names)):
+            return [Marked(line, names)]
+    return []
 
 
 def _without_rules(rows: list[Row]) -> list[Row]:

@@ -3,15 +3,15 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
 from mrmm_jax._input.written import SIGNS, TRUTH, is_number, is_truth, parse
-from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, Values, as_shown, sampled
+from mrmm_jax.cli.tables.table import Hints, Rewritten, Row, Source, Values, as_shown, sampled
 
 _PLAIN = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 _HUNDREDS = re.compile(r"-?[1-9]\d\d")
@@ -20,46 +20,63 @@ _MEASURE = re.compile(r"(.*\d)(\s?)((?:[^\W\d_]|°)(?:[^\W\d]|[/°·²³]){0,11}
 _KNOWN = re.compile(r"([kcmµμunM]?(m|g|s|l|L|Hz|Pa|W|V|J)|min|h|in|ft|lbs?|oz|°[CF])[²³]?(/\w+)?")
 
 
-class _Written(NamedTuple):
-    name: str
-    cells: list[str]
-    lines: Int[np.ndarray, " n"]
+@dataclass(eq=False)
+class Column:
+    """One of a file's columns. Reading it fills in the last three fields."""
+
+    source: Source
+    position: int
+    name: str  # which no other column has
+    values: Values = field(init=False)  # NaN where missing
+    levels: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def cells(self) -> Any:
+        return self.source.columns[self.position]
+
+    @property
+    def is_written(self) -> bool:
+        """Whether its cells are text, and not an array of numbers."""
+        return isinstance(self.cells, list)
 
     def at(self, cell: str) -> str:
         """For a message about the first such cell."""
-        return f"line {self.lines[self.cells.index(cell)]}, column {self.name!r} is {cell[:40]!r}"
-
-    def first_marked(self) -> str | None:
-        marked = (cell for cell in self.cells if "." in cell or "," in cell)
-        return next(filter(is_number, marked), None)
+        line = self.source.lines[self.cells.index(cell)]
+        return f"line {line}, column {self.name!r} is {cell[:40]!r}"
 
 
-def read_numbers(
-    named: Mapping[str, list[str]],
-    lines: Int[np.ndarray, " n"],
-    delimiter: str | None,
-    hints: Hints,
-) -> tuple[dict[str, Values], list[str]]:
-    """Their values, NaN where missing, and a note on what was assumed."""
-    columns = [_Written(name, _without_codes(cells, hints), lines) for name, cells in named.items()]
-    shown = [hints.decimal or decimal_shown(column.cells) for column in columns]
-    elsewhere = set(shown) - {None}
-    values = {}
+def read_numbers(columns: Sequence[Column], hints: Hints) -> list[str]:
+    """It returns a note on the decimal mark, if that was assumed."""
+    written = {each: _without_codes(each.cells, hints) for each in columns if each.is_written}
+    shown = {each: hints.decimal or decimal_shown(cells) for each, cells in written.items()}
+    marks = set(shown.values()) - {None}
     notes = []
-    units = []
-    for column, mark in zip(columns, shown, strict=True):
-        mark = mark or (next(iter(elsewhere)) if len(elsewhere) == 1 else None)
-        if mark is None and (doubtful := column.first_marked()):
-            mark = _likely_decimal(column, doubtful, columns, delimiter)
-            other = "," if mark == "." else "."
+    for column, cells in written.items():
+        if column.source.has_types:
+            raise ValueError(f"column {column.name!r} does not hold numbers")
+        mark = shown[column] or (next(iter(marks)) if len(marks) == 1 else None)
+        if mark is None and (doubtful := _first_marked(cells)):
+            mark, other = _likely_decimal(column, doubtful, written)
             notes.append(f"Took {doubtful} for a decimal. If it is thousands: --decimal {other}")
         elif mark == "," and hints.decimal is None:
             notes.append("Took the comma for the decimal mark. If not: --decimal .")
-        _check_signs(column)
-        values[column.name] = _values(column, mark or ".")
-        if unit := _parted(as_shown(next(filter(None, column.cells), "")))[1]:
-            units.append(f"Read {column.name!r} in {unit}.")
-    return values, notes[:1] + units
+        _check_signs(column, cells)
+        column.values = _values(column, cells, mark or ".")
+        if unit := _parted(as_shown(next(filter(None, cells), "")))[1]:
+            column.notes.append(f"Read {column.name!r} in {unit}.")
+    for column in columns:
+        stored = column.values if column.is_written else column.cells
+        column.values = stored.astype(np.float64)
+        for code in hints.numeric_na:
+            # A Python float is compared in the column's own type, in which -99.9 may be rounded.
+            with np.errstate(over="ignore"):
+                column.values[np.isinf(stored) if np.isinf(code) else stored == code] = np.nan
+    return notes[:1]
+
+
+def _first_marked(cells: list[str]) -> str | None:
+    return next((cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)), None)
 
 
 def _without_codes(cells: list[str], hints: Hints) -> list[str]:
@@ -99,40 +116,40 @@ def _parsed(cells: list[str], decimal: str) -> Values:
 
 
 def _likely_decimal(
-    column: _Written, doubtful: str, columns: Sequence[_Written], delimiter: str | None
-) -> str:
-    """The mark in 1.234 or 1,234, unless something hints that it marks thousands.
+    column: Column, doubtful: str, written: dict[Column, list[str]]
+) -> tuple[str, str]:
+    """The mark in 1.234 or 1,234, and the other, unless something hints that it marks thousands.
 
     Semicolons go with decimal commas, and three places in every column then show a format.
     """
     mark, other = (".", ",") if "." in doubtful else (",", ".")
+    cells, delimiter = written[column], column.source.delimiter
     is_usual = mark == "."
     if delimiter == ";":
-        is_usual = mark == "," and all(map(_Written.first_marked, columns))
-    elif delimiter == "\t" and all(cell.endswith("0") for cell in column.cells if "." in cell):
+        is_usual = mark == "," and all(map(_first_marked, written.values()))
+    elif delimiter == "\t" and all(cell.endswith("0") for cell in cells if "." in cell):
         is_usual = False  # 50.500 and 1.650 are round thousands, or have a place to spare
-    rivals = (_HUNDREDS.fullmatch(c) or (other in c and is_number(c)) for c in column.cells)
+    rivals = (_HUNDREDS.fullmatch(c) or (other in c and is_number(c)) for c in cells)
     if not is_usual or any(rivals):
         raise ValueError(
             f"{column.at(doubtful)}, which could be {parse(doubtful, '.'):g} or"
             f" {parse(doubtful, ','):g}. Pass --decimal . for the first, or --decimal , for the"
             " second"
         )
-    return mark
+    return mark, other
 
 
-def _check_signs(column: _Written) -> None:
+def _check_signs(column: Column, cells: list[str]) -> None:
     """A sign such as % or € can be ignored only if it does not tell some cells from others."""
-    text = "".join(column.cells)
+    text = "".join(cells)
     signs = [sign for sign in SIGNS if sign in text]
     if len(signs) > 1 or signs == ["%"]:
-        for cell in column.cells:
+        for cell in cells:
             if signs[0] not in cell and is_number(cell):
                 raise ValueError(f"{column.at(cell)}, but others are in {signs[0]}. Use one unit")
 
 
-def _values(column: _Written, decimal: str) -> Values:
-    cells = column.cells
+def _values(column: Column, cells: list[str], decimal: str) -> Values:
     if all(map(is_truth, filter(None, cells))):
         return np.array([TRUTH.get(cell.lower(), np.nan) for cell in cells])
     values = _parsed(cells, decimal)

@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
@@ -75,6 +75,12 @@ def as_shown(cell: object) -> str:
     return cell.shown if isinstance(cell, Rewritten) else str(cell)
 
 
+def as_text(cells: np.ndarray | list) -> list[str]:
+    values = cells.tolist() if isinstance(cells, np.ndarray) else cells
+    decoded = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
+    return ["" if value is None or value != value else as_shown(value) for value in decoded]
+
+
 class Row(NamedTuple):
     line: int  # counting from 1
     cells: list[str]  # without surrounding space
@@ -113,6 +119,18 @@ def mostly(test: Callable[[str], bool], cells: Sequence[str], hints: Hints) -> b
 def usual_width(rows: Sequence[Row]) -> int:
     widths = Counter(len(row.cells) for row in rows)
     return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+class Source(NamedTuple):
+    """What a reader found. Columns go by their position in the file."""
+
+    names: Sequence[str]  # empty where a column has none
+    columns: Sequence[np.ndarray | list[str]]  # an array if the file stores them as numbers
+    lines: Int[np.ndarray, " n"]
+    notes: Sequence[str] = ()
+    delimiter: str | None = None
+    has_types: bool = False  # whether what the file stores as text is no number
+    row_names: Collection[int] = ()  # the columns that the file itself calls its index
 
 
 @dataclass(frozen=True)

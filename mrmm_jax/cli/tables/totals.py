@@ -21,7 +21,7 @@ _WORDS = {
     "sum": r"(sub-?)?totals?|sum|summe|summa|suma|somme|gesamt|totale|totaal|all|overall",
     "mean": r"means?|averages?|avg|mittelwert|moyenne",
     "median": r"median",
-    "deviation": r"sd|std|stdev|std\.? dev|standard deviation",
+    "standard_deviation": r"sd|std|stdev|std\.? dev|standard deviation",
     "limit": r"min|max|minimum|maximum|n|count",
     "subtotal": r".+ (sub)?total|(sub)?total .+",
 }
@@ -29,12 +29,12 @@ _STATISTICS = {
     "sum": lambda column: [column.sum()],
     "mean": lambda column: [column.mean()],
     "median": lambda column: [np.median(column)],
-    "deviation": lambda column: [column.std(), column.std(ddof=1)],
+    "standard_deviation": lambda column: [column.std(), column.std(ddof=1)],
     "limit": lambda column: [column.min(), column.max(), len(column)],
     "subtotal": lambda column: [column.sum()],
 }
 # The last of sorted rows is their maximum, and Max and Total Recall are names.
-_PLAIN_KINDS = ("sum", "mean", "median", "deviation")
+_PLAIN_KINDS = ("sum", "mean", "median", "standard_deviation")
 _SUMS = ("sum", "subtotal")
 _ANY_WORD = "|".join(f"(?P<{kind}>{words})" for kind, words in _WORDS.items())
 _LABEL = re.compile(rf"(?:grand )?(?:{_ANY_WORD})(?: ?\(.*\))?[:.]?", re.IGNORECASE)
@@ -75,7 +75,7 @@ def without_totals(body: Body) -> list[Row]:
 
 def _doubt(row: Row, kind: str) -> ValueError:
     return ValueError(
-        f"line {row.line} may be the {kind.replace('dev', 'standard dev')} of the other rows. If it"
+        f"line {row.line} may be the {kind.replace('_', ' ')} of the other rows. If it"
         " sums them up, delete it; if it is data, pass --no-footer"
     )
 
@@ -99,7 +99,7 @@ def _without_subtotals(body: Body, values: Matrix, end: int) -> Bool[np.ndarray,
             elif index + 1 < end or not found[label]:  # the last may be the grand total
                 del found[label]
         for label, indices in found.items():
-            if len(indices) > 1 or kinds[label] in _SUMS:  # one row may be a mean by chance
+            if len(indices) > 1 or kinds[label] in _SUMS:  # one row may happen to be a mean
                 is_data[indices] = False
     return is_data
 

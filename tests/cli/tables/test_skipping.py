@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from mrmm_jax.cli.tables import binary, splitting
+from mrmm_jax.cli.tables import files, splitting
 from tests.cli.tables.reading import SAMPLES, column, notes, read_mixed
 
 X = np.random.default_rng(0).normal(170, 10, 24).round(1)
@@ -168,7 +168,7 @@ def test_a_wide_sheet_is_refused_from_its_first_rows(tmp_path, monkeypatch):
         book.active.append([1] * 1100)
     book.save(tmp_path / "wide.xlsx")
     seen = []
-    monkeypatch.setattr(binary, "_as_text", lambda value: seen.append(value) or str(value))
+    monkeypatch.setattr(files, "_as_text", lambda value: seen.append(value) or str(value))
     with pytest.raises(ValueError, match="1,100 columns"):
         read_mixed(tmp_path / "wide.xlsx")
     assert len(seen) <= 40 * 1100
