@@ -13,13 +13,54 @@ from mrmm_jax.posterior.posterior import result_of
 from tests import oracle
 from tests.posterior.scripted import autoregressive, scripted
 
+_MEAN_COV, _COV_DF, _COV_SCALE, _INTENSITY = 9.0, 6.0, 3.0, (6.0, 1.5)
+_PRIOR_DRAWS, _MOST_EVENTS = 400_000, 28
 
-def test_its_truth_is_that_of_the_tests_own_simulator():
-    family = mrmm.Gaussian(0.0, 9.0, 6.0, 3.0)
-    model = mrmm.Model(family, mrmm.Probabilistic(3.0, 0.5), mrmm.Gamma(6.0, 1.5))
-    theirs, ours = oracle.posterior_means(model, check._ROWS[:, None], 0.004), check.truth(3.0, 0.5)
-    for name, each in theirs.items():
-        assert abs(ours[name][0] - each["mean"]) < 4 * np.hypot(ours[name][1], each["se"])
+
+def _prior_draws(radius, probability):
+    """With each one's `likelihood`. `occupied` is its expected value given the draw."""
+    rng, shape = np.random.default_rng(10), (_MOST_EVENTS, _PRIOR_DRAWS)
+    intensity = rng.gamma(_INTENSITY[0], 1 / _INTENSITY[1], _PRIOR_DRAWS)
+    events = rng.poisson(intensity)
+    while (is_empty := events == 0).any():
+        events[is_empty] = rng.poisson(intensity[is_empty])
+    locations, survives = rng.normal(0, _MEAN_COV**0.5, shape), np.zeros(shape, bool)
+    for event in range(_MOST_EVENTS):
+        own = np.flatnonzero(event < events)
+        is_near = survives[:event, own] & (
+            abs(locations[:event, own] - locations[event, own]) < radius
+        )
+        survives[event, own] = rng.random(len(own)) < (1 - probability) ** is_near.sum(axis=0)
+    weights = rng.exponential(size=shape) * survives
+    precisions = rng.gamma(_COV_DF / 2, 2 / _COV_SCALE, shape)
+    heights = weights / weights.sum(axis=0) * np.sqrt(precisions)
+    likelihood, is_empty = np.ones(_PRIOR_DRAWS), np.ones(shape)
+    for value in check.ROWS:
+        terms = heights * np.exp(-precisions * (value - locations) ** 2 / 2)
+        likelihood *= terms.sum(axis=0)
+        is_empty *= 1 - terms / np.maximum(terms.sum(axis=0), 1e-300)
+    counts = {"components": survives.sum(axis=0), "occupied": np.sum(1 - is_empty, axis=0)}
+    return counts | {"intensity": intensity, "likelihood": likelihood}
+
+
+def truth(radius, probability):
+    """Posterior means with standard errors. Those of `check.CASES` average the seeds 0 to 9."""
+    draws = _prior_draws(radius, probability)
+    weights = draws.pop("likelihood")
+    weights /= weights.sum()
+    means = {name: float(weights @ values) for name, values in draws.items()}
+    return {
+        n: (mean, float(np.linalg.norm(weights * (draws[n] - mean)))) for n, mean in means.items()
+    }
+
+
+@pytest.mark.parametrize("case", check.CASES)
+def test_its_truth_is_that_of_two_simulators(case):
+    kernel, ours = check.CASES[case]
+    general = oracle.posterior_means(check.model_of(*kernel), check.ROWS[:, None], 0.004)
+    for theirs in truth(*kernel), {name: (e["mean"], e["se"]) for name, e in general.items()}:
+        for name, (mean, error) in theirs.items():
+            assert abs(ours[name][0] - mean) < 4 * np.hypot(ours[name][1], error)
 
 
 def use_a_sampler_with(bias, monkeypatch):
@@ -30,7 +71,7 @@ def use_a_sampler_with(bias, monkeypatch):
         return mrmm.Posterior(dataclasses.replace(result, trace=trace, run=run))
 
     monkeypatch.setattr(check, "fit", fit)
-    monkeypatch.setattr(check, "truth", lambda *_: {"components": (3.0, 0.001)})
+    monkeypatch.setattr(check, "CASES", {"a case": ((1.0, 0.5), {"components": (3.0, 0.001)})})
 
 
 def test_a_card_is_judged_though_jax_was_told_to_leave_the_cpu_out(monkeypatch, capsys):
