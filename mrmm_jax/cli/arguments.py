@@ -5,8 +5,7 @@ import functools
 from typing import Any, NoReturn
 
 from mrmm_jax import __version__
-from mrmm_jax.cli.commands import DEMOS
-from mrmm_jax.cli.models import KERNELS
+from mrmm_jax.cli.commands import DEMOS, KERNELS
 from mrmm_jax.cli.tables.splitting import NONE, SPACES
 from mrmm_jax.defaults import COVARIANCES, FAMILIES
 from mrmm_jax.families.names import KINDS

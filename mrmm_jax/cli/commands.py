@@ -16,10 +16,10 @@ from mrmm_jax._input import checks
 from mrmm_jax._input.levels import ReadingWarning
 from mrmm_jax._text import COMMAND, counted, listed, plain
 from mrmm_jax.cli import outputs
-from mrmm_jax.cli.models import KERNELS, model_for
 from mrmm_jax.cli.tables import Hints, Table, read_table
 from mrmm_jax.cli.tables.table import find_columns
-from mrmm_jax.defaults import origin
+from mrmm_jax.defaults import default_model, origin
+from mrmm_jax.defaults.kernels import named_kernel, with_named_kernel
 from mrmm_jax.families import parts
 from mrmm_jax.families.names import OF_ANGLES, column_families, families_text
 from mrmm_jax.model import Model
@@ -27,6 +27,7 @@ from mrmm_jax.posterior.posterior import Posterior, load, result_of
 from mrmm_jax.request import Options, checked_dataset, checked_patience, checked_time_limit
 from mrmm_jax.runner.fit import ConvergenceWarning, sample, warn_about
 
+KERNELS = ("hardcore", "probabilistic", "squared-exponential", "soft-core", "none")
 DEMOS = {
     "galaxy": ("Galaxy", ("velocity",), datasets.galaxy, datasets.galaxy_model),
     "faithful": (
@@ -45,48 +46,15 @@ def say(message: str) -> None:
 
 
 def fit_file(args: Namespace) -> None:
-    if args.degrees and args.family not in OF_ANGLES:
-        raise ValueError("--degrees needs --family von_mises or sine_von_mises")
-    if args.degrees and args.period is not None:
-        raise ValueError("give --degrees or --period, not both")
-    if args.repulsion is not None:
-        if args.radius is not None or args.kernel == "none":
-            raise ValueError(
-                "--repulsion scales the default radius: drop --radius or --kernel none"
-            )
-        checks.positive(
-            "--repulsion",
-            args.repulsion,
-            or_zero=args.kernel in KERNELS[:2] and not args.learn_radius,
-        )
+    _check_model_flags(args)
     args.keeps_gaps = args.missing == "model"
     args.takes_text = args.family in ("categorical", "mixed")
     args.all_categories = args.family == "categorical"
     table = read_table(args.file, Hints(**{name: getattr(args, name) for name in Hints._fields}))
     unit = math.pi / 180 if args.degrees else 1.0
     data = dataclasses.replace(table, cells=table.cells * unit)
-    radius = None if args.radius is None else args.radius * unit
     _say_what_is_used(table)
-    flags = args.family, args.kernel, radius, args.learn_radius, args.probability
-    options = {
-        "noise": args.noise,
-        "missing": "model" if args.keeps_gaps else "refuse",
-        "sample_weight": _weights(table),
-        "kinds": args.kind and {find_columns(table.columns, [c])[0]: kind for c, kind in args.kind},
-        "period": args.period,
-        "repulsion": 1.0 if args.repulsion is None else args.repulsion,
-        "covariance": args.covariance,
-        "response": None
-        if args.response is None
-        else find_columns(table.columns, [args.response])[0],
-    }
-    # The reader has settled the levels and the index, and has said so in terms of flags.
-    with warnings.catch_warnings(action="ignore", category=ReadingWarning):
-        model = model_for(data.as_cells(), *flags, **options)
-    others = [args.noise, args.missing, args.kind, args.period, args.covariance]
-    others += [] if args.response is None else [args.response]
-    others += [] if args.repulsion is None else [f"repulsion {args.repulsion}"]
-    model = origin.marked(model, (origin.COMMAND, *flags, *others))
+    model = _model_for(data, None if args.radius is None else args.radius * unit, args)
     _say_families(model, args.family, table.columns)
     outputs.prepare(args.out, args.save, args.file)
     posterior = _fitted(data, model, args, args.checkpoint)
@@ -99,9 +67,13 @@ def fit_file(args: Namespace) -> None:
     summary, notes = posterior.summary(), list(table.notes)
     modes = posterior.modes() if summary.diagnosis.modes > 1 else None
     if args.mode is not None:
-        posterior, note = _one_mode(posterior, args.mode, summary.diagnosis.modes)
-        summary, notes = posterior.summary(), [*notes, note]
-        say(note)
+        found = counted(summary.diagnosis.modes, "mode")
+        if not 0 <= args.mode < summary.diagnosis.modes:
+            raise ValueError(f"--mode is {args.mode}, but the chains found {found}, from 0")
+        posterior = posterior.select_mode(args.mode)
+        summary = posterior.summary()
+        notes.append(f"Kept mode {args.mode} of {found}: every result is conditional on it.")
+        say(notes[-1])
     source = {"file": args.file, "columns": table.columns, "rows": len(table.cells)}
     source |= {"rows_used": len(posterior.data), "notes": notes}
     result = summary.to_dict() | plain({"input": source} | ({"modes": modes} if modes else {}))
@@ -137,6 +109,56 @@ def demo(args: Namespace) -> None:
             print(f"{title}\n{'=' * len(title)}\n{summary}\n", flush=True)
     if args.json:
         print(json.dumps(results, indent=2, allow_nan=False))
+
+
+def _check_model_flags(args: Namespace) -> None:
+    kernel, learn = args.kernel, args.learn_radius
+    has_radius, has_repulsion = args.radius is not None, args.repulsion is not None
+    if args.degrees and args.family not in OF_ANGLES:
+        raise ValueError("--degrees needs --family von_mises or sine_von_mises")
+    if args.degrees and args.period is not None:
+        raise ValueError("give --degrees or --period, not both")
+    if has_repulsion and (has_radius or kernel == "none"):
+        raise ValueError("--repulsion scales the default radius: drop --radius or --kernel none")
+    if args.probability is not None and kernel != "probabilistic":
+        raise ValueError("--probability needs --kernel probabilistic")
+    if kernel == "none" and (has_radius or learn):
+        raise ValueError("--kernel none has no radius")
+    if kernel == "soft-core" and learn:
+        raise ValueError("--kernel soft-core gives each component a radius: drop --learn-radius")
+    for flag, value in ("--radius", args.radius), ("--repulsion", args.repulsion):
+        if value is not None:
+            checks.positive(flag, value, or_zero=kernel in KERNELS[:2] and not learn)
+
+
+def _model_for(table: Table, radius: float | None, args: Namespace) -> Model:
+    def position(column: str) -> int:
+        return find_columns(table.columns, [column])[0]
+
+    kernel, learn, probability = args.kernel, args.learn_radius, args.probability
+    # The reader has settled the levels and the index, and has said so in terms of flags.
+    with warnings.catch_warnings(action="ignore", category=ReadingWarning):
+        model = default_model(
+            table.as_cells(),
+            args.family,
+            None if radius is None else named_kernel(kernel, radius, learn, probability),
+            noise=args.noise,
+            missing="model" if table.keeps_gaps else "refuse",
+            sample_weight=_weights(table),
+            kinds=args.kind and {position(column): kind for column, kind in args.kind},
+            period=args.period,
+            repulsion=1.0 if args.repulsion is None else args.repulsion,
+            covariance=args.covariance,
+            response=None if args.response is None else position(args.response),
+        )
+    if radius is None:
+        model = with_named_kernel(model, kernel, learn, probability)
+    # Checkpoints know the model by these, so their form must not change.
+    flags = [args.family, kernel, radius, learn, probability]
+    flags += [args.noise, args.missing, args.kind, args.period, args.covariance]
+    flags += [] if args.response is None else [args.response]
+    flags += [] if args.repulsion is None else [f"repulsion {args.repulsion}"]
+    return origin.marked(model, (origin.COMMAND, *flags))
 
 
 def _weights(table: Table) -> np.ndarray | None:
@@ -193,12 +215,3 @@ def _weaker_repulsion(args: Namespace) -> str | None:
     if args.radius is not None:
         return f"--radius {args.radius / 2:g}"
     return f"--repulsion {(1 if args.repulsion is None else args.repulsion) / 2:g}"
-
-
-def _one_mode(posterior: Posterior, index: int, modes: int) -> tuple[Posterior, str]:
-    if not 0 <= index < modes:
-        raise ValueError(
-            f"--mode is {index}, but the chains found {counted(modes, 'mode')}, from 0"
-        )
-    note = f"Kept mode {index} of {counted(modes, 'mode')}: every result is conditional on it."
-    return posterior.select_mode(index), note

@@ -12,8 +12,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from mrmm_jax._text import COMMAND
-from mrmm_jax.cli import commands, main, models
-from mrmm_jax.cli.models import model_for
+from mrmm_jax.cli import commands, main
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.storage.migrations import first_priors
 from tests.cli.tables.reading import SAMPLES
@@ -163,7 +162,7 @@ def test_a_checkpoint_resumes_under_the_defaults_that_it_began_with(
 ):
     flags = "fit", blobs, "--json", "--warmup", 0, "--draws", 20, "--checkpoint", tmp_path / "run"
     with monkeypatch.context() as patch:
-        patch.setattr(models, "default_model", lambda *a, **_: first_priors.default_model(*a))
+        patch.setattr(commands, "default_model", lambda *a, **_: first_priors.default_model(*a))
         then = run(*flags)[1]
     assert run(*flags)[1] == then != ""
     assert "it differs in seed" in run(*flags, "--seed", 1)[2]
@@ -199,10 +198,12 @@ def test_the_cache_is_on_unless_turned_off(run, fitted, monkeypatch):
         ("soft-core", False, mrmm.SoftCore(mrmm.Gamma(4.0, 2.0))),
     ],
 )
-def test_the_radius_suits_each_kernel(kernel, learn, expected):
-    x = mrmm.datasets.faithful_pairs()
-    assert model_for(x, "gaussian", kernel, 2.0, learn, None).thinning == expected
-    by_default = model_for(x, "gaussian", kernel, None, learn, None)
+def test_the_radius_suits_each_kernel(run, blobs, fitted, kernel, learn, expected):
+    flags = ["--kernel", kernel, *["--learn-radius"] * learn]
+    run("fit", blobs, *flags, "--radius", 2)
+    run("fit", blobs, *flags)
+    (_, given, _), (x, by_default, _) = fitted
+    assert given.thinning == expected
     assert type(by_default.thinning) is type(expected)
     assert by_default.family == mrmm.default_model(x).family
 
