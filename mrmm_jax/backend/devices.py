@@ -3,20 +3,17 @@
 import contextlib
 import functools
 import importlib.util
-import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from mrmm_jax._text import counted
-from mrmm_jax.backend.files import control_groups, text_of
 
 _ASSUMED_BYTES = 2**32
 
@@ -68,9 +65,9 @@ class Placement(NamedTuple):
         """How many blocks run at once. One small program does not keep a CPU's cores busy."""
         if self.platform != "cpu" or len(self.devices) > 1:
             return 1
-        has_affinity = hasattr(os, "sched_getaffinity")
-        cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-        return min([cores, *_own_quotas()])
+        import joblib  # here, since it takes a while
+
+        return joblib.cpu_count()
 
     @property
     def spans_processes(self) -> bool:
@@ -125,22 +122,6 @@ def unused_gpu() -> str | None:
         " an older card or driver, install mrmm-jax[cuda12]. If the CPU is what you want, set"
         " JAX_PLATFORMS=cpu"
     )
-
-
-@functools.cache
-def _own_quotas() -> list[int]:
-    return _quotas(control_groups("cpu"))
-
-
-def _quotas(groups: Iterable[Path]) -> list[int]:
-    """In cores, rounded up. A container sees all of its host's cores, but may not use them."""
-    cores = []
-    for group in groups:
-        version_1 = f"{text_of(group / 'cpu.cfs_quota_us')} {text_of(group / 'cpu.cfs_period_us')}"
-        match (text_of(group / "cpu.max") or version_1).split():
-            case [quota, period] if quota.isdigit() and period.isdigit():
-                cores.append(math.ceil(int(quota) / int(period)))
-    return cores
 
 
 @contextlib.contextmanager

@@ -11,7 +11,6 @@ import hashlib
 import os
 import pickle
 import platform
-import sys
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -21,6 +20,7 @@ import numpy as np
 import optax
 import scipy
 from jax.experimental import serialize_executable
+from platformdirs import user_cache_path as user_cache
 
 from mrmm_jax.backend.files import PathLike, replacing, text_of
 
@@ -170,10 +170,3 @@ def enable_compilation_cache(directory: PathLike | None = None) -> Path | None:
     compilation_cache.set_cache_dir(str(path))
     compilation_cache.reset_cache()  # JAX decides on a cache at its first compilation
     return path
-
-
-def user_cache() -> Path:
-    chosen = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
-    if os.path.isabs(chosen):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -1,3 +1,4 @@
+import os
 import socket
 
 import jax
@@ -7,7 +8,6 @@ import pytest
 import mrmm_jax as mrmm
 from mrmm_jax.backend import devices
 from mrmm_jax.backend.devices import thread_pool
-from mrmm_jax.backend.files import control_groups
 from tests.backend import spread_fit
 from tests.shapes import assert_same_draws, finish, python
 
@@ -55,19 +55,9 @@ def test_threads_keep_the_callers_precision():
         assert submit(jax.dtypes.canonicalize_dtype, float).result() == np.float64
 
 
-def test_threads_follow_the_quota_of_any_enclosing_control_group(tmp_path, monkeypatch):
-    (tmp_path / "cgroup").write_text("4:cpu,cpuacct:/old\n3:cpuset:/other\n0::/job/step\n")
-    files = {
-        "job/step/cpu.max": "max 100000",
-        "job/cpu.max": "50000 100000",
-        "cpuset/other/cpu.max": "9 1",
-    }
-    for folder, quota in (("cpu,cpuacct/old", "250000"), ("cpu,cpuacct", "-1")):
-        files |= {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": "100000"}
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    quotas = devices._quotas(control_groups("cpu", tmp_path / "cgroup", tmp_path))
-    assert quotas == [3, 1]
-    monkeypatch.setattr(devices, "_own_quotas", lambda: quotas)
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_threads_follow_the_cores_that_the_process_may_use(request):
+    cores = os.sched_getaffinity(0)
+    request.addfinalizer(lambda: os.sched_setaffinity(0, cores))
+    os.sched_setaffinity(0, {min(cores)})
     assert devices.Placement(tuple(jax.devices("cpu")[:1])).threads == 1
