@@ -79,13 +79,7 @@ class Dataset(NamedTuple):
 
     def new_rows(self, x_new: Any) -> Float[np.ndarray, "m d"]:
         """Checked. A frame's columns are chosen by name, and it may have others."""
-        cells = as_cells(with_columns(x_new, self.columns))
-        dim = self.data.shape[1]
-        if cells.columns and self.columns and cells.columns != self.columns:
-            raise ValueError(
-                f"the new rows have the columns {list(cells.columns)}, but the data had"
-                f" {list(self.columns)}"
-            )
+        cells, dim = _named(x_new, self.columns, "the data had"), self.dim
         if (width := cells.array.shape[1]) != dim:
             hint = f"; a single row has shape (1, {dim})" if cells.array.shape == (dim, 1) else ""
             raise ValueError(f"the new rows have {width} column(s), but the data had {dim}{hint}")
@@ -99,12 +93,7 @@ class Dataset(NamedTuple):
         if not len(given):
             raise ValueError('this model has no covariates: fit the family "regression"')
         names = self.columns and tuple(self.columns[column] for column in given)
-        cells = as_cells(with_columns(x_new, names))
-        if cells.columns and names and cells.columns != names:
-            raise ValueError(
-                f"the new rows have the columns {list(cells.columns)}, but the covariates are"
-                f" {list(names)}"
-            )
+        cells = _named(x_new, names, "the covariates are")
         if cells.array.shape[1] == self.dim:
             cells = Cells(cells.array[:, given], None)
         if (width := cells.array.shape[1]) != len(given):
@@ -112,6 +101,14 @@ class Dataset(NamedTuple):
         x = np.tile(self.units.shift, (len(cells.array), 1))
         x[:, given] = as_matrix(cells).values
         return x
+
+
+def _named(x: Any, names: tuple[str, ...] | None, whose: str) -> Cells:
+    cells = as_cells(with_columns(x, names))
+    if cells.columns and names and cells.columns != names:
+        found = list(cells.columns)
+        raise ValueError(f"the new rows have the columns {found}, but {whose} {list(names)}")
+    return cells
 
 
 def _check_cells(model: Model, x: Float[np.ndarray, "m d"]) -> None:

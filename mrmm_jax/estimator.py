@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks, frames
-from mrmm_jax._input.checks import import_extra
 from mrmm_jax._input.matrix import Cells, as_cells, as_matrix
 from mrmm_jax._text import ESTIMATOR
 from mrmm_jax.answers.labels import NOISE
@@ -22,15 +21,10 @@ from mrmm_jax.families.names import column_families
 from mrmm_jax.model import Model, checked_missing
 from mrmm_jax.posterior.posterior import result_of
 from mrmm_jax.process.thinning import Thinning
-from mrmm_jax.request import (
-    Options,
-    checked_dataset,
-    checked_patience,
-    checked_time_limit,
-)
+from mrmm_jax.request import Options, checked_dataset, checked_patience, checked_time_limit
 from mrmm_jax.runner.fit import sample, warn_about
 
-import_extra("sklearn", "sklearn")
+checks.import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
@@ -139,7 +133,8 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         wording = ESTIMATOR
         if self.model is None and self.thinning is None:
             wording = wording._replace(weaker_repulsion=f"repulsion={self.repulsion / 2:g}")
-        posterior = sample(request, wording=wording, progress=_has_terminal(), **limits)
+        is_watched = sys.stderr is not None and sys.stderr.isatty()  # a first fit takes a while
+        posterior = sample(request, wording=wording, progress=is_watched, **limits)
         self.labels_, clusters = posterior.partition(self.loss), posterior.clusters(self.loss)
         self.n_clusters_ = len(clusters)
         self.n_components_ = int(np.bincount(posterior.trace["occupied"].ravel()).argmax())
@@ -182,9 +177,9 @@ class MaternMixture(ClusterMixin, BaseEstimator):
         check_is_fitted(self, "posterior_")
         seed = self._seed()
         x = self.posterior_.sample(checks.whole_number("n_samples", n_samples, 1), seed)
-        chances = self.posterior_.predict_proba(x, self._fitted_loss)
-        clocks = np.random.default_rng([seed, 1]).exponential(size=chances.shape)
-        labels = np.argmax(chances / clocks, axis=1)
+        probabilities = self.posterior_.predict_proba(x, self._fitted_loss)
+        clocks = np.random.default_rng([seed, 1]).exponential(size=probabilities.shape)
+        labels = np.argmax(probabilities / clocks, axis=1)
         return x, np.where(labels < self.n_clusters_, labels, NOISE)
 
     def _seed(self) -> int:
@@ -247,8 +242,3 @@ class MaternMixture(ClusterMixin, BaseEstimator):
                 as_matrix(X, allows_missing=True)
             raise
         return rows if masked is None else masked
-
-
-def _has_terminal() -> bool:
-    """A first fit compiles for a while, which someone who is watching should see."""
-    return sys.stderr is not None and sys.stderr.isatty()

@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from types import MappingProxyType
@@ -19,19 +18,14 @@ from mrmm_jax._input.levels import (
     merges_text,
     spelling_key,
     spellings,
+    tally_of,
     usual_spellings,
 )
 from mrmm_jax._text import listed
 
 Levels = tuple[Level, ...]  # of a column of categories
 
-# A datetime is also a date, so it comes first.
-_TIMES = {
-    "Datetime": (datetime.datetime, np.datetime64),
-    "Date": (datetime.date,),
-    "Duration": (datetime.timedelta, np.timedelta64),
-    "Time": (datetime.time,),
-}
+_TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 class Cells(NamedTuple):
@@ -56,23 +50,15 @@ class Cells(NamedTuple):
             return self.array.dtype.kind not in "USMm"
         return all(map(_is_number, self._types(column)))
 
-    def time_type(self, column: int) -> str | None:
-        """Its name, if the column holds dates, times or durations."""
-        for kind in self._types(column):
-            if kind.__name__ == "Period":  # of pandas, which need not be installed
-                return "Period"
-            for name, classes in _TIMES.items():
-                if issubclass(kind, classes) and not _is_nothing(kind):
-                    return name
-        return None
-
     def refuse_times(self, column: int, other_remedy: str = "") -> None:
-        if kind := self.time_type(column):
-            name = column if self.columns is None else self.columns[column]
-            raise ValueError(
-                f"column {name!r} is of type {kind}, which cannot be clustered as it is: leave it"
-                f" out, or convert it to a number yourself{other_remedy}"
-            )
+        for kind in self._types(column):
+            is_time = issubclass(kind, _TIMES) or kind.__name__ == "Period"  # that of pandas
+            if is_time and not _is_nothing(kind):
+                name = column if self.columns is None else self.columns[column]
+                raise ValueError(
+                    f"column {name!r} is of type {kind.__name__}, which cannot be clustered as it"
+                    f" is: leave it out, or convert it to a number yourself{other_remedy}"
+                )
 
     def numbers(self, column: int) -> Float[np.ndarray, " n"]:
         cells = self.array[:, column]
@@ -92,25 +78,21 @@ class Cells(NamedTuple):
             * is_text
         )
 
-    def distinct(self, column: int) -> tuple[list[Level | None], Int[np.ndarray, " n"]]:
+    def _distinct(self, column: int) -> tuple[list[Level | None], Int[np.ndarray, " n"]]:
         """Each as from `as_level`, and each row's place among them."""
         cells = self.array[:, column]
         if cells.dtype != object:
             values, places = np.unique(cells, return_inverse=True)
             return list(map(as_level, values)), places
         seen: dict[Level | None, int] = {}
-        keys = map(_hashable, cells)
-        places = np.fromiter((seen.setdefault(key, len(seen)) for key in keys), int, len(cells))
-        return list(map(as_level, seen)), places
+        places = np.array([seen.setdefault(as_level(cell), len(seen)) for cell in cells], int)
+        return list(seen), places
 
     def tally(self, column: int, weights: Int[np.ndarray, " n"] | None) -> dict[Level, float]:
         """How many rows have each value that is not blank, each counted as its weight says."""
-        values, places = self.distinct(column)
-        tally: dict[Level, float] = defaultdict(float)
-        for value, rows in zip(values, np.bincount(places, weights).tolist(), strict=True):
-            if value is not None and spelling_key(value):
-                tally[value] += rows
-        return dict(tally)
+        values, places = self._distinct(column)
+        tally = tally_of(values, np.bincount(places, weights)).items()
+        return {value: rows for value, rows in tally if value is not None and spelling_key(value)}
 
     def levels(self, column: int, weights: Int[np.ndarray, " n"] | None = None) -> Levels:
         """Those declared, and then those seen: numbers in order, and then text in order.
@@ -131,7 +113,7 @@ class Cells(NamedTuple):
 
     def codes(self, column: int, levels: Levels) -> Float[np.ndarray, " n"]:
         """A value is the level that it equals, or else the only one of which it is a spelling."""
-        values, places = self.distinct(column)
+        values, places = self._distinct(column)
         exact: dict[Level, int] = {str(level): code for code, level in enumerate(levels)}
         exact |= {level: code for code, level in enumerate(levels)}
         codes = np.full(len(values), np.nan)
@@ -171,22 +153,14 @@ def _is_number(kind: type) -> bool:
     return _is_nothing(kind) or issubclass(kind, numbers.Real | Decimal | np.bool_)
 
 
-def _hashable(cell: Any) -> Any:
-    if _is_nothing(type(cell)):
-        return None
-    if not np.isscalar(cell):
-        return str(cell)
-    return None if cell != cell else cell
-
-
 def as_level(cell: Any) -> Level | None:
     """A plain number or text, or None for a missing cell. Empty text counts as missing."""
-    if _is_nothing(type(cell)):
+    if isinstance(cell, str):
+        return str(cell) or None
+    if _is_nothing(type(cell)) or (np.isscalar(cell) and cell != cell):  # as NaN and NaT are
         return None
     if isinstance(cell, bool | np.bool_):
         return bool(cell)
-    if isinstance(cell, np.datetime64 | np.timedelta64) and np.isnat(cell):
-        return None
     if _is_number(type(cell)):
-        return None if cell != cell else int(cell) if float(cell).is_integer() else float(cell)
+        return int(cell) if float(cell).is_integer() else float(cell)
     return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)) or None

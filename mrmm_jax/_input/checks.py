@@ -61,8 +61,8 @@ def covariance(name: str, value: Any) -> Any:
     if np.any(np.diag(value) <= 0):
         raise ValueError(f"{name} must be positive definite, but its diagonal is not positive")
     # Judged as correlations, so that the columns' units do not matter.
-    deviations = np.sqrt(np.diag(value))
-    correlation = value / np.outer(deviations, deviations)
+    scales = np.sqrt(np.diag(value))
+    correlation = value / np.outer(scales, scales)
     if not np.allclose(correlation, correlation.T, atol=1e-6):
         raise ValueError(f"{name} must be symmetric")
     if np.linalg.eigvalsh(correlation)[0] <= 1e-12:

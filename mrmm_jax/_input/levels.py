@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +23,7 @@ AnyLevel = TypeVar("AnyLevel", bound=Level)
 Tally = Mapping[str, float]  # how many rows have each value
 
 FEW_LEVELS = 11  # as on a scale from 0 to 10
-_FEWEST_TO_COUNT = 5  # fewer rows may go 1, 2, 3 by chance
+_FEWEST_TO_COUNT = 5  # fewer rows may happen to go 1, 2, 3
 _MOST_STRAY_WORDS = 3  # among numbers. More show a list of codes, such as 250, 401, V45 and E11
 
 _SYNONYMS = {"yes": "true", "no": "false"}
@@ -175,11 +175,11 @@ def content_of(tally: Tally) -> Content:
     return Content.CATEGORIES if repeats else Content.NAMES
 
 
-def tally_of(cells: Sequence[str], weights: Float[np.ndarray, " n"] | None) -> dict[str, float]:
+def tally_of(cells: Sequence[Any], weights: Float[np.ndarray, " n"] | None) -> dict[Any, float]:
     """A row with no weight counts for nothing, but its value is listed."""
     if weights is None:
         return dict(Counter(cells))
-    tally: dict[str, float] = defaultdict(float)
+    tally: dict[Any, float] = defaultdict(float)
     for cell, weight in zip(cells, np.nan_to_num(weights).tolist(), strict=True):
         tally[cell] += weight
     return dict(tally)

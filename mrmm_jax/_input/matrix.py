@@ -8,19 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from mrmm_jax._input import frames
-from mrmm_jax._input.cells import Cells, Levels, as_level
+from mrmm_jax._input.cells import Cells, Levels
+from mrmm_jax._input.cells import as_level as as_level
 from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
-
-__all__ = [
-    "Cells",
-    "Levels",
-    "Matrix",
-    "as_cells",
-    "as_level",
-    "as_matrix",
-    "canonical_order",
-    "checked_weights",
-]
 
 
 class Matrix(NamedTuple):

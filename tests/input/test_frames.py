@@ -84,7 +84,7 @@ def test_new_rows_match_exactly_first_and_then_by_spelling():
     ("cells", "cause"),
     [
         ([f"p{i}" for i in range(60)], "60 different values, as names"),
-        (DAYS, "is of type Date"),
+        (DAYS, "is of type date"),
         (list(map(str, DAYS)), "holds dates"),
         ([".", *map(str, X[1:])], "'.' for a missing value"),
         (["1", "2", "3", "."] * 15, "'.' for a missing value"),

@@ -375,12 +375,15 @@ def test_unused_columns_are_kept_as_they_were_written(read, tmp_path):
     assert read_table(tmp_path / "frame", Hints()).others == {"name": ["a", "", *"cdef"]}
 
 
-@pytest.mark.parametrize("kind", [pl.Date, pl.Datetime, pl.Duration, pl.Time])
-def test_a_polars_column_of_times_is_refused_by_name(kind):
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(pl.Date, "date"), (pl.Datetime, "datetime"), (pl.Duration, "timedelta"), (pl.Time, "time")],
+)
+def test_a_polars_column_of_times_is_refused_by_name(kind, name):
     frame = pl.DataFrame({"x": X, "when": pl.Series(range(6)).cast(kind)})
     for fit in (mrmm.fit, mrmm.MaternMixture().fit):
         for x in (frame, frame["when"]):
-            with pytest.raises(ValueError, match=f"column 'when' is of type {kind}"):
+            with pytest.raises(ValueError, match=f"column 'when' is of type {name},"):
                 fit(x)
 
 
