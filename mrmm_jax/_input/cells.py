@@ -155,11 +155,11 @@ def _is_number(kind: type) -> bool:
 
 def as_level(cell: Any) -> Level | None:
     """A plain number or text, or None for a missing cell. Empty text counts as missing."""
-    if isinstance(cell, str):
-        return str(cell) or None
+    if type(cell) in (str, int, bool):
+        return None if cell == "" else cell
     if _is_nothing(type(cell)) or (np.isscalar(cell) and cell != cell):  # as NaN and NaT are
         return None
-    if isinstance(cell, bool | np.bool_):
+    if isinstance(cell, np.bool_):
         return bool(cell)
     if _is_number(type(cell)):
         return int(cell) if float(cell).is_integer() else float(cell)
