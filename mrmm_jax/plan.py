@@ -8,7 +8,7 @@ from mrmm_jax._input.checks import MAX_CORRELATED
 TILE = 2048  # rows that a CPU keeps in its cache
 MOST_UNTILED = 4 * TILE
 FEW_ROWS = 1024  # with no more, an automatic run's sweeps take less time than its compilation
-USUAL_PATIENCE = 8  # first rounds. On small data it allows rounds of 1, 4 and 16 times the sweeps
+USUAL_PATIENCE = 8  # first rounds. It allows three rounds, the last some ten times as long
 _ROWS_OVER_ALL_DRAWS = 2**20
 
 
@@ -30,7 +30,9 @@ class Plan(NamedTuple):
         """
         lanes = 1 if platform == "cpu" else 16
         if rows * dim <= 2**12:
-            return cls(16 * lanes, 500, 4000, 250, True, is_tiny=dim <= 2 and rows <= 400)
+            is_tiny = dim <= 2 and rows <= 400
+            warmup = 500 if is_tiny or rows > FEW_ROWS else 300  # the others have a catalogue
+            return cls(16 * lanes, warmup, 4000, 250, True, is_tiny)
         chains = 8 if rows * dim <= 2**17 else 4
         return cls(chains * lanes, 120, 1000, 100, is_small=False, is_tiny=False)
 

@@ -72,7 +72,9 @@ def next_step(result: Result, last: Round, rounds_left: float = math.inf) -> Ste
         if is_stuck or is_no_nearer:
             return Step(stopped="no progress")
         return Step(stopped="too slow" if needed > bearable else "patience")
-    if shortfall < 1.5 and not is_apart:
+    # Chains that are far apart can meet only by a jump, which a new catalogue soon brings or not.
+    is_last_try = result.run.catalogue is not None and last.thinning == 1 and shortfall / 2 > most
+    if is_last_try or (shortfall < 1.5 and not is_apart):
         return Step(Round(2 * last.thinning))
     if 4 * last.thinning > most:
         return Step(Round(most, was_apart=is_apart))

@@ -19,6 +19,7 @@ Counts = Int[np.ndarray, "fit m"]  # of components, in some states of each fit
 
 NEVER = 2**30  # a period
 _LONGEST_PERIOD = 16
+_SPLITS_BESIDE_A_CATALOGUE = 4  # a period. They are left only the components that no chain has seen
 _WORTH_EVERY_SWEEP = 0.04  # changes of the count in one round of a move
 _WORTH_A_CATALOGUE = 1e-3  # the same. Its changes are rare, but are those that nothing else makes
 _BRISK_BIRTHS = 0.1  # the same, above which tiny data hardly need splits
@@ -39,7 +40,7 @@ def changes_in(stats: Stats, sweeps: int, schedule: MoveSchedule) -> Changes:
 def searching(request: Request, counts: Counts, *, has_groups: bool) -> MoveSchedule:
     """For warm-up, in which the clusters have yet to be found."""
     relabel_period = 1 if request.plan.is_tiny or _studies_relabelling(request) else 4
-    split_period = 2 if request.plan.is_tiny or has_groups else 1
+    split_period = _SPLITS_BESIDE_A_CATALOGUE if has_groups else 2 if request.plan.is_tiny else 1
     return for_each(split_period, relabel_period, _neighbours(counts), 1 if has_groups else NEVER)
 
 
@@ -49,8 +50,9 @@ def settled(request: Request, counts: Counts, changes: Changes) -> MoveSchedule:
     agree, is_informed = np.ptp(counts, axis=1) == 0, informed >= _WORTH_A_CATALOGUE
     # Counts that differ while splits are refused call for more splits, and not fewer.
     longest = np.where(agree, 2 if request.plan.is_small else _LONGEST_PERIOD, 1)
-    # Only splits find what warm-up never saw, so they give way only to a catalogue that is at work.
-    split_period = np.minimum(_period(splits), np.maximum(longest, 4 * is_informed))
+    if request.catalogue_entries:
+        longest = np.maximum(longest, _SPLITS_BESIDE_A_CATALOGUE)
+    split_period = np.minimum(_period(splits), longest)
     relabel_period = np.minimum(_period(births), 4 * split_period)
     if request.plan.is_tiny:
         split_period = np.where(births >= _BRISK_BIRTHS, 8, split_period)
