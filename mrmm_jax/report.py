@@ -17,13 +17,7 @@ from mrmm_jax.diagnostics.modes import NOT_PROBABILITIES, Modes, mode_rows
 from mrmm_jax.families.layout import CATEGORY, COVARIATE, DIRECTION
 from mrmm_jax.posterior.html import bullets, cluster_table, table, tag, verdict
 from mrmm_jax.posterior.posterior import Posterior, result_of
-from mrmm_jax.posterior.summary import (
-    answer,
-    count_rows,
-    estimate_rows,
-    heading,
-    headline,
-)
+from mrmm_jax.posterior.summary import answer, count_rows, estimate_rows, heading, headline
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -67,7 +61,7 @@ def page(posterior: Posterior, modes: Modes | None, title: str, notes: Sequence[
         *([table(mode_rows(modes)), tag("p", NOT_PROBABILITIES, "aside")] if modes else []),
         tag("h2", "Clusters"),
         tag("p", answer(summary)),
-        *(picture(getattr(plots, plot), caption) for plot, caption in _main_plots(posterior)),
+        *(picture(*each) for each in _main_plots(posterior)),
         cluster_table(summary.clusters, names),
         tag("p", f"Each cluster's weight and location{unit}: mean (95% interval).", "aside"),
         tag("h2", "Which columns matter?"),
@@ -101,38 +95,31 @@ def _importance_rows(posterior: Posterior) -> list[list[str]]:
     return [["column", "importance"], *rows]
 
 
-def _classification(posterior: Posterior, clusters: int) -> list[str]:
-    entropy, chances = posterior.classification()
-    if len(chances) == 1:
-        return []
-    names = [*map(str, range(clusters)), "noise"][: len(chances)]
-    rows = [
-        [name, *(figure(p, ".3f") for p in row)] for name, row in zip(names, chances, strict=True)
-    ]
-    note = "The mean probability of each cluster among the rows that have each label."
-    return [
-        tag("p", f"The relative entropy is {entropy:.2f}. It is 1 if every row's cluster is sure."),
-        *(
-            [table([["label", *names], *rows]), tag("p", note, "aside")]
-            * (clusters <= _MOST_RANKED)
-        ),
-    ]
+def _classification(posterior: Posterior, clusters: int) -> Iterator[str]:
+    entropy, means = posterior.classification()
+    if len(means) == 1:
+        return
+    yield tag("p", f"The relative entropy is {entropy:.2f}. It is 1 if every label is sure.")
+    if clusters <= _MOST_RANKED:
+        names = [*map(str, range(clusters)), "noise"][: len(means)]
+        rows = [[names[j], *(figure(p, ".3f") for p in row)] for j, row in enumerate(means)]
+        note = "The mean probability of each cluster among the rows that have each label."
+        yield table([["label", *names], *rows]) + tag("p", note, "aside")
 
 
 def _misfits(check: PredictiveCheck) -> str:
-    columns = [name for name, chance in check.columns.items() if chance < ALARM]
+    columns = [name for name, p_value in check.columns.items() if p_value < ALARM]
     pairs = [
         f"{first!r} with {second!r}"
-        for (first, second), chance in check.pairs.items()
-        if chance < ALARM and not {first, second} & {*columns}
+        for (first, second), p_value in check.pairs.items()
+        if p_value < ALARM and not {first, second} & {*columns}
     ]
-    found = [f"The model fits these columns badly: {listed(map(repr, columns), 12)}."] * bool(
-        columns
-    )
-    found += [f"It misses how these go together: {listed(pairs, 12)}."] * bool(pairs)
-    checked = "No column, and no pair of columns," if check.pairs else "No column"
-    passed = f"{checked} differs from the model's replicates by more than chance."
-    return tag("p", " ".join(found) or passed, "imprecise" if found else "ok")
+    if not (columns or pairs):
+        checked = "No column, and no pair of columns," if check.pairs else "No column"
+        return tag("p", f"{checked} differs significantly from the model's replicates.", "ok")
+    badly = f"The model fits these columns badly: {listed(map(repr, columns), 12)}. "
+    together = f"It misses how these go together: {listed(pairs, 12)}."
+    return tag("p", badly * bool(columns) + together * bool(pairs), "imprecise")
 
 
 def _is_in_radians(posterior: Posterior) -> bool:
@@ -140,28 +127,28 @@ def _is_in_radians(posterior: Posterior) -> bool:
     return posterior.model.family.periodic and bool(np.all(dataset.units.shift == 0))
 
 
-def _main_plots(posterior: Posterior) -> Iterator[tuple[str, str]]:
+def _main_plots(posterior: Posterior) -> Iterator[tuple[Callable, str]]:
     layout = result_of(posterior).dataset.layout
     if layout.are(DIRECTION).all():
-        yield "directions", "The rows by cluster, on their two leading principal axes."
+        yield plots.directions, "The rows by cluster, on their two leading principal axes."
         return
     if layout.are(COVARIATE).any() and np.sum(~layout.are(COVARIATE)) == 1:
-        yield "lines", "Each cluster's line, with the band that holds 95% of its responses."
+        yield plots.lines, "Each cluster's line, with the band that holds 95% of its responses."
         return
     is_category = layout.are(CATEGORY)
     if is_category.any():
-        yield "profiles", "The probability of each level in each cluster."
+        yield plots.profiles, "The probability of each level in each cluster."
     if is_category.all():
         return
     # A density is drawn over the complete rows, and there may be none.
     has_complete_row = not np.isnan(result_of(posterior).data).any(axis=1).all()
     if len(is_category) == 1 and has_complete_row:
-        yield "density", "The fitted density. Ticks show the rows, coloured by cluster."
+        yield plots.density, "The fitted density. Ticks show the rows, coloured by cluster."
     elif len(is_category) == 2 and has_complete_row and not is_category.any():
-        plot = "ramachandran" if _is_in_radians(posterior) else "contours"
+        plot = plots.ramachandran if _is_in_radians(posterior) else plots.contours
         yield plot, "The rows by cluster, with contours round 50, 80 and 95% of them."
     else:
-        yield "pairs", "The rows by cluster, in pairs of columns."
+        yield plots.pairs, "The rows by cluster, in pairs of columns."
 
 
 def _picture_maker(posterior: Posterior) -> Callable[[Callable, str], str]:
@@ -176,13 +163,9 @@ def _picture_maker(posterior: Posterior) -> Callable[[Callable, str], str]:
             drawing, png = np.ravel(plot(posterior))[0].figure, io.BytesIO()
         drawing.savefig(png, format="png", dpi=72 * _PIXELS_PER_POINT)
         pyplot.close(drawing)
-        source, width = (
-            base64.b64encode(png.getvalue()).decode(),
-            round(100 * drawing.get_figwidth()),
-        )
-        image = (
-            f'<img alt="{escape(caption)}" width="{width}" src="data:image/png;base64,{source}">'
-        )
+        source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+        width = round(100 * drawing.get_figwidth())
+        image = f'<img alt="{escape(caption)}" width="{width}" src="{source}">'
         return f"<figure>{image}{tag('figcaption', caption)}</figure>"
 
     return picture

@@ -6,7 +6,7 @@ a row's result is the same in any company.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -22,25 +22,39 @@ ROWS = 128
 _NEGLIGIBLE = -60.0  # smaller log shares are raised to this, as subnormal numbers are slow
 
 
-class Page(NamedTuple):
+class Block(NamedTuple):
     """Some draws that have equally many components, at `ROWS` rows of which `rows` are real."""
 
-    places: Int[np.ndarray, " m"]  # of the draws, among those asked for
-    components: Int[np.ndarray, "count m"]  # rows of `Draws`
+    draws: Int[np.ndarray, " m"]  # their places among those asked for
+    lines: slice  # of their components, among those of all the blocks
     rows: slice
     peak: Float[np.ndarray, "m ROWS"]  # the largest log term, in the data's units and float64
     terms: Float[np.ndarray, "count m ROWS"]  # weight × density, over the largest of them
 
-    @property
-    def length(self) -> int:
-        return self.rows.stop - self.rows.start
+    def real(self, values: Float[np.ndarray, "... ROWS"]) -> Float[np.ndarray, "... r"]:
+        return values[..., : self.rows.stop - self.rows.start]
 
     def log_likelihood(self) -> Float[np.ndarray, "m ROWS"]:
         return self.peak + np.log(self.terms.sum(axis=0))
 
-    def memberships(self) -> Float[np.ndarray, "count m ROWS"]:
+    def memberships(self) -> Float[np.ndarray, "count m r"]:
         """The probability that a row came from each component, given the draw."""
-        return self.terms / self.terms.sum(axis=0)
+        return self.real(self.terms / self.terms.sum(axis=0))
+
+
+def slices(total: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def pages(array: np.ndarray, size: int) -> np.ndarray:
+    """The last is filled up with repeats, so that one program serves any length."""
+    return np.resize(array, (-(-len(array) // size), size, *array.shape[1:]))
+
+
+def paged(function: Callable, size: int, *arrays: np.ndarray) -> np.ndarray:
+    """A function of equally long arrays, which gives a result for each row, a page at a time."""
+    results = map(function, *(pages(array, size) for array in arrays))
+    return np.concatenate(list(results))[: len(arrays[0])]
 
 
 def family_for(result: Result, x: Float[np.ndarray, "n d"]) -> Family:
@@ -64,17 +78,18 @@ def on_device(tree: Any) -> Any:
 
 
 class StoredComponents(NamedTuple):
-    """Some rows of `Draws`, in the types of the device."""
+    """Some rows of `Draws`, in the types of the device. Row −1 has no weight."""
 
     components: Component
     log_weight: Float[Array, " m"]
     family_values: dict[str, Any]  # those of each one's draw
 
     @classmethod
-    def at(cls, result: Result, rows: Int[np.ndarray, " m"]) -> "StoredComponents":
+    def at(cls, result: Result, rows: Int[np.ndarray, " m"]) -> Self:
         draws = result.draws
         components = Component(draws.location[rows], draws.spread[rows])
-        return typed(cls(components, draws.log_weight[rows], result.family_values(rows)))
+        log_weight: Any = np.where(rows < 0, -np.inf, draws.log_weight[rows])
+        return typed(cls(components, log_weight, result.family_values(rows)))
 
     def map(self, family: Family, function: Callable[..., Array], *arrays: Array) -> Array:
         """`function(family, component, *entries)` of each, with the family as in its draw."""
@@ -95,65 +110,70 @@ def _log_terms(
     return stored.log_weight[:, None] + log_densities
 
 
-class _Mixtures:
-    """Some components. Holding them on the device pays only if several pages of rows go by."""
-
-    def __init__(self, result: Result, components: Int[np.ndarray, "count m"], pages: int) -> None:
-        size = components_per_block(result.data.shape[1])
-        self.result, self.components = result, components
-        padded = np.resize(components, (-(-components.size // size), size))
-        self.parts = [StoredComponents.at(result, rows) for rows in padded]
-        if pages > 1:
-            self.parts = jax.device_put(self.parts)
-
-    def log_terms(self, family: Family, x: Array) -> Float[np.ndarray, "count m ROWS"]:
-        pieces = [np.asarray(_log_terms(family, part, x)) for part in self.parts]
-        flat = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        return flat[: self.components.size].reshape(*self.components.shape, ROWS)
+def _stored(result: Result, components: Int[np.ndarray, "count m"]) -> list[StoredComponents]:
+    size = components_per_block(result.data.shape[1])
+    return [StoredComponents.at(result, rows) for rows in pages(components.ravel(), size)]
 
 
-def _relative(log_terms: Float[np.ndarray, "count m n"]) -> tuple[np.ndarray, np.ndarray]:
+def _relative_terms(
+    family: Family, stored: list[StoredComponents], x: Any, shape: tuple[int, ...]
+) -> tuple[Float[np.ndarray, "m ROWS"], Float[np.ndarray, "count m ROWS"]]:
     """The largest log term, and the terms over the largest."""
-    peak = log_terms.max(axis=0)
+    flat = np.concatenate([np.asarray(_log_terms(family, page, x)) for page in stored])
+    terms = flat[: shape[0] * shape[1]].reshape(*shape, ROWS)
+    if terms.dtype == np.float64:  # nothing wider is left to try
+        terms[np.isnan(terms)] = -np.inf
+    peak = terms.max(axis=0)
     with np.errstate(invalid="ignore"):
-        terms = log_terms - peak
+        terms -= peak
     np.maximum(terms, np.full(ROWS, _NEGLIGIBLE, terms.dtype), out=terms)
     return peak.astype(np.float64), np.exp(terms, out=terms)
 
 
-def _in_float64(mixtures: _Mixtures, x: Float[np.ndarray, "ROWS d"]) -> tuple[np.ndarray, ...]:
+def _in_float64(
+    result: Result, components: Int[np.ndarray, "count m"], x: Float[np.ndarray, "ROWS d"]
+) -> tuple[Float[np.ndarray, "m ROWS"], Float[np.ndarray, "count m ROWS"]]:
     """For rows so far away that their log density overflows float32."""
-    result, components = mixtures.result, mixtures.components
     with jax.enable_x64(True):
-        family = on_device(family_for(result, x))
-        log_terms = _Mixtures(result, components, 1).log_terms(family, on_device(x))
-    peak, terms = _relative(np.where(np.isnan(log_terms), -np.inf, log_terms))
+        family, stored = typed(family_for(result, x)), _stored(result, components)
+        peak, terms = _relative_terms(family, stored, x, components.shape)
     # A row that no component can produce says nothing of which one did.
-    weights = np.exp(result.draws.log_weight[components])[..., None]
-    return peak, np.where(peak == -np.inf, weights, terms)
+    return peak, np.where(peak == -np.inf, result.draws.weights(components)[..., None], terms)
 
 
 def blocks(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
-) -> Iterator[Page]:
+) -> Iterator[Block]:
     """Every pair of a draw (by flat index) and a row of `x` (in the data's units), once."""
-    dataset, (length, dim) = result.dataset, x.shape
     with np.errstate(over="ignore"):
-        working = dataset.to_working(x)
-    pages = np.pad(working, [(0, -length % ROWS), (0, 0)], "edge").reshape(-1, ROWS, dim)
-    placed = on_device if len(pages) > 1 else typed
-    family, device_pages = placed((family_for(result, x), list(pages)))
-    jacobians = np.pad(dataset.log_jacobians(x), (0, -length % ROWS)).reshape(-1, ROWS)
-    for places, components in result.draws.by_count(draws):
-        step = max(1, components_per_block(dim) // len(components))
-        for first in range(0, len(places), step):
-            part = slice(first, first + step)
-            mixtures = _Mixtures(result, components[:, part], len(pages))
-            for page, start in enumerate(range(0, length, ROWS)):
-                peak, terms = _relative(mixtures.log_terms(family, device_pages[page]))
-                lost = ~np.isfinite(peak)
-                if lost.any():
-                    wide_peak, wide_terms = _in_float64(mixtures, pages[page])
+        working = pages(result.dataset.to_working(x), ROWS)
+    jacobians = pages(result.dataset.log_jacobians(x), ROWS)
+    placed = jax.device_put if len(working) > 1 else typed  # it pays only if they are used again
+    family, device_pages = placed(typed((family_for(result, x), list(working))))
+    counts, slots, lines = result.draws.counts.ravel()[draws], result.draws.slots(draws), slice(0)
+    for count in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == count)
+        for part in slices(len(alike), max(1, components_per_block(x.shape[1]) // count)):
+            components = slots[:count, alike[part]]
+            stored = placed(_stored(result, components))
+            lines = slice(lines.stop, lines.stop + components.size)
+            for page, rows in enumerate(slices(len(x), ROWS)):
+                peak, terms = _relative_terms(family, stored, device_pages[page], components.shape)
+                if (lost := ~np.isfinite(peak)).any():
+                    wide_peak, wide_terms = _in_float64(result, components, working[page])
                     peak[lost], terms[:, lost] = wide_peak[lost], wide_terms[:, lost]
-                rows = slice(start, min(start + ROWS, length))
-                yield Page(places[part], mixtures.components, rows, peak + jacobians[page], terms)
+                yield Block(alike[part], lines, rows, peak + jacobians[page], terms)
+
+
+def by_draw(
+    result: Result,
+    x: Float[np.ndarray, "n d"],
+    draws: Int[np.ndarray, " m"],
+    function: Callable[[Block], np.ndarray],
+    dtype: Any = np.int32,
+) -> np.ndarray:
+    """What the function gives for each draw and row of a block, for all the draws and rows."""
+    values = np.empty((len(draws), len(x)), dtype)
+    for block in blocks(result, x, draws):
+        values[block.draws, block.rows] = function(block)
+    return values

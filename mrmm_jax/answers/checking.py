@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.answers.replicates import replicates
 from mrmm_jax.answers.result import Result
+from mrmm_jax.answers.sampling import replicates
 from mrmm_jax.families.layout import CATEGORY, COVARIATE, REAL
 from mrmm_jax.shapes.strays import has_wild_cell, steps_between
 
@@ -69,15 +69,14 @@ def predictive_check(result: Result) -> PredictiveCheck:
     if len(columns) <= _MOST_PAIRED:
         statistics |= dict(_of_pairs(columns, layout.kinds))
     largest = np.max([values[1:] for values in statistics.values()], axis=0)
-    chances = {
-        tuple(names[column] for column in key): (1 + int(np.sum(largest >= values[0])))
-        / (1 + len(largest))
-        for key, values in statistics.items()
-    }
-    return PredictiveCheck(
-        {key[0]: chance for key, chance in chances.items() if len(key) == 1},
-        {(key[0], key[1]): chance for key, chance in chances.items() if len(key) == 2},
-    )
+    check = PredictiveCheck({}, {})
+    for (first, *others), values in statistics.items():
+        p_value = (1 + int(np.sum(largest >= values[0]))) / (1 + len(largest))
+        if others:
+            check.pairs[names[first], names[others[0]]] = p_value
+        else:
+            check.columns[names[first]] = p_value
+    return check
 
 
 def _of_column(column: Tables, kind: str) -> Float[np.ndarray, " tables"]:
@@ -96,13 +95,8 @@ def even_edges(column: Tables) -> Float[np.ndarray, " m"]:
     bins = int(np.clip(2 * np.sqrt(column.shape[1]), _BINS, _MOST_EVEN_BINS))
     inner = _fairly_rounded(np.linspace(low, high, bins + 1)[1:-1], column)
     margin = (high - low) / bins or 0.5
-    return np.concatenate(
-        [
-            [inner.min(initial=low + margin) - margin],
-            inner,
-            [inner.max(initial=high - margin) + margin],
-        ]
-    )
+    first, last = inner.min(initial=low + margin), inner.max(initial=high - margin)
+    return np.array([first - margin, *inner, last + margin])
 
 
 def _of_pairs(

@@ -7,8 +7,8 @@ import numpy as np
 from mrmm_jax._input import checks
 from mrmm_jax._input.checks import import_extra
 from mrmm_jax.answers.density import pointwise_log_likelihood
-from mrmm_jax.answers.replicates import replicates
 from mrmm_jax.answers.result import Result
+from mrmm_jax.answers.sampling import replicates
 
 MOST_POINTWISE_BYTES = 2 * 10**9
 
@@ -30,7 +30,7 @@ def to_datatree(result: Result, log_likelihood: bool, posterior_predictive: bool
             {"start": ("chain", result.run.start_ids)}, {"chain": axes["chain"]}
         ),
     }
-    flat = axes["chain"][:, None] * draws + axes["draw"]
+    flat = result.draws.by_chain[:, ::thin]
     if log_likelihood:
         _check_size("the pointwise log-likelihood", chains * rows, draws, thin, "lpml()")
         values = pointwise_log_likelihood(result, result.data, flat.ravel())

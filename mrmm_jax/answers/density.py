@@ -1,14 +1,15 @@
 """Densities of rows under the draws' mixtures, in the data's units."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.answers.blocks import blocks
+from mrmm_jax.answers.blocks import blocks, by_draw, slices
 from mrmm_jax.answers.result import Result
 
-_HELD = 2**22  # the most pointwise densities that a band holds at once
+_HELD = 2**22  # the most pointwise densities at once
 
 
 class Interval(NamedTuple):
@@ -40,13 +41,25 @@ def pointwise_log_likelihood(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, "m n"]:
     """log p(row | draw) in float64, for the draws with these flat indices."""
-    logs = np.empty((len(draws), len(x)))
-    for block in blocks(result, x, np.asarray(draws)):
-        logs[block.places, block.rows] = block.log_likelihood()[:, : block.length]
-    return logs
+    return by_draw(result, x, draws, lambda block: block.real(block.log_likelihood()), float)
 
 
-def _log_moments(
+def pointwise_parts(
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
+) -> Iterator[Float[np.ndarray, "m r"]]:
+    """The same, as many rows at a time as are small to hold."""
+    for rows in slices(len(x), max(1, _HELD // len(draws))):
+        yield pointwise_log_likelihood(result, x[rows], draws)
+
+
+def density_band(
+    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], level: float
+) -> Interval:
+    parts = [interval(np.exp(logs), level) for logs in pointwise_parts(result, x, draws)]
+    return Interval(*np.concatenate(parts, axis=1))
+
+
+def log_moments(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], power: int
 ) -> Float[np.ndarray, "2 n"]:
     """The logarithms of the mean over draws of p(row | draw)^power, and of its square."""
@@ -57,18 +70,14 @@ def _log_moments(
         peak = logs.max(axis=0)
         ratios = np.exp(np.maximum(logs - peak, -300))
         parts = np.log([ratios.sum(axis=0), (ratios**2).sum(axis=0)]) + np.outer([1, 2], peak)
-        log_sums[:, block.rows] = np.logaddexp(log_sums[:, block.rows], parts[:, : block.length])
+        log_sums[:, block.rows] = np.logaddexp(log_sums[:, block.rows], block.real(parts))
     return np.where(np.abs(log_sums) < limit, log_sums, -power * np.inf) - np.log(len(draws))
 
 
 def log_predictive_density(
     result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"]
 ) -> Float[np.ndarray, " n"]:
-    return _log_moments(result, x, draws, 1)[0]
-
-
-def predictive_ordinates(result: Result, draws: Int[np.ndarray, " m"]) -> Ordinates:
-    return ordinates_from(_log_moments(result, result.data, draws, -1), len(draws))
+    return log_moments(result, x, draws, 1)[0]
 
 
 def ordinates_from(log_moments: Float[np.ndarray, "2 n"], draws: int) -> Ordinates:
@@ -79,14 +88,3 @@ def ordinates_from(log_moments: Float[np.ndarray, "2 n"], draws: int) -> Ordinat
     with np.errstate(invalid="ignore", over="ignore"):
         variance = np.expm1(second - 2 * first) / (draws - 1)
     return Ordinates(-first, np.clip(np.nan_to_num(variance, nan=1), 0, 1))
-
-
-def density_band(
-    result: Result, x: Float[np.ndarray, "n d"], draws: Int[np.ndarray, " m"], level: float
-) -> Interval:
-    step = max(1, _HELD // len(draws))
-    parts = [
-        interval(np.exp(pointwise_log_likelihood(result, x[start : start + step], draws)), level)
-        for start in range(0, len(x), step)
-    ]
-    return Interval(*map(np.concatenate, zip(*parts, strict=True)))

@@ -129,12 +129,8 @@ def probed(draws: int) -> slice:
 
 
 def _fingerprints(result: Result) -> Float[np.ndarray, "probe chain draw"]:
-    stored = result.draws
-    picked = probed(stored.counts.shape[1])
-    counts = stored.counts[:, picked].ravel()
-    firsts = np.cumsum(counts) - counts
-    rows = np.repeat(stored.starts[:, picked].ravel() - firsts, counts)
-    rows += np.arange(len(rows))
-    waves = Probes.of(result.dataset).waves(stored.location[rows])
-    sums = np.add.reduceat(np.exp(stored.log_weight[rows])[:, None] * waves, firsts)
-    return sums.T.reshape(_PROBES, len(stored.counts), -1)
+    draws, flat = result.draws, result.draws.by_chain
+    slots = draws.slots(flat[:, probed(flat.shape[1])].ravel())
+    probes = Probes.of(result.dataset)
+    sums = sum(draws.weights(rows) * probes.waves(draws.location[rows]).T for rows in slots)
+    return np.reshape(sums, (_PROBES, len(flat), -1))

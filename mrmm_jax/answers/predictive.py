@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from mrmm_jax.answers.density import Ordinates, predictive_ordinates
+from mrmm_jax.answers.density import Ordinates, log_moments, ordinates_from
 from mrmm_jax.answers.partitions.memberships import solitude
 from mrmm_jax.answers.result import Result
 from mrmm_jax.plan import affordable_draws
@@ -14,17 +14,20 @@ _SMALL_ERROR = 0.25
 _UNSTABLE_ERROR = 0.5  # reached when about four draws carry one row's whole harmonic mean
 
 
+def usual_draws(result: Result) -> int:
+    """The error hardly grows with the rows, so large data need no more draws than small."""
+    return affordable_draws(len(result.data), 1000, result.draws.counts.size, passes=1 / 16)
+
+
 def leave_one_out(result: Result, max_draws: int | None = None) -> Ordinates:
     if max_draws is None:
-        # The error hardly grows with the rows, so large data need no more draws than small.
-        count = affordable_draws(len(result.data), 1000, result.draws.counts.size, passes=1 / 16)
-        while (
-            count < result.draws.counts.size and leave_one_out(result, count).error > _SMALL_ERROR
-        ):
-            count *= 4
-        max_draws = count
+        max_draws, total = usual_draws(result), result.draws.counts.size
+        while max_draws < total and leave_one_out(result, max_draws).error > _SMALL_ERROR:
+            max_draws *= 4
     draws = result.draws.spaced(max_draws)
-    return result.cached(("ordinates", len(draws)), lambda: predictive_ordinates(result, draws))
+    key = "inverse moments", len(draws)
+    moments = result.cached(key, lambda: log_moments(result, result.data, draws, -1))
+    return ordinates_from(moments, len(draws))
 
 
 def doubt_about(result: Result, ordinates: Ordinates) -> str | None:

@@ -1,6 +1,6 @@
 """What a fit leaves behind: the draws, what was fitted, how, and how the run went."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -40,25 +40,29 @@ class Draws(NamedTuple):
         ends = np.cumsum(self.counts, dtype=np.int64).reshape(self.counts.shape)
         return ends - self.counts
 
+    @property
+    def by_chain(self) -> Int[np.ndarray, "chain draw"]:
+        """The flat index of each draw."""
+        return np.arange(self.counts.size).reshape(self.counts.shape)
+
     def spaced(self, most: int | None) -> Int[np.ndarray, " m"]:
         """The flat indices of at most this many draws, evenly spaced through every chain."""
         total = self.counts.size
         return spaced(total, total if most is None else whole_number("max_draws", most, 1))
 
-    def by_count(
-        self, draws: Int[np.ndarray, " m"]
-    ) -> Iterator[tuple[Int[np.ndarray, " g"], Int[np.ndarray, "count g"]]]:
-        """Groups of equally large draws: their places in `draws`, and their components' rows.
+    def slots(self, draws: Int[np.ndarray, " m"]) -> Int[np.ndarray, "slot m"]:
+        """The rows of these draws' components, and then −1.
 
-        Components come heaviest first, so nothing computed from them depends on their slots.
+        Components come heaviest first, so nothing computed from them depends on the stored order.
         """
-        counts, starts = self.counts.ravel()[draws], self.starts.ravel()[draws]
-        for count in np.unique(counts):
-            places = np.flatnonzero(counts == count)
-            rows = starts[places, None] + np.arange(count)
-            location = self.location[rows]
-            order = np.lexsort((location.sum(axis=-1), location[..., 0], -self.log_weight[rows]))
-            yield places, np.take_along_axis(rows, order, axis=1).T
+        counts, starts = self.counts.ravel()[draws, None], self.starts.ravel()[draws, None]
+        slots = np.arange(counts.max())
+        rows = np.where(slots < counts, starts + slots, -1)
+        keys = self.location[rows, -1], self.location[rows, 0], -self.log_weight[rows], rows < 0
+        return np.take_along_axis(rows, np.lexsort(keys), axis=1).T
+
+    def weights(self, rows: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        return np.where(rows < 0, 0, np.exp(self.log_weight[rows].astype(np.float64)))
 
     def first_half(self) -> Self:
         """Of each chain, rounded up."""
@@ -123,7 +127,7 @@ class RunRecord(NamedTuple):
     state: State | Any  # the last state, in working units, as NumPy arrays
     compile_seconds: float = 0.0
     jump_proposal: JumpProposal | None = None  # in working units
-    stopped: str | None = None  # why an automatic run ended without passing: see `advice`
+    stopped: str | None = None  # why an automatic run ended without passing: see `diagnosis`
     move_schedule: MoveSchedule | None = None  # if warm-up chose one
     device: str | None = None
     radius_binds: bool = False  # warm-up removed components for it, and no relaxed start followed
@@ -161,11 +165,11 @@ class Result:
         return self.draws.counts.shape[1] * self.settings.thin
 
     def counts(self) -> dict[str, dict[int, float]]:
-        def law(values: np.ndarray) -> dict[int, float]:
+        def distribution(values: np.ndarray) -> dict[int, float]:
             counts, times = np.unique(values, return_counts=True)
             return dict(zip(counts.tolist(), (times / values.size).tolist(), strict=True))
 
-        return {name: law(self.trace[name]) for name in ("components", "occupied")}
+        return {name: distribution(self.trace[name]) for name in ("components", "occupied")}
 
     def family_values(self, rows: Int[np.ndarray, " m"]) -> dict[str, Float[np.ndarray, " m"]]:
         """For these rows of `draws`, the learned parameters that the likelihood may depend on."""

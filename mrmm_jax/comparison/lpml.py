@@ -14,13 +14,12 @@ from jaxtyping import Float
 from scipy.special import boxcox, logsumexp, softmax
 
 from mrmm_jax._text import listed
-from mrmm_jax.answers.density import pointwise_log_likelihood
+from mrmm_jax.answers.density import pointwise_parts
+from mrmm_jax.answers.predictive import usual_draws
 from mrmm_jax.answers.result import Result
 from mrmm_jax.families.layout import CATEGORY, COUNT, COVARIATE
-from mrmm_jax.plan import affordable_draws
 from mrmm_jax.posterior.posterior import Posterior, result_of
 
-_HELD = 2**22  # the most pointwise densities at once
 _LARGEST_SHAPE = 0.7
 
 
@@ -83,14 +82,9 @@ def _checked(posteriors: Any) -> dict[Any, Result]:
 
 def _left_out(result: Result, max_draws: int | None) -> Float[np.ndarray, "2 n"]:
     """Each row's log density given the others, and its Pareto shape."""
-    x = result.data
-    usual = affordable_draws(len(x), 1000, result.draws.counts.size, passes=1 / 16)
-    draws = result.draws.spaced(usual if max_draws is None else max_draws)
-    step = max(1, _HELD // len(draws))
-    found: list[tuple[float, float]] = []
-    for first in range(0, len(x), step):
-        found += map(smoothed, pointwise_log_likelihood(result, x[first : first + step], draws).T)
-    return np.transpose(found)
+    draws = result.draws.spaced(usual_draws(result) if max_draws is None else max_draws)
+    parts = pointwise_parts(result, result.data, draws)
+    return np.transpose([smoothed(row) for logs in parts for row in logs.T])
 
 
 def smoothed(log_likelihood: Float[np.ndarray, " draws"]) -> tuple[float, float]:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Int
 
 from mrmm_jax._input.matrix import canonical_order
-from mrmm_jax.answers import labels
-from mrmm_jax.answers.partitions.point import LIKELIEST
+from mrmm_jax.answers.labels import NOISE, Clustering
+from mrmm_jax.answers.partitions.losses import crossed
 from mrmm_jax.answers.result import Result
 
 Labels = Int[np.ndarray, " n"]
@@ -22,19 +22,15 @@ _MOST_DRAWS = 200
 
 
 class Agreement(NamedTuple):
-    of_halves: float  # an adjusted Rand index; NaN if all the chains share one start
-    of_rounds: float  # with the round before; NaN if there was none, or the chains now agree
+    least: float  # an adjusted Rand index; NaN if all the chains share one start
     unstable: tuple[int, ...]  # clusters that one half does not find
-
-    @property
-    def least(self) -> float:
-        return self.of_halves if np.isnan(self.of_rounds) else min(self.of_halves, self.of_rounds)
 
 
 def label_agreement(result: Result) -> Agreement:
-    halves, unstable = result.cached("halves", lambda: _between_halves(result))
+    """Of two halves of the chains, or with the round before if that is known and lower."""
+    halves = result.cached("halves", lambda: _between_halves(result))
     rounds = result.run.round_agreement
-    return Agreement(halves, np.nan if rounds is None else rounds, unstable)
+    return halves if rounds is None else halves._replace(least=min(halves.least, rounds))
 
 
 def between_rounds(earlier: Result, later: Result) -> float:
@@ -42,17 +38,17 @@ def between_rounds(earlier: Result, later: Result) -> float:
     return adjusted_rand_index(_labels_of(earlier, rows), _labels_of(later, rows))
 
 
-def _between_halves(result: Result) -> tuple[float, tuple[int, ...]]:
+def _between_halves(result: Result) -> Agreement:
     """No start is in both halves, or their agreement would confirm itself."""
     starts, start_of = np.unique(result.run.start_ids, return_inverse=True)
     if len(starts) < 2:
-        return np.nan, ()
+        return Agreement(np.nan, ())
     rows, is_first = _compared_rows(result), 2 * start_of < len(starts)
     halves = [_labels_of(result.of_chains(np.flatnonzero(h)), rows) for h in (is_first, ~is_first)]
-    whole = labels.repeated_partition(result, LIKELIEST, None)[rows]
+    whole = Clustering(result).labels[rows]
     matches = np.minimum(*(_best_jaccards(whole, half) for half in halves))
     unstable = np.unique(whole)[matches < _LEAST_JACCARD]
-    return adjusted_rand_index(*halves), tuple(unstable[unstable != labels.NOISE].tolist())
+    return Agreement(adjusted_rand_index(*halves), tuple(unstable[unstable != NOISE].tolist()))
 
 
 def _compared_rows(result: Result) -> Int[np.ndarray, " m"]:
@@ -61,19 +57,12 @@ def _compared_rows(result: Result) -> Int[np.ndarray, " m"]:
 
 
 def _labels_of(result: Result, rows: Int[np.ndarray, " m"]) -> Labels:
-    return labels.repeated_partition(result.with_rows(result.data[rows]), LIKELIEST, _MOST_DRAWS)
-
-
-def _crossed(first: Labels, second: Labels) -> Int[np.ndarray, "first second"]:
-    row, column = (np.unique(each, return_inverse=True)[1] for each in (first, second))
-    table = np.zeros((row.max() + 1, column.max() + 1), np.int64)
-    np.add.at(table, (row, column), 1)
-    return table
+    return Clustering(result.with_rows(result.data[rows]), max_draws=_MOST_DRAWS).labels
 
 
 def _best_jaccards(first: Labels, second: Labels) -> np.ndarray:
     """For each cluster of the first."""
-    both = _crossed(first, second)
+    both = crossed(first, second)
     either = both.sum(axis=1, keepdims=True) + both.sum(axis=0, keepdims=True) - both
     return np.max(both / either, axis=1)
 
@@ -84,7 +73,7 @@ def adjusted_rand_index(first: Labels, second: Labels) -> float:
     def pairs(sizes: np.ndarray) -> float:
         return float(np.sum(sizes * (sizes - 1) / 2))
 
-    table = _crossed(first, second)
+    table = crossed(first, second)
     in_both, in_first, in_second = map(pairs, (table, table.sum(axis=1), table.sum(axis=0)))
     if in_both == in_first == in_second:
         return 1.0

@@ -137,8 +137,8 @@ def _skewed(dataset: Dataset) -> Iterator[str]:
 
 def _standardised(x: Float[np.ndarray, "m ..."]) -> Float[np.ndarray, "m ..."]:
     x = x / np.maximum(np.abs(x).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
-    deviations = x.std(axis=0)
-    return (x - x.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
+    spreads = x.std(axis=0)
+    return (x - x.mean(axis=0)) / np.where(spreads > 0, spreads, 1)
 
 
 def _prefers_logarithm(values: Float[np.ndarray, " m"]) -> bool:

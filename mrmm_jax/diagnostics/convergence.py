@@ -22,24 +22,12 @@ FEWEST_DRAWS_FOR_RHAT = 4
 ALL_DRAWS = -2, -1  # the axes of a `Trace`
 
 
-class Groups:
-    """The chains that share each start."""
-
-    def __init__(self, starts: Int[np.ndarray, " chain"]) -> None:
-        _, self.of_chain, self.sizes = np.unique(starts, return_inverse=True, return_counts=True)
-        places = np.arange(self.sizes.max())
-        firsts = np.cumsum(self.sizes) - self.sizes
-        members = np.minimum(firsts[:, None] + places, len(starts) - 1)
-        self._members = np.argsort(self.of_chain, kind="stable")[members]
-        self._is_member = places < self.sizes[:, None]
-
-    def means(self, values: Float[Any, "*fits chain"]) -> Float[Any, "*fits group"]:
-        members = values[..., self._members]
-        return members.mean(axis=-1, where=np.broadcast_to(self._is_member, members.shape))
-
-
-def lacking(values: Trace) -> Figure:
-    return library_of(values).full(values.shape[:-2], math.nan)
+def group_means(
+    values: Float[Any, "*fits chain"], groups: Int[np.ndarray, " chain"]
+) -> Float[Any, "*fits group"]:
+    """The groups are numbered from 0, without gaps."""
+    weights = np.eye(groups.max() + 1)[:, groups] / np.bincount(groups)[:, None]
+    return (values[..., None, :] * np.expand_dims(weights, (*range(values.ndim - 1),))).sum(axis=-1)
 
 
 def as_real(values: Trace) -> Trace:
@@ -96,23 +84,21 @@ def rhat(values: Trace) -> Figure:
     return (1 - 1 / values.shape[-1] + between / within) ** 0.5
 
 
-def nested_rhat(values: Trace, groups: Groups) -> Figure:
+def nested_rhat(values: Trace, groups: Int[np.ndarray, " chain"]) -> Figure:
     """It compares groups of chains, which may be unequal."""
-    if len(groups.sizes) < 2:
-        return lacking(values)
-    means = values.mean(axis=-1)
-    group_means = groups.means(means)
-    unbiasing = np.broadcast_to(groups.sizes / np.maximum(groups.sizes - 1, 1), group_means.shape)
-    among_chains = unbiasing * groups.means((means - group_means[..., groups.of_chain]) ** 2)
-    within = (among_chains + groups.means(_chain_variances(values))).mean(axis=-1)
-    return (1 + group_means.var(axis=-1, ddof=1) / within) ** 0.5
+    means, sizes = values.mean(axis=-1), np.bincount(groups)[groups]
+    of_groups = group_means(means, groups)
+    unbiasing = np.broadcast_to(sizes / np.maximum(sizes - 1, 1), means.shape)
+    variances = unbiasing * (means - of_groups[..., groups]) ** 2 + _chain_variances(values)
+    within = group_means(variances, groups).mean(axis=-1)
+    return (1 + of_groups.var(axis=-1, ddof=1) / within) ** 0.5
 
 
 @where_it_lies()
 def bulk_ess(values: Trace) -> Figure:
     """Effective draws of the ranks, in all chains together."""
     if values.shape[-1] < FEWEST_DRAWS_FOR_ESS:
-        return lacking(values)
+        return library_of(values).full(values.shape[:-2], math.nan)
     return plain_ess(normal_scores(halves(values)))
 
 

@@ -1,15 +1,16 @@
-"""What the checks find in a run, before it is put into words or acted on."""
+"""What the checks find in a run. The runner acts on it, and the diagnosis explains it."""
 
+import math
 from collections.abc import Iterator, Mapping
-from itertools import compress
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrmm_jax._text import counted, listed
 from mrmm_jax.answers.modes import separate_chains
 from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Result, Trace
-from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Mixing, measure
+from mrmm_jax.diagnostics.mixing import FEWEST_EFFECTIVE_DRAWS, MOST_RHAT, Statistics, measure
 
 # A run that a time limit left with fewer has had little warm-up too, and the checks have no power.
 FEWEST_DRAWS_IF_CUT = 50
@@ -27,28 +28,21 @@ class Moments(NamedTuple):
 
 
 class Findings(NamedTuple):
-    quantities: dict[str, Mixing]
-    moments: dict[str, Moments]
+    quantities: dict[str, Statistics]
     faults: dict[str, set[str]]  # of each quantity: see `measure`
     modes: list[Int[np.ndarray, " _"]]
-    lost_chains: tuple[int, ...]
-    not_finite: list[str]  # traces
     frozen_chains: int  # those that paused in most sweeps
-    has_one_chain: bool
     is_too_short: bool
-    never_moved: bool
+    breakages: list[str]  # what no number of sweeps would mend, in words
 
-    def when_stopped(self, stopped: str | None, draws: int) -> Self:
-        is_cut = stopped == "time" and draws < FEWEST_DRAWS_IF_CUT
-        return self._replace(is_too_short=True) if is_cut else self
-
-    def having(self, fault: str) -> dict[str, Mixing]:
-        return {name: self.quantities[name] for name in self.faults if fault in self.faults[name]}
+    @property
+    def moments(self) -> dict[str, Moments]:
+        each = self.quantities.items()
+        return {name: Moments(own.mean, own.variance, own.ess_error) for name, own in each}
 
     @property
     def is_broken(self) -> bool:
-        """Whether it fails in a way that no number of sweeps would mend."""
-        return bool(self.lost_chains or self.not_finite or self.has_one_chain or self.never_moved)
+        return bool(self.breakages)
 
     @property
     def clusters_agree(self) -> bool:
@@ -77,14 +71,23 @@ class Findings(NamedTuple):
 
 
 def examine(result: Result) -> Findings:
+    run = result.run
+
     def examined() -> Findings:
-        run = result.run
         traces = {name: values[None] for name, values in result.trace.items()}
         (found,) = examine_each(traces, run.start_ids, run.paused[None] / result.sweeps)
-        return found._replace(modes=separate_chains(result), lost_chains=run.failed_chains)
+        if lost := run.failed_chains:
+            found.breakages.insert(
+                0,
+                f"{counted(len(lost), 'chain')} went non-finite and had to be left out"
+                f" ({listed(lost)}), which may bias the rest. Check that the priors suit the data's"
+                " scale, or run in float64 (JAX_ENABLE_X64=1).",
+            )
+        return found._replace(modes=separate_chains(result))
 
     findings = result.cached("findings", examined)
-    return findings.when_stopped(result.run.stopped, result.draws.counts.shape[1])
+    is_cut = run.stopped == "time" and result.draws.counts.shape[1] < FEWEST_DRAWS_IF_CUT
+    return findings._replace(is_too_short=True) if is_cut else findings
 
 
 def examine_each(
@@ -94,27 +97,24 @@ def examine_each(
 ) -> Iterator[Findings]:
     """Of each fit, supposing that its chains are in one mode and that none was lost."""
     chains, draws = traces["log_likelihood"].shape[1:]
-    quantities, moments, faults, not_finite = {}, {}, {}, {}
-    for name, values in traces.items():
-        found, applies = measure(values, starts)
-        columns = *(getattr(found, field) for field in Mixing._fields[:-1]), found.range == 0
-        quantities[name] = list(map(Mixing, *(column.tolist() for column in columns)))
-        moments[name] = list(
-            map(Moments, *(getattr(found, each).tolist() for each in Moments._fields))
-        )
-        faults[name] = [set(compress(applies, row)) for row in zip(*applies.values(), strict=True)]
-        not_finite[name] = ~np.isfinite(found.range)
+    measured = {name: measure(values, starts) for name, values in traces.items()}
     for fit, frozen in enumerate(np.sum(paused > 0.5, axis=1).tolist()):
+        quantities, faults = {}, {}
+        for name, (found, applies) in measured.items():
+            quantities[name] = Statistics(*(figure.item(fit) for figure in found))
+            faults[name] = {fault for fault, where in applies.items() if where[fit]}
         is_too_short = draws < FEWEST_DRAWS_FOR_ESS
-        yield Findings(
-            quantities={name: quantities[name][fit] for name in traces},
-            moments={name: moments[name][fit] for name in traces},
-            faults={name: faults[name][fit] for name in traces},
-            modes=[np.arange(chains)],
-            lost_chains=(),
-            not_finite=[name for name in traces if not_finite[name][fit]],
-            frozen_chains=frozen,
-            has_one_chain=chains == 1,
-            is_too_short=is_too_short,
-            never_moved=not is_too_short and quantities["log_likelihood"][fit].constant,
+        breakages = list(_breakages(quantities, chains, is_too_short))
+        yield Findings(quantities, faults, [np.arange(chains)], frozen, is_too_short, breakages)
+
+
+def _breakages(quantities: dict[str, Statistics], chains: int, is_too_short: bool) -> Iterator[str]:
+    if names := [name for name, found in quantities.items() if not math.isfinite(found.range)]:
+        yield f"The draws of {listed(names)} are not all finite. Check their priors."
+    if chains == 1:
+        yield "One chain cannot show that it missed a mode. Run at least 4 chains."
+    if quantities["log_likelihood"].range == 0 and not is_too_short:
+        yield (
+            "The log-likelihood never changed, so nothing shows that the chains move. Check that"
+            " the priors suit the data's scale."
         )

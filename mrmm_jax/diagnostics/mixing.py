@@ -14,7 +14,7 @@ from scipy.special import fdtrc, stdtr
 from mrmm_jax._numerics.arrays import library_of, where_it_lies
 from mrmm_jax.answers.result import FEWEST_DRAWS_FOR_ESS, Trace
 from mrmm_jax.diagnostics import convergence
-from mrmm_jax.diagnostics.convergence import ALL_DRAWS, Figure, Groups
+from mrmm_jax.diagnostics.convergence import ALL_DRAWS, Figure, group_means
 
 # Even at equilibrium R-hat² ≈ 1 + 1 / (effective draws in half a chain), so 1.01 would ask 100 of
 # every chain, however many there are. This asks 20, and leaves precision to the total.
@@ -25,17 +25,6 @@ _MOST_MEMORY = 0.05  # half of what chains frozen at an R-hat of 1.05 would show
 _MOST_DRIFT = 0.2  # standard deviations, from the first halves to the second
 _LEVEL = 1e-4  # how seldom a test may raise a false alarm
 _LEVEL_OF_TREND = 1e-3  # at 1e-4, an automatic run's 1,000 draws could not show `_MOST_DRIFT`
-
-
-class Mixing(NamedTuple):
-    """One quantity's figures. NaN stands where the draws are constant or too few."""
-
-    rhat: float
-    nested_rhat: float
-    ess_bulk: float
-    ess_tail: float
-    mcse: float
-    constant: bool
 
 
 class Statistics(NamedTuple):
@@ -94,14 +83,13 @@ def _exceeds(change: Figure, error: Figure, freedom: Figure, level: float) -> Fi
 @where_it_lies(1)
 def statistics(values: Trace, starts: tuple[int, ...]) -> Statistics:
     xp, (chains, draws) = library_of(values), values.shape[-2:]
-    real, groups = convergence.as_real(values), Groups(np.array(starts))
-    are_shared = 1 < len(groups.sizes) < chains
+    real, groups = convergence.as_real(values), np.unique(starts, return_inverse=True)[1]
     found = {}
     if draws >= convergence.FEWEST_DRAWS_FOR_RHAT:
         scores = convergence.scored_halves(real)
         found["rhat"] = xp.fmax(*map(convergence.rhat, scores))
-    if draws >= convergence.FEWEST_DRAWS_FOR_RHAT and are_shared:
-        of_halves = Groups(np.tile(starts, 2))
+    if draws >= convergence.FEWEST_DRAWS_FOR_RHAT and 1 < len(set(starts)) < chains:
+        of_halves = np.tile(groups, 2)
         found["nested_rhat"] = xp.fmax(*(convergence.nested_rhat(s, of_halves) for s in scores))
         found["start_ratio"] = xp.fmax(*(_start_ratio(view, groups) for view in scores))
     if draws >= FEWEST_DRAWS_FOR_ESS:
@@ -135,14 +123,14 @@ def _memory(halves: Trace) -> Figure:
     return (first * second).mean(axis=ALL_DRAWS) / halves.var(axis=ALL_DRAWS)
 
 
-def _start_ratio(halves: Trace, groups: Groups) -> Figure:
+def _start_ratio(halves: Trace, groups: Int[np.ndarray, " chain"]) -> Figure:
     """The F statistic of the analysis of variance of the chains' means by their starts."""
     xp = library_of(halves)
     means = xp.add(*xp.split(halves.mean(axis=-1), 2, axis=-1)) / 2
-    fitted = groups.means(means)[..., groups.of_chain]
+    fitted = group_means(means, groups)[..., groups]
     between = ((fitted - means.mean(axis=-1, keepdims=True)) ** 2).sum(axis=-1)
-    within = ((means - fitted) ** 2).sum(axis=-1) / (means.shape[-1] - len(groups.sizes))
-    return between / (len(groups.sizes) - 1) / xp.maximum(within, 1e-30)
+    within = ((means - fitted) ** 2).sum(axis=-1) / (len(groups) - int(groups.max()) - 1)
+    return between / int(groups.max()) / xp.maximum(within, 1e-30)
 
 
 def _drift(halves: Trace) -> tuple[Figure, Figure]:

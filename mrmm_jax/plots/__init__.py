@@ -4,8 +4,7 @@ Where a plot shows clusters, they are those of the summary, unless `loss` names 
 `Posterior.partition`.
 """
 
-from mrmm_jax.plots.checking import replicates
-from mrmm_jax.plots.draws import counts, similarity, trace, traces
+from mrmm_jax.plots.draws import counts, radius, replicates, similarity, trace, traces
 from mrmm_jax.plots.mixtures import (
     contours,
     density,
@@ -15,7 +14,6 @@ from mrmm_jax.plots.mixtures import (
     profiles,
     ramachandran,
 )
-from mrmm_jax.plots.repulsion import radius
 from mrmm_jax.plots.studies import study
 
 __all__ = [

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mrmm_jax._input.checks import import_extra
-from mrmm_jax.posterior.posterior import Posterior
+from mrmm_jax.posterior.posterior import Posterior, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,13 +56,18 @@ def label(ax: Axes, x: str | None = None, y: str | None = None) -> None:
             axis.set_label_text(as_label(text), parse_math=False, usetex=False)
 
 
+def named_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
+    texts = list(map(as_label, names))
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, usetex=False, **style)
+
+
 def whole_ticks(axis: Any) -> None:
     ticker = import_extra("matplotlib.ticker", "plots")
     axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def column_names(posterior: Posterior) -> tuple[str, ...]:
-    dim = posterior.data.shape[1]
+    dim = result_of(posterior).dataset.dim
     return posterior.columns or (("x",) if dim == 1 else tuple(f"column {j}" for j in range(dim)))
 
 

@@ -6,24 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrmm_jax.answers.classes import column_importance
-from mrmm_jax.answers.labels import NOISE, repeated_partition
+from mrmm_jax.answers.labels import NOISE, Clustering
 from mrmm_jax.families.layout import ANGLE, CATEGORY, COUNT, COVARIATE, DIRECTION
-from mrmm_jax.plots.canvas import (
-    BLUE,
-    COLOURS,
-    GREY,
-    MARKERS,
-    Axes,
-    as_label,
-    axes_or_new,
-    column_indices,
-    column_names,
-    grid_or_new,
-    label,
-    spaced,
-    whole_ticks,
-)
+from mrmm_jax.plots import canvas
+from mrmm_jax.plots.canvas import BLUE, GREY, Axes, axes_or_new, column_names, label, spaced
 from mrmm_jax.posterior.posterior import Posterior, result_of
 
 _ENCLOSED = (0.95, 0.8, 0.5)  # the share of the rows inside each contour
@@ -48,13 +34,11 @@ def density(
     (grid,) = _grids(posterior, 400)
     mean, lower, upper = posterior.density(grid, level=level, max_draws=max_draws)
     ax = axes_or_new(ax)
-    ax.hist(
-        x, histogram_edges(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data"
-    )
+    ax.hist(x, _bin_edges(x, is_discrete, 80).tolist(), density=True, color="#DDDDDD", label="data")
     band = f"{100 * level:g}% band"
     if is_discrete:
         ax.vlines(grid, lower, upper, color=BLUE, alpha=0.35, linewidth=4, label=band)
-        whole_ticks(ax.xaxis)
+        canvas.whole_ticks(ax.xaxis)
     else:
         ax.fill_between(grid, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=band)
     ax.plot(grid, mean, "." if is_discrete else "-", color=BLUE, label="posterior mean")
@@ -114,14 +98,15 @@ def pairs(
     (x, labels), names = _labelled(posterior, loss), column_names(posterior)
     numeric = np.flatnonzero(~result_of(posterior).dataset.layout.are(CATEGORY))
     if columns is None:
-        order = np.argsort(-column_importance(result_of(posterior))[numeric], kind="stable")
+        shares = np.array([*posterior.column_importance().values()])
+        order = np.argsort(-shares[numeric], kind="stable")
         chosen = np.sort(numeric[order[:_MOST_PAIRED]]).tolist()
     else:
-        chosen = column_indices(columns, names)
+        chosen = canvas.column_indices(columns, names)
     if not len(chosen) or not np.isin(chosen, numeric).all():
         raise ValueError("pairs is for columns of numbers: for categories, use profiles")
     side = max(4.0, 1.9 * len(chosen))
-    axes = grid_or_new(axes, (len(chosen), len(chosen)), (side, side))
+    axes = canvas.grid_or_new(axes, (len(chosen), len(chosen)), (side, side))
     for (row, column), ax in np.ndenumerate(axes):
         across, up = chosen[column], chosen[row]
         if column < row:
@@ -145,17 +130,16 @@ def profiles(posterior: Posterior, ax: Axes | None = None, *, loss: str = "likel
     if not len(entries):
         raise ValueError("profiles is for columns of categories, and the data have none")
     shown, clusters = entries[:_MOST_LEVELS], clusters[:_MOST_PROFILES]
-    chances = np.reshape([cluster.location.mean[shown] for cluster in clusters], (-1, len(shown))).T
+    means = np.reshape([cluster.location.mean[shown] for cluster in clusters], (-1, len(shown))).T
     ax = axes_or_new(ax, (3.5 + 0.6 * len(clusters), 1.3 + 0.24 * len(shown)))
     if clusters:
-        ax.imshow(chances, "Blues", vmin=0, vmax=1, aspect="auto")
-    for (entry, cluster), chance in np.ndenumerate(chances):
-        colour = "white" if chance > 0.6 else "black"
-        ax.text(cluster, entry, f"{chance:.2f}", ha="center", va="center", color=colour, size=8)
+        ax.imshow(means, "Blues", vmin=0, vmax=1, aspect="auto")
+    for (entry, cluster), mean in np.ndenumerate(means):
+        colour = "white" if mean > 0.6 else "black"
+        ax.text(cluster, entry, f"{mean:.2f}", ha="center", va="center", color=colour, size=8)
     for edge in np.flatnonzero(np.diff(layout.of_entries[shown])):
         ax.axhline(edge + 0.5, color=GREY, linewidth=0.8)
-    names = [as_label(posterior.location_names[entry]) for entry in shown]
-    ax.set_yticks(range(len(shown)), names, parse_math=False, usetex=False, size="small")
+    canvas.named_ticks(ax.yaxis, np.take(posterior.location_names, shown).tolist(), size="small")
     sizes = [f"{index}\n({cluster.size:,})" for index, cluster in enumerate(clusters)]
     ax.set_xticks(range(len(clusters)), sizes, size="small")
     left_out = len(entries) - len(shown)
@@ -180,7 +164,8 @@ def lines(
     is_given, names = result_of(posterior).dataset.layout.are(COVARIATE), column_names(posterior)
     if not is_given.any() or np.sum(~is_given) != 1:
         raise ValueError("lines is for a regression, with one response and no other columns")
-    across = int(is_given.argmax()) if covariate is None else column_indices([covariate], names)[0]
+    first = int(is_given.argmax())
+    (across,) = canvas.column_indices([first if covariate is None else covariate], names)
     if not is_given[across]:
         raise ValueError(f"{covariate!r} is the response, and no covariate")
     (x, labels), up = _labelled(posterior, "likeliest"), int(is_given.argmin())
@@ -238,7 +223,7 @@ def _labelled(
     is_kept = ~np.isnan(x).any(axis=1) | (not whole)
     if not is_kept.any():
         raise ValueError("this plot needs some rows with no missing cell: use pairs")
-    return x[is_kept], repeated_partition(result, loss, None)[is_kept]
+    return x[is_kept], Clustering(result, loss).labels[is_kept]
 
 
 def _grids(posterior: Posterior, size: int) -> list[np.ndarray]:
@@ -263,10 +248,10 @@ def _grids(posterior: Posterior, size: int) -> list[np.ndarray]:
 
 
 def _colour(cluster: int) -> str:
-    return GREY if cluster == NOISE else COLOURS[cluster % len(COLOURS)]
+    return GREY if cluster == NOISE else canvas.COLOURS[cluster % len(canvas.COLOURS)]
 
 
-def histogram_edges(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarray:
+def _bin_edges(x: Float[np.ndarray, " n"], is_discrete: bool, most: int) -> np.ndarray:
     if not is_discrete:
         return np.histogram_bin_edges(x, int(np.clip(3 * np.sqrt(len(x)), 10, most)))
     width = np.ceil((np.ptp(x) + 1) / most)
@@ -289,7 +274,7 @@ def _scatter(
             x[rows, 1],
             s=scale * np.clip(8000 / len(x), 3, 20),
             color=_colour(cluster),
-            marker="." if cluster == NOISE else MARKERS[cluster % len(MARKERS)],
+            marker="." if cluster == NOISE else canvas.MARKERS[cluster % len(canvas.MARKERS)],
             alpha=0.75,
             linewidths=0,
             rasterized=len(x) > 2000,
@@ -313,7 +298,7 @@ def _histograms(
     ax: Axes, x: Float[np.ndarray, " n"], labels: Int[np.ndarray, " n"], is_discrete: bool
 ) -> None:
     x, labels = x[~np.isnan(x)], labels[~np.isnan(x)]
-    edges = histogram_edges(x if len(x) else np.zeros(1), is_discrete, 30)
+    edges = _bin_edges(x if len(x) else np.zeros(1), is_discrete, 30)
     for cluster in np.unique(labels):
         heights = np.histogram(x[labels == cluster], edges)[0]
         ax.stairs(heights, edges, fill=True, alpha=0.55, color=_colour(cluster))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mrmm_jax.plots.canvas import COLOURS, MARKERS, Axes, as_label, axes_or_new, label
+from mrmm_jax.plots.canvas import COLOURS, MARKERS, Axes, as_label, axes_or_new, label, named_ticks
 from mrmm_jax.studies.tabulation import choice, mean_and_error, numbers_in, rows_of
 
 _SHIFT = 0.03  # between lines at one place, as a share of the axis, so that their bars stand apart
@@ -76,7 +76,6 @@ def _places(ax: Axes, choices: list[Any]) -> dict[Any, float]:
         gaps = np.diff(choices)
         if len(gaps) == 0 or gaps.max() <= 10 * gaps.min() or len(choices) > 20:
             return {each: float(each) for each in choices}
-    ax.set_xticks(range(len(choices)), map(_text, choices), parse_math=False, usetex=False)
-    if sum(len(_text(each)) for each in choices) > 60:
-        ax.tick_params("x", labelrotation=90)
+    texts = list(map(_text, choices))
+    named_ticks(ax.xaxis, texts, rotation=90 * (len("".join(texts)) > 60))
     return {each: float(place) for place, each in enumerate(choices)}

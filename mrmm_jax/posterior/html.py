@@ -3,20 +3,10 @@
 from collections.abc import Sequence
 from html import escape
 
-import numpy as np
-
-from mrmm_jax.answers.density import Interval
 from mrmm_jax.answers.partitions.links import Cluster
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, statements
-from mrmm_jax.posterior.summary import (
-    Summary,
-    answer,
-    count_rows,
-    doubt,
-    heading,
-    headline,
-    rounded,
-)
+from mrmm_jax.posterior import summary as texts
+from mrmm_jax.posterior.summary import Summary, numbers_of, rounded_interval
 
 _MOST_ACROSS = 4  # entries of a location. With more, the table of clusters is turned on its side
 _MOST_ENTRIES = 200
@@ -52,17 +42,12 @@ def verdict(diagnosis: Diagnosis) -> str:
 def cluster_table(
     clusters: Sequence[Cluster], names: Sequence[str], most: int = _MOST_ENTRIES
 ) -> str:
-    def cells(interval: Interval) -> list[str]:
-        triples = np.column_stack(interval)[:most]
-        texts = ([rounded(value, doubt(*triple)) for value in triple] for triple in triples)
-        return [f"{mean} ({lower} to {upper})" for mean, lower, upper in texts]
-
-    spreads = clusters[0].spread if clusters else {}
-    single = [name for name, ends in spreads.items() if np.ndim(ends.mean) == 0]
-    rows = [["cluster", "rows", "weight", *names[:most], *single]]
+    rows = [["cluster", "rows"]]
     for label, cluster in enumerate(clusters):
-        shown = cluster.weight, cluster.location, *(cluster.spread[name] for name in single)
-        rows.append([str(label), f"{cluster.size:,}", *(c for each in shown for c in cells(each))])
+        shown = [("weight", cluster.weight), *numbers_of(cluster, names[:most])]
+        rows[0][2:] = [name for name, _ in shown]
+        cells = ("{} ({} to {})".format(*rounded_interval(*ends)) for _, ends in shown)
+        rows.append([str(label), f"{cluster.size:,}", *cells])
     is_wide = len(names) > max(len(clusters), _MOST_ACROSS)
     more = tag("p", f"{len(names) - most:,} more are not shown.", "aside") * (len(names) > most)
     return table(list(zip(*rows, strict=True)) if is_wide else rows) + more
@@ -72,10 +57,10 @@ def for_notebook(summary: Summary, names: Sequence[str]) -> str:
     """The classes keep MathJax from taking a name with dollar signs for a formula."""
     pieces = (
         verdict(summary.diagnosis),
-        tag("p", answer(summary)),
+        tag("p", texts.answer(summary)),
         cluster_table(summary.clusters, names, _MOST_IN_A_NOTEBOOK),
-        tag("p", f"{headline(summary)}."),
-        table(count_rows(summary)),
-        tag("small", f"{heading(summary)}."),
+        tag("p", f"{texts.headline(summary)}."),
+        table(texts.count_rows(summary)),
+        tag("small", f"{texts.heading(summary)}."),
     )
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'

@@ -9,20 +9,21 @@ from jaxtyping import Float, Int
 
 from mrmm_jax._input import checks
 from mrmm_jax._input.checks import MAX_ROWS
-from mrmm_jax.answers import checking, classes, imputation, labels, predictive, replicates
+from mrmm_jax._text import distinct
+from mrmm_jax.answers import checking, labels, predictive, sampling
 from mrmm_jax.answers.datatree import to_datatree
 from mrmm_jax.answers.density import Interval, density_band, log_predictive_density
+from mrmm_jax.answers.labels import Classification, Clustering
 from mrmm_jax.answers.modes import separate_chains
-from mrmm_jax.answers.partitions import links, losses, memberships
+from mrmm_jax.answers.partitions import links, losses
 from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result
 from mrmm_jax.backend.files import PathLike, replacing
 from mrmm_jax.diagnostics.diagnosis import Diagnosis, diagnose
-from mrmm_jax.diagnostics.modes import Modes, find_modes
-from mrmm_jax.diagnostics.stacking import Stack, stack_chains
+from mrmm_jax.diagnostics.modes import Modes, Stack, find_modes, stack_chains
 from mrmm_jax.model import Model
 from mrmm_jax.posterior.html import for_notebook
-from mrmm_jax.posterior.summary import Summary, summarise
+from mrmm_jax.posterior.summary import Summary, numbers_of, summarise
 from mrmm_jax.storage.results import read_result, write_result
 
 _MOST_CELLS = 250_000_000  # of a stack of tables: 2 GB
@@ -175,7 +176,15 @@ class Posterior:
         other parameters that are one number. `name lower` and `name upper` bound a credible
         interval. `clusters()` has the covariances too.
         """
-        return classes.cluster_table(self._result, checks.credible_level(level))
+        table = []
+        for label, cluster in enumerate(self.clusters(level=level)):
+            names, values = ["cluster", "rows"], [label, cluster.size]
+            numbers = numbers_of(cluster, self.location_names)
+            for name, ends in [("share", cluster.weight), *numbers]:
+                names += [name, f"{name} lower", f"{name} upper"]
+                values += np.array(ends, float).tolist()
+            table.append(dict(zip(distinct(names), values, strict=True)))
+        return table
 
     def column_importance(self) -> dict[str, float]:
         """For each column, the share of its variance that lies between the clusters, from 0 to 1.
@@ -184,12 +193,12 @@ class Posterior:
         each level, and an angle as its cosine and sine. Each column is judged alone, so columns
         that part the clusters only together can all score low.
         """
-        shares = classes.column_importance(self._result).tolist()
+        shares = Clustering(self._result).column_importance()
         return dict(zip(self._result.dataset.distinct_names, shares, strict=True))
 
-    def classification(self) -> classes.Classification:
+    def classification(self) -> Classification:
         """The `relative_entropy` and the classification `table` that latent class papers print."""
-        return classes.classification(self._result)
+        return Clustering(self._result).classification()
 
     def label_draws(self, n: int = 100, seed: int = 0) -> Int[np.ndarray, "n rows"]:
         """`n` labellings of the rows, each drawn given one draw, and numbered as in `labels()`.
@@ -197,7 +206,7 @@ class Posterior:
         Repeat an analysis on each, to carry the labels' doubt into it.
         """
         n = checks.whole_number("n", n, 1, max(_MOST_CELLS // len(self._result.dataset.rows), 1))
-        return labels.label_draws(self._result, n, _generator(seed))
+        return Clustering(self._result).label_draws(n, _generator(seed))
 
     def partition(
         self, loss: str = LIKELIEST, *, max_draws: int | None = None
@@ -216,14 +225,14 @@ class Posterior:
         self, loss: str = LIKELIEST, *, level: float = 0.95, max_draws: int | None = None
     ) -> list[links.Cluster]:
         """Each cluster's size, and its weight, location and spread with credible intervals."""
-        return labels.clusters(self._result, loss, checks.credible_level(level), max_draws)
+        return Clustering(self._result, loss, max_draws).clusters(checks.credible_level(level))
 
     def predict(
         self, x_new: Any, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Int[np.ndarray, " m"]:
         """Each row's likeliest cluster. A row of the data keeps its label in `partition(loss)`."""
         x = self._result.dataset.new_rows(x_new)
-        return labels.predicted(self._result, x, loss, max_draws)
+        return Clustering(self._result, loss, max_draws).predicted(x)
 
     def predict_proba(
         self, x_new: Any, loss: str = LIKELIEST, *, max_draws: int | None = None
@@ -233,15 +242,15 @@ class Posterior:
         With noise there is one more column, the last. A row is labelled as noise if that is over ½.
         """
         x = self._result.dataset.new_rows(x_new)
-        return labels.probabilities(self._result, x, loss, max_draws)
+        return Clustering(self._result, loss, max_draws).probabilities(x)
 
     def uncertainty(
         self, loss: str = LIKELIEST, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " n"]:
         """For each row of the data, the probability that it belongs to another cluster."""
         own = self.partition(loss, max_draws=max_draws)
-        chances = labels.probabilities(self._result, self._result.dataset.rows, loss, max_draws)
-        return 1 - chances[np.arange(len(own)), own]
+        probabilities = Clustering(self._result, loss, max_draws).own_probabilities()
+        return 1 - probabilities[np.arange(len(own)), own]
 
     def similarity(
         self, rows: Any = None, *, max_draws: int | None = None
@@ -251,7 +260,6 @@ class Posterior:
         Args:
             rows: the indices of the rows to compare, at most 10,000. By default, all.
         """
-        rows = memberships.similarity_rows(rows, len(self._result.dataset.rows))
         return labels.similarity(self._result, rows, max_draws)
 
     def credible_ball(
@@ -261,7 +269,7 @@ class Posterior:
 
         Distances are those of the loss; for "likeliest", the variation of information.
         """
-        return labels.credible_ball(self._result, loss, checks.credible_level(level), max_draws)
+        return Clustering(self._result, loss, max_draws).credible_ball(checks.credible_level(level))
 
     # Densities, and new rows.
 
@@ -310,7 +318,7 @@ class Posterior:
         Together they vary less than a new data set would. To check the model, use `replicate`.
         """
         n = checks.whole_number("n", n, 1, MAX_ROWS)
-        rows = replicates.predictive_rows(self._result, n, _generator(seed))
+        rows = sampling.predictive_rows(self._result, n, _generator(seed))
         return self._result.dataset.layout.decoded(rows)
 
     def replicate(self, n: int = 100, seed: int = 0) -> Float[np.ndarray, "n rows d"]:
@@ -321,9 +329,8 @@ class Posterior:
         """
         result = self._result
         n = checks.whole_number("n", n, 1, max(_MOST_CELLS // result.data.size, 1))
-        tables = replicates.replicates(
-            result, np.resize(result.draws.spaced(n), n), _generator(seed)
-        )
+        draws = np.resize(result.draws.spaced(n), n)
+        tables = sampling.replicates(result, draws, _generator(seed))
         return result.dataset.layout.decoded(np.fromiter(tables, (float, result.data.shape), n))
 
     def predict_response(
@@ -339,9 +346,7 @@ class Posterior:
                 cluster counts by its weight, so the mean may lie between the lines.
         """
         x = self._result.dataset.new_covariates(x_new)
-        if cluster is not None:
-            cluster = checks.whole_number("cluster", cluster, 0, self.labels().max())
-        return replicates.responses(self._result, x, cluster, checks.credible_level(level))
+        return sampling.responses(self._result, x, cluster, checks.credible_level(level))
 
     def impute(self, x_new: Any = None, *, n: int | None = None, seed: int = 0) -> np.ndarray:
         """The rows with their missing cells filled in. It needs a model with `missing="model"`.
@@ -356,9 +361,9 @@ class Posterior:
         x = dataset.rows if x_new is None else dataset.new_rows(x_new)
         rng = _generator(seed)
         if n is None:
-            return dataset.layout.decoded(imputation.best_guess(result, x, rng))
+            return dataset.layout.decoded(sampling.best_guess(result, x, rng))
         n = checks.whole_number("n", n, 1, max(MAX_ROWS // len(x), 100))
-        return dataset.layout.decoded(imputation.imputations(result, x, n, rng))
+        return dataset.layout.decoded(sampling.imputations(result, x, n, rng))
 
     # Taking it elsewhere.
 

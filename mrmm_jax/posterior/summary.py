@@ -3,15 +3,16 @@
 import math
 import re
 import textwrap
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mrmm_jax._text import aligned, counted, figure, listed, plain
-from mrmm_jax.answers import labels
+from mrmm_jax.answers.labels import NOISE, Clustering
 from mrmm_jax.answers.partitions.links import Cluster
-from mrmm_jax.answers.partitions.point import LIKELIEST
 from mrmm_jax.answers.result import Result, Trace
 from mrmm_jax.diagnostics.diagnosis import (
     MIXING_HEADINGS,
@@ -96,7 +97,7 @@ def summarise(result: Result) -> Summary:
         estimates={name: _estimate(values) for name, values in result.trace.items()},
         counts=result.counts(),
         diagnosis=diagnose(result),
-        clusters=tuple(labels.clusters(result, LIKELIEST, 0.95, None)),
+        clusters=tuple(Clustering(result).clusters(0.95)),
         repulsion=_repulsion(result),
     )
 
@@ -111,7 +112,7 @@ def _about_data(result: Result) -> dict[str, Any]:
     if result.model.missing == "model":
         data["missing_cells"] = int(np.isnan(result.data).sum())
     if parts.has_noise(result.model.family):
-        data["noise_rows"] = int(np.sum(labels.repeated_partition(result, LIKELIEST, None) < 0))
+        data["noise_rows"] = int(np.sum(Clustering(result).labels == NOISE))
     if families := column_families(result.model.family):
         data["families"] = families
     return data
@@ -145,7 +146,7 @@ def _estimate(values: Trace) -> Estimate:
 
 def answer(summary: Summary) -> str:
     """How many clusters there are, and why if that is not the number of components."""
-    found, chances = len(summary.clusters), summary.counts["occupied"]
+    found, occupied = len(summary.clusters), summary.counts["occupied"]
     text = f"{counted(found, 'cluster')} in {counted(summary.data['rows'], 'row')}."
     if "noise_rows" in summary.data:
         text = f"{text[:-1]}, of which {summary.data['noise_rows']:,} are noise (label -1)."
@@ -154,12 +155,18 @@ def answer(summary: Summary) -> str:
             f" They are those of mode {diagnosis.labelled_mode}, which predicts best of the"
             f" {diagnosis.modes} that the chains are in."
         )
-    elif (likeliest := max(chances, key=chances.__getitem__)) > found:
+    elif (likeliest := max(occupied, key=occupied.__getitem__)) > found:
         text += (
             f" The model most often uses {likeliest} components for them. Those that make one"
             " shape, or that differ from draw to draw, count as one cluster."
         )
     return text
+
+
+def numbers_of(cluster: Cluster, names: Sequence[str]) -> list[tuple[str, Any]]:
+    """The intervals of the location's first entries, and of parameters that are one number."""
+    others = [(name, ends) for name, ends in cluster.spread.items() if np.ndim(ends.mean) == 0]
+    return [*zip(names, np.transpose(cluster.location), strict=False), *others]
 
 
 def _cluster_table(summary: Summary) -> str:
@@ -176,7 +183,7 @@ def _cluster_table(summary: Summary) -> str:
     rows = [["cluster", "rows", "weight", *names[:most_entries]]]
     for label, cluster in enumerate(clusters[:most_clusters]):
         triples = np.column_stack(cluster.location)[:most_entries]
-        means = (rounded(triple[0], doubt(*triple)) for triple in triples)
+        means = (rounded_interval(*triple)[0] for triple in triples)
         rows.append([str(label), f"{cluster.size:,}", f"{cluster.weight.mean:.3f}", *means])
     table = aligned(list(zip(*rows, strict=True)) if is_sideways else rows)
     left_out = {
@@ -209,28 +216,24 @@ def heading(summary: Summary) -> str:
 
 
 def headline(summary: Summary) -> str:
-    chances, estimate = summary.counts["occupied"], summary.estimates["occupied"]
-    likeliest = max(chances, key=chances.__getitem__)
+    occupied, estimate = summary.counts["occupied"], summary.estimates["occupied"]
+    likeliest = max(occupied, key=occupied.__getitem__)
     return (
         f"Occupied components: most probably {likeliest}"
-        f" ({chances[likeliest]:.0%}), 90% interval {estimate.q05:.0f} to {estimate.q95:.0f}"
+        f" ({occupied[likeliest]:.0%}), 90% interval {estimate.q05:.0f} to {estimate.q95:.0f}"
     )
 
 
 def count_rows(summary: Summary) -> list[list[str]]:
     """The likeliest values of both counts, and what is left for all the others."""
-    laws = {name: summary.counts[name] for name in _COUNTS}
-
-    def chance(count: int) -> float:
-        return max(law.get(count, 0) for law in laws.values())
-
-    seen = sorted({count for law in laws.values() for count in law}, key=chance, reverse=True)
-    shown = sorted(count for count in seen[:_MOST_COUNTS_SHOWN] if chance(count) >= 0.0005)
+    both = {name: Counter(summary.counts[name]) for name in _COUNTS}
+    either = both["occupied"] | both["components"]  # the larger probability of each value
+    shown = sorted(count for count, p in either.most_common(_MOST_COUNTS_SHOWN) if p >= 0.0005)
     rows = [["count", *map(str, shown), "other"]]
-    for name, law in laws.items():
-        rest = sum(value for count, value in law.items() if count not in shown)
-        rows.append([name, *(f"{law.get(count, 0):.3f}" for count in shown), f"{rest:.3f}"])
-    return rows if len(shown) < len(seen) else [row[:-1] for row in rows]
+    for name, own in both.items():
+        rest = sum(p for count, p in own.items() if count not in shown)
+        rows.append([name, *(f"{own[count]:.3f}" for count in shown), f"{rest:.3f}"])
+    return rows if len(shown) < len(either) else [row[:-1] for row in rows]
 
 
 def estimate_rows(summary: Summary) -> list[list[str]]:
@@ -243,9 +246,9 @@ def estimate_rows(summary: Summary) -> list[list[str]]:
     return rows
 
 
-def doubt(mean: float, lower: float, upper: float) -> float:
-    """For `rounded`: it leaves an interval's width about two digits."""
-    return 10 * (upper - lower)
+def rounded_interval(mean: float, lower: float, upper: float) -> list[str]:
+    """Its width is left about two digits."""
+    return [rounded(value, 10 * (upper - lower)) for value in (mean, lower, upper)]
 
 
 def rounded(value: float, spread: float) -> str:

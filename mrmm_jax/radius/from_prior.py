@@ -1,5 +1,6 @@
-"""The radius by prior simulation: the law of the counts, and solving for their mean."""
+"""The radius by prior simulation: the distribution of the counts, and solving for their mean."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,13 +11,13 @@ from jaxtyping import Float, Int
 from mrmm_jax._input import checks
 from mrmm_jax.model import Model
 from mrmm_jax.priors import Gamma
-from mrmm_jax.radius.common import PRIOR_SPREAD, prior_about
+from mrmm_jax.radius.from_data import PRIOR_SPREAD, prior_about
 from mrmm_jax.simulation import TooManyEvents, draw_counts
 
 _COUNTS = ("components", "occupied")
 _MOST_DOUBLINGS = 40
 _MOST_INTENSITY = 400  # simulation costs its square, and sampling far more
-_HALVINGS = 8  # of a factor of 2, which leaves 0.3%: finer than the simulation's own error
+_TOLERANCE = 0.002  # relative, and finer than the simulation's own error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +49,7 @@ class Solution:
     Attributes:
         value: the parameter that was solved for, or the mean of its prior.
         model: the model with that value in place.
-        counts: the prior law of the counts under `model`.
+        counts: the prior distribution of the counts under `model`.
         tried, means: each value that was tried, in increasing order, and its mean of `count`.
     """
 
@@ -71,7 +72,7 @@ class Solution:
 def prior_counts(
     model: Model, n: int, *, dim: int | None = None, draws: int = 4000, seed: int = 0
 ) -> PriorCounts:
-    """The prior law of both counts, for data of `n` rows. `dim` is as in `simulate`."""
+    """The prior distribution of both counts, for data of `n` rows. `dim` is as in `simulate`."""
     n, draws = checks.whole_number("n", n, 1), checks.whole_number("draws", draws, 2, 10**7)
     return PriorCounts(**draw_counts(model, n, dim, draws, seed))
 
@@ -98,27 +99,26 @@ def solve(
     if checks.positive("mean", mean) <= 1:
         raise ValueError(f"there is always a component, so mean must exceed 1, not {mean}")
     start, with_value = _varied(model, parameter)
-    laws: dict[float, PriorCounts] = {}
+    tried: dict[float, PriorCounts] = {}
 
     def mean_at(value: float) -> float:
-        if value not in laws:  # one seed for every value, so that the curve is smooth
-            laws[value] = prior_counts(with_value(value), n, dim=dim, draws=draws, seed=seed)
-        return float(getattr(laws[value], count).mean())
+        if value not in tried:  # one seed for every value, so that the curve is smooth
+            tried[value] = prior_counts(with_value(value), n, dim=dim, draws=draws, seed=seed)
+        return float(getattr(tried[value], count).mean())
 
     rises = parameter == "intensity"
     mean_at(start)  # a model that cannot be simulated at all is refused for its own reason
     most = max(_MOST_INTENSITY, 3 * mean, start) if rises else np.inf
-    value = _crossing(lambda value: (mean_at(value) < mean) == rises, start, most)
-    tried = np.array(sorted(laws))
-    means = np.array([mean_at(point) for point in tried])
+    value = _root(lambda value: (mean_at(value) - mean) * (1 if rises else -1), start, most)
+    values = np.array(sorted(tried))
+    means = np.array([mean_at(point) for point in values])
     if value is None:
         raise ValueError(
             f"no {parameter} gives a prior mean of {mean:g} for {count}: the means within reach run"
             f" from {means.min():.3g} to {means.max():.3g}."
             f" Change the {'repulsion' if rises else 'intensity'} too"
         )
-    mean_at(value)
-    return Solution(parameter, value, count, with_value(value), laws[value], tried, means)
+    return Solution(parameter, value, count, with_value(value), tried[value], values, means)
 
 
 def _checked_count(count: str) -> str:
@@ -147,23 +147,16 @@ def _varied(model: Model, parameter: str) -> tuple[float, Callable[[float], Mode
     return (old.shape / old.rate if isinstance(old, Gamma) else float(old) or 1.0), with_value
 
 
-def _crossing(is_too_small: Callable[[float], bool], start: float, most: float) -> float | None:
-    """Double or halve until the answer changes, then bisect. None if it never changes."""
-    side = is_too_small(start)
-    near, factor = start, 2.0 if side else 0.5
-    try:
+def _root(rising: Callable[[float], float], near: float, most: float) -> float | None:
+    """Double or halve until the sign changes, and then close in. None if it never changes."""
+    from scipy.optimize import brentq  # slow to import
+
+    factor = 2.0 if rising(near) < 0 else 0.5
+    with contextlib.suppress(TooManyEvents):
         for _ in range(_MOST_DOUBLINGS):
-            if near * factor > most:
-                return None
-            if is_too_small(near * factor) != side:
+            if (far := near * factor) > most:
                 break
-            near *= factor
-        else:
-            return None
-    except TooManyEvents:
-        return None
-    for _ in range(_HALVINGS):
-        factor **= 0.5
-        if is_too_small(near * factor) == side:
-            near *= factor
-    return near * factor**0.5
+            if rising(near) * rising(far) <= 0:
+                return brentq(rising, near, far, xtol=_TOLERANCE * min(near, far))
+            near = far
+    return None

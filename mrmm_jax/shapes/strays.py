@@ -1,6 +1,6 @@
 """Rows that say nothing of a cluster's shape: those with a wild cell, and copies.
 
-A copy, made by a join, a resample or a weight, makes every chance clump look real.
+A copy, made by a join, a resample or a weight, makes every random clump look real.
 """
 
 import numpy as np

@@ -82,7 +82,7 @@ def grown(
 def surpluses(cloud: Cloud, shares: Shares) -> Float[np.ndarray, " k"]:
     """How much better each wide or small component explains its rows than heavier tails would.
 
-    It is in nats a row, beyond what chance and a rough shape allow, and so negative for a tail.
+    It is in nats a row, beyond what noise and a rough shape allow, and so negative for a tail.
     It is NaN for a component that lies under no other.
     """
     dim, mixture, overlap = cloud.z.shape[1], cloud.moments(shares), overlaps(shares)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mrmm_jax as mrmm
+from mrmm_jax.answers import density
 from mrmm_jax.answers.density import pointwise_log_likelihood
 from mrmm_jax.comparison import lpml
 from mrmm_jax.posterior.posterior import result_of
@@ -26,7 +27,7 @@ def loo(posterior):
 
 @pytest.mark.filterwarnings("ignore")
 def test_it_agrees_with_arviz(monkeypatch):
-    monkeypatch.setattr(lpml, "_HELD", 2000 * 64)  # so that the rows come in three slices
+    monkeypatch.setattr(density, "_HELD", 2000 * 64)  # so that the rows come in three slices
     fits = {"wild": near(0.5), "sharp": near(0.08), "wide": near(0.1, 1.0)}
     loos = {name: loo(fit) for name, fit in fits.items()}
     expected = arviz.compare(loos)

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from mrmm_jax.diagnostics.stacking import stacking_weights
+from mrmm_jax.diagnostics.modes import stacking_weights
 from tests.posterior.scripted import DATA, autoregressive, scripted
 
 LEFT = np.arange(8) % 4 == 1  # these chains explain three quarters of the data; the others the rest

@@ -10,7 +10,7 @@ from scipy.special import softmax, xlogy
 from mrmm_jax.answers.partitions import memberships
 from mrmm_jax.answers.partitions.losses import LOSSES
 from mrmm_jax.answers.partitions.point import partition_draws
-from mrmm_jax.answers.partitions.search import Search
+from mrmm_jax.answers.partitions.search import searched
 from mrmm_jax.posterior.posterior import result_of
 from tests.posterior.built import (
     FAMILIES,
@@ -96,14 +96,10 @@ def test_the_search_finds_the_best_of_all_though_no_draw_holds_it(loss):
         posterior = built(x, mixtures)
         sampled = memberships.assignments(result_of(posterior), draws)
         if loss == "binder":
-            table = memberships.probabilities(result_of(posterior), posterior.data, draws)
             values = expected_binder(partitions, similarity(x, mixtures))
         else:
-            table = memberships.indicators(result_of(posterior), draws)
             values = sampled_losses(loss, partitions, sampled)
-        found = Search(
-            LOSSES[loss], table, memberships.first_lines(result_of(posterior), draws)
-        ).run()
+        found = searched(result_of(posterior), LOSSES[loss], draws)
         is_found = (together(partitions) == together(found)).all(axis=(1, 2))
         assert values[is_found][0] == pytest.approx(values.min(), abs=1e-5)
         unseen += not (together(sampled) == together(found)).all(axis=(1, 2)).any()

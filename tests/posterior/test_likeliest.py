@@ -17,12 +17,20 @@ def test_two_overlapping_groups_get_two_labels_and_their_true_probabilities():
     truth = [0.55, 0.45], [0.0, 2.5], [1.0, 1.0]
     x = rows_from(truth, 500)
     posterior = built(x, about(*truth[:2], 1.0, 200, 0.02))
-    assert posterior.partition("vi").max() == 0
     expected = softmax(log_terms(x, truth), axis=0).T
     chances, labels = posterior.predict_proba(x), posterior.partition()
     np.testing.assert_allclose(chances, expected, atol=0.01)
     np.testing.assert_array_equal(labels, chances.argmax(axis=1))
     assert posterior.uncertainty().mean() == pytest.approx(stats.norm.sf(1.25), abs=0.03)
+
+
+@pytest.mark.parametrize(("gap", "clusters"), [(2.0, 1), (2.5, 2)])
+def test_the_variation_of_information_merges_two_groups_only_if_that_costs_less(gap, clusters):
+    """One cluster costs 1 bit. Two cost twice the entropy of a mislabelling: 1.26, or 0.97."""
+    truth = [0.55, 0.45], [0.0, gap], [1.0, 1.0]
+    posterior = built(rows_from(truth, 500), about(*truth[:2], 1.0, 200, 0.02))
+    assert posterior.partition("vi").max() + 1 == clusters
+    assert posterior.labels().max() == 1
 
 
 def test_components_that_overlap_stay_apart_if_every_draw_keeps_them_so():

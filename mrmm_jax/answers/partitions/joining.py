@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mrmm_jax._input.checks import MAX_CORRELATED
-from mrmm_jax.answers.partitions import links, memberships
+from mrmm_jax.answers.blocks import by_draw
+from mrmm_jax.answers.partitions import links
 from mrmm_jax.answers.result import Result
 from mrmm_jax.dataset import Dataset
 from mrmm_jax.families import parts
@@ -16,30 +17,29 @@ from mrmm_jax.shapes.skew import Unskewing
 from mrmm_jax.shapes.strays import is_copy
 from mrmm_jax.shapes.tails import Students, grown, surpluses
 
-_MOST_OVERLAP = 0.7  # that of equal normals 1.7 deviations apart. Up to 2 they have one mode
+_MOST_OVERLAP = 0.7  # that of equal normals 1.7 standard deviations apart, which are unimodal
 _LEAST_LASTING = 0.5  # of the separation within a draw, that must outlast an average over draws
 _ENOUGH_ROWS, _ENOUGH_FOR_SHAPES = 2048, 8192
 
-
-InEachDraw = Callable[[], list[Float[np.ndarray, "pieces m"]]]
+InEachDraw = Callable[[], list[Float[np.ndarray, "m pieces"]]]
 
 
 def joined(
-    dataset: Dataset, chances: Float[np.ndarray, "n pieces"], in_each_draw: InEachDraw
+    dataset: Dataset, typical: Float[np.ndarray, "n pieces"], in_each_draw: InEachDraw
 ) -> links.Joining:
     """From each row's probability of each piece. Seldom are those `in_each_draw` needed too."""
-    joining = links.Joining(np.eye(chances.shape[1]))
+    joining = links.Joining(np.eye(typical.shape[1]))
     if parts.assumes(dataset.model.family, "normal") and dataset.dim <= MAX_CORRELATED:
-        joining = _joined_by_shape(*_telling_rows(dataset, chances))
-    return joining._replace(shares=_joined_where_arbitrary(chances, joining.shares, in_each_draw))
+        joining = _joined_by_shape(*_telling_rows(dataset, typical))
+    return joining._replace(shares=_joined_where_arbitrary(typical, joining.shares, in_each_draw))
 
 
-def _telling_rows(dataset: Dataset, chances: Float[np.ndarray, "n pieces"]) -> tuple[Rows, Shares]:
+def _telling_rows(dataset: Dataset, typical: Float[np.ndarray, "n pieces"]) -> tuple[Rows, Shares]:
     """Enough of those that have no missing cell and are no copies."""
     rows = np.flatnonzero(~np.isnan(dataset.data).any(axis=1) & ~is_copy(dataset.data))
     if len(rows) > _ENOUGH_FOR_SHAPES:
-        rows = rows[links.sample_of_each_cluster(chances[rows].argmax(1), _ENOUGH_FOR_SHAPES)[0]]
-    return dataset.to_working(dataset.data[rows]), chances[rows].T
+        rows = rows[links.sample_of_each_cluster(typical[rows].argmax(1), _ENOUGH_FOR_SHAPES)[0]]
+    return dataset.to_working(dataset.data[rows]), typical[rows].T
 
 
 def _joined_by_shape(z: Rows, shares: Shares) -> links.Joining:
@@ -87,7 +87,7 @@ def _joined_on(unskewing: Unskewing, z: Rows, shares: Shares) -> links.Joining:
 
 
 def _joined_where_arbitrary(
-    chances: Float[np.ndarray, "n pieces"],
+    typical: Float[np.ndarray, "n pieces"],
     groups: Float[np.ndarray, "pieces k"],
     in_each_draw: InEachDraw,
 ) -> Float[np.ndarray, "pieces fewer"]:
@@ -97,12 +97,12 @@ def _joined_where_arbitrary(
     """
     of_draws, groups = None, groups.copy()
     while True:
-        overlap = np.triu(overlaps((chances @ groups).T), 1)
+        overlap = np.triu(overlaps((typical @ groups).T), 1)
         if overlap.max() <= _MOST_OVERLAP:
             return groups
         if of_draws is None:
             of_draws = in_each_draw()
-        within = np.mean([overlaps(groups.T @ each) for each in of_draws], axis=0)
+        within = np.mean([overlaps((each @ groups).T) for each in of_draws], axis=0)
         overlap *= (overlap > _MOST_OVERLAP) & (1 - overlap <= _LEAST_LASTING * (1 - within) + 1e-3)
         if not overlap.any():
             return groups
@@ -113,9 +113,7 @@ def _joined_where_arbitrary(
 
 def chances_in_each_draw(
     result: Result, linked: links.Links
-) -> list[Float[np.ndarray, "pieces m"]]:
+) -> list[Float[np.ndarray, "m pieces"]]:
     """Of some of the rows, which are in random order."""
-    table = memberships.probabilities(result, result.data[:_ENOUGH_ROWS], linked.draws)
-    ends = memberships.first_lines(result, linked.draws)[1:-1]
-    pieces = zip(np.split(linked.shares, ends), np.split(table, ends), strict=True)
-    return [shares.T @ own for shares, own in pieces]
+    x, of_a_row = result.data[:_ENOUGH_ROWS], (float, len(linked.joining.shares))
+    return list(by_draw(result, x, linked.draws, linked.in_each_draw, of_a_row))

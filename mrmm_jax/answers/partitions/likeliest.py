@@ -22,16 +22,16 @@ def likeliest_clusters(
     """The labels, 0 for the largest cluster, and the links to `draws` that make them likeliest."""
     candidates = _of_likeliest_count(result)
     fit = np.nan_to_num(result.trace["log_likelihood"].ravel()[candidates], nan=-np.inf)
-    likeliest = memberships.probabilities(result, result.data, candidates[[fit.argmax()]])
-    pieces = np.unique(likeliest.argmax(axis=0), return_inverse=True)[1]
+    (best,) = memberships.likeliest(result, candidates[[fit.argmax()]])
+    pieces = np.unique(best, return_inverse=True)[1]
     typical = links.link(result, pieces, typical_draws(result))
-    chances = links.cluster_probabilities(result, typical, result.data)
-    joining = joined(result.dataset, chances, lambda: chances_in_each_draw(result, typical))
+    shares = typical.probabilities(result, result.data)
+    joining = joined(result.dataset, shares, lambda: chances_in_each_draw(result, typical))
     # One draw can give a small piece rows that most draws do not, and link it to their component.
-    usual = chances.argmax(axis=1)
-    pieces = usual if len(np.unique(usual)) == chances.shape[1] else pieces
+    usual = shares.argmax(axis=1)
+    pieces = usual if len(np.unique(usual)) == shares.shape[1] else pieces
     linked = links.link(result, pieces, draws)._replace(joining=joining, stride=stride)
-    labels, grouping = numbered(links.cluster_probabilities(result, linked, result.data))
+    labels, grouping = numbered(linked.probabilities(result, result.data))
     return labels, linked._replace(joining=joining._replace(shares=joining.shares @ grouping))
 
 
@@ -50,17 +50,17 @@ def most_typical(rows: int) -> int:
 
 
 def numbered(
-    chances: Float[np.ndarray, "n clusters"],
+    shares: Float[np.ndarray, "n clusters"],
 ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "clusters labels"]]:
     """Each row's label, 0 for the largest, and which label each cluster has become."""
-    grouping = np.eye(chances.shape[1])
-    while len(losers := np.setdiff1d(range(chances.shape[1]), chances.argmax(axis=1))):
+    grouping = np.eye(shares.shape[1])
+    while len(losers := np.setdiff1d(range(shares.shape[1]), shares.argmax(axis=1))):
         # A cluster that is no row's likeliest joins the one that wins most of its rows.
-        step = np.eye(chances.shape[1])
-        step[losers[0], np.bincount(chances.argmax(axis=1), chances[:, losers[0]]).argmax()] = 1
+        step = np.eye(shares.shape[1])
+        step[losers[0], np.bincount(shares.argmax(axis=1), shares[:, losers[0]]).argmax()] = 1
         step = np.delete(step, losers[0], axis=1)
-        chances, grouping = chances @ step, grouping @ step
-    labels = chances.argmax(axis=1)
+        shares, grouping = shares @ step, grouping @ step
+    labels = shares.argmax(axis=1)
     _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
     order = np.lexsort((first, -sizes))
     return np.argsort(order)[labels], grouping[:, order]
