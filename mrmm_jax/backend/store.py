@@ -17,7 +17,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-import optax
 import scipy
 from jax.experimental import serialize_executable
 from platformdirs import user_cache_path as user_cache
@@ -128,7 +127,7 @@ _SOURCE = _source_digest(Path(__file__).parents[1])
 
 
 def _software() -> tuple[str | None, ...]:
-    libraries = jax, jax.lib, np, optax, scipy
+    libraries = jax, jax.lib, np, scipy
     return _SOURCE, platform.python_version(), *(library.__version__ for library in libraries)
 
 

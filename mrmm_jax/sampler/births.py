@@ -8,7 +8,8 @@ D = Γ(Kα) / Γ(Kα + n) · ∏ Γ(α + nₖ) / Γ(α). With W = p(θ) L(θ) / 
 
     λ^(K′ − K) · D′/D · ρ′/ρ · q(back) / q(forth) · ∏ new W / ∏ old W
 
-For a birth, q(forth) is that of B, and q(back) that B is chosen to die and is dealt back as it was.
+For a birth, q(forth) is that of choosing a birth and drawing B, and q(back) is that of choosing B's
+death and dealing its rows back to where they were.
 The weights are stale afterwards: `update_weights` must follow.
 """
 
@@ -33,8 +34,7 @@ from mrmm_jax.sampler.groups import Groups, groups_at_once
 from mrmm_jax.sampler.state import Acceptance, Problem, State
 
 CATALOGUE, PARTITION = "catalogue", "partition"  # in `Info.acceptance`: births and deaths; jumps
-TURNS_TO_JUMP = 4
-_FRAIL_ROWS = 5  # smaller components are all about as likely to be needless
+TURNS_TO_JUMP = 6
 
 
 class _Proposal(NamedTuple):
@@ -92,11 +92,17 @@ def _proposed(
     choice_key, group_key, deal_key = jax.random.split(key, 3)
     old, births = state.survivors, problem.births
     slots, rows = jnp.arange(len(old.mask)), jnp.where(problem.valid, state.assignments, -1)
-    coin, place = uniform(choice_key, (2,))
-    is_death = (coin < 0.5) & ~is_jump
 
-    sizes = _sizes(rows, len(slots))
-    own = jnp.where(is_death, pick(place, _frailties(sizes)), jnp.minimum(old.size, slots[-1]))
+    def choices(of_row: Array, count: Array) -> Float[Array, " slots+1"]:
+        """The probability of proposing each component's death, and then that of a birth."""
+        frailties = map_first(count, lambda slot: births.frailty(of_row == slot), slots, tile=8)
+        weights = jnp.append(frailties, births.eagerness)
+        return weights / weights.sum()
+
+    forth = choices(rows, old.size)
+    choice = pick(uniform(choice_key), forth)
+    is_death = (choice < len(slots)) & ~is_jump
+    own = jnp.where(is_death, choice, jnp.minimum(old.size, slots[-1]))
     group = problem.valid & jnp.where(is_death, rows == own, births.draw(group_key))
     with_group = jnp.where(group, own, rows)
     more, log_jump = only_if(
@@ -111,14 +117,15 @@ def _proposed(
     )
     after, before = choose(is_death, dealing[1::-1], dealing[:2])
 
-    new_sizes, occupied = _sizes(after.of_row, len(slots)), jnp.sum(sizes > 0)
-    frailties = _frailties(jnp.where(is_death, sizes, new_sizes))
-    log_birth = jnp.log(row(frailties, own) / frailties.sum()) + dealing.log_probability
-    log_birth -= births.log_probability(group)
-    log_ratio = jnp.where(is_jump, log_jump, jnp.where(is_death, -log_birth, log_birth))
+    back = row(choices(after.of_row, count), jnp.where(is_death, len(slots), own))
+    log_birth = dealing.log_probability - births.log_probability(group)
+    log_ratio = jnp.log(back / row(forth, choice)) + jnp.where(is_death, -log_birth, log_birth)
+    log_ratio = jnp.where(is_jump, log_jump, log_ratio)
+    new_sizes, sizes = both = _sizes(jnp.stack([after.of_row, rows]), len(slots))
+    occupied = jnp.sum(sizes > 0)
     counts = jnp.stack([mask.sum(), old.size])
     log_ratio += (counts[0] - counts[1]) * jnp.log(state.intensity)
-    log_ratio += _log_partition_gain(jnp.stack([new_sizes, sizes]), counts, problem)
+    log_ratio += _log_partition_gain(both, counts, problem)
 
     # A birth that empties a component could not be undone, nor could a jump from an empty one.
     can_be_born = (jnp.sum(new_sizes > 0) > occupied) & (old.size < len(slots))
@@ -145,13 +152,8 @@ def _stacked(*trees: Array) -> Array:
     return jax.tree.map(lambda *each: jnp.stack(each), *trees)
 
 
-def _sizes(of_row: Int[Array, " n"], slots: int) -> Float[Array, " slots"]:
-    return total(jax.nn.one_hot(of_row, slots, axis=0))
-
-
-def _frailties(sizes: Float[Array, " slots"]) -> Float[Array, " slots"]:
-    """A death is proposed to an occupied component, and most often to a small one."""
-    return jnp.where(sizes > 0, 1 / (sizes + _FRAIL_ROWS), 0)
+def _sizes(of_row: Int[Array, "2 n"], slots: int) -> Float[Array, "2 slots"]:
+    return total(jax.nn.one_hot(of_row, slots, axis=1))
 
 
 def _log_partition_gain(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.linalg import total
 from mrmm_jax._numerics.loops import row
 from mrmm_jax._numerics.random import pick, uniform
 from mrmm_jax.families.rows import RowWeights
@@ -23,6 +24,8 @@ _LEAST_DOUBT = 1e-4
 _SAME_PART = 0.7  # an overlap. Two draws with all parts the same are of one partition
 MOST_PARTITIONS, MOST_PARTS = 16, 12  # with more parts, a whole partition is seldom guessed
 _MOST_DRAWS = 256  # whose partitions are compared
+_USUAL = 32  # entries. They are in order of their sightings
+_LEAST_FRAILTY, _LEAST_EAGERNESS = 0.03, 0.25
 _FADING = 0.5  # of what was seen before, each time that more is seen
 
 
@@ -146,6 +149,9 @@ class Births(NamedTuple):
     log_chances: Float[Array, " entries"]
     log_odds: Float[Array, "entries n"]
     log_empty: Float[Array, " entries"]  # the probability that an entry gives no row
+    usual: Float[Array, "usual n"]  # the entries seen most, scaled to give overlaps
+    shares: Float[Array, " usual"]  # of the draws that held each
+    eagerness: Float[Array, ""]  # the weight of a birth, beside the `frailty` of each component
     partitions: Partitions
     row_weights: RowWeights | None
 
@@ -162,10 +168,25 @@ class Births(NamedTuple):
         doubts = shares * jnp.maximum(1 - shares, _LEAST_DOUBT) ** 2
         log_chances = jax.nn.log_softmax(jnp.log(doubts + 1e-30) / 4)
         log_odds = jnp.log(chances) - log_outside
-        partitions = Partitions.of(catalogue, valid)
+        shares = jnp.minimum(shares, 1)
         return cls(
-            log_chances, log_odds, log_outside.sum(axis=1), partitions, catalogue.row_weights
+            log_chances,
+            log_odds,
+            log_outside.sum(axis=1),
+            usual=jnp.sqrt(memberships / sizes)[:_USUAL],
+            shares=shares[:_USUAL],
+            # As much as all the frailties of an average state, so that deaths can be undone.
+            eagerness=_LEAST_EAGERNESS + jnp.sum(shares * (1 - shares)),
+            partitions=Partitions.of(catalogue, valid),
+            row_weights=catalogue.row_weights,
         )
+
+    def frailty(self, group: Bool[Array, " n"]) -> Float[Array, ""]:
+        """The weight of a component's death: about the share of the draws that did without it."""
+        size = total(group.astype(float))
+        is_like = self.usual @ group.astype(float) > _SAME_PART * jnp.sqrt(size)
+        frailty = jnp.maximum(1 - jnp.sum(jnp.where(is_like, self.shares, 0)), _LEAST_FRAILTY)
+        return jnp.where(size > 0, frailty, 0)
 
     def draw(self, key: PRNGKeyArray) -> Bool[Array, " n"]:
         uniforms = uniform(key, (1 + self.log_odds.shape[1],))
