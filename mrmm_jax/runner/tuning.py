@@ -40,7 +40,9 @@ def changes_in(stats: Stats, sweeps: int, schedule: MoveSchedule) -> Changes:
 def searching(request: Request, counts: Counts, *, has_groups: bool) -> MoveSchedule:
     """For warm-up, in which the clusters have yet to be found."""
     relabel_period = 1 if request.plan.is_tiny or _studies_relabelling(request) else 4
-    split_period = _SPLITS_BESIDE_A_CATALOGUE if has_groups else 2 if request.plan.is_tiny else 1
+    split_period = np.where(request.plan.is_tiny | (np.ptp(counts, axis=1) == 0), 2, 1)
+    if has_groups:
+        split_period = np.full(len(counts), _SPLITS_BESIDE_A_CATALOGUE)
     return for_each(split_period, relabel_period, _neighbours(counts), 1 if has_groups else NEVER)
 
 
