@@ -1,6 +1,7 @@
 """Every measured figure of the manual:  python -m benchmarks NAME [--help]
 
-Run a timing with nothing else running. `--tiny` only shows that a benchmark works.
+Run a timing with nothing else running. `--tiny` only shows that a benchmark works. A first argument
+`--record=FILE` keeps the output as benchmarks/results/FILE.md, for the tables of the manual.
 """
 
 import argparse
@@ -11,6 +12,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from benchmarks.recording import recorded
 
 _SMALL = {"sizes": ((256, 2, 2),)}
 _FEW = {"chains": 16, "sweeps": 60}
@@ -26,7 +29,6 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
-    "readme": Benchmark("waiting", {"small": True}, on_one_core=True),
     # Accuracy.
     "labelled": Benchmark("labelled", {"alone": True}, on_one_core=True),
     "hard": Benchmark("simulated", {"sets": 1, "kinds": 1}),
@@ -44,6 +46,7 @@ BENCHMARKS = {
     "modes": Benchmark("mixing", _FEW_JUMPS),
     "masses": Benchmark("mixing", _FEW_JUMPS | {"draws": 100}),
     "precision": Benchmark("mixing", _FEW),
+    "chains": Benchmark("mixing", {"counts": (16,), "seeds": 1}),
     "evidence": Benchmark("evidence", {"seeds": 2, "cases": 1}),
     # Speed.
     "answer": Benchmark("waiting", _SMALL, on_one_core=True),
@@ -86,6 +89,9 @@ def parser_for(name: str) -> argparse.ArgumentParser:
 
 def main(argv: list[str]) -> int:
     name, *rest = argv or [""]
+    if name.startswith("--record="):
+        with recorded(name.removeprefix("--record="), rest):
+            return main(rest)
     if name in PROGRAMS:
         module = "paper.__main__" if name == "paper" else name
         return importlib.import_module(f"benchmarks.{module}").main(rest) or 0

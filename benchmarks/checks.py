@@ -8,6 +8,7 @@ import sklearn
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import mrmm_jax as mrmm
+from benchmarks.recording import print_heading, print_row
 
 INTENSITY = mrmm.Gamma(4.0, 1.0)
 GAUSSIAN = mrmm.Model(mrmm.Gaussian(0.0, 9.0, 6.0, 3.0), mrmm.Hardcore(mrmm.Gamma(4, 2)), INTENSITY)
@@ -22,11 +23,12 @@ CALIBRATED = (
 
 def calibration(datasets: int = 1000, cases: int = 3) -> bool:
     """Simulation-based calibration of two right priors, and of a wrong one."""
+    print_heading("Model", "Smallest p-value", "Passes")
     verdicts = []
     for title, model, dim, fitted in CALIBRATED[:cases]:
         options = {"n": 12, "datasets": datasets, "dim": dim, "progress": False}
         found = mrmm.calibrate(model, fitted_model=fitted, **options)
-        print(f"{title}\n{found}\n", flush=True)
+        print_row(title, f"{min(found.p_values.values()):.2g}", found.ok)
         verdicts.append(found.ok == (fitted is model))
     return all(verdicts)
 
@@ -43,5 +45,6 @@ def estimator(only: str = "") -> bool:
             except Exception as error:
                 tally["skipped" if isinstance(error, unittest.SkipTest) else "failed"] += 1
                 print(f"{check.func.__name__}: {error!r}")
-    print(f"scikit-learn {sklearn.__version__}: {dict(tally)}")
+    print_heading("scikit-learn", "Passed", "Skipped", "Failed")
+    print_row(sklearn.__version__, tally["passed"], tally["skipped"], tally["failed"])
     return tally["passed"] > 0 == tally["failed"]

@@ -22,8 +22,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row
+from benchmarks.harness import machine as this_machine
 from benchmarks.launches import marking_sites, work_of
+from benchmarks.recording import print_heading, print_row
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend.compilation import sharding_on
 from mrmm_jax.backend.devices import Placement
@@ -80,7 +81,7 @@ def clusters(rows: int, dim: int) -> np.ndarray:
 
 
 def heading(*first: str) -> None:
-    print_row(*first, "kernels", "launches", "unknown loops", "branches", "GB")
+    print_heading(*first, "kernels", "launches", "unknown loops", "branches", "GB")
 
 
 def compiled_kernel(sampler: mrmm.Sampler) -> jax.stages.Compiled:
@@ -172,7 +173,7 @@ def mean_turns(augmentation: float | None, sweeps: int) -> dict[str, float]:
 
 def launches() -> Iterator[bool]:
     """The launches of an average Galaxy sweep, with the full pool and with Poisson pools."""
-    print_row("augmentation factor", "launches", "mean steps of the loops")
+    print_heading("Augmentation factor", "Launches", "Mean steps of the loops")
     found = {}
     for value in (None, 5.0, 50.0):
         turns = mean_turns(None, _SWEEPS_OF_ALL_MOVES)
@@ -216,7 +217,7 @@ def study() -> Iterator[bool]:
 
 def batch() -> Iterator[bool]:
     """The loop and the figures of one batch of 3,000 fits of 100 rows × 2, with 4 chains each."""
-    print_row("program", "fits", "GB")
+    print_heading("Program", "Fits", "GB")
     with first_batch(clusters(100, 2), None, 3000, 4, 1) as (machine, fits):
         _, advance = machine.programs(fits, machine.blocks_for(fits), "data")
         # One fit's draws, cut to 8 slots, stand for those of all.
@@ -267,6 +268,7 @@ def main(argv: list[str]) -> None:
     names, within_limits = parser.parse_args(argv).parts or list(PARTS)[1:], []
     if unknown := set(names) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
+    print(this_machine())
     for name in names:
         print(f"\n{PARTS[name].__doc__}")
         within_limits += PARTS[name]()

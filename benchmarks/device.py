@@ -145,7 +145,7 @@ def main(argv: list[str] | None = None) -> int:
         parser.error(f"there is no part {unknown.pop()}")
     began = time.monotonic()
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    print(f"mrmm_jax {mrmm.__version__}, {machine()}", flush=True)
+    print(machine(), flush=True)
     waiting = tasks(
         [by_name[name] for name in args.parts or by_name], jax.default_backend() == "cpu"
     )

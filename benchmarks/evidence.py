@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row
+from benchmarks.recording import print_heading, print_row
 
 FAITHFUL, FAITHFUL_MODEL = mrmm.datasets.faithful_pairs(), mrmm.datasets.faithful_model()
 
@@ -30,8 +30,10 @@ def cpu_timed(function: Callable, *arguments: Any, seed: int) -> tuple[Any, floa
 
 def evidence(seeds: int = 40, cases: int = len(CASES)) -> None:
     """The evidence's stated error against its spread over seeds, and its time against a fit's."""
-    header = "mean", "its standard deviation", "stated error", "largest", "CPU seconds", "in fits"
-    print_row("data", "seeds", *header)
+    print_heading(
+        *("Data", "Seeds", "Log evidence", "Standard deviation", "Stated error", "Largest error"),
+        *("CPU seconds", "Times a fit"),
+    )
     for name, (x, model, share) in list(CASES.items())[:cases]:
         count = max(round(seeds * share), 2)
         found, seconds = zip(

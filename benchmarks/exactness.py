@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row
+from benchmarks.recording import print_heading, print_row
 from tests import oracle, table_cases
 from tests.cases import REFERENCE, count_error, data_in, model_in, standard_errors_off
 
@@ -71,7 +71,9 @@ def exactness(
         for core in available:
             cores.put(core)
         options = {"max_workers": len(available), "initializer": take_a_core, "initargs": (cores,)}
-    print_row("case", "pool", "moves", "chains", "count", "reference", "our error", "errors off")
+    print_heading(
+        "Case", "Pool", "Moves", "Chains", "Count", "Reference", "Our error", "Errors off"
+    )
     scores = []
     with ProcessPoolExecutor(mp_context=context, **options) as pool:
         results = pool.map(measured, *zip(*tasks, strict=True))
@@ -90,5 +92,6 @@ def exactness(
                 ", ".join(f"{name} {score:+.1f}" for name, score in off.items()),
             )
     worst, typical = np.max(np.abs(scores)), np.sqrt(np.mean(np.square(scores)))
-    print(f"{len(scores)} means: the farthest is {worst:.1f} off, root mean square {typical:.2f}")
+    print_heading("Means", "Most standard errors off", "Root mean square")
+    print_row(len(scores), worst, typical)
     return bool(worst < MOST_STANDARD_ERRORS)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import joblib
 import numpy as np
 
 import mrmm_jax as mrmm
@@ -28,7 +29,6 @@ class Run(NamedTuple):
 
     trace: dict[str, np.ndarray]
     seconds: float
-    compile_seconds: float = 0.0
 
     @property
     def sweeps_per_second(self) -> float:
@@ -52,7 +52,9 @@ def machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.processor()
-    return f"jax {jax.__version__} on {jax.devices()[0].device_kind}; host {processor}"
+    software = f"mrmm_jax {mrmm.__version__} and JAX {jax.__version__}"
+    device = jax.devices()[0].device_kind
+    return f"{software}, on {device}. Host: {processor}, {joblib.cpu_count()} core(s) in use."
 
 
 def timed(function: Callable, *arguments: object) -> tuple[Any, float]:
@@ -90,11 +92,7 @@ def timed_fit(x: np.ndarray, model: mrmm.Model, **options: Any) -> tuple[mrmm.Po
 def ours(x: np.ndarray, model: mrmm.Model, *, warmup: int, draws: int, **options: Any) -> Run:
     """Every sweep, warm-up included, is charged at the same rate, as the yardstick's are."""
     posterior, seconds = timed_fit(x, model, warmup=warmup, draws=draws, **options)
-    return Run(
-        posterior.trace,
-        seconds * draws / (warmup + draws),
-        posterior.timing.compile_seconds,
-    )
+    return Run(posterior.trace, seconds * draws / (warmup + draws))
 
 
 @functools.cache
@@ -153,14 +151,3 @@ def blobs(
 
 def blob_model(dim: int) -> mrmm.Model:
     return mrmm.Model(mrmm.Gaussian(0.0, 9.0, dim + 4.0, 6.0), mrmm.Hardcore(2.0))
-
-
-def print_row(*cells: Any) -> None:
-    """One row of a Markdown table."""
-    texts = [
-        (f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}")
-        if isinstance(cell, float)
-        else str(cell)
-        for cell in cells
-    ]
-    print("| " + " | ".join(texts) + " |", flush=True)

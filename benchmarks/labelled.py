@@ -1,6 +1,8 @@
 """`MaternMixture()` on labelled data, beside a BIC scan and mclust."""
 
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
@@ -8,7 +10,8 @@ from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 
 import mrmm_jax as mrmm
-from benchmarks.harness import from_r, print_row, read_csv, timed
+from benchmarks.harness import from_r, read_csv, timed
+from benchmarks.recording import print_heading, print_row
 
 _PATIENCE = 6
 _MCLUST = """
@@ -34,53 +37,58 @@ def mclust(x: np.ndarray, classes: int, seconds: float = 900) -> np.ndarray | No
     return from_r(_MCLUST.format(most=most, models=models), scale(x), seconds)
 
 
-def index(truth: np.ndarray, labels: np.ndarray | None) -> float:
+def rand_index(truth: np.ndarray, labels: np.ndarray | None) -> float:
     return np.nan if labels is None else adjusted_rand_score(truth[truth > 0], labels[truth > 0])
 
 
-def shown(score: float) -> str:
-    return "" if np.isnan(score) else f"{score:.2f}"
+def timed_labels(x: np.ndarray, **options: Any) -> tuple[mrmm.MaternMixture, float]:
+    """With the seconds that it took once compiled."""
+    found, seconds = timed(mrmm.MaternMixture(**options).fit, x)
+    return found, seconds - found.posterior_.timing.compile_seconds
+
+
+def _shown(values: Iterable[float], places: int) -> list[str]:
+    return ["" if np.isnan(value) else f"{value:.{places}f}" for value in values]
 
 
 def labelled(
-    files: list[Path],
-    covariance: str = "learned",
-    twice: bool = False,
-    alone: bool = False,
-    save: str = "",
+    files: list[Path], covariance: str = "learned", seeds: int = 1, alone: bool = False
 ) -> None:
     """The adjusted Rand index on CSV files whose last column is a label, 0 for noise.
 
-    Noise is fitted, but not scored. --twice compares with a second seed's labels, --alone leaves
-    out the BIC scan and R's mclust, and --save names a folder for our posteriors.
+    Noise is fitted, but not scored. Over several seeds, our index is the mean and our time the
+    median. The last row has geometric means of the times. --alone leaves out the rivals.
     """
-    print_row(
-        *("set", "size", "classes", "found", "verdict", "agreement", "second seed"),
-        *("ours", "BIC", "mclust", "seconds, once compiled", "BIC", "mclust"),
+    print_heading(
+        *("Data", "Size", "Classes", "Found", "Diagnosis", "Label agreement"),
+        *("Ours", "BIC scan", "mclust", "Our seconds", "Scan's seconds", "mclust's seconds"),
     )
-    scores, times, passed, agreed = [], [], 0, 0
+    scores, times, passed, agreed = [], [], np.zeros(seeds, int), np.zeros(seeds, int)
     for path in files:
         table = read_csv(path)
         x, truth = table[:, :-1], table[:, -1].astype(int)
         classes = len(set(truth) - {0})
-        ours, seconds = timed(mrmm.MaternMixture(random_state=0, covariance=covariance).fit, x)
-        diagnosis, repeat = ours.posterior_.diagnose(), np.nan
-        passed += diagnosis.ok
-        agreed += diagnosis.labels_agree
-        if twice and diagnosis.labels_agree:
-            second = mrmm.MaternMixture(random_state=1, covariance=covariance).fit(x)
-            repeat = adjusted_rand_score(ours.labels_, second.labels_)
-        if save:
-            Path(save).mkdir(parents=True, exist_ok=True)
-            ours.posterior_.save(Path(save, f"{path.stem}.npz"))
-        runs = [(ours.labels_, seconds - ours.posterior_.timing.compile_seconds)]
-        runs += [(None, np.nan)] * 2 if alone else [timed(bic_scan, x), timed(mclust, x, classes)]
-        scores.append([index(truth, labels) for labels, _ in runs])
-        times.append([np.nan if labels is None else taken for labels, taken in runs])
+        runs = [timed_labels(x, random_state=seed, covariance=covariance) for seed in range(seeds)]
+        fits, seconds = zip(*runs, strict=True)
+        diagnoses = [fit.posterior_.diagnose() for fit in fits]
+        passed += [each.ok for each in diagnoses]
+        agreed += [each.labels_agree for each in diagnoses]
+        rivals = [(None, np.nan)] * 2 if alone else [timed(bic_scan, x), timed(mclust, x, classes)]
+        scores.append([np.mean([rand_index(truth, fit.labels_) for fit in fits])])
+        scores[-1] += [rand_index(truth, labels) for labels, _ in rivals]
+        times.append([np.median(seconds)])
+        times[-1] += [np.nan if labels is None else taken for labels, taken in rivals]
         print_row(
-            *(path.stem, f"{len(x):,} × {x.shape[1]}", classes, ours.n_clusters_),
-            *(diagnosis.verdict, shown(diagnosis.label_agreement), shown(repeat)),
-            *map(shown, [*scores[-1], *times[-1]]),
+            *(path.stem, f"{len(x):,}×{x.shape[1]}", classes),
+            "/".join(str(fit.n_clusters_) for fit in fits),
+            "/".join(each.verdict for each in diagnoses),
+            "/".join(_shown((each.label_agreement for each in diagnoses), 2)),
+            *_shown(scores[-1], 2),
+            *_shown(times[-1], 1),
         )
-    means = *np.nanmean(scores, axis=0), *np.exp(np.nanmean(np.log(times), axis=0))
-    print_row("Mean", "", "", "", f"{passed} ok", f"{agreed} agree", "", *map(shown, means))
+    counts = ("/".join(map(str, each)) for each in (passed, agreed))
+    print_row(
+        *("Mean", "", "", "", *map("{} {}".format, counts, ("ok", "agree"))),
+        *_shown(np.nanmean(scores, axis=0), 2),
+        *_shown(np.exp(np.nanmean(np.log(times), axis=0)), 1),
+    )

@@ -1,4 +1,4 @@
-"""Do chains find the modes, and stay finite? The file is that of the paper's Chicago data."""
+"""Do chains find the modes, help each other, and stay finite?"""
 
 from pathlib import Path
 
@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row, read_csv, timed_fit
+from benchmarks.harness import read_csv, timed_fit
+from benchmarks.recording import print_heading, print_row
 from mrmm_jax._numerics.dtypes import device_typed
 from mrmm_jax._numerics.keys import fast_keys
 from mrmm_jax.answers.jump_proposal import fit_jump_proposal
@@ -34,7 +35,10 @@ def chicago_model(radius: float) -> mrmm.Model:
 def modes(file: Path, chains: int = 64, sweeps: int = 4000, radii: tuple = (*DIVIDES,)) -> None:
     """Chicago, with and without jumps. The last columns are the draws above the divide."""
     x = read_csv(file)
-    print_row("radius", "moves", "R-hat", "mean log-likelihood", "divide", "share", "error", "s")
+    print_heading(
+        *("Radius", "Moves", "R-hat", "Mean log-likelihood", "Divide", "Share above"),
+        *("Standard error", "Seconds"),
+    )
     for radius in radii:
         divide = DIVIDES[radius]
         for moves in ("all", "jumps"):
@@ -64,7 +68,9 @@ def masses(
 ) -> None:
     """The modes' masses by importance sampling, with a proposal fitted to a pilot run."""
     x = read_csv(file)
-    print_row("radius", "divide", "log(mass above / mass below)", "error", "ESS above", "below")
+    print_heading(
+        "Radius", "Divide", "Log odds of above", "Standard error", "ESS above", "ESS below"
+    )
     for radius in radii:
         divide = DIVIDES[radius]
         # Any proposal is valid. One from chains that cross gives the evenest weights.
@@ -117,17 +123,26 @@ def precision(chains: int = 256, sweeps: int = 20_000) -> None:
     options = {"chains": chains, "warmup": sweeps // 20, "draws": sweeps // 20, "thin": 19}
     x, model = data_of("faithful_none"), model_of("faithful_hardcore_learned")
     single, _ = timed_fit(x, model, **options)
-    _print_losses("Old Faithful", single)
+    arrays = [*single.trace.values(), *single.component_draws().values()]
+    print_heading("Chains lost", "Non-finite values")
+    print_row(len(single.failed_chains), sum(int(np.sum(~np.isfinite(a))) for a in arrays))
     with jax.enable_x64(True):
         double, _ = timed_fit(x, model, **options | {"chains": chains // 4, "seed": 1})
-    print_row("", "float32", "float64", "standard errors apart")
+    print_heading("Mean of", "float32", "float64", "Standard errors apart")
     for name in single.trace:
         a, b = (each.trace[name].mean(axis=1) for each in (single, double))
         score = (a.mean() - b.mean()) / np.sqrt(a.var(ddof=1) / len(a) + b.var(ddof=1) / len(b))
         print_row(name, f"{a.mean():.4f}", f"{b.mean():.4f}", score)
 
 
-def _print_losses(name: str, posterior: mrmm.Posterior) -> None:
-    arrays = [*posterior.trace.values(), *posterior.component_draws().values()]
-    bad = sum(int(np.sum(~np.isfinite(array))) for array in arrays)
-    print_row(name, f"{len(posterior.failed_chains)} chains lost", f"{bad} non-finite values")
+def chains(files: list[Path], counts: tuple = (8, 32, 128), seeds: int = 3) -> None:
+    """Each chain's sweeps, warm-up included, until a labelled table passes. A star marks a miss."""
+    print_heading("Data", *(f"{count} chains" for count in counts))
+    for path in files:
+        x = read_csv(path)[:, :-1]
+
+        def sweeps(count: int, seed: int, x: np.ndarray = x) -> str:
+            fit = mrmm.fit(x, chains=count, draws="auto", patience=40, seed=seed, progress=False)
+            return f"{result_of(fit).run.state.sweep.max():,}" + "*" * (not fit.diagnose().ok)
+
+        print_row(path.stem, *("/".join(sweeps(n, seed) for seed in range(seeds)) for n in counts))

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.harness import RELEASE, ROOT, print_row
+from benchmarks.harness import RELEASE, ROOT
+from benchmarks.recording import print_heading, print_row
 
 SIZES = (20_000, 2, 6), (5000, 2, 16), (50_000, 10, 12), (2000, 30, 4)
 FITS = ("none", 300), ("that fit's", 300), ("that fit's", 5000)
@@ -70,7 +71,8 @@ def checkouts(commit: str) -> Iterator[list[Checkout]]:
 
 def startup(commit: str = RELEASE, fits: tuple = FITS) -> None:
     """Seconds to `MaternMixture`'s labels in a new process, beside an earlier commit."""
-    print_row("programs on disk", "rows", "seconds", "compiled", "earlier", "compiled")
+    earlier = ("Earlier seconds", "Earlier compiled") if commit else ()
+    print_heading("Programs on disk", "Rows", "Seconds", "Programs compiled", *earlier)
     with checkouts(commit) as both:
         for on_disk, rows in fits:
             runs = [each.timed(FIRST_FIT.format(rows=rows)) for each in both]
@@ -79,7 +81,7 @@ def startup(commit: str = RELEASE, fits: tuple = FITS) -> None:
 
 def beside(commit: str = RELEASE, sizes: tuple = SIZES) -> None:
     """Seconds to `MaternMixture`'s labels once compiled, on one core, beside an earlier commit."""
-    print_row("rows, columns and clusters", "seconds", "earlier")
+    print_heading("Rows, columns and clusters", "Seconds", *["Earlier"] * bool(commit))
     with checkouts(commit) as both:
         for size in sizes:
             print_row(size, *(float(each.output_of(ANSWER.format(size=size))) for each in both))
@@ -87,7 +89,7 @@ def beside(commit: str = RELEASE, sizes: tuple = SIZES) -> None:
 
 def factor(commit: str = RELEASE, factors: tuple = ((1, 1000), (5, 500), (100, 50))) -> None:
     """Milliseconds for a sweep of Galaxy at each augmentation factor, beside an earlier commit."""
-    print_row("augmentation factor", "ms", "earlier")
+    print_heading("Augmentation factor", "Milliseconds", *["Earlier"] * bool(commit))
     with checkouts(commit) as both:
         for value, draws in factors:
             code = SWEEPS.format(factor=value, draws=draws)

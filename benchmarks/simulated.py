@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row
+from benchmarks.recording import print_heading, print_row
 from tests import mixtures
 
 HARD = (
@@ -24,7 +24,7 @@ def fitted(x: np.ndarray, seed: int) -> mrmm.MaternMixture:
 
 def hard(sets: int = 5, kinds: int = len(HARD)) -> None:
     """Six kinds of normal mixture that simple defaults get wrong."""
-    print_row("data", "right count", "passed", "lowest index", "mean index")
+    print_heading("Data", "Right count", "Passed", "Lowest Rand index", "Mean Rand index")
     for make in HARD[:kinds]:
         made = [make(seed) for seed in range(sets)]
         fits = [(fitted(x, seed), truth) for seed, (x, truth) in enumerate(made)]
@@ -37,7 +37,7 @@ def hard(sets: int = 5, kinds: int = len(HARD)) -> None:
 def assorted(sets: int = 30, first: int = 0, twice: bool = False) -> None:
     """Normal mixtures of 1 to 30 clusters. --twice compares with a second seed's labels."""
     seeds = range(first, first + sets)
-    print_row("set", "size", "clusters", "found", "verdict", "index", "beside a second seed")
+    print_heading("Set", "Size", "Clusters", "Found", "Diagnosis", "Ours", "Beside a second seed")
     right = passed = repeated = 0
     for seed in seeds:
         x, truth = mixtures.assorted(seed)
@@ -50,4 +50,4 @@ def assorted(sets: int = 30, first: int = 0, twice: bool = False) -> None:
         size, verdict = f"{len(x):,} × {x.shape[1]}", fit.posterior_.diagnose().verdict
         score = adjusted_rand_score(truth, fit.labels_)
         print_row(seed, size, truth.max() + 1, fit.n_clusters_, verdict, score, agreement)
-    print(f"Of {len(seeds)}: {right} right counts, {passed} passed, {repeated} of those repeated")
+    print(f"\nOf {len(seeds)}: {right} right counts, {passed} passed, {repeated} of those repeated")

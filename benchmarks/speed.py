@@ -3,7 +3,8 @@
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import in_cpp, ours, print_row
+from benchmarks.harness import in_cpp, ours
+from benchmarks.recording import print_heading, print_row
 from examples.count_family import Counts
 from tests.cases import data_of, model_of
 
@@ -12,7 +13,7 @@ HEADLINE = ("galaxy_none", "galaxy_hardcore_learned", "faithful_hardcore_learned
 
 def yardstick(chains: int = 128, sweeps: int = 1500, rounds: int = 3, cases: int = 3) -> None:
     """Sweeps and effective draws of the count a second, beside the paper's sampler in C++."""
-    print_row("case", "sweeps/s", "C++", "effective/s", "C++", "ratio", "compile s")
+    print_heading("Case", "Sweeps/s", "C++ sweeps/s", "ESS/s", "C++ ESS/s", "ESS ratio")
     ratios = []
     for name in HEADLINE[:cases]:
         x, model = data_of(name), model_of(name)
@@ -26,14 +27,14 @@ def yardstick(chains: int = 128, sweeps: int = 1500, rounds: int = 3, cases: int
         ]
         speeds = np.mean([[run.sweeps_per_second for run in pair] for pair in pairs], axis=0)
         rates = np.mean([[run.effective_per_second() for run in pair] for pair in pairs], axis=0)
-        ratios.append([speeds[0] / speeds[1], rates[0] / rates[1]])
-        print_row(name, *speeds, *rates, ratios[-1][1], pairs[0][0].compile_seconds)
-    print_row("geometric mean ratio of sweeps, of effective draws", *np.exp(np.log(ratios).mean(0)))
+        ratios.append(rates[0] / rates[1])
+        print_row(name, *speeds, *rates, ratios[-1])
+    print_row("Geometric mean", *[""] * 4, np.exp(np.log(ratios).mean()))
 
 
 def own_family(rounds: int = 5, cases: int = 2) -> None:
     """The family of examples/count_family.py beside its built-in twin."""
-    print_row("rows", "columns", "missing", "sweeps/s", "built in", "cost of a sweep")
+    print_heading("Rows", "Columns", "Missing", "Sweeps/s", "Built in", "Cost of a sweep")
     rng = np.random.default_rng(0)
     for rows, dim, missing in [(200, 2, 0.0), (1000, 5, 0.1)][:cases]:
         x = rng.poisson(rng.gamma(2, 8, (4, dim))[np.arange(rows) % 4]).astype(float)

@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import print_row
+from benchmarks.recording import print_heading, print_row
 from mrmm_jax.backend.blocks import Blocks
 from mrmm_jax.backend.compilation import Program
 from mrmm_jax.backend.devices import Placement
@@ -126,22 +126,23 @@ def as_on_a_card() -> Iterator[Counter]:
 def study(datasets: int = 1000, sweeps: int = 400, few: int = 32) -> None:
     """Many small data sets under three radii; the calls for one more fit; and a card's traffic.
 
-    The peak memory includes compiling, so run it twice.
+    A first run compiles, so that the peak memory of the later ones is the study's own.
     """
-    print_row("data sets", "fits", "seconds", "sweeping", "ratio", "if sweeps were free", "GB")
+    print_heading("Data sets", "Fits", "Seconds", "Sweeping", "Ratio", "If sweeps were free", "GB")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:  # each has its own peak
-        for count in (max(datasets // 10, 1), datasets):
-            figures = pool.submit(measured, count, sweeps).result()
-            print_row(count, *figures)
+        counts = max(datasets // 10, 1), datasets
+        _, *runs = pool.map(measured, (counts[0], *counts), [sweeps] * 3)
+    for count, figures in zip(counts, runs, strict=True):
+        print_row(count, *figures)
 
-    print_row("one more fit with", "Python calls", "calls of programs")
+    print_heading("One more fit with", "Python calls", "Calls of programs")
     for name, model in (("a given model", MODEL), ("default priors", None)):
         run(2 * few, sweeps, model)
         fewer, more = (counted(count, sweeps, model=model) for count in (few, 2 * few))
         print_row(name, *((more[kind] - fewer[kind]) / few for kind in ("python", "programs")))
 
-    print_row("fits in a card's batch", "calls of programs", "transfers", "kB a fit")
+    print_heading("Fits in a card's batch", "Calls of programs", "Transfers", "kB a fit")
     for count in (few // 2, few):
         with as_on_a_card() as moved:
             run(count, sweeps)

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 import mrmm_jax as mrmm
-from benchmarks.harness import from_r, print_row, read_csv
-from benchmarks.labelled import index
+from benchmarks.harness import from_r, read_csv
+from benchmarks.labelled import rand_index
+from benchmarks.recording import print_heading, print_row
 
 _ROBUST = {
     "Student-t": {"family": "student"},
@@ -25,7 +26,7 @@ cat(fit$classification)
 
 def classes(files: list[Path]) -> None:
     """The posterior of the number of latent classes, in columns of codes."""
-    print_row("data", "clusters", "verdict", "posterior of the occupied classes")
+    print_heading("Data", "Clusters", "Diagnosis", "Posterior of the occupied classes")
     for path in files:
         found = mrmm.MaternMixture(family="categorical", random_state=0).fit(read_csv(path))
         law = found.posterior_.counts()["occupied"]
@@ -42,7 +43,7 @@ def votes(file: Path, folds: int = 5, most_classes: int = 8) -> None:
     table = read_csv(file)
     x, of_cell = table[:, :-1], np.random.default_rng(0).integers(folds, size=table[:, :-1].shape)
     chances = np.full((2, *x.shape), np.nan)
-    print_row("fold", "rows labelled", "clusters", "verdict", "StepMix's classes")
+    print_heading("Fold", "Rows labelled", "Clusters", "Diagnosis", "StepMix's classes")
     for fold in range(folds):
         shown = np.where(of_cell == fold, np.nan, x)
         ours = mrmm.MaternMixture(family="categorical", missing="model", random_state=0).fit(shown)
@@ -61,7 +62,7 @@ def votes(file: Path, folds: int = 5, most_classes: int = 8) -> None:
         verdict = ours.posterior_.diagnose().verdict
         print_row(fold, len(ours.labels_), ours.n_clusters_, verdict, theirs.n_components)
     given = np.where(x == 1, chances, 1 - chances)[:, ~np.isnan(x)]
-    print_row("", "log loss a cell", "share right")
+    print_heading("Method", "Log loss a cell", "Share right")
     for name, own in zip(("ours", "StepMix"), given, strict=True):
         print_row(name, f"{-np.log(own).mean():.4f}", f"{np.mean(own > 0.5):.4f}")
 
@@ -76,14 +77,14 @@ def _mclust_with_noise(x: np.ndarray, classes: int) -> np.ndarray | None:
 
 
 def outliers(files: list[Path], models: tuple[str, ...] = (*_ROBUST,)) -> None:
-    """As `labelled`, with heavy tails and noise: the index, the clusters and the verdict."""
-    print_row("data", *models, "mclust with noise")
+    """As `labelled`, with heavy tails and noise: the Rand index, the clusters and the verdict."""
+    print_heading("Data", *models, "mclust with noise")
     for path in files:
         table = read_csv(path)
         x, truth, cells = table[:, :-1], table[:, -1].astype(int), []
         for options in map(_ROBUST.get, models):
             found = mrmm.MaternMixture(random_state=0, **options).fit(x)
             verdict = found.posterior_.diagnose().verdict
-            cells.append(f"{index(truth, found.labels_):.2f}, {found.n_clusters_}, {verdict}")
+            cells.append(f"{rand_index(truth, found.labels_):.2f}, {found.n_clusters_}, {verdict}")
         theirs = _mclust_with_noise(x, truth.max())
-        print_row(path.stem, *cells, index(truth, theirs))
+        print_row(path.stem, *cells, rand_index(truth, theirs))

@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
 import mrmm_jax as mrmm
-from benchmarks import release
-from benchmarks.harness import print_row, timed
-from benchmarks.labelled import bic_scan, labelled, mclust
+from benchmarks.harness import timed
+from benchmarks.labelled import bic_scan, mclust, timed_labels
+from benchmarks.recording import print_heading, print_row
 from benchmarks.release import SIZES
 from mrmm_jax.plan import Plan
 from tests.mixtures import well_separated
@@ -21,17 +21,19 @@ _TIMED_SWEEPS = 128  # every move gets its turns, however seldom it runs
 
 
 def named(rows: int, dim: int, clusters: int) -> str:
-    return f"{rows:,} × {dim}, {clusters}"
+    return f"{rows:,}×{dim}, {clusters}"
 
 
 def answer(sizes: tuple = SIZES) -> None:
     """Seconds to labels once compiled, and their adjusted Rand index, with one core and thread."""
-    print_row("size", "verdict", "ours", "index", "BIC", "index", "mclust", "index", "ours / BIC")
+    print_heading(
+        *("Size, and clusters", "Diagnosis", "Our seconds", "Ours", "Scan's seconds", "BIC scan"),
+        *("mclust's seconds", "mclust", "Times the scan"),
+    )
     ratios = []
     for size in sizes:
         x, truth = well_separated(*size)
-        ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
-        seconds -= ours.posterior_.timing.compile_seconds
+        ours, seconds = timed_labels(x, random_state=0)
         runs = (
             (ours.labels_, seconds),
             timed(bic_scan, x),
@@ -43,12 +45,12 @@ def answer(sizes: tuple = SIZES) -> None:
         ]
         ratios.append(seconds / runs[1][1])
         print_row(named(*size), ours.posterior_.diagnose().verdict, *sum(cells, ()), ratios[-1])
-    print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
+    print_row("Geometric mean", *[""] * 7, float(np.exp(np.mean(np.log(ratios)))))
 
 
 def million(sizes: tuple = ((100_000, 10, 12), (1_000_000, 10, 12))) -> None:
     """Ten times the rows. Seconds include compilation, and memory is the whole process's peak."""
-    print_row("size", "verdict", "index", "seconds", "of them compiling", "GB")
+    print_heading("Size, and clusters", "Diagnosis", "Ours", "Seconds", "Compiling", "GB")
     for size in sizes:
         x, truth = well_separated(*size)
         ours, seconds = timed(mrmm.MaternMixture(random_state=0).fit, x)
@@ -78,18 +80,10 @@ def sweep_seconds(x: np.ndarray, model: mrmm.Model | None = None) -> float:
 
 def sweep(sizes: tuple = SIZES) -> None:
     """An average sweep after warm-up on one core, in ms, beside one pass over the data in C++."""
-    print_row("size", "sweep", "one pass", "ratio")
+    print_heading("Size, and clusters", "Sweep", "One pass", "Ratio")
     ratios = []
     for size in sizes:
         each, floor = sweep_seconds(well_separated(*size)[0]), one_pass(*size)
         ratios.append(each / floor)
         print_row(named(*size), 1000 * each, 1000 * floor, ratios[-1])
-    print_row("geometric mean", float(np.exp(np.mean(np.log(ratios)))))
-
-
-def readme(files: list[Path], small: bool = False) -> None:
-    """The README's figures in under half an hour, given the ten tables of docs/accuracy.md."""
-    labelled(files, alone=small)
-    if not small:
-        answer(SIZES[2:])
-        release.startup(commit="", fits=release.FITS[:2])
+    print_row("Geometric mean", "", "", float(np.exp(np.mean(np.log(ratios)))))

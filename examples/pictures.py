@@ -67,7 +67,7 @@ def kernels() -> None:
         ("SquaredExponential(1)", mrmm.SquaredExponential(1), ":"),
     ):
         ax.plot(distances, kernel.strength(distances**2, no_reach), line, label=name)
-    ax.set(xlabel="distance from an older survivor", ylabel="chance of being thinned")
+    ax.set(xlabel="distance from an older survivor", ylabel="probability of being thinned")
     ax.legend(frameon=False)
     figure.savefig("thinning-kernels.png")
 

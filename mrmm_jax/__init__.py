@@ -49,7 +49,7 @@ from mrmm_jax.studies.many import FailedFit, fit_many
 from mrmm_jax.studies.study import study
 from mrmm_jax.studies.tabulation import tabulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bernoulli",

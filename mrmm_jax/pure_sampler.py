@@ -143,7 +143,7 @@ class Sampler(Frozen):
         return choose(is_paused(state, problem), state, moved)
 
     def shadow(self, state: State, locations: ArrayLike, times: ArrayLike) -> Float[Array, " m"]:
-        """For events at m locations and birth times: the chance that the survivors thin each."""
+        """The probability that the survivors thin each of m events, by location and birth time."""
         places, births = jnp.asarray(locations, float), jnp.asarray(times, float)
         width = state.survivors.location.shape[-1]
         places = places[:, None] if places.ndim == width == 1 else places
@@ -189,7 +189,7 @@ class Sampler(Frozen):
     ) -> tuple[Pool, Float[Array, "slots 3"]]:
         """The pool that `update_labels` draws with this key, and each event's conditional.
 
-        Those are its chances of being a survivor, thinned and augmented, given the labels of all
+        They are those of being a survivor, thinned and augmented, given the labels of all
         the others. They are 0 in empty slots. Of a Poisson pool that outnumbers the capacity, this
         is the oldest part. From a factor of 16 on, it may lack events that would stay augmented.
         """

@@ -69,7 +69,7 @@ def page(posterior: Posterior, modes: Modes | None, title: str, notes: Sequence[
         tag("p", "The share of a column's variance that lies between the clusters.", "aside"),
         tag("h2", "How sure are the labels?"),
         *_classification(posterior, len(summary.clusters)),
-        picture(plots.similarity, "The probability that two rows share a cluster."),
+        picture(plots.similarity, "The probability that two rows share a component."),
         tag("h2", "Does the model fit?"),
         _misfits(posterior.predictive_check()),
         picture(plots.replicates, "The data, and 90% of the replicates. End bins hold all beyond."),

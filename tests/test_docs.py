@@ -1,7 +1,7 @@
 """The manual's examples print what it shows, its links work, and its reference lacks nothing.
 
 `python -m tests.test_docs [PAGE ...]` runs the examples too, and writes what they print and draw
-into the manual.
+into the manual, with the benchmarks' tables.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ import pytest
 
 import mrmm_jax as mrmm
 from benchmarks.__main__ import BENCHMARKS, PROGRAMS
+from benchmarks.recording import with_results
 from mrmm_jax.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -197,6 +198,12 @@ def test_the_links_lead_somewhere(page):
             assert anchor in anchors or f"::: {anchor}\n" in text
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_tables_are_those_of_the_benchmarks(page):
+    text = page.read_text("utf-8")
+    assert with_results(text) == text
+
+
 def files_named(text):
     """Paths within the project, and modules run with `python -m`."""
     folders = "|".join(
@@ -277,6 +284,8 @@ def refresh(path):
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
+    for path in PAGES:
+        path.write_text(with_results(path.read_text("utf-8")), "utf-8")
     chosen = [Path(name).resolve() for name in sys.argv[1:]]
     for path in chosen or [*filter(has_examples, PAGES), PICTURES]:
         print(path.relative_to(ROOT), flush=True)

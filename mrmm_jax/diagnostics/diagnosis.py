@@ -111,7 +111,7 @@ class Diagnosis:
 
     @property
     def verdict(self) -> str:
-        """It is "ok", "imprecise" if a check failed but the clusters agree, or "failed"."""
+        """It is "ok", "imprecise" if a check failed but the components agree, or "failed"."""
         return verdict_of(self.ok, self.clusters_agree)
 
     def to_dict(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _PULL_TO_EQUAL = 1e-3  # a Dirichlet(1.001) prior, so that equal chains share th
 
 
 class Mode(NamedTuple):
-    """Chains that agree with each other. `clusters` and `log_likelihood` are their means."""
+    """Chains that agree with each other. `clusters` is their mean number of occupied components."""
 
     chains: tuple[int, ...]  # rows of the trace
     clusters: float
@@ -42,7 +42,7 @@ NOT_PROBABILITIES = "A mode's share of the chains reflects their starts, not its
 
 
 def mode_rows(modes: Modes) -> list[list[str]]:
-    rows = [["mode", "chains", "clusters", "log-likelihood", "LPML", "which chains"]]
+    rows = [["mode", "chains", "components", "log-likelihood", "LPML", "which chains"]]
     for index, (chains, clusters, log_likelihood, lpml) in enumerate(modes):
         figures = f"{clusters:.2f}", f"{log_likelihood:.1f}", f"{lpml:.1f}"
         rows.append([str(index), str(len(chains)), *figures, listed(chains, 4)])

@@ -6,7 +6,7 @@
     Λ_jj ~ inverse-Gamma(1, cov_scale_jj)      ν, g ~ cov_df
     location_j ~ N(mean_j, τ_j)          τ_j is mean_cov_jj, or one of three narrow variances
 
-The chances of the four kinds of τ_j are Dirichlet(1). M and Λ are held as multiples of `cov_scale`,
+The shares of the four kinds of τ_j are Dirichlet(1). M and Λ are held as multiples of `cov_scale`,
 so they have no units, and M by its upper triangular root R, since it can be nearly singular.
 
 Given these, every update of a component is that of a plain `Gaussian`. A floor that is added to Σ
@@ -231,7 +231,7 @@ class HierarchicalGaussian(Gaussian):
     def _update_hyperparameters(
         self, key: PRNGKeyArray, values: Values, survivors: Survivors, thinned: Thinned
     ) -> Values:
-        """Λ and the chances of each kind of τ are drawn afresh, used, and forgotten."""
+        """Λ and the shares of each kind of τ are drawn afresh, used, and forgotten."""
         gamma_key, df_key, root_key, kind_key = jax.random.split(key, 4)
         dim, root, df = self.dim, values["shared_root"], values["diagonal_df"]
         shapes = jnp.concatenate([jnp.full(dim, 1 + df / 2), 1 + values["location_kind"].sum(1)])
@@ -322,7 +322,7 @@ class HierarchicalGaussian(Gaussian):
     ) -> Array:
         """A move among a few values, of which this is any one, at even steps of log(df − d + 1).
 
-        The steps are some multiple of the least deviation that so many `matrices` could leave it.
+        The steps are a multiple of the least standard deviation that so many `matrices` leave it.
         Some are far shorter, since a posterior that is pressed against the prior's end is narrower.
         """
         place, multiple, within = uniform(key, (3,))
@@ -363,7 +363,7 @@ def _log_det_root(triangle: Float[Array, "d d"]) -> Array:
 def _half_turned(logs: Float[Array, " m"], current: Array, within: Array) -> Array:
     """The choice opposite the current one on a wheel whose sectors are as wide as exp(logs).
 
-    Like a fresh draw it keeps their law, but it stays in place far less often.
+    Like a fresh draw it keeps their distribution, but it stays in place far less often.
     """
     widths = jnp.exp(logs - jnp.max(logs))
     ends = jnp.cumsum(widths)
@@ -372,6 +372,6 @@ def _half_turned(logs: Float[Array, " m"], current: Array, within: Array) -> Arr
 
 
 def _one_of(key: PRNGKeyArray, logs: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
-    """Indicators of a draw along the first axis, with chances in proportion to exp(logs)."""
+    """Indicators of a draw along the first axis, with probabilities in proportion to exp(logs)."""
     chosen = jnp.argmax(logs - jnp.log(-jnp.log(uniform(key, logs.shape))), axis=0)
     return jax.nn.one_hot(chosen, len(logs), axis=0)

@@ -50,7 +50,7 @@ class Repulsion(NamedTuple):
     def coexistence(
         self, survivor: Survivors, slot: Int[Array, ""], survivors: Survivors
     ) -> Float[Array, " slots"]:
-        """For each survivor in another slot, the chance that the older of the pair spared it."""
+        """For each other survivor, the probability that the older of the pair spared it."""
         index = jnp.arange(len(survivors.mask))
         is_older = jnp.where(
             slot < index, survivor.time <= survivors.time, survivor.time < survivors.time

@@ -111,7 +111,7 @@ class SoftCore(Thinning):
     def __post_init__(self) -> None:
         if not isinstance(self.radius, Gamma):
             raise ValueError(
-                f"SoftCore's radius is the Gamma law of each event's radius, not {self.radius!r};"
+                f"SoftCore's radius is the Gamma prior of each event's radius, not {self.radius!r};"
                 " for one shared radius use Hardcore"
             )
 

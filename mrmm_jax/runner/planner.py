@@ -16,6 +16,7 @@ from mrmm_jax.families import rows as family_rows
 from mrmm_jax.plan import catalogue_entries, draws_per_chunk
 from mrmm_jax.request import Request
 from mrmm_jax.runner.batch import Batch, places_of
+from mrmm_jax.sampler.catalogue import MOST_PARTITIONS, MOST_PARTS
 
 _USUAL_SLOTS, _USUAL_COMPONENTS = 32, 4  # low guesses, until the chains show how many they hold
 _TRACE_BYTES = 50  # of one draw: its raw scalars, their float64 copies, and the indices of joining
@@ -85,7 +86,8 @@ class Size(NamedTuple):
     @property
     def state_bytes(self) -> int:
         each = 4 * self.rows + 2 * self.slots * self.event * _word()
-        return self.chains * each + self.entries * self.rows * _word()
+        groups = self.entries and self.entries + MOST_PARTITIONS * MOST_PARTS
+        return self.chains * each + groups * self.rows * _word()
 
     @property
     def draws_bytes(self) -> int:

@@ -124,7 +124,7 @@ def first_change(pool: Pool, labels: Labels, stops: Bool[Array, ""]) -> Int[Arra
 def survival_bars(uniforms: Float[Array, " m"], moves: str) -> Float[Array, " m"]:
     """The log odds above which an event that is no survivor becomes one.
 
-    The paper draws each label afresh. Metropolis changes it more often, and keeps the same law.
+    The paper draws each label afresh. Metropolis changes it more often, with the same target.
     """
     return jnp.log(uniforms / (1 - uniforms) if moves == "paper" else uniforms)
 

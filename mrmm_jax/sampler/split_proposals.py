@@ -27,7 +27,7 @@ _ROUNDS = 4
 _SHARE_OF_BALLS = 0.25
 _ROWS_A_NEIGHBOUR = 100  # that EM reads of long data, or some 300 for each component
 _TURNS_TO_ALL_ROWS = 8  # a sample may miss a rare cluster
-_LOGISTIC_SCALE = 0.6  # with it, a logistic law is about as wide as the standard normal
+_LOGISTIC_SCALE = 0.6  # with it, a logistic is about as wide as the standard normal
 
 
 class Proposal(NamedTuple):
@@ -43,7 +43,7 @@ class Proposal(NamedTuple):
         return choose(jnp.stack([self.is_split, self.is_split, ~self.is_split]), parts, self.parts)
 
     def shared(self, key: PRNGKeyArray, centre: Array, deviation: Array) -> tuple[Array, Array]:
-        """The log odds, drawn from a logistic law if this is a split, and their log density."""
+        """The log odds, drawn from a logistic if this is a split, and their log density."""
         scale, draw = _LOGISTIC_SCALE * deviation, jax.scipy.special.logit(uniform(key))
         log_odds = jnp.where(self.is_split, centre + scale * draw, self.log_odds)
         return log_odds, logistic.logpdf(log_odds, centre, scale)

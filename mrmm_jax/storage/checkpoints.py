@@ -1,4 +1,4 @@
-"""The files of a checkpoint's folder. docs/storage.md describes them.
+"""The files of a checkpoint's folder.
 
     run.npz              what a call of `fit` or `fit_many` asked. A study has none, so it can grow
     NAME-state.npz       some batches' chains, and which files hold their draws
@@ -6,7 +6,7 @@
     rows-NAME.npz        the rows of a study's finished cells
 
 Each file appears whole or not at all, and a state comes after its draws, so a kill loses only the
-sweeps since the last write.
+sweeps since the last write. Arrays of one type are joined, and the header's `index` parts them.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""A posterior as a file, which docs/storage.md describes. Its names must not change."""
+"""A posterior as a file, which __init__.py describes. Its names must not change."""
 
 from typing import Any
 

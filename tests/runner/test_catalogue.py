@@ -56,7 +56,7 @@ def test_each_fit_of_a_batch_has_its_own():
 
 
 def test_a_catalogue_of_other_rows_or_under_the_papers_moves_is_refused():
-    catalogue = mrmm.Catalogue(np.zeros((4, 82)), np.zeros(4))
+    catalogue = mrmm.Catalogue.empty(4, 82, False)
     with pytest.raises(ValueError, match="data with 81 rows"):
         mrmm.gibbs(MODEL, GALAXY[1:], catalogue=catalogue)
     with pytest.raises(ValueError, match="five updates alone"):

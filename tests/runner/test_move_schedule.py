@@ -24,7 +24,7 @@ def periods(rows, counts, changes, **options):
         (10_000, [3, 3], NONE, (16, 16)),
         (10_000, [3, 3], MANY, (1, 1)),
         (10_000, [3, 4], NONE, (1, 4)),  # chains that differ need more splits, though none took
-        (1000, [3, 3], NONE, (2, 8)),
+        (2000, [3, 3], NONE, (2, 8)),
         (100, [3, 4], MANY, (8, 1)),
         (1000, [3, 4], [*NONE[:4], 5, 1000], (4, 16)),  # the catalogue changes the count
     ],

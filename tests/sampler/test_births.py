@@ -106,6 +106,18 @@ def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, form,
         assert_same_means(moving(name, form)(1.2, turn))
 
 
+def test_draws_that_divide_the_rows_alike_become_one_partition():
+    rows = np.arange(40)
+    halves, shifted = [rows < 20, rows >= 20], [rows >= 19, rows < 19]
+    thirds = [rows % 3 == part for part in range(3)]
+    empty = jax.tree.map(jnp.float32, mrmm.Catalogue.empty(8, 40, False))
+    groups = np.array([*halves, *thirds, *shifted], np.float32)
+    partitions = empty.with_groups(groups, np.repeat(np.arange(3), [2, 3, 2])).partitions
+    np.testing.assert_allclose(partitions[0, :2], np.mean([halves, shifted[::-1]], axis=0))
+    np.testing.assert_allclose(partitions[1, :3], thirds)
+    assert partitions.any(axis=2).sum(axis=1).tolist() == [2, 3] + [0] * (len(partitions) - 2)
+
+
 def test_near_copies_become_one_entry_and_rare_groups_are_kept():
     first, second = np.arange(40) < 20, np.arange(40) >= 20
     nearly_first, rare = np.arange(40) < 19, np.arange(40) > 36
