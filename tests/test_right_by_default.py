@@ -99,6 +99,11 @@ def test_groups_get_one_label_each(make, clusters, least):
     assert mixture.n_clusters_ == clusters and index > least
 
 
+@pytest.mark.slow
+def test_shapes_that_share_one_size_pass_the_diagnosis():
+    assert index_of(hard_cases.shapes_and_size())[0].converged_
+
+
 def test_sharp_peaks_get_the_rows_that_are_nearest_to_them():
     x, _, truth = hard_cases.sharp_peaks()
     centres = np.array([x[truth == group].mean(axis=0) for group in range(5)])

@@ -16,7 +16,7 @@ Its further arrays
     weights         how many times each row counted, if any did more than once
     run/            chain_ids, start_ids, capacity_used, and acceptance/MOVE as (accepted, proposed)
     state/, paused  each chain's last `State`, in working units, and its paused sweeps
-    jump_proposal/  with moves="jumps". If it is absent, one is fitted to the first half of the draws
+    jump_proposal/  with moves="jumps". If absent, one is fitted to the first half of the draws
     catalogue/      the fields of `Catalogue`
 
 A location has an entry for each level of a category, and a line's is its intercept and slopes. A

@@ -1,7 +1,6 @@
 """A catalogue's births and deaths alone: exact draws must stay exact, and counts change."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -42,13 +41,16 @@ OF_TABLES = "hierarchical", "student, noise, missing", "mixed, noise, missing", 
 CASES |= {name: TABLE_CASES[name] for name in OF_TABLES}
 
 
-def any_catalogue(rows, family):
-    """Any will do."""
-    rng = np.random.default_rng(0)
+def any_catalogue(x, family):
+    """Any will do that ignores the state. Partitions round a few rows are often accepted."""
+    rng, rows = np.random.default_rng(0), len(x)
     weights = RowWeights(*rng.uniform(0.7, 1, (2, rows))) if weighs_rows(family) else None
-    partitions = mrmm.Catalogue.empty(8, rows, False).partitions
-    for partition, parts in zip(partitions[:-2], itertools.cycle((1, 2, 2, 3, 2, 3, 4))):
-        partition[:parts] = rng.dirichlet(np.full(parts, 2.0), rows).T
+    distances = jnp.nansum((x[:, None] - x[None]) ** 2, axis=2)
+    nearness = -6 * distances / (distances.mean() + 1e-3)
+    partitions = jnp.asarray(mrmm.Catalogue.empty(8, rows, False).partitions)
+    for place, parts in enumerate([1] + [2] * 5 + [3] * 5 + [4] * 3):
+        centres = rng.permutation(rows)[:parts]
+        partitions = partitions.at[place, :parts].set(jax.nn.softmax(nearness[centres], axis=0))
     groups = rng.uniform(0.1, 0.9, (8, rows)) ** 2, rng.uniform(0, 9, 8)
     return jax.tree.map(jnp.float32, mrmm.Catalogue(*groups, partitions, weights))
 
@@ -62,19 +64,19 @@ def moving(name, form):
         model = replaced(model, family=with_gaps(model.family))
 
     def repeated(bias, turn, state, x, key):
+        catalogue = any_catalogue(x, model.family)
+
         def step(number, state):
             keys = fast_keys(jax.random.fold_in(key, number), 3)
             with traced_for(form):
-                problem = make_problem(
-                    model, x, capacity=SLOTS, catalogue=any_catalogue(len(x), model.family)
-                )
+                problem = make_problem(model, x, capacity=SLOTS, catalogue=catalogue)
                 problem = completed(keys[0], state, problem)
                 biased = state._replace(intensity=bias * state.intensity)
                 moved, _ = regroup(keys[1], biased, problem, turn)
                 moved = update_weights(keys[2], moved, problem)
             return moved._replace(intensity=state.intensity)
 
-        # A partition at random is seldom accepted.
+        # A whole partition is accepted less often.
         return jax.lax.fori_loop(0, jnp.where(turn == 0, REPEATS, 4 * REPEATS), step, state)
 
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
@@ -89,21 +91,24 @@ def moving(name, form):
     return changes
 
 
-def marked(name, form):
-    marks = [pytest.mark.xdist_group(f"births {name}")] + [pytest.mark.slow] * (name != "gaussian")
-    return pytest.param(name, form, marks=marks)
+def marked(name, turn):
+    is_quick = name == "gaussian" and turn == 0
+    marks = [pytest.mark.xdist_group(f"births {name}")] + [pytest.mark.slow] * (not is_quick)
+    return pytest.param(name, turn, marks=marks, id=f"{name}, {'partitions' if turn else 'births'}")
 
 
 @pytest.mark.parametrize(
-    ("name", "form"), [marked(name, "gpu" if "counts" in name else "cpu") for name in CASES]
+    ("name", "turn"), [marked(name, turn) for name in CASES for turn in (0, TURNS_TO_JUMP - 1)]
 )
-@pytest.mark.parametrize("turn", [0, TURNS_TO_JUMP - 1], ids=["births", "partitions"])
-def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, form, turn):
-    changes = moving(name, form)(1.0, turn)
+def test_they_keep_the_joint_distribution_and_a_wrong_ratio_does_not(name, turn):
+    changes_under = moving(name, "gpu" if "counts" in name else "cpu")
+    # New partitions move a quarter as many of the draws, so a fault must be twice as large to show.
+    least_moved, bias = (0.05 / 4, 1.2**2) if turn else (0.05, 1.2)
+    changes = changes_under(1.0, turn)
     assert_same_means(changes)
-    assert min(np.mean(changes["components"] > 0), np.mean(changes["components"] < 0)) > 0.05
+    assert min(np.mean(changes["components"] > 0), np.mean(changes["components"] < 0)) > least_moved
     with pytest.raises(AssertionError):
-        assert_same_means(moving(name, form)(1.2, turn))
+        assert_same_means(changes_under(bias, turn))
 
 
 def test_draws_that_divide_the_rows_alike_become_one_partition():
