@@ -30,7 +30,7 @@ class Benchmark(NamedTuple):
 
 BENCHMARKS = {
     # Accuracy.
-    "labelled": Benchmark("labelled", {"alone": True}, on_one_core=True),
+    "labelled": Benchmark("labelled", {"no_mclust": True}, on_one_core=True),
     "hard": Benchmark("simulated", {"sets": 1, "kinds": 1}),
     "assorted": Benchmark("simulated", {"sets": 1, "first": 28}),
     "classes": Benchmark("tables", {}),

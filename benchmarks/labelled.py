@@ -52,12 +52,12 @@ def _shown(values: Iterable[float], places: int) -> list[str]:
 
 
 def labelled(
-    files: list[Path], covariance: str = "learned", seeds: int = 1, alone: bool = False
+    files: list[Path], covariance: str = "learned", seeds: int = 1, no_mclust: bool = False
 ) -> None:
     """The adjusted Rand index on CSV files whose last column is a label, 0 for noise.
 
     Noise is fitted, but not scored. Over several seeds, our index is the mean and our time the
-    median. The last row has geometric means of the times. --alone leaves out the rivals.
+    median. The last row has geometric means of the times.
     """
     print_heading(
         *("Data", "Size", "Classes", "Found", "Diagnosis", "Label agreement"),
@@ -73,7 +73,7 @@ def labelled(
         diagnoses = [fit.posterior_.diagnose() for fit in fits]
         passed += [each.ok for each in diagnoses]
         agreed += [each.labels_agree for each in diagnoses]
-        rivals = [(None, np.nan)] * 2 if alone else [timed(bic_scan, x), timed(mclust, x, classes)]
+        rivals = [timed(bic_scan, x), (None, np.nan) if no_mclust else timed(mclust, x, classes)]
         scores.append([np.mean([rand_index(truth, fit.labels_) for fit in fits])])
         scores[-1] += [rand_index(truth, labels) for labels, _ in rivals]
         times.append([np.median(seconds)])

@@ -44,7 +44,8 @@ def padded_rows(rows: int, *, coarse: bool = False) -> int:
     """Whole vectors are faster, and data of nearly equal lengths then share a program.
 
     `coarse` lengths are so few that the folds of a cross-validation share one. They double while a
-    compilation costs more than sampling does, and then rise by at most a quarter.
+    compilation costs more than sampling does, and then rise by at most a quarter. Relabelling
+    reads the padding too, so one length for all would make small fits three times as slow.
     """
     if coarse:
         step = max(256, 2 ** (rows - 1).bit_length() // (1 if rows <= 2048 else 8))

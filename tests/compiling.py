@@ -9,16 +9,16 @@ import os
 from unittest import mock
 
 import jax
+from platformdirs import user_cache_path
 
 from mrmm_jax._numerics.loops import traced_for
 from mrmm_jax.backend import compilation
-from mrmm_jax.backend.store import user_cache
 
 
 def compile_quickly():
     """Before JAX starts. Workers, subprocesses and later runs share one cache."""
     folder = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", str(user_cache() / "mrmm_jax-tests")
+        "JAX_COMPILATION_CACHE_DIR", str(user_cache_path() / "mrmm_jax-tests")
     )
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

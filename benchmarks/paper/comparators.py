@@ -43,7 +43,7 @@ class Variances(NamedTuple):
 
 class Comparator(Protocol):
     variances: Variances
-    centre: float  # with `width`, a normal law that covers the means, from which to propose them
+    centre: float  # with `width`, a normal that covers the means, from which to propose them
     width: float
 
     def log_density(self, means: Means, intensity: float) -> float:

@@ -9,7 +9,6 @@ from jaxtyping import Float, Int, Shaped
 
 from mrmm_jax._input import frames
 from mrmm_jax._input.cells import Cells, Levels
-from mrmm_jax._input.cells import as_level as as_level
 from mrmm_jax._input.checks import MAX_COLUMNS, MAX_ROWS
 
 

@@ -125,7 +125,7 @@ def computed_apart(values: T) -> T:
     """For a density of many logarithms, which an accelerator should compute by itself.
 
     CUDA's compiler would write it out anew for each slot of each sum that uses it, and the
-    assembler cannot cope with a kernel of that size.
+    assembler cannot cope with a kernel of that size. On a CPU, barriers gain too little to measure.
     """
     return lax.optimization_barrier(values) if is_accelerator() else values
 

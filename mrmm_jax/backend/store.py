@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import scipy
 from jax.experimental import serialize_executable
-from platformdirs import user_cache_path as user_cache
+from platformdirs import user_cache_path
 
 from mrmm_jax.backend.files import PathLike, replacing, text_of
 
@@ -46,7 +46,7 @@ class Store(NamedTuple):
         if _SOURCE is None:
             return None
         try:
-            folder = user_cache() / "mrmm_jax" / "programs"
+            folder = user_cache_path() / "mrmm_jax" / "programs"
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             folder.mkdir(mode=0o700, exist_ok=True)
             if not (_is_private(folder.parent) and _is_private(folder)):
@@ -159,7 +159,9 @@ def enable_compilation_cache(directory: PathLike | None = None) -> Path | None:
     if directory is None and current:
         return Path(current)
     try:
-        path = (user_cache() / "mrmm_jax" if directory is None else Path(directory)).expanduser()
+        path = (
+            user_cache_path() / "mrmm_jax" if directory is None else Path(directory)
+        ).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
             raise PermissionError(f"{path} is not writable")

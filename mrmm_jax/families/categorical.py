@@ -15,8 +15,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrmm_jax._input import checks
+from mrmm_jax._input.cells import as_level
 from mrmm_jax._input.checks import MAX_LEVELS
-from mrmm_jax._input.matrix import Levels, as_level
+from mrmm_jax._input.matrix import Levels
 from mrmm_jax._numerics.frozen import replaced, static_field
 from mrmm_jax._numerics.linalg import matmul, total
 from mrmm_jax._numerics.random import SMALLEST, log_gamma, stirling_gap, uniform

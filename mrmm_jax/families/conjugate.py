@@ -96,6 +96,8 @@ class Conjugate(Family):
     """A family that gives sufficient statistics, and a location's conditional in terms of them.
 
     It gets every update and proposal from those, and none of them reads the rows again.
+    A law is a distribution: a `Gamma`, a `Beta`, or any object with `centre()`, `deviation()`,
+    `sample(key)` and `log_density(value)`.
     """
 
     spread_law_is_exact: ClassVar[bool] = False

@@ -109,7 +109,8 @@ class MissingCells(Family):
 class Geometry(Family):
     """A family whose location is not simply a point among its columns.
 
-    `squared_distance` then says how far apart two locations are.
+    `squared_distance` then says how far apart two locations are. Unless the family is `Conjugate`,
+    it must also define `guess`, `propose` and `log_proposal`.
     """
 
     def location_names(self, columns: tuple[str, ...]) -> tuple[str, ...] | None:
@@ -132,7 +133,10 @@ class Geometry(Family):
 
 
 class Covariates(Family):
-    """A family whose density is of some columns given the others. It need not define `sample`."""
+    """A family whose density is of some columns given the others. It need not define `sample`.
+
+    `Posterior.sample` takes the covariates from the data, and `simulate` refuses the model.
+    """
 
     def covariate_columns(self, dim: int) -> tuple[int, ...]:
         """The positions of the columns that are given. None of their cells may be missing."""
