@@ -19,14 +19,11 @@ from mrmm_jax.backend.devices import Placement
 from mrmm_jax.dataset import Dataset, read_dataset
 from mrmm_jax.defaults import default_model
 from mrmm_jax.defaults.origin import origin_of
+from mrmm_jax.families import parts
 from mrmm_jax.model import (
     Model,
-    bound,
     checked_missing,
-    draw_events,
-    draw_hyperparameters,
     expected_events,
-    given,
 )
 from mrmm_jax.plan import (
     USUAL_PATIENCE,
@@ -127,13 +124,8 @@ class Request:
 
 @lru_cache(maxsize=64)
 def _event_sizes(model_signature: tuple, dim: int) -> tuple[int, ...]:
-    def draw(model: Model) -> tuple:
-        key, model = jax.random.key(0), bound(model, dim)
-        _, learned = draw_hyperparameters(key, model)
-        event = draw_events(key, given(model, learned), jax.numpy.zeros(1))
-        return event.location, event.spread, event.log_weight
-
-    return tuple(part.size for part in jax.eval_shape(draw, shapes_of(model_signature)))
+    family = jax.tree.map(lambda a: np.ones(a.shape, a.dtype), shapes_of(model_signature).family)
+    return *parts.component_sizes(family, dim), 1
 
 
 class Options(NamedTuple):

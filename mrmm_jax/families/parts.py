@@ -4,6 +4,7 @@ Any family is some parts, each with columns of its own, and perhaps a background
 function here asks every part for what it has opted into, so that `Mixed` and `WithNoise` need not.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -97,6 +98,12 @@ def layout_of(family: Family, dim: int) -> Layout:
         own = zip(kinds, layout.levels, layout.own_entries, strict=True)
         columns |= dict(zip(np.arange(dim)[part.columns].tolist(), own, strict=True))
     return Layout(*zip(*(columns[column] for column in range(dim)), strict=True))
+
+
+def component_sizes(family: Family, dim: int) -> tuple[int, int]:
+    """The numbers in a location, and in a spread."""
+    spreads = (math.prod(part.family._spread_shape(part.dim)) for part in family._parts(dim))
+    return int(layout_of(family, dim).widths.sum()), sum(spreads)
 
 
 def assumes(family: Family, law: str) -> bool:

@@ -19,7 +19,7 @@ Counts = Int[np.ndarray, "fit m"]  # of components, in some states of each fit
 
 NEVER = 2**30  # a period
 _LONGEST_PERIOD = 16
-_SPLITS_BESIDE_A_CATALOGUE = 4  # a period. They are left only the components that no chain has seen
+_FOR_THE_UNSEEN = 4  # the period of splits that are left only the components that no chain has seen
 _WORTH_EVERY_SWEEP = 0.04  # changes of the count in one round of a move
 _WORTH_A_CATALOGUE = 1e-3  # the same. Its changes are rare, but are those that nothing else makes
 _BRISK_BIRTHS = 0.1  # the same, above which tiny data hardly need splits
@@ -40,9 +40,8 @@ def changes_in(stats: Stats, sweeps: int, schedule: MoveSchedule) -> Changes:
 def searching(request: Request, counts: Counts, *, has_groups: bool) -> MoveSchedule:
     """For warm-up, in which the clusters have yet to be found."""
     relabel_period = 1 if request.plan.is_tiny or _studies_relabelling(request) else 4
-    split_period = np.where(request.plan.is_tiny | (np.ptp(counts, axis=1) == 0), 2, 1)
-    if has_groups:
-        split_period = np.full(len(counts), _SPLITS_BESIDE_A_CATALOGUE)
+    share_all = has_groups | (np.ptp(counts, axis=1) == 0)
+    split_period = np.where(request.plan.is_tiny, 2, np.where(share_all, _FOR_THE_UNSEEN, 1))
     return for_each(split_period, relabel_period, _neighbours(counts), 1 if has_groups else NEVER)
 
 
@@ -53,7 +52,7 @@ def settled(request: Request, counts: Counts, changes: Changes) -> MoveSchedule:
     # Counts that differ while splits are refused call for more splits, and not fewer.
     longest = np.where(agree, 2 if request.plan.is_small else _LONGEST_PERIOD, 1)
     if request.catalogue_entries:
-        longest = np.maximum(longest, _SPLITS_BESIDE_A_CATALOGUE)
+        longest = np.maximum(longest, _FOR_THE_UNSEEN)
     split_period = np.minimum(_period(splits), longest)
     relabel_period = np.minimum(_period(births), 4 * split_period)
     if request.plan.is_tiny:

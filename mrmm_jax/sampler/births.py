@@ -13,7 +13,7 @@ death and dealing its rows back to where they were.
 The weights are stale afterwards: `update_weights` must follow.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -148,7 +148,7 @@ def _partition(
     return drawn, jnp.where(row(is_in_order[0], which), back - forth, -jnp.inf)
 
 
-def _stacked(*trees: Array) -> Array:
+def _stacked(*trees: Any) -> Any:
     return jax.tree.map(lambda *each: jnp.stack(each), *trees)
 
 
