@@ -23,7 +23,7 @@ from tests.oracle import joint_draws
 from tests.sampler.test_table_families import summarised
 from tests.table_cases import CASES as TABLE_CASES
 
-COUNT, REPEATS, SLOTS = 8000, 12, 24
+COUNT, REPEATS, SLOTS = 8000, 24, 24
 INTENSITY = mrmm.Gamma(6.0, 1.5)
 CASES = {  # with a table that has the shape and the gaps of the data
     "gaussian": (
@@ -77,7 +77,7 @@ def moving(name, form):
             return moved._replace(intensity=state.intensity)
 
         # A whole partition is accepted less often.
-        return jax.lax.fori_loop(0, jnp.where(turn == 0, REPEATS, 4 * REPEATS), step, state)
+        return jax.lax.fori_loop(0, jnp.where(turn == 0, REPEATS, 2 * REPEATS), step, state)
 
     keys = jax.random.split(jax.random.key(0, impl="philox4x32"), COUNT)
     run = as_fit_compiles(jax.vmap(repeated, (None, None, 0, 0, 0)))
