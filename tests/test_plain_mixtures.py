@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 import mrmm_jax as mrmm
 from mrmm_jax.plan import USUAL_PATIENCE, Plan
 from mrmm_jax.posterior.posterior import result_of
+from mrmm_jax.sampler.capacity import first_capacity
 from tests import mixtures
 
 pytestmark = pytest.mark.xdist_group("default model")
@@ -90,7 +91,7 @@ def test_a_grid_of_64_clusters_is_found_with_one_program():
     x, truth = mixtures.grid(0)
     mixture = fitted(x, 64, 0)
     assert adjusted_rand_score(truth, mixture.labels_) == 1
-    first = mrmm.runner.tuning.first_capacity(mixture.posterior_.model)
+    first = first_capacity(mixture.posterior_.model)
     assert mixture.posterior_.diagnose().capacity.available <= first
 
 
