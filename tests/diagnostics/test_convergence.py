@@ -67,7 +67,7 @@ def test_a_batch_on_a_device_matches_arviz_and_has_the_faults_of_each_fit_alone(
 @pytest.mark.parametrize("name", CASES)
 def test_nested_rhat_matches_arviz(name):
     values = CASES[name]
-    groups = np.arange(len(values)) % 4
+    groups = np.arange(len(values)) % min(4, len(values) // 2)  # each start must be shared
     expected = float(arviz.rhat_nested(values, superchain_ids=groups))
     assert nested_rhat(values, groups) == pytest.approx(expected, rel=1e-9)
 
