@@ -41,7 +41,9 @@ def lines(folds: int = 10) -> None:
         totals += ours, score
         verdict = mixture.posterior_.diagnose().verdict
         print_row(fold, mixture.n_clusters_, verdict, ours, count, score)
-    print_row("Sum", "", "", f"{totals[0]:.1f}", "", f"{totals[1]:.1f}")
+    print_heading("Method", "Held-out log density")
+    for name, total in zip(("ours", "flexmix"), totals, strict=True):
+        print_row(name, f"{total:.1f}")
 
 
 def directions(rows: int = 20_000, columns: int = 384, groups: int = 20) -> None:

@@ -85,7 +85,9 @@ EXPECTED = {
     "classes": lambda r: r["Clusters"] == 2,
     "votes": lambda fold, ours: fold["Rows labelled"] == 60 and ours["Log loss a cell"] < np.log(2),
     "outliers": lambda r: re.fullmatch(r"(1\.00|0\.9\d), 2, ok", r["noise"]),
-    "lines": lambda r: r["Lines"] == 2 and r["Held out"] < 0,
+    "lines": lambda fold, ours: (
+        fold["Lines"] == 2 and ours["Held-out log density"] < fold["Held out"] < 0
+    ),
     "directions": lambda r: r["Found"] == 2 and r["Ours"] > 0.8,
     "angles": lambda r: 2 <= r["Occupied"] < 3,
     "exactness": lambda case, all: all["Means"] > 1 and all["Most standard errors off"] < 4,

@@ -5,6 +5,7 @@ What is already in the folder is not run again.
 
 import argparse
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +16,7 @@ import jax
 from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
+from benchmarks.harness import machine
 from benchmarks.paper import augmentation, cases, fits, kernels
 from mrmm_jax.backend.files import replacing
 
@@ -48,6 +50,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     return options
 
 
+def say(progress: str) -> None:
+    """Beside the tables, and not among them, so that `--record` keeps only results."""
+    print(progress, file=sys.stderr, flush=True)
+
+
 def write(table: Path, text: str, figure: Figure) -> None:
     figure.savefig(table.with_suffix(".png"), dpi=80)
     # The table marks the experiment as done, so it appears last, and whole.
@@ -58,7 +65,7 @@ def write(table: Path, text: str, figure: Figure) -> None:
 def run_and_write(table: Path, run: Callable[[Path], tuple[str, Figure]]) -> None:
     began = time.process_time()
     write(table, *run(table.with_suffix(".checkpoint")))
-    print(f"{table.stem}: done in {time.process_time() - began:.0f} CPU seconds", flush=True)
+    say(f"{table.stem}: done in {time.process_time() - began:.0f} CPU seconds")
 
 
 def run_all(tasks: list[Callable[[], None]], workers: int) -> None:
@@ -81,18 +88,19 @@ def main(argv: list[str] | None = None) -> None:
     studies = {"kernels": kernels.run, "augmentation": partial(augmentation.run, options.full)}
     for name in (name for name in EXPERIMENTS if name in options.only):
         if tables[name].exists():
-            print(f"{name}: already done; delete {folder / name}* to run it again")
+            say(f"{name}: already done; delete {folder / name}* to run it again")
         elif name in studies:
             tasks.append(partial(run_and_write, tables[name], studies[name]))
         elif name in options.builders:
             run = partial(fits.run, name, options.builders[name]())
             tasks.append(partial(run_and_write, tables[name], run))
         else:
-            print(f"{name}: skipped, since it needs --{name} FILE")
+            say(f"{name}: skipped, since it needs --{name} FILE")
     run_all(tasks, options.workers)
     parts = [table.read_text(encoding="utf-8") for table in tables.values() if table.exists()]
     (folder / "report.md").write_text("\n".join(parts), encoding="utf-8")
-    print(f"wrote {folder / 'report.md'}")
+    print(machine(), *(part.rpartition("![")[0].rstrip() for part in parts), sep="\n\n")
+    say(f"wrote {folder / 'report.md'}")
 
 
 if __name__ == "__main__":
