@@ -30,9 +30,8 @@ class Plan(NamedTuple):
         """
         lanes = 1 if platform == "cpu" else 16
         if rows * dim <= 2**12:
-            is_tiny = dim <= 2 and rows <= 400
-            warmup = 500 if is_tiny or rows > FEW_ROWS else 300  # the others have a catalogue
-            return cls(16 * lanes, warmup, 4000, 250, True, is_tiny)
+            warmup = 300 if _has_catalogue(rows, dim) else 500
+            return cls(16 * lanes, warmup, 4000, 250, True, _is_tiny(rows, dim))
         chains = 8 if rows * dim <= 2**17 else 4
         return cls(chains * lanes, 120, 1000, 100, is_small=False, is_tiny=False)
 
@@ -85,13 +84,21 @@ def prior_refreshes(rows: int, dim: int, platform: str) -> int:
     return 3 if rows > max(FEW_ROWS, 200 * dim) and platform == "cpu" else 0
 
 
-def catalogue_entries(rows: int, dim: int, chains: int) -> int:
-    """0 where the chains do as well without a catalogue.
+def _is_tiny(rows: int, dim: int) -> bool:
+    return dim <= 2 and rows <= 400
+
+
+def _has_catalogue(rows: int, dim: int) -> bool:
+    """Otherwise the chains do as well without.
 
     In tiny data a draw from the prior often lands on a cluster. In long data a whole group of rows
     is seldom guessed, and splits find the clusters.
     """
-    if rows > FEW_ROWS or Plan.of(rows, dim).is_tiny:
+    return rows <= FEW_ROWS and not _is_tiny(rows, dim)
+
+
+def catalogue_entries(rows: int, dim: int, chains: int) -> int:
+    if not _has_catalogue(rows, dim):
         return 0
     return 64 if chains < 8 else 128 if chains < 64 else 256
 

@@ -44,6 +44,11 @@ def taken(tree: T, *index: Any) -> T:
     return jax.tree.map(lambda array: array[index], tree)
 
 
+def stacked(*trees: T) -> T:
+    """Along a new first axis, so that one `vmap` serves them all."""
+    return jax.tree.map(lambda *each: jnp.stack(each), *trees)
+
+
 def with_length(array: Any, axis: int, length: int) -> Any:
     """A copy that is cut, or filled up with zeros, along one axis."""
     xp = library_of(array)

@@ -15,7 +15,16 @@ from mrmm_jax._numerics.frozen import is_ours
 from mrmm_jax._numerics.keys import standard_key, with_converted_arguments
 from mrmm_jax._numerics.loops import choose, map_first
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
-from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Move, walk
+from mrmm_jax.families.base import (
+    OF_MEMBERS,
+    Component,
+    Family,
+    Features,
+    Members,
+    Move,
+    overrides,
+    walk,
+)
 from mrmm_jax.priors import Gamma
 
 Statistics = Any  # a pytree of arrays
@@ -255,6 +264,27 @@ class Conjugate(Family):
 
     def _of_groups(self, data: Float[Array, "n d"], x: Features, grouping: Grouping) -> Statistics:
         return grouping.stacked(functools.partial(self._summed, x), x.size)
+
+
+def refuse_stale_updates(family: Family) -> None:
+    """Updates that were worked out for a built-in model would sample that one, and not its heir."""
+    laws = "sufficient_statistics", "location_law", "spread_law", "log_likelihood_ratio"
+    updates = *laws, "update_spread", "propose_location", "redraw_location"
+    for leaf in family._leaves:
+        if not isinstance(leaf, Conjugate) or overrides(leaf, *updates):
+            continue
+        is_built_into_updates = {
+            "log_density": True,
+            "log_prior_location": leaf.location_law_is_exact,
+            "log_prior_spread": leaf.spread_law_is_exact,
+        }
+        for method, matters in is_built_into_updates.items():
+            if matters and overrides(leaf, method):
+                raise ValueError(
+                    f"{type(leaf).__name__} has its own {method}, but inherits conjugate updates"
+                    " that assume its parent's. Inherit from mrmm.Family, whose updates suit any"
+                    " model, or write location_law and spread_law too"
+                )
 
 
 class _SpreadPrior(NamedTuple):

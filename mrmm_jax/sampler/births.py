@@ -13,13 +13,14 @@ death and dealing its rows back to where they were.
 The weights are stale afterwards: `update_weights` must follow.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.arrays import stacked
 from mrmm_jax._numerics.linalg import running_count, total
 from mrmm_jax._numerics.loops import choose, map_first, only_if, row
 from mrmm_jax._numerics.random import acceptance, pick, uniform
@@ -62,7 +63,7 @@ def regroup(
         return learning.carried(problem.model.family, state.learned, *sums)
 
     learned, log_carried = only_if(is_jump, carried, (state.learned, jnp.zeros(())))
-    families = jax.vmap(problem.model.family.given, axis_size=2)(_stacked(learned, state.learned))
+    families = jax.vmap(problem.model.family.given, axis_size=2)(stacked(learned, state.learned))
     drawn, log_gain = _redrawn(draw_key, old, proposal, families, problem)
     uniforms = uniform(time_key, (slots + 1,))
     newborn = old._replace(reach=model.thinning.draw_reaches(reach_key, slots), time=uniforms[1:])
@@ -73,7 +74,7 @@ def regroup(
     def log_rho(survivors: Survivors) -> Array:
         return log_repulsion(repulsion_of(model), survivors, state.thinned)
 
-    log_rhos = jax.vmap(log_rho)(_stacked(new, old))
+    log_rhos = jax.vmap(log_rho)(stacked(new, old))
     chance = acceptance(proposal.log_ratio + log_carried + log_gain + log_rhos[0] - log_rhos[1])
     places = running_count(proposal.mask) - 1  # as the slots are packed
     assignments = places[jnp.maximum(proposal.after.of_row, 0)]
@@ -148,10 +149,6 @@ def _partition(
     return drawn, jnp.where(row(is_in_order[0], which), back - forth, -jnp.inf)
 
 
-def _stacked(*trees: Any) -> Any:
-    return jax.tree.map(lambda *each: jnp.stack(each), *trees)
-
-
 def _sizes(of_row: Int[Array, "2 n"], slots: int) -> Float[Array, "2 slots"]:
     return total(jax.nn.one_hot(of_row, slots, axis=1))
 
@@ -187,7 +184,7 @@ def _redrawn(
             log_proposal = family.log_proposal(each, problem.x, members)
             return likelihood + log_prior(family, each) - log_proposal
 
-        ends = _stacked((drawn, members[0], after.of_row), (was, members[1], before.of_row))
+        ends = stacked((drawn, members[0], after.of_row), (was, members[1], before.of_row))
         gained, lost = jnp.where(exists, jax.vmap(log_weight)(families, *ends), 0)
         return drawn, gained - lost
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import logistic
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mrmm_jax._numerics.arrays import stacked
 from mrmm_jax._numerics.loops import choose, map_first, row
 from mrmm_jax._numerics.random import uniform
 from mrmm_jax.families import rows as family_rows
@@ -94,8 +95,7 @@ class _Sides(NamedTuple):
             whole = self.parts.members(family, first, second)
         else:
             whole = self.unions.members(family, pair)
-        sets = self.parts.members(family, first), self.parts.members(family, second), whole
-        return jax.tree.map(lambda *each: jnp.stack(each), *sets)
+        return stacked(self.parts.members(family, first), self.parts.members(family, second), whole)
 
     def sizes(self, pair: Int[Array, ""], problem: Problem) -> Float[Array, " 2"]:
         """With the prior's."""

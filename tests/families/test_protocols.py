@@ -67,6 +67,28 @@ def test_an_update_that_a_subclass_wrote_gets_plain_members_as_it_always_has():
         mrmm.Model(family, missing="model")
 
 
+def doubled(parent, method, **others):
+    def changed(self, *arguments):
+        return 2 * getattr(parent, method)(self, *arguments)
+
+    return type("Changed", (parent,), {method: changed, **others})
+
+
+@pytest.mark.parametrize("method", ["log_density", "log_prior_location", "log_prior_spread"])
+def test_a_subclass_with_another_model_is_refused_its_parents_conjugate_updates(method):
+    family = doubled(mrmm.Gaussian, method)(0.0, 1.0, 4.0, 1.0)
+    with pytest.raises(ValueError, match=f"Changed has its own {method}.*mrmm.Family"):
+        mrmm.fit(X, mrmm.Model(family))
+    with pytest.raises(ValueError, match=f"Changed has its own {method}"):
+        mrmm.gibbs(mrmm.Model(mrmm.WithNoise(family, low=0.0, high=10.0)), X, capacity=4)
+
+
+def test_a_subclass_with_another_model_may_write_its_own_conditional():
+    own = doubled(mrmm.Poisson, "log_density", location_law=lambda *_: mrmm.Gamma(6.0, 2.0))
+    family, x, members = members_of_first(own(mrmm.Gamma(1.0, 1.0)))
+    assert family.guess(x, members).location == mrmm.Gamma(6.0, 2.0).centre()
+
+
 @pytest.mark.parametrize(
     ("family", "x"),
     [
