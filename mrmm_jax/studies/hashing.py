@@ -14,7 +14,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _ONLY_WRITING = ("append", "add", "extend", "write")
+_HASHED_WHOLE = int, float, str, bytes, set, frozenset, np.ndarray, np.generic, type
 
 
 def code_digest(value: Any) -> str:
@@ -60,11 +63,21 @@ def _opened(value: Any) -> list | None:
         case type() if _is_users(value.__module__):
             own = (item for item in vars(value).items() if _is_written(*item))
             return [value.__qualname__, value.__bases__, *own]
-    if _is_users(type(value).__module__):
-        return [type(value), *value.__reduce_ex__(2)[1:3]]
-    if (wrapped := getattr(value, "__wrapped__", None)) is not None:  # as by jax.jit
+    wrapped = getattr(value, "__wrapped__", None)
+    if wrapped is not None and not _is_users(type(value).__module__):  # as by jax.jit
         return [wrapped]
-    return None
+    return None if isinstance(value, _HASHED_WHOLE) else _pickled_parts(value)
+
+
+def _pickled_parts(value: Any) -> list | None:
+    """Even a package's object, such as a pipeline, may hold a function of the user's."""
+    try:
+        parts = value.__reduce_ex__(4)
+    except (pickle.PicklingError, TypeError):
+        return None
+    if isinstance(parts, str):
+        return None
+    return [type(value), *parts[:3], *(list(items or ()) for items in parts[3:5])]
 
 
 def _is_users(module: Any) -> bool:
@@ -84,15 +97,21 @@ def _read_by(function: types.FunctionType) -> Iterator[Any]:
     code, outside = function.__code__, dict(function.__globals__)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         outside[name] = cell.cell_contents if cell != types.CellType() else None
-    for step, following in itertools.pairwise(_steps(code)):
+    steps = list(_steps(code))
+    for at, step in enumerate(steps):
         is_free = step.opname == "LOAD_DEREF" and step.argval in code.co_freevars
         if (is_free or step.opname == "LOAD_GLOBAL") and step.argval in outside:
-            value = outside[step.argval]
-            is_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
-            if is_attribute and isinstance(value, types.ModuleType) and _is_users(value.__name__):
-                yield getattr(value, following.argval, None)
-            elif not (is_attribute and following.argval in _ONLY_WRITING and _is_log(value)):
+            value, attributes = outside[step.argval], _attributes(steps[at + 1 :])
+            while attributes and isinstance(value, types.ModuleType) and _is_users(value.__name__):
+                value = getattr(value, attributes.pop(0), None)
+            if not (attributes and attributes[0] in _ONLY_WRITING and _is_log(value)):
                 yield value
+
+
+def _attributes(steps: list[dis.Instruction]) -> list[str]:
+    """The chain of them with which these steps begin."""
+    chain = itertools.takewhile(lambda step: step.opname in ("LOAD_ATTR", "LOAD_METHOD"), steps)
+    return [step.argval for step in chain]
 
 
 def _is_log(value: Any) -> bool:

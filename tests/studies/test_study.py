@@ -4,15 +4,20 @@ import multiprocessing
 import os
 import shutil
 import sys
+import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import mrmm_jax as mrmm
 from mrmm_jax.answers.partitions import likeliest
@@ -176,7 +181,35 @@ def with_frame(value):
     return partial(lambda frame, *_: {"figure": int(frame["a"][500])}, frame)
 
 
-@pytest.mark.parametrize("made", [with_default, wrapping, with_global, WithField, with_frame])
+def in_a_pipeline(value):
+    pipeline = make_pipeline(FunctionTransformer(lambda x: x + value))
+    return lambda *_: {"figure": int(clone(pipeline).fit_transform(np.zeros((1, 1))).item())}
+
+
+def beside_a_lock(value):
+    settings = SimpleNamespace(value=value, lock=threading.Lock())
+    return lambda *_: {"figure": settings.value}
+
+
+def in_a_cached_property(value):
+    kind = type("Settings", (), {"value": cached_property(eval(f"lambda _: {value}"))})
+    return lambda *_: {"figure": kind().value}
+
+
+def in_a_submodule(value):
+    package = ModuleType("my_package")
+    package.settings = ModuleType("my_package.settings")
+    package.settings.value = value
+    return lambda *_: {"figure": package.settings.value}
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        *(with_default, wrapping, with_global, WithField, with_frame),
+        *(in_a_pipeline, beside_a_lock, in_a_cached_property, in_a_submodule),
+    ],
+)
 def test_an_edit_to_anything_that_a_measure_reads_gives_new_rows(tmp_path, fitted, made):
     rows = [small_study([GALAXY], measure=made(v), checkpoint=tmp_path)[0] for v in (1, 2, 1)]
     assert [row["figure"] for row in rows] == [1, 2, 1] and len(fitted) == 2
