@@ -40,13 +40,14 @@ def altered(model: Any, choices: dict[str, Any], ignored: Iterable[str]) -> Mode
 
     origin, left = origin_of(model), choices.keys() - set(ignored)
     model = with_choices(model)
+    left -= _arguments(model)
     for name in ("thinning", "family"):
         part = getattr(model, name)
         model = dataclasses.replace(model, **{name: with_choices(part)})
         left -= _arguments(part)
-    if unknown := left - _arguments(model):
+    if left:
         raise ValueError(
-            f"cannot vary {sorted(unknown)}: it is no argument of Model, of its kernel or of its"
+            f"cannot vary {sorted(left)}: it is no argument of Model, of its kernel or of its"
             f" family, which take {sorted(_arguments(model.thinning) | _arguments(model.family))}"
         )
     return model if origin is None else marked(model, (origin, choices))

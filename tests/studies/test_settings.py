@@ -25,3 +25,8 @@ def test_a_kernel_is_chosen_before_its_radius():
 def test_bad_settings_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         mrmm.study([GALAXY], MODEL, **options)
+
+
+def test_a_family_with_noise_can_take_the_place_of_the_models():
+    noisy = mrmm.WithNoise(MODEL.family)
+    assert altered(MODEL, {"family": noisy}, ()).family == noisy
