@@ -75,7 +75,7 @@ def _add_model_flags(group: Any) -> None:
         "--covariance",
         choices=COVARIANCES,
         default="learned",
-        help="learned: learn what the clusters' covariances share; tied: one for all;"
+        help="learned: learn what the components' covariances share; tied: one for all;"
         " separate: a fixed prior (default: %(default)s)",
     )
     add("--noise", action="store_true", help="add a background, whose rows get the label -1")
@@ -96,7 +96,7 @@ def _add_model_flags(group: Any) -> None:
     add("--period", type=float, help="angles: a whole turn, such as 24 for hours")
     add("--degrees", action="store_true", help="angles: they and the radius are in degrees")
     add("--kernel", choices=KERNELS, default="hardcore", help="default: %(default)s")
-    add("--radius", type=float, help="how far apart clusters keep, in the data's units")
+    add("--radius", type=float, help="how far apart components keep, in the data's units")
     add("--repulsion", type=float, metavar="F", help="multiplies the default radius; 0 for none")
     add("--learn-radius", action="store_true", help="learn it, from a prior centred on the radius")
     add("--probability", type=float, help="of thinning, for probabilistic (default: learned)")

@@ -17,7 +17,6 @@ from mrmm_jax._input.levels import ReadingWarning
 from mrmm_jax._text import COMMAND, counted, listed, plain
 from mrmm_jax.cli import outputs
 from mrmm_jax.cli.tables import Hints, Table, read_table
-from mrmm_jax.cli.tables.table import find_columns
 from mrmm_jax.defaults import default_model, origin
 from mrmm_jax.defaults.kernels import named_kernel, with_named_kernel
 from mrmm_jax.families import parts
@@ -114,6 +113,8 @@ def demo(args: Namespace) -> None:
 def _check_model_flags(args: Namespace) -> None:
     kernel, learn = args.kernel, args.learn_radius
     has_radius, has_repulsion = args.radius is not None, args.repulsion is not None
+    if args.kind and args.family != "mixed":
+        raise ValueError("--kind needs --family mixed")
     if args.degrees and args.family not in OF_ANGLES:
         raise ValueError("--degrees needs --family von_mises or sine_von_mises")
     if args.degrees and args.period is not None:
@@ -132,9 +133,6 @@ def _check_model_flags(args: Namespace) -> None:
 
 
 def _model_for(table: Table, radius: float | None, args: Namespace) -> Model:
-    def position(column: str) -> int:
-        return find_columns(table.columns, [column])[0]
-
     kernel, learn, probability = args.kernel, args.learn_radius, args.probability
     # The reader has settled the levels and the index, and has said so in terms of flags.
     with warnings.catch_warnings(action="ignore", category=ReadingWarning):
@@ -145,11 +143,11 @@ def _model_for(table: Table, radius: float | None, args: Namespace) -> Model:
             noise=args.noise,
             missing="model" if table.keeps_gaps else "refuse",
             sample_weight=_weights(table),
-            kinds=args.kind and {position(column): kind for column, kind in args.kind},
+            kinds=args.kind and {table.place_of(name, "--kind"): kind for name, kind in args.kind},
             period=args.period,
             repulsion=1.0 if args.repulsion is None else args.repulsion,
             covariance=args.covariance,
-            response=None if args.response is None else position(args.response),
+            response=None if args.response is None else table.place_of(args.response, "--response"),
         )
     if radius is None:
         model = with_named_kernel(model, kernel, learn, probability)

@@ -316,3 +316,27 @@ def test_families_and_levels_are_listed_before_sampling(run, monkeypatch, name, 
     status, _, stderr = run("fit", SAMPLES / name, *flags.split())
     assert status == 130 and "warning" not in stderr
     assert [text for text in listing if text not in stderr] == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--family mixed --kind 3=student", "as student: 'b'"),
+        ("--family mixed --kind 3=student --columns c,a,b", "as student: 'b'"),
+        ("--family regression --response 3", "the response is b"),
+        ("--family regression --response 1", "--response names 'id', which is not fitted"),
+        ("--family regression --response z", "--response takes positions from 1 to 4"),
+        ("--kind 3=student", "--kind needs --family mixed"),
+    ],
+)
+def test_a_position_in_any_flag_counts_the_files_columns(
+    run, monkeypatch, tmp_path, flags, expected
+):
+    def stop(request, **_):
+        response = getattr(request.dataset.model.family, "response", 0)
+        raise ValueError(f"the response is {request.dataset.columns[response]}")
+
+    rows = np.column_stack([np.arange(1, 61), np.random.default_rng(0).normal(size=(60, 3))])
+    np.savetxt(tmp_path / "x.csv", rows, "%g", ",", header="id,a,b,c", comments="")
+    monkeypatch.setattr(commands, "sample", stop)
+    assert expected in run("fit", tmp_path / "x.csv", *flags.split())[2]

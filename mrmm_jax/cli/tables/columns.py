@@ -23,6 +23,7 @@ from mrmm_jax.cli.tables.table import (
     chosen_columns,
     display_names,
     mostly,
+    name_in,
     sampled,
 )
 
@@ -39,6 +40,8 @@ _NAME_OF_CODE = re.compile(rf"(?i:(.*(?<!to)[ _.])?({_CODE_WORDS})([ _.].*)?)|.*
 def make_table(source: Source, hints: Hints) -> Table:
     columns = [Column(source, *each) for each in enumerate(display_names(source.names))]
     chosen, weight = ([columns[at] for at in own] for own in chosen_columns(source.names, hints))
+    kinds = [(name_in(source.names, column, "--kind"), kind) for column, kind in hints.kind or ()]
+    hints = hints._replace(kind=kinds)
     wanted = [column for column in chosen or columns if column not in weight]
     if hints.takes_text:  # the weights say which values repeat, before any decimal mark is settled
         repeats = rough_values(as_text(weight[0].cells), hints) if weight else None
@@ -61,6 +64,7 @@ def make_table(source: Source, hints: Hints) -> Table:
         levels={at: column.levels for at, column in enumerate(used) if column.levels},
         weights=weight[0].values if weight else None,
         keeps_gaps=hints.keeps_gaps,
+        in_file=tuple(column.name for column in columns),
     )
     notes += [note for column in used + weight for note in column.notes]
     return replace(table, notes=(*notes, *_missing_note(used), *_dropped_note(table)))

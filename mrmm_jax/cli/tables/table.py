@@ -145,6 +145,14 @@ class Table:
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # of the columns of text
     weights: Float[np.ndarray, " n"] | None = None
     keeps_gaps: bool = False
+    in_file: tuple[str, ...] = ()  # the names of all columns, used or not
+
+    def place_of(self, column: str, flag: str) -> int:
+        """Among those in use. As in every flag, a position counts the file's columns."""
+        name = name_in(self.in_file, column, flag)
+        if name not in self.columns:
+            raise ValueError(f"{flag} names {name!r}, which is not fitted: add it to --columns")
+        return self.columns.index(name)
 
     @property
     def complete(self) -> Bool[np.ndarray, " n"]:
@@ -203,6 +211,13 @@ def find_columns(names: Sequence[str], wanted: Sequence[str], flag: str = "--col
                 raise ValueError(f"{flag} has column {item!r} twice")
             found.append(places[item])
     return found
+
+
+def name_in(names: Sequence[str], column: str, flag: str) -> str:
+    found = find_columns(names, [column], flag)
+    if len(found) != 1:
+        raise ValueError(f"{flag} takes one column")
+    return display_names(names)[found[0]]
 
 
 def chosen_columns(names: Sequence[str], hints: Hints) -> tuple[list[int], list[int]]:
