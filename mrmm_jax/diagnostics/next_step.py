@@ -5,7 +5,7 @@ which ends once it no longer binds. So the advice never goes in circles.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,8 +72,12 @@ def next_step(result: Result, findings: Findings) -> NextStep | None:
     if _has_shared_tail(result):
         reason = "Several clusters share one wide component, so allow for heavy tails"
         others = ', missing="model"' * (result.model.missing == "model") + weights
-        call = refit(f'mrmm.default_model(x, "student"{others})')
-        return step(reason, call, wording.family("student"))
+        family: Any = result.model.family
+        if np.all(family.column_scale == 1):  # the radius must keep its units
+            others += ", thinning=posterior.model.thinning"
+        heavy = f'family=mrmm.default_model(x, "student"{others}).family'
+        call = refit(f"dataclasses.replace(posterior.model, {heavy})")
+        return step(reason, f"import dataclasses; {call}", wording.family("student"))
     if moves == "all" and jumps_apply(result):
         reason = "Let the chains jump between modes"
         return step(reason, refit(moves="jumps"), wording.option("moves", "jumps"))

@@ -62,18 +62,19 @@ def test_jumps_are_not_advised_for_more_components_than_they_take():
     assert "select_mode" in failed(occupied=12).diagnose().next_step.code
 
 
+@pytest.mark.parametrize("kept", [{}, {"repulsion": 0.5}, {"thinning": mrmm.Hardcore(0.3)}])
 @pytest.mark.parametrize(("width", "is_named"), [(0.7, True), (0.05, False)])
-def test_a_tail_that_clusters_share_calls_for_heavier_tails(width, is_named, monkeypatch):
+def test_a_tail_that_clusters_share_calls_for_heavier_tails(width, is_named, kept, monkeypatch):
     truth = [0.15, 0.15, 0.7], [[2, 0], [-2, 0], [0, 0]], np.outer([width, width, 2.0], [1, 1])
     x = rows_from(truth, 800)
     draws, run = (
         result_of(built(x, [truth] * 800, chains=8)).draws,
         result_of(failed(APART[:, :100], occupied=3)),
     )
-    dataset = make_dataset(x, None, mrmm.default_model(x))
+    dataset = make_dataset(x, None, mrmm.default_model(x, **kept))
     stuck = mrmm.Posterior(Result(run.trace, draws, dataset, run.settings, run.run))
     (_, model), _ = typed(stuck, monkeypatch, x)
-    assert (model == mrmm.default_model(x, "student")) == is_named
+    assert (model == mrmm.default_model(x, "student", **kept)) == is_named
 
 
 FAULTS = [
