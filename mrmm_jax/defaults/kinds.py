@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from mrmm_jax._input import levels
 from mrmm_jax._input.cells import Cells
+from mrmm_jax._input.checks import MAX_LEVELS
 from mrmm_jax._input.levels import FEW_LEVELS, Content, ReadingWarning, Tally
 from mrmm_jax._input.written import is_number
 from mrmm_jax._text import listed
@@ -98,7 +99,8 @@ def _check_column(cells: Cells, column: int, family: str, weights: Weights) -> N
             if rows > 0:
                 tally[str(value)] += rows
         if fault := _fault_of_text(tally, family):
-            raise ValueError(f"{cells.name(column)} {fault}{remedy}")
+            could_be_levels = len(levels.spellings(tally)) <= MAX_LEVELS
+            raise ValueError(f"{cells.name(column)} {fault}{remedy * could_be_levels}")
         if codes := levels.missing_codes(tally):
             _warn(
                 f"{cells.name(column)} has {_quoted(codes)} among its levels. Where that means a"

@@ -70,7 +70,7 @@ def default_model(
             A column of names, of dates, or of numbers with stray text is refused unless it is here.
         period: a whole turn of the angles, such as 360 or 24. By default they are in radians.
         covariance: the prior of "gaussian" and "student" columns. "learned" learns what the
-            clusters' covariances share. "tied" gives Gaussian clusters one covariance. With
+            components' covariances share. "tied" gives Gaussian components one covariance. With
             "separate" a pilot clustering fixes the prior, as it also does in place of "learned"
             if a column is constant, is linear in others, or has most rows on two values.
         response: with "regression", the name or position of the column that the others explain.

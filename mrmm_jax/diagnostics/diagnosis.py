@@ -33,7 +33,7 @@ _STOPS = {
 _VERDICTS = {
     "ok": "Diagnosis: ok. The posterior has converged: the chains agree, and their draws suffice.",
     "imprecise": (
-        "Diagnosis: imprecise. The chains agree on the components, but not all else has converged."
+        "Diagnosis: imprecise. The chains agree on the count, but not all else has converged."
     ),
     "failed": "Diagnosis: FAILED. The posterior has not converged: do not quote its probabilities.",
 }

@@ -22,7 +22,6 @@ from mrmm_jax.families.base import (
     Features,
     Members,
     Move,
-    overrides,
     walk,
 )
 from mrmm_jax.priors import Gamma
@@ -105,8 +104,8 @@ class Conjugate(Family):
     """A family that gives sufficient statistics, and a location's conditional in terms of them.
 
     It gets every update and proposal from those, and none of them reads the rows again.
-    A law is a distribution: a `Gamma`, a `Beta`, or any object with `centre()`, `deviation()`,
-    `sample(key)` and `log_density(value)`.
+    The methods named `..._law` return a distribution: a `Gamma`, a `Beta`, or any object with
+    `centre()`, `sample(key)`, `log_density(value)` and, for its standard deviation, `deviation()`.
     """
 
     spread_law_is_exact: ClassVar[bool] = False
@@ -264,27 +263,6 @@ class Conjugate(Family):
 
     def _of_groups(self, data: Float[Array, "n d"], x: Features, grouping: Grouping) -> Statistics:
         return grouping.stacked(functools.partial(self._summed, x), x.size)
-
-
-def refuse_stale_updates(family: Family) -> None:
-    """Updates that were worked out for a built-in model would sample that one, and not its heir."""
-    laws = "sufficient_statistics", "location_law", "spread_law", "log_likelihood_ratio"
-    updates = *laws, "update_spread", "propose_location", "redraw_location"
-    for leaf in family._leaves:
-        if not isinstance(leaf, Conjugate) or overrides(leaf, *updates):
-            continue
-        is_built_into_updates = {
-            "log_density": True,
-            "log_prior_location": leaf.location_law_is_exact,
-            "log_prior_spread": leaf.spread_law_is_exact,
-        }
-        for method, matters in is_built_into_updates.items():
-            if matters and overrides(leaf, method):
-                raise ValueError(
-                    f"{type(leaf).__name__} has its own {method}, but inherits conjugate updates"
-                    " that assume its parent's. Inherit from mrmm.Family, whose updates suit any"
-                    " model, or write location_law and spread_law too"
-                )
 
 
 class _SpreadPrior(NamedTuple):

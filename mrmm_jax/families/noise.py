@@ -48,7 +48,7 @@ class WithNoise(Family):
     of a category on its levels.
 
     Args:
-        family: that of the clusters.
+        family: that of the components.
         noise: the background's share of the rows. A `Beta` prior learns it.
         low, high: its corners, in the data's units. By default they are the data's extremes.
         outer: (low, high, share), a wider box that holds this share of the background. It takes

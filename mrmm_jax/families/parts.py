@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mrmm_jax._input.checks import MAX_COLUMNS
 from mrmm_jax._numerics.frozen import is_ours, replaced
@@ -109,6 +109,33 @@ def component_sizes(family: Family, dim: int) -> tuple[int, int]:
 def assumes(family: Family, law: str) -> bool:
     """Whether every column has that distribution in a component: see `Family._law`."""
     return all(leaf._law == law for leaf in family._leaves)
+
+
+def columns_assuming(family: Family, dim: int, law: str) -> Bool[np.ndarray, " d"]:
+    return by_column(family._parts(dim), lambda part: np.full(part.dim, part.family._law == law))
+
+
+def refuse_stale_updates(family: Family) -> None:
+    """Updates that were worked out for a built-in model would sample that one, and not its heir."""
+    for leaf in family._leaves:
+        parents = (kind for kind in type(leaf).__mro__ if is_ours(kind) and kind is not Family)
+        if not any("log_density" in vars(kind) for kind in parents):
+            continue
+        _refuse_stale(leaf, "location", "propose_location")
+        if not getattr(leaf, "_walks_over_rows", False):
+            _refuse_stale(leaf, "spread", "update_spread")
+
+
+def _refuse_stale(leaf: Family, parameter: str, update: str) -> None:
+    rewrites = [name for name in (f"{parameter}_law", update) if hasattr(leaf, name)]
+    assumes_prior = getattr(leaf, f"{parameter}_law_is_exact", True)
+    for method in ["log_density"] + [f"log_prior_{parameter}"] * assumes_prior:
+        if overrides(leaf, method) and not overrides(leaf, *rewrites):
+            raise ValueError(
+                f"{type(leaf).__name__} has its own {method}, but inherits an update of the"
+                f" {parameter} that assumes its parent's. Inherit from mrmm.Family, whose updates"
+                f" suit any model, or write {rewrites[0]} too"
+            )
 
 
 def has_noise(family: Family) -> bool:

@@ -144,7 +144,7 @@ class VonMisesFisher(OfMoments, Geometry):
     densities are with respect to area on the unit sphere.
 
     Args:
-        concentration: the `Gamma` prior of each component's own. In a tight cluster, the mean
+        concentration: the `Gamma` prior of each component's own. In a tight component, the mean
             squared chord from a row to the centre is (columns − 1) / concentration.
     """
 

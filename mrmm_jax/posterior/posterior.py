@@ -145,7 +145,8 @@ class Posterior:
     def modes(self) -> Modes:
         """The groups of chains that stay apart, the highest log-likelihood first.
 
-        Each has `chains`, `clusters`, `log_likelihood` and `lpml`. Chains that agree make one.
+        Each has `chains`, `clusters`, `log_likelihood` and `lpml`. Its `clusters` counts the
+        occupied components, before any are joined. Chains that agree make one mode.
         """
         return find_modes(self._result)
 

@@ -11,7 +11,6 @@ from mrmm_jax._numerics.frozen import Frozen, replaced, static_field
 from mrmm_jax.families import parts
 from mrmm_jax.families import rows as family_rows
 from mrmm_jax.families.base import Features
-from mrmm_jax.families.conjugate import refuse_stale_updates
 from mrmm_jax.model import Model, bound
 from mrmm_jax.plan import MOST_UNTILED, TILE, Plan
 from mrmm_jax.process.events import Survivors, Thinned, cleared
@@ -148,7 +147,7 @@ def make_problem(
     is_shuffled: bool = False,
     refreshes: int = 0,
 ) -> Problem:
-    refuse_stale_updates(model.family)
+    parts.refuse_stale_updates(model.family)
     data = jnp.asarray(data, float)
     chex.assert_rank(data, 2)
     rows, dim = data.shape

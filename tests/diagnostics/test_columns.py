@@ -81,3 +81,14 @@ def test_repeated_rows_are_named(rng, dim):
 def test_rounding_is_no_heap_and_no_repetition(rng, dim, step):
     x = rng.normal(size=(1000, dim)) + 8.0 * rng.integers(2, size=(1000, 1))
     assert _message(np.round(x / step) * step) is None
+
+
+def test_each_part_of_a_mixed_table_is_judged_by_its_own_family(rng):
+    frame = pd.DataFrame({"smoker": rng.integers(2, size=500), "visits": rng.poisson(3, 500)})
+    frame["income"] = rng.normal(50, 5, 500)
+    mixed = mrmm.Mixed([mrmm.Bernoulli(), POISSON, GAUSSIAN], [[0], [1], [2]])
+    assert _message(frame, mixed) is None
+    frame.loc[:149, "income"] = 0
+    frame["visits"] = rng.negative_binomial(10, 10 / 1010, 500)
+    assert "column 2 ('income') has 150 rows at 0" in _message(frame, mixed)
+    assert "the variance of column 1 ('visits')" in _message(frame, mixed)

@@ -75,12 +75,22 @@ def doubled(parent, method, **others):
 
 
 @pytest.mark.parametrize("method", ["log_density", "log_prior_location", "log_prior_spread"])
-def test_a_subclass_with_another_model_is_refused_its_parents_conjugate_updates(method):
-    family = doubled(mrmm.Gaussian, method)(0.0, 1.0, 4.0, 1.0)
+@pytest.mark.parametrize(
+    ("parent", "arguments"),
+    [(mrmm.Gaussian, (0.0, 1.0, 4.0, 1.0)), (mrmm.NegativeBinomial, (mrmm.Gamma(1.0, 1.0),))],
+)
+def test_a_subclass_with_another_model_is_refused_its_parents_updates(method, parent, arguments):
+    family = doubled(parent, method)(*arguments)
     with pytest.raises(ValueError, match=f"Changed has its own {method}.*mrmm.Family"):
         mrmm.fit(X, mrmm.Model(family))
     with pytest.raises(ValueError, match=f"Changed has its own {method}"):
-        mrmm.gibbs(mrmm.Model(mrmm.WithNoise(family, low=0.0, high=10.0)), X, capacity=4)
+        mrmm.gibbs(mrmm.Model(mrmm.Mixed([family], [[0, 1]])), X, capacity=4)
+
+
+def test_an_update_of_the_spread_does_not_excuse_a_stale_one_of_the_location():
+    kind = doubled(mrmm.Gaussian, "log_density", update_spread=mrmm.Family.update_spread)
+    with pytest.raises(ValueError, match="write location_law too"):
+        mrmm.gibbs(mrmm.Model(kind(0.0, 1.0, 4.0, 1.0)), X, capacity=4)
 
 
 def test_a_subclass_with_another_model_may_write_its_own_conditional():

@@ -56,7 +56,7 @@ class CredibleBall(NamedTuple):
     """The smallest ball about a point partition that has a given posterior probability.
 
     Attributes:
-        radius: a share of all pairs of rows for Binder's loss; bits for variation of information.
+        radius: a share of all pairs of rows under Binder's loss, and otherwise bits.
         farthest: the sampled partition in the ball that is farthest from its centre.
         coarsest: the farthest of those with the fewest clusters.
         finest: the farthest of those with the most clusters.
