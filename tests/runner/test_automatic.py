@@ -20,6 +20,7 @@ from mrmm_jax.runner.batch import Batch
 from mrmm_jax.runner.fit import sample
 from mrmm_jax.runner.machine import Machine
 from mrmm_jax.runner.rounds import Round, Step, next_step
+from mrmm_jax.sampler.catalogue import Catalogue
 from mrmm_jax.warmup.sweep import Aids
 from tests.cases import assert_matches_reference
 from tests.posterior.scripted import autoregressive, scripted
@@ -93,6 +94,15 @@ def test_a_near_miss_doubles_the_round(monkeypatch):
     result = result_of(scripted(autoregressive(8, 500, np.exp(-1 / 300))))
     monkeypatch.setattr(findings.Findings, "shortfall", 1.2)
     assert next_step(result, Round()).round.thinning == 2
+
+
+def test_a_hopeless_run_gives_its_catalogue_one_short_round_and_then_stops(monkeypatch):
+    result = result_of(scripted(autoregressive(8, 500, 0.0) + 40 * UPPER, 12))
+    shared = result.with_record(catalogue=Catalogue.empty(4, len(result.data), False))
+    monkeypatch.setattr(findings.Findings, "shortfall", 1000.0)
+    assert next_step(result, Round(), 7).round.thinning == 4
+    assert next_step(shared, Round(), 7).round.thinning == 2
+    assert next_step(shared, Round(2), 5).stopped
 
 
 def test_chains_still_apart_in_the_third_round_are_given_up_though_they_draw_nearer(monkeypatch):
