@@ -62,6 +62,12 @@ class _Lines:
             print(text.strip(), file=sys.stderr, flush=True)
 
 
+def _share_done(batch: Batch) -> float:
+    """The end of an automatic run's round counts for half, since longer ones may follow."""
+    share = batch.sweeps_done / batch.schedule.total_sweeps
+    return share / 2 if batch.request.is_automatic and batch.ending is None else share
+
+
 class Progress:
     """The one bar of a call. It counts fits, or the `sweeps` if there is only one."""
 
@@ -85,7 +91,7 @@ class Progress:
             if batches[0].request.is_automatic:
                 self.bar.set_postfix_str(self._outlook(batches[0]), refresh=False)
         else:
-            shares = (len(each) * each.sweeps_done / each.schedule.total_sweeps for each in batches)
+            shares = (len(batch) * _share_done(batch) for batch in batches)
             done = max(self._finished + int(sum(shares)), self.bar.n)
         self.bar.update(done - self.bar.n)
 

@@ -315,6 +315,18 @@ def test_each_member_of_a_study_stops_in_its_own_time(galaxy):
     assert row["ok"] and row["clusters"] == 2
 
 
+def test_the_bar_of_many_fits_is_not_full_while_one_has_rounds_to_go(monkeypatch):
+    seen, show = [], callbacks.Progress.__call__
+
+    def watched(progress, batches):
+        show(progress, batches)
+        seen.append((progress.bar.n, batches[0].round_number, batches[0].ending is not None))
+
+    monkeypatch.setattr(callbacks.Progress, "__call__", watched)
+    mrmm.fit_many([GALAXY], MODEL, draws="auto", chains=32)
+    assert seen[-1][1] > 1 and all(count == has_ended for count, _, has_ended in seen)
+
+
 @pytest.fixture
 def slow_clock(monkeypatch):
     """A clock on which each sweep takes a second, and nothing else takes any time."""
