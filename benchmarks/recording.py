@@ -15,7 +15,7 @@ from typing import Any
 RESULTS = Path(__file__).parent / "results"
 Table = list[dict[str, str]]
 
-_TABLE = re.compile(r"^\|.*\n\|(?:---\|)+\n(?:\|.*\n)*", re.MULTILINE)
+_TABLE = re.compile(r"^\|.*\n\|(?: ?--- ?\|)+\n(?:\|.*\n)*", re.MULTILINE)
 _WANTED = re.compile(
     r"(?P<comment><!-- results: (?P<name>[\w-]+)(?: (?P<number>\d+))?(?:: (?P<columns>.+?))? -->\n)"
     r"(?:\n(?:\|.*\n)+)?"
