@@ -323,7 +323,8 @@ def test_the_bar_of_many_fits_is_not_full_while_one_has_rounds_to_go(monkeypatch
         seen.append((progress.bar.n, batches[0].round_number, batches[0].ending is not None))
 
     monkeypatch.setattr(callbacks.Progress, "__call__", watched)
-    mrmm.fit_many([GALAXY], MODEL, draws="auto", chains=32)
+    with demanding():
+        mrmm.fit_many([GALAXY], MODEL, draws="auto", chains=32)
     assert seen[-1][1] > 1 and all(count == has_ended for count, _, has_ended in seen)
 
 
