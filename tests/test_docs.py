@@ -167,6 +167,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.xdist_group("default model")
+@pytest.mark.slow
 def test_the_first_command_passes_its_diagnosis(seed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     command = re.search(r"^mrmm (fit .*) --out", PAGES[0].read_text("utf-8"), re.MULTILINE)[1]

@@ -84,6 +84,7 @@ def test_a_redundant_column_is_named_and_does_no_harm(run, weights):
 
 
 @pytest.mark.parametrize("outlier", [[1e6, 0], [1e6, -1e6]])
+@pytest.mark.slow
 def test_a_far_outlier_leaves_the_other_clusters_alone(run, outlier):
     x = blobs()
     x[-1] = outlier

@@ -157,6 +157,7 @@ def test_the_run_is_automatic_unless_draws_are_given(run, blobs, fitted):
     assert [second[name] for name in ("automatic", "chains", "warmup")] == [False, 32, 500]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_under_the_defaults_that_it_began_with(
     run, blobs, tmp_path, monkeypatch
 ):

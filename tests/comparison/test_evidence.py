@@ -74,7 +74,7 @@ def assert_near(found, expected, error=0.0, within=0.15):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=shares_plain if name == "no thinning" else pytest.mark.slow)
+        pytest.param(name, marks=[pytest.mark.slow] + [shares_plain] * (name == "no thinning"))
         for name in CASES
     ],
 )
@@ -96,6 +96,7 @@ def test_many_rows_of_one_component_are_jointly_normal():
     assert_near(evidence(x, dataclasses.replace(PLAIN_MODEL, intensity=1e-6)), exact)
 
 
+@pytest.mark.slow
 def test_the_slots_grow_until_they_hold_the_posterior():
     """One row says nothing of the count. The first 32 slots lack a twentieth of this prior."""
     model = mrmm.Model(PLAIN_MODEL.family, mrmm.Hardcore(0.0), mrmm.Gamma(1.0, 0.1))
@@ -112,6 +113,7 @@ def test_the_standard_error_is_the_spread_over_seeds():
 
 
 @shares_plain
+@pytest.mark.slow
 def test_order_weights_and_units_change_only_what_they_should():
     weights = [2, 1, 0, 3, 1]
     x = np.repeat(PLAIN_DATA, weights)
@@ -124,6 +126,7 @@ def test_order_weights_and_units_change_only_what_they_should():
 
 
 @shares_plain
+@pytest.mark.slow
 def test_it_says_when_it_cannot_be_trusted():
     with pytest.warns(RuntimeWarning, match="cannot be trusted, and is probably too low"):
         found = evidence([60.0])  # where no prior draw comes
@@ -149,6 +152,7 @@ class Bounded(mrmm.Family):
         return component.location * mrmm.Beta(1.0, 1.0).sample(key)
 
 
+@pytest.mark.slow
 def test_densities_of_zero_count_as_such_and_nan_is_an_error():
     model = mrmm.Model(Bounded(-np.inf), intensity=1.0)
     assert_near(evidence([0.6], model), np.log(-np.log(0.6)))

@@ -23,7 +23,8 @@ def fitted(name=NAME, **options):
 
 
 @pytest.mark.usefixtures("even_for_tiny_data")
-@pytest.mark.parametrize("name", [NAME, pytest.param("1d_none", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [NAME, "1d_none"])
+@pytest.mark.slow
 def test_the_whole_sweep_has_the_exact_posterior(name):
     posterior = fitted(name, draws=2000)
     assert posterior.diagnose().acceptance["catalogue"] > 0.05
@@ -31,6 +32,7 @@ def test_the_whole_sweep_has_the_exact_posterior(name):
 
 
 @pytest.mark.usefixtures("even_for_tiny_data")
+@pytest.mark.slow
 def test_it_is_frozen_with_warmup_and_is_saved_resumed_and_extended(tmp_path):
     unbroken = fitted(warmup=200, draws=150)
     for sweeps in (100, 300):  # in warm-up, and after it
@@ -45,6 +47,7 @@ def test_it_is_frozen_with_warmup_and_is_saved_resumed_and_extended(tmp_path):
 
 
 @pytest.mark.usefixtures("even_for_tiny_data")
+@pytest.mark.slow
 def test_each_fit_of_a_batch_has_its_own():
     x = np.array([[-3, 0], [-3, 0.2], [3, 0], [3, 0.2], [3.1, 0]])
     options = {"capacity": 32, "warmup": 100, "draws": 10, "progress": False}

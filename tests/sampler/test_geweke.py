@@ -222,6 +222,7 @@ def test_the_order_of_the_slots_biases_no_birth_time():
     assert_same_means(ours, truth(chosen[0], 1, count=100_000))
 
 
+@pytest.mark.slow
 def test_refreshing_the_prior_keeps_the_joint_distribution_and_forgets_the_intensity():
     """The slots are so few that they often cannot hold the thinned events."""
     model, slots = mrmm.Model(HIERARCHICAL, mrmm.Hardcore(1.0), mrmm.Gamma(12.0, 2.4), 1.0), 2

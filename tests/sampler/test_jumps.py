@@ -75,6 +75,7 @@ def plain_jumps(model=PLAIN_MODEL, draws=100):
 
 
 @pytest.mark.xdist_group("jumps")
+@pytest.mark.slow
 def test_an_extension_keeps_the_proposal_and_so_does_a_file(tmp_path):
     start = plain_jumps()
     assert start.diagnose().acceptance["jump"] > 0.02
@@ -84,6 +85,7 @@ def test_an_extension_keeps_the_proposal_and_so_does_a_file(tmp_path):
 
 
 @pytest.mark.xdist_group("jumps")
+@pytest.mark.slow
 def test_a_file_with_no_proposal_gets_one_from_its_earlier_draws(tmp_path):
     result = result_of(plain_jumps())
     older = dataclasses.replace(result, run=result.run._replace(jump_proposal=None))
@@ -96,6 +98,7 @@ def test_a_file_with_no_proposal_gets_one_from_its_earlier_draws(tmp_path):
 
 
 @pytest.mark.xdist_group("jumps")
+@pytest.mark.slow
 def test_the_diagnosis_says_when_jumps_were_off():
     posterior = plain_jumps(dataclasses.replace(PLAIN_MODEL, intensity=7.0))
     off = np.mean(posterior.trace["components"] > 8)

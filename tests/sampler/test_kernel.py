@@ -142,6 +142,7 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 @pytest.mark.smoke
+@pytest.mark.slow
 def test_a_stack_of_models_and_data_sets_is_one_vmap_that_lowers_for_cuda():
     models = jax.tree.map(lambda *leaves: jnp.array(leaves), *map(model_with, (1.0, 2.0, 3.0)))
 

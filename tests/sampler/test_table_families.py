@@ -48,24 +48,24 @@ FORMS = {
     ),
 }
 TESTED = [
-    pytest.param(name, form, marks=[pytest.mark.xdist_group(name)] + [pytest.mark.slow] * is_slow)
-    for name, form, is_slow in [
-        ("categorical, missing", "plain", False),
-        ("gaussian, noise", "accelerator", True),
-        ("student, noise, missing", "tiles", True),
-        ("gaussian, missing", "crowded accelerator", True),
-        ("hierarchical", "plain", True),
-        ("hierarchical Student-t in a table, noise, missing", "tiles", True),
-        ("tied, missing", "plain", True),
-        ("negative binomial, missing", "plain", True),
-        ("mixed, noise, missing", "plain", True),
-        ("counts and bits, missing", "plain", True),
-        ("regression, missing", "plain", True),
-        ("hierarchical, far places", "plain", True),
-        ("learned mean, far places, two boxes of noise", "plain", True),
-        ("regression, far lines, distrusted covariates", "plain", True),
-        ("directions", "plain", True),
-        ("correlated angles", "plain", True),
+    pytest.param(name, form, marks=[pytest.mark.xdist_group(name), pytest.mark.slow])
+    for name, form in [
+        ("categorical, missing", "plain"),
+        ("gaussian, noise", "accelerator"),
+        ("student, noise, missing", "tiles"),
+        ("gaussian, missing", "crowded accelerator"),
+        ("hierarchical", "plain"),
+        ("hierarchical Student-t in a table, noise, missing", "tiles"),
+        ("tied, missing", "plain"),
+        ("negative binomial, missing", "plain"),
+        ("mixed, noise, missing", "plain"),
+        ("counts and bits, missing", "plain"),
+        ("regression, missing", "plain"),
+        ("hierarchical, far places", "plain"),
+        ("learned mean, far places, two boxes of noise", "plain"),
+        ("regression, far lines, distrusted covariates", "plain"),
+        ("directions", "plain"),
+        ("correlated angles", "plain"),
     ]
 ]
 
