@@ -15,7 +15,7 @@ from typing import Any
 RESULTS = Path(__file__).parent / "results"
 Table = list[dict[str, str]]
 
-_TABLE = re.compile(r"^\|.*\n\|(?: ?--- ?\|)+\n(?:\|.*\n)*", re.MULTILINE)
+_TABLE = re.compile(r"^\|.*\n\|(?:---\|)+\n(?:\|.*\n)*", re.MULTILINE)
 _WANTED = re.compile(
     r"(?P<comment><!-- results: (?P<name>[\w-]+)(?: (?P<number>\d+))?(?:: (?P<columns>.+?))? -->\n)"
     r"(?:\n(?:\|.*\n)+)?"
@@ -34,6 +34,10 @@ def _line(cells: Any) -> str:
 
 def _heading(names: Any) -> str:
     return "\n" + _line(names) + "|---" * len(names) + "|\n"
+
+
+def markdown(headings: list[str], rows: list[list[Any]]) -> str:
+    return _heading(headings).lstrip() + "".join(map(_line, rows))
 
 
 def print_heading(*names: str) -> None:

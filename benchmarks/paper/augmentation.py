@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
-from benchmarks.paper.fits import markdown
+from benchmarks.recording import markdown
 
 MODEL = mrmm.Model(mrmm.FixedCovarianceGaussian(0.0, 10.0, cov=1.0), mrmm.Hardcore(2.0))
 GRIDS = {2: (2, 1), 4: (2, 2), 6: (3, 2), 9: (3, 3)}  # unit normals, 4 apart

@@ -11,14 +11,10 @@ import mrmm_jax as mrmm
 from benchmarks.paper import comparators
 from benchmarks.paper.cases import Case, example_rows
 from benchmarks.paper.printed import KMEANS_RADIUS, TABLES, Printed
+from benchmarks.recording import markdown
 from mrmm_jax.posterior.posterior import result_of
 
 _RULE_DATA_SETS = 20
-
-
-def markdown(headings: list[str], rows: list[list[Any]]) -> str:
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def run(name: str, cases: list[Case], checkpoint: Path) -> tuple[str, Figure]:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import mrmm_jax as mrmm
 from benchmarks.paper.cases import KERNELS, PLANE, SEPARATIONS, four_normals
-from benchmarks.paper.fits import markdown
+from benchmarks.recording import markdown
 
 _TITLES = {
     "occupied_mean": "Occupied components: mean",

@@ -15,15 +15,7 @@ from mrmm_jax._numerics.frozen import is_ours
 from mrmm_jax._numerics.keys import standard_key, with_converted_arguments
 from mrmm_jax._numerics.loops import choose, map_first
 from mrmm_jax._numerics.random import acceptance, to_normal, uniform
-from mrmm_jax.families.base import (
-    OF_MEMBERS,
-    Component,
-    Family,
-    Features,
-    Members,
-    Move,
-    walk,
-)
+from mrmm_jax.families.base import OF_MEMBERS, Component, Family, Features, Members, Move, walk
 from mrmm_jax.priors import Gamma
 
 Statistics = Any  # a pytree of arrays
